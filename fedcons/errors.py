@@ -1,0 +1,43 @@
+"""The exceptions that fedcons raises on purpose."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """A bad recipe, file or argument, or agents that disagree (exit status 2).
+
+    `public` is what other sites may be told. It differs from the message when that quotes a cell.
+    """
+
+    def __init__(self, message: str, public: str | None = None) -> None:
+        super().__init__(message)
+        self.public = message if public is None else public
+
+
+class AgentLostError(RuntimeError):
+    """An agent was killed, froze, was cut off or raised (exit status 4). `agent` is its number."""
+
+    def __init__(self, message: str, agent: int | None = None) -> None:
+        super().__init__(message)
+        self.agent = agent
+
+
+class ConvergenceError(RuntimeError):
+    """The method cannot reach the optimum. Every agent raises it at the same step."""
+
+
+class DivergedError(ConvergenceError):
+    """A loss, a gradient or an iterate is not finite, or grows without bound."""
+
+
+class StalledError(ConvergenceError):
+    """The iterates have stopped improving, short of the tolerance."""
+
+
+def nearest(word: object, choices: Iterable[str]) -> str:
+    """The end of an error message: the choice most like `word`, or else the first few."""
+    names = list(choices)
+    if close := get_close_matches(str(word), names, n=1):
+        return f"did you mean '{close[0]}'?"
+    return "choose from " + ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")

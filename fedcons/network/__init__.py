@@ -1,0 +1,1 @@
+"""Internal: graphs, and messages between neighbours over gloo."""

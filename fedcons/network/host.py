@@ -1,0 +1,70 @@
+"""Fitting an agent to its machine: threads, scheduling and the network interface."""
+
+import contextlib
+import ipaddress
+import os
+import socket
+from collections.abc import Iterator
+
+import psutil
+
+
+def cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def schedule_in_batches(agents_here: int) -> None:
+    """Stop gloo's I/O threads from pre-empting busy agents. Call it before a group starts."""
+    if agents_here > 1 and agents_here >= cores() and hasattr(os, "SCHED_BATCH"):
+        with contextlib.suppress(OSError):
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+
+
+def share_threads(agents_here: int) -> None:
+    """Give this agent its share of the cores, or as many threads as OMP_NUM_THREADS says."""
+    import threadpoolctl
+    import torch
+
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    threads = max(1, int(asked) if asked.isdigit() else cores() // agents_here)
+    os.environ["OMP_NUM_THREADS"] = str(threads)  # for libraries that load later
+    torch.set_num_threads(threads)
+    threadpoolctl.threadpool_limits(threads)
+
+
+def address_towards(host: str) -> str | None:
+    """This machine's address on the route to `host`. No packet is sent."""
+    with contextlib.suppress(OSError):
+        for family, kind, _, _, target in socket.getaddrinfo(host, 9, type=socket.SOCK_DGRAM):
+            with contextlib.suppress(OSError), socket.socket(family, kind) as probe:
+                probe.connect(target)
+                return str(probe.getsockname()[0])
+    return None
+
+
+def is_loopback(address: str) -> bool:
+    return ipaddress.ip_address(address).is_loopback
+
+
+def interface_with(address: str) -> str | None:
+    wanted = "127.0.0.1" if is_loopback(address) else address
+    for name, entries in psutil.net_if_addrs().items():
+        if any(entry.address == wanted for entry in entries):
+            return str(name)
+    return None
+
+
+@contextlib.contextmanager
+def lazy_connections() -> Iterator[None]:
+    """Groups started inside connect only the pairs that talk, so firewalls may block the rest."""
+    before = os.environ.get("TORCH_GLOO_LAZY_INIT")
+    os.environ["TORCH_GLOO_LAZY_INIT"] = "1"
+    try:
+        yield
+    finally:
+        if before is None:
+            del os.environ["TORCH_GLOO_LAZY_INIT"]
+        else:
+            os.environ["TORCH_GLOO_LAZY_INIT"] = before

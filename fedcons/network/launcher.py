@@ -1,0 +1,42 @@
+"""What torchrun, or a launcher like it, tells a process through its environment."""
+
+import hashlib
+import os
+import socket
+from dataclasses import dataclass
+from pathlib import Path
+
+from fedcons.errors import InputError
+
+_VARIABLES = ("RANK", "WORLD_SIZE", "MASTER_ADDR", "MASTER_PORT")
+
+
+@dataclass(frozen=True)
+class Launch:
+    rank: int
+    size: int
+    local_rank: int
+    local_size: int
+    #: The same for every restart by one torchrun, and None under other launchers.
+    identity: str | None
+
+
+def current_launch() -> Launch | None:
+    """None in a process that no launcher started."""
+    env = os.environ
+    if "RANK" not in env or "WORLD_SIZE" not in env:
+        return None
+    if missing := [name for name in _VARIABLES if name not in env]:
+        raise InputError(f"RANK and WORLD_SIZE are set, but {missing[0]} is not; set it too")
+    try:
+        rank, size, _ = (int(env[name]) for name in ("RANK", "WORLD_SIZE", "MASTER_PORT"))
+        local = int(env.get("LOCAL_RANK", 0)), int(env.get("LOCAL_WORLD_SIZE", 1))
+    except ValueError:
+        raise InputError("RANK, WORLD_SIZE and MASTER_PORT must be whole numbers") from None
+    if not 0 <= rank < size:
+        raise InputError(f"RANK is {rank}, but must be from 0 to WORLD_SIZE - 1 = {size - 1}")
+    identity = None
+    # torchrun keeps each attempt's files in <a folder of its own>/attempt_<n>/<local rank>/.
+    if len(folders := Path(env.get("TORCHELASTIC_ERROR_FILE", "")).parents) > 2:
+        identity = hashlib.sha256(f"{socket.gethostname()}{folders[2]}".encode()).hexdigest()[:16]
+    return Launch(rank, size, *local, identity)

@@ -1,0 +1,233 @@
+"""Starting agents as real gloo processes on this machine. The caller need not import torch."""
+
+import contextlib
+import multiprocessing
+import os
+import pickle
+import shutil
+import signal
+import sys
+import tempfile
+import threading
+import time
+import traceback
+import types
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from multiprocessing.connection import Connection, wait
+from multiprocessing.process import BaseProcess
+from typing import Any, TypeVar
+
+import cloudpickle
+
+from fedcons.errors import AgentLostError, InputError
+from fedcons.network import host
+
+T = TypeVar("T")
+MAX_AGENTS = 1024
+#: After a failure, seconds that the other agents get to report theirs.
+_GRACE = 3.0
+_STARTING = threading.Lock()
+
+
+def spawn(fn: Callable[..., T], agents: int = 4, args: Sequence[Any] = ()) -> list[T]:
+    """Run `fn(*args)` in `agents` gloo processes on this machine.
+
+    Each process has the default process group started, on loopback only. `fn` may be a lambda or
+    come from a notebook, and the calling script needs no `__main__` guard.
+
+    Returns:
+        The results, by rank.
+
+    Raises:
+        The first failure, with the agent's traceback as a note, or `AgentLostError` if an agent
+        died. No process outlives the call.
+    """
+    if isinstance(agents, bool) or not isinstance(agents, int) or not 1 <= agents <= MAX_AGENTS:
+        raise InputError(f"agents must be a whole number from 1 to {MAX_AGENTS}, not {agents!r}")
+    warm_up(["fedcons.optim", "torch._dynamo"])
+    return run_agents(fn, [tuple(args)] * agents)
+
+
+def _context() -> Any:
+    return multiprocessing.get_context("forkserver" if sys.platform == "linux" else "spawn")
+
+
+def warm_up(modules: list[str]) -> None:
+    """Start the server that agents are forked from, so that they share its imports."""
+    if _context().get_start_method() == "forkserver":
+        from multiprocessing import forkserver
+
+        if multiprocessing.get_start_method(allow_none=True) == "loky":
+            modules = [*modules, "joblib"]  # children must know their parent's start method
+        forkserver.set_forkserver_preload(["fedcons.network.exchange", *modules])
+        # Ctrl-C reaches the whole process group, and is the agents' to handle, not the server's.
+        from multiprocessing import resource_tracker
+
+        resource_tracker.ensure_running()
+        before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, signal.SIGTERM})
+        try:
+            forkserver.ensure_running()
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+class _Stream:
+    """The caller's standard output or error as it is now, which the server's may not be."""
+
+    def __init__(self, descriptor: int) -> None:
+        self.descriptor = descriptor
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from multiprocessing.reduction import DupFd
+
+        return _adopt, (DupFd(self.descriptor), self.descriptor)
+
+
+def _adopt(handle: Any, descriptor: int) -> None:
+    os.dup2(handle.detach(), descriptor)
+
+
+@dataclass
+class _Job:
+    rank: int
+    size: int
+    folder: str
+    environment: dict[str, str]
+    streams: list[_Stream]
+
+
+def _end_with_parent(folder: str) -> None:
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+    parent.join()
+    shutil.rmtree(folder, ignore_errors=True)
+    os._exit(1)
+
+
+def _join_group(job: _Job) -> None:
+    import numpy as np
+    import torch
+    import torch.distributed as dist
+
+    from fedcons.network.rendezvous import start_group
+
+    os.environ.clear()
+    os.environ.update(job.environment)
+    os.environ.update(RANK=str(job.rank), WORLD_SIZE=str(job.size))
+    os.environ.update(LOCAL_RANK=str(job.rank), LOCAL_WORLD_SIZE=str(job.size))
+    os.environ["GLOO_SOCKET_IFNAME"] = host.interface_with("127.0.0.1") or "lo"
+    torch.seed()  # forked agents would otherwise all draw the same numbers
+    np.random.seed()
+    host.schedule_in_batches(job.size)
+    host.share_threads(job.size)
+    start_group(dist.FileStore(os.path.join(job.folder, "store"), job.size), job.rank, job.size)
+
+
+def _agent(job: _Job, pipe: Connection) -> None:
+    threading.Thread(target=_end_with_parent, args=[job.folder], daemon=True).start()
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the launcher decides what Ctrl-C means
+    if hasattr(signal, "pthread_sigmask"):
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGINT, signal.SIGTERM})
+    from fedcons.network.wire import close_wire
+
+    failure = None
+    try:
+        fn, args = pickle.loads(pipe.recv_bytes())  # from the launcher, never from a peer
+        _join_group(job)
+        reply = cloudpickle.dumps((True, fn(*args)))
+    except BaseException as error:
+        failure, trace = error, f"Raised by agent {job.rank}:\n{traceback.format_exc()}"
+        try:
+            copy = pickle.loads(cloudpickle.dumps(error))
+        except Exception:
+            copy = RuntimeError(f"{type(error).__name__}: {error}")
+        copy.add_note(trace)
+        reply = cloudpickle.dumps((False, copy))
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(OSError, ValueError):
+            stream.flush()
+    pipe.send_bytes(reply)
+    close_wire(failure)
+
+
+@contextlib.contextmanager
+def _main_hidden() -> Iterator[None]:
+    """Keep multiprocessing from running the caller's script again in every agent."""
+    with _STARTING:
+        main, sys.modules["__main__"] = sys.modules["__main__"], types.ModuleType("__main__")
+        try:
+            yield
+        finally:
+            sys.modules["__main__"] = main
+
+
+def run_agents(
+    fn: Callable[..., T],
+    arguments: Sequence[tuple[Any, ...]],
+    started: Callable[[list[BaseProcess]], None] | None = None,
+) -> list[T]:
+    """Run `fn(*arguments[i])` as agent i. `started` is told the processes."""
+    context, size = _context(), len(arguments)
+    processes: list[BaseProcess] = []
+    pipes: list[Connection] = []
+    streams = [_Stream(1), _Stream(2)] if context.get_start_method() == "forkserver" else []
+    with tempfile.TemporaryDirectory(prefix="fedcons-", ignore_cleanup_errors=True) as folder:
+        try:
+            for rank in range(size):
+                ours, theirs = context.Pipe()
+                job = _Job(rank, size, folder, dict(os.environ), streams)
+                process = context.Process(target=_agent, args=(job, theirs), name=f"agent {rank}")
+                with _main_hidden():
+                    process.start()
+                theirs.close()
+                processes.append(process)
+                pipes.append(ours)
+            if started:
+                started(processes)
+            for pipe, args in zip(pipes, arguments, strict=True):
+                with contextlib.suppress(ConnectionError):  # its death is reported below
+                    pipe.send_bytes(cloudpickle.dumps((fn, args)))
+            results = _collect(processes, pipes)
+            for process in processes:
+                process.join(_GRACE)
+            return results
+        finally:
+            for process in processes:
+                process.kill()
+            for process, pipe in zip(processes, pipes, strict=True):
+                process.join()
+                pipe.close()
+
+
+def _collect(processes: list[BaseProcess], pipes: list[Connection]) -> list[Any]:
+    results: list[Any] = [None] * len(pipes)
+    failures: list[BaseException] = []
+    pending, deadline = list(pipes), None
+    while pending:
+        ready = wait(pending, None if deadline is None else max(0, deadline - time.monotonic()))
+        if not ready:
+            break
+        for pipe in [pipe for pipe in pending if pipe in ready]:
+            pending.remove(pipe)
+            rank = pipes.index(pipe)
+            try:
+                succeeded, results[rank] = pickle.loads(pipe.recv_bytes())
+            except (EOFError, ConnectionError):
+                processes[rank].join(1)
+                code = processes[rank].exitcode or 0
+                how = f"was killed by signal {-code}" if code < 0 else f"exited with status {code}"
+                raise AgentLostError(f"agent {rank} was lost: it {how}", rank) from None
+            if not succeeded:
+                if not _is_hearsay(results[rank]):
+                    raise results[rank]
+                failures.append(results[rank])
+                deadline = deadline or time.monotonic() + _GRACE
+    if failures:
+        raise failures[0]
+    return results
+
+
+def _is_hearsay(error: BaseException) -> bool:
+    """Whether an agent only passes on another's failure, whose own account is worth more."""
+    return isinstance(error, AgentLostError) or not getattr(error, "own", True)
