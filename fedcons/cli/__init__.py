@@ -1,0 +1,1 @@
+"""Internal: the `fedcons` command, one file per subcommand."""

@@ -1,0 +1,1 @@
+"""Internal: linear models and their losses, with closed-form derivatives."""

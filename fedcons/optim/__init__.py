@@ -1,0 +1,30 @@
+"""Decentralised optimizers, each a `torch.optim.Optimizer`. docs/methods.md describes them."""
+
+from fedcons.errors import AgentLostError, ConvergenceError, DivergedError, StalledError
+from fedcons.optim.baselines import ATC, DGD, MUSIC, FedAvg, GradientTracking
+from fedcons.optim.dpmm import DPMM
+from fedcons.optim.extend_music import ExtendMUSIC
+from fedcons.optim.lbfgs import LBFGS
+from fedcons.optim.newton import Newton
+from fedcons.optim.ppcm import PPCM
+from fedcons.optim.tracking_admm import TrackingADMM
+from fedcons.optim.wagm import WAGM
+
+__all__ = [
+    "ATC",
+    "DGD",
+    "DPMM",
+    "LBFGS",
+    "MUSIC",
+    "PPCM",
+    "WAGM",
+    "AgentLostError",
+    "ConvergenceError",
+    "DivergedError",
+    "ExtendMUSIC",
+    "FedAvg",
+    "GradientTracking",
+    "Newton",
+    "StalledError",
+    "TrackingADMM",
+]

@@ -1,0 +1,36 @@
+"""Dataclasses of arrays and numbers, to and from what `torch.load(weights_only=True)` accepts."""
+
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+
+def pack(value: Any) -> Any:
+    if is_dataclass(value):
+        return {field.name: pack(getattr(value, field.name)) for field in fields(value)}
+    if isinstance(value, dict):
+        return {key: pack(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [pack(item) for item in value]
+    if isinstance(value, np.ndarray):
+        return torch.from_numpy(value.copy())
+    if isinstance(value, int) and not isinstance(value, bool):
+        return int(value)  # enumerations too
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def unpack(value: Any) -> Any:
+    if isinstance(value, list):
+        return [unpack(item) for item in value]
+    return value.numpy(force=True).copy() if isinstance(value, torch.Tensor) else value
+
+
+def restore(record: Any, packed: dict[str, Any]) -> None:
+    """Fill a dataclass in place. A field that `packed` lacks keeps its value."""
+    for name, value in packed.items():
+        if is_dataclass(inner := getattr(record, name)):
+            restore(inner, value)
+        else:
+            setattr(record, name, unpack(value))

@@ -1,0 +1,1 @@
+"""Internal: progress, tables, TensorBoard and plots."""

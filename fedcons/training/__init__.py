@@ -1,0 +1,1 @@
+"""Internal: recipes, one agent's run, checkpoints and the saved model."""
