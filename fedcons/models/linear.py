@@ -21,6 +21,6 @@ class LinearModel(nn.Module):
 
     def set_flat(self, x: np.ndarray) -> None:
         size = self.weight.numel()
-        self.weight.detach().numpy().flat = x[:size]
+        self.weight.detach().numpy()[:] = x[:size].reshape(self.weight.shape)
         if self.bias is not None:
             self.bias.detach().numpy()[:] = x[size:]

@@ -68,7 +68,7 @@ class Softmax(Loss):
 
 
 class MarginLoss(Loss):
-    """A loss of target × score, with targets of ±1: one column, or one per class against the rest."""
+    """A loss of target × score, with targets of ±1: one column, or each class against the rest."""
 
     def targets(self, y: np.ndarray, outputs: int) -> np.ndarray:
         return np.where(y[:, None] == (np.arange(outputs) if outputs > 1 else 1), 1.0, -1.0)

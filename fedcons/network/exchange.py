@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -30,8 +31,10 @@ class Traffic:
 class Network:
     """One agent's place in a graph. Every agent must make the same calls in the same order."""
 
-    def __init__(self, topology: Topology = "ring", timeout: float = 60, seed: int = 0) -> None:
-        self._wire = wire = current_wire()
+    def __init__(
+        self, topology: Topology = "ring", timeout: float = 60, seed: int = 0, alone: bool = False
+    ) -> None:
+        self._wire = wire = None if alone else current_wire()
         self.rank, self.size = (wire.rank, wire.size) if wire else (0, 1)
         self.traffic = Traffic()
         self._buffers: dict[tuple[str, int], tuple[str, Buffer, Buffer]] = {}
@@ -94,6 +97,20 @@ class Network:
             self.traffic.rounds += 1
             self.traffic.bytes_sent += 8 * (size + 1) * len(self.neighbours)
         return inbox.values
+
+    def round_trips(self, repeats: int = 5) -> list[list[Any]]:
+        """[agent, agent, the quickest round trip in seconds] for every link."""
+        measured, token = [], np.zeros(1)
+        for peer in self.neighbours:  # in ascending order, which is free of deadlock
+            legs = [([peer], []), ([], [peer])][:: 1 if self.rank < peer else -1]
+            times = []
+            for _ in range(repeats):
+                began = time.perf_counter()
+                for targets, sources in legs:
+                    self._move("a round trip", token, targets, sources)
+                times.append(time.perf_counter() - began)
+            measured += [[self.rank, peer, min(times)]] if self.rank < peer else []
+        return sorted(self.merge(measured, list.__add__))
 
     def _sweep(
         self,

@@ -1,8 +1,6 @@
 """What torchrun, or a launcher like it, tells a process through its environment."""
 
-import hashlib
 import os
-import socket
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -17,8 +15,8 @@ class Launch:
     size: int
     local_rank: int
     local_size: int
-    #: The same for every restart by one torchrun, and None under other launchers.
-    identity: str | None
+    #: torchrun's folder for this attempt on this host. Its parent lasts through restarts.
+    attempt: Path | None
 
 
 def current_launch() -> Launch | None:
@@ -35,8 +33,7 @@ def current_launch() -> Launch | None:
         raise InputError("RANK, WORLD_SIZE and MASTER_PORT must be whole numbers") from None
     if not 0 <= rank < size:
         raise InputError(f"RANK is {rank}, but must be from 0 to WORLD_SIZE - 1 = {size - 1}")
-    identity = None
     # torchrun keeps each attempt's files in <a folder of its own>/attempt_<n>/<local rank>/.
-    if len(folders := Path(env.get("TORCHELASTIC_ERROR_FILE", "")).parents) > 2:
-        identity = hashlib.sha256(f"{socket.gethostname()}{folders[2]}".encode()).hexdigest()[:16]
-    return Launch(rank, size, *local, identity)
+    folders = Path(env.get("TORCHELASTIC_ERROR_FILE", "")).parents
+    known = len(folders) > 2 and folders[1].name.startswith("attempt_") and folders[1].is_dir()
+    return Launch(rank, size, *local, folders[1] if known else None)

@@ -72,6 +72,14 @@ def warm_up(modules: list[str]) -> None:
             signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
+def cool_down() -> None:
+    """End that server at once, in a program that is about to exit."""
+    server = getattr(sys.modules.get("multiprocessing.forkserver"), "_forkserver", None)
+    if pid := getattr(server, "_forkserver_pid", None):
+        os.kill(pid, signal.SIGKILL)
+        os.waitpid(pid, 0)
+
+
 class _Stream:
     """The caller's standard output or error as it is now, which the server's may not be."""
 

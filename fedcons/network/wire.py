@@ -11,7 +11,7 @@ import numpy as np
 import torch
 import torch.distributed as dist
 
-from fedcons.errors import AgentLostError
+from fedcons.errors import AgentLostError, ConvergenceError, InputError
 from fedcons.network import host
 from fedcons.network.launcher import current_launch
 from fedcons.network.pulse import FOREVER, News, Pulse, sever
@@ -204,7 +204,8 @@ def current_wire() -> Wire | None:
 def close_wire(failure: BaseException | None = None) -> None:
     """Say goodbye to the neighbours, or tell them what kind of failure ended this agent."""
     if _wire is not None:
-        if failure is not None:
+        # All agents raise these at the same point, and news of a loss could overtake them.
+        if failure is not None and not isinstance(failure, InputError | ConvergenceError):
             _wire.abandon(f"it raised {type(failure).__name__}")
         _wire.close()
 

@@ -1,6 +1,6 @@
 """The methods to compare against. Without `lr`, each takes the step that its theory allows.
 
-L is the largest curvature at any agent. All take the options of docs/python.md.
+L is the largest curvature at any agent. All take the options of docs/python.md, but for `project`.
 """
 
 from dataclasses import dataclass
@@ -14,7 +14,12 @@ from fedcons.optim.base import Options
 from fedcons.optim.gradient import GradientOptimizer
 
 
-class DGD(GradientOptimizer):
+class _Baseline(GradientOptimizer):
+    # Mixing at a constant step would leave the model outside a set that only one agent knows.
+    _takes_private_sets = False
+
+
+class DGD(_Baseline):
     """Decentralised gradient descent: x ← P(Σ w_ij x_j − lr g(x)). It settles near the optimum.
 
     It is stable below (1 + λmin(W))/L, and takes half of that.
@@ -26,7 +31,7 @@ class DGD(GradientOptimizer):
         self._x = self._descend(self._mix(self._x), gradient, lr)
 
 
-class ATC(GradientOptimizer):
+class ATC(_Baseline):
     """Adapt, then combine: x ← Σ w_ij P(x_j − lr g_j). It settles near the optimum. lr is 1/L."""
 
     def _step(self) -> None:
@@ -34,7 +39,7 @@ class ATC(GradientOptimizer):
         self._x = self._mix(self._descend(self._x, self._gradient(self._x), lr))
 
 
-class MUSIC(GradientOptimizer):
+class MUSIC(_Baseline):
     """ATC that combines only after every `local_steps` steps. lr is 1/L."""
 
     def __init__(
@@ -72,7 +77,7 @@ class _Tracker:
     offset: np.ndarray  # the tracked mean gradient less this agent's own
 
 
-class GradientTracking(GradientOptimizer):
+class GradientTracking(_Baseline):
     """Descent along a running estimate y of the mean gradient. It is exact, and sends x and y::
 
         y = Σ w_ij y_j + g − g_prev
@@ -82,7 +87,6 @@ class GradientTracking(GradientOptimizer):
     """
 
     _safe_step = 0.5
-    _takes_private_sets = False
 
     def _reset(self) -> None:
         super()._reset()

@@ -105,7 +105,7 @@ class Coupling:
         alpha: float | None,
         accuracy: Callable[[float], float],
     ) -> tuple[Point, np.ndarray]:
-        """argmin f(x) + |Π(u + γG(x))|²/(2γ) + |x − centre|²/(2α), from x. Returns f and G there."""
+        """argmin f(x) + |Π(u + γG(x))|²/(2γ) + |x − centre|²/(2α), from x. Returns f and G."""
         assert self.state.steepness is not None
         # By default α is large: its term is a thousandth of the constraints' curvature.
         firmness = 1e-3 * gamma @ self.state.steepness / len(x) if alpha is None else 1 / alpha

@@ -74,7 +74,7 @@ class Memory:
     def direction(
         self, slope: np.ndarray, scales: np.ndarray | None, free: np.ndarray | None
     ) -> np.ndarray:
-        """The two-loop recursion on the free coordinates. `scales` guesses the Hessian's diagonal."""
+        """The two-loop recursion on free coordinates. `scales` guesses the Hessian's diagonal."""
         pairs = []
         for move, change in zip(self.moves, self.changes, strict=True):
             s, y = (move, change) if free is None else (move * free, change * free)

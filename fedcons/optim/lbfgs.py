@@ -28,7 +28,7 @@ class LBFGS(PooledOptimizer):
 
         f, g = tree sums at x
         p = −(the inverse Hessian that the latest moves imply) g, on the coordinates that are free
-        x ← the first point along p, kept in x's orthant and bounds, that lowers the objective enough
+        x ← the first point along p, kept in x's orthant and bounds, that lowers f enough
 
     Each trial point costs one tree sum of 2d values.
 
@@ -78,6 +78,8 @@ class LBFGS(PooledOptimizer):
         s, penalty, eps = self._state, self._problem.penalty, self._parameters.eps
 
         trial = search(self._evaluate, penalty, at, s.memory.path(at, penalty, self._scales()), eps)
+        if trial and np.abs(trial.x - at.x).max() <= 100 * eps * np.abs(at.x).max():
+            trial = None  # at a kink, steps of rounding size would succeed for ever
         stuck = trial is None and not s.memory.moves
         if trial is None:
             s.memory.forget()

@@ -106,8 +106,8 @@ def metric_of(matrix: np.ndarray | float) -> Metric:
     )
 
 
-def plus_diagonal(matrix: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
-    return matrix + (np.diag(diagonal) if matrix.ndim == 2 else diagonal)
+def plus_diagonal(matrix: np.ndarray, diagonal: np.ndarray | float) -> np.ndarray:
+    return matrix + (np.eye(len(matrix)) * diagonal if matrix.ndim == 2 else diagonal)
 
 
 def definite(matrix: np.ndarray, penalty: Penalty) -> tuple[np.ndarray, np.ndarray | None]:

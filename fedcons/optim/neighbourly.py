@@ -22,7 +22,10 @@ class NeighbourOptimizer(Optimizer):
     def _reset(self) -> None:
         self._flood, self._checks = Flood(), Checks(0.3 * self._tol)
         self._checks.scheduled += self.steps
+        if not self._shared:  # constraints that cannot be met never freeze the multipliers
+            self._checks.patience = 1500
         self._own_objective = math.nan
+        self._report: Report | None = None
 
     def _records(self) -> dict[str, Any]:
         return {**super()._records(), "flood": self._flood, "checks": self._checks}
@@ -79,7 +82,7 @@ class NeighbourOptimizer(Optimizer):
 
     def _advance(self) -> None:
         before = self._x
-        self._report: Report | None = None
+        self._report = None
         self._step()
         if not self._x @ self._x < 1e200 or (
             self._parameters.eps > 1e-10 and np.abs(self._x).max() > 1e37

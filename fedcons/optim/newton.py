@@ -44,7 +44,8 @@ class Newton(PooledOptimizer):
         self._state = _State()
         if self._parameters.size > MAX_PARAMETERS:
             raise InputError(
-                f"Newton takes at most {MAX_PARAMETERS:,} parameters, not {self._parameters.size:,}; use LBFGS"
+                f"Newton takes at most {MAX_PARAMETERS:,} parameters, "
+                f"not {self._parameters.size:,}; use LBFGS"
             )
 
     def _records(self) -> dict[str, Any]:

@@ -56,7 +56,7 @@ class Parameters:
         return np.repeat(np.asarray(per_group, dtype=np.float64), self.group_sizes, axis=-1)
 
     def limits(self, per_group: Sequence[Any], missing: float) -> np.ndarray:
-        """One side of each group's bounds: a number, or a tensor that fits each parameter or all."""
+        """One side of each group's bounds: a number, or a tensor for each parameter or for all."""
         pieces = []
         for group, size, side in zip(self._groups, self.group_sizes, per_group, strict=True):
             try:

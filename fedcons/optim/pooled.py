@@ -29,6 +29,8 @@ class PooledOptimizer(Optimizer):
     _takes_private_sets = False
     #: Steps in which the error must halve.
     _patience = 100
+    #: The agent whose latest loss was not finite, if any.
+    _culprit = -1
 
     def __init__(self, params: ParamsT, **options: Unpack[Options]) -> None:
         super().__init__(params, **options)
@@ -55,7 +57,7 @@ class PooledOptimizer(Optimizer):
         value, gradient = self._problem.evaluate(x)
         local = self._local_curvature(x)
         fault = 0 if math.isfinite(value + gradient.sum()) else network.rank + 1
-        # Agent 0's point rides along, so that hosts whose BLAS rounds differently never drift apart.
+        # Agent 0's point rides along, so that hosts that round differently never drift apart.
         point = x if network.rank == 0 else np.full_like(x, -np.inf)
         peaks, value, gradient, packed = network.max_and_mean(
             np.r_[self._request, fault, point],

@@ -7,6 +7,7 @@ from typing import Any, Unpack
 import numpy as np
 from torch.optim.optimizer import ParamsT
 
+from fedcons.errors import InputError
 from fedcons.optim import arguments
 from fedcons.optim.base import Options
 from fedcons.optim.curvature import Curvature
@@ -45,6 +46,8 @@ class PPCM(NeighbourOptimizer):
         params: Parameters or parameter groups.
         lr: Fixes r at 1/lr, which also lets `step()` do without a closure.
         published: Run the paper's iteration, which takes two exchanges and may diverge.
+        first_version: With `published`, run the paper's first version, which has other weights
+            and another residual.
         step_length: "unit", or "optimal" for the paper's α*, at the cost of a tree sum a step.
         relaxation: The γ in (0, 2) that multiplies α*.
         **options: `topology`, `weight`, `weight_decay`, `l1`, `bounds`, `project`, `curvature`,
@@ -63,11 +66,15 @@ class PPCM(NeighbourOptimizer):
         lr: float | None = None,
         *,
         published: bool = False,
+        first_version: bool = False,
         step_length: str = "unit",
         relaxation: float = 1.5,
         **options: Unpack[Options],
     ) -> None:
         self._published = arguments.flag("published", published)
+        self._first_version = arguments.flag("first_version", first_version)
+        if first_version and not published:
+            raise InputError("first_version is a version of the paper, so it needs published=True")
         self._step_length = arguments.choice("step_length", step_length, ("unit", "optimal"))
         self._relaxation = arguments.number("relaxation", relaxation, positive=True, below=2)
         super().__init__(params, lr, **options)
@@ -75,6 +82,7 @@ class PPCM(NeighbourOptimizer):
     def _settings(self) -> dict[str, Any]:
         return {
             "published": self._published,
+            "first_version": self._first_version,
             "step_length": self._step_length,
             "relaxation": self._relaxation,
         }
@@ -156,7 +164,8 @@ class PPCM(NeighbourOptimizer):
             distance = metric.times(move) @ move
             if not distance > noise or self._flood.fault:
                 break
-            t = math.sqrt((1 + TAU) * abs(change @ metric.solve(change)) / distance) / s.r
+            caution = 1 if self._first_version else 1 + TAU
+            t = math.sqrt(caution * abs(change @ metric.solve(change)) / distance) / s.r
             if t <= ETA and math.isfinite(value):
                 return predictor, self._screen(predictor, value, predicted), t
             # A far overshoot says little about the curvature nearby, so it counts for less.
@@ -203,6 +212,8 @@ class PPCM(NeighbourOptimizer):
         if s.lam is None:
             s.lam, s.r = np.zeros_like(x), 1.0 if lr is None else 1 / lr.max()
         a = math.sqrt(TAU / (1 + TAU)) / (2 * np.maximum(self._degree, self._their_degrees))
+        if self._first_version:
+            a = np.full_like(a, 1 / (2 * self._network.size))
 
         gradient = self._gradient(x)
         predictor, predicted, t = self._predict(identity, gradient)
@@ -219,8 +230,9 @@ class PPCM(NeighbourOptimizer):
         self._x = identity.step(x, predicted - mu, self._problem.penalty, s.r / length)
         s.lam, s.mu = s.lam + length * change, s.mu + length * (mu - s.mu)
 
-        primal = math.sqrt(s.r) * np.abs(self._x - predictor).max()
-        s.residual = max(primal, np.abs(change).max() / math.sqrt(dual_step), 1e-300)
+        units = (1, 1) if self._first_version else (math.sqrt(s.r), 1 / math.sqrt(dual_step))
+        moves = np.abs(self._x - predictor).max(), np.abs(change).max()
+        s.residual = max(units[0] * moves[0], units[1] * moves[1], 1e-300)
         self._progress.step_size = length / s.r
         if 0 < t <= 0.5:
             s.r *= t / 0.7

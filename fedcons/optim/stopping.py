@@ -12,8 +12,6 @@ from fedcons.optim.optimality import Verdict
 
 _HEADER = 6
 _FIRST_CHECK = 128
-#: Steps in which the error must halve. This is what ends a method that only creeps.
-_PATIENCE = 10_000
 
 
 class Request(IntEnum):
@@ -37,7 +35,7 @@ class Report:
 
 @dataclass
 class Flood:
-    """Running maxima that ride on the exchanges. After `diameter` of them, all agents hold the same.
+    """Running maxima that ride on the exchanges, so that all agree after `diameter` of them.
 
     The agents' mean objective rides along too, up and down the spanning tree, a few steps late.
     """
@@ -127,6 +125,8 @@ class Checks:
     threshold: float
     earliest: int = 0
     scheduled: int = _FIRST_CHECK
+    #: Steps in which the error must halve. This is what ends a method that only creeps.
+    patience: int = 10_000
     #: The best error, residual and objective so far, and the step at which one last improved.
     best: list[float] = field(default_factory=lambda: [math.inf] * 3)
     improved_at: int = 0
@@ -145,7 +145,7 @@ class Checks:
         self.threshold = max(residual * min(0.5, 0.7 * tol / error), 4 * eps)
         self.earliest = step + max(2, step // 16)
         if step >= self.scheduled:
-            self.scheduled = step + min(step, _PATIENCE // 8)
+            self.scheduled = step + min(step, self.patience // 8)
         now = [error, residual, objective]
         gains = [0.01 * error, 0.01 * residual + 4 * eps, eps**0.6 * abs(objective)]
         if any(
@@ -156,7 +156,7 @@ class Checks:
             self.halved, self.halved_at = error, step
         idle = step - self.improved_at
         frozen = residual <= 4 * eps and idle >= 20
-        if frozen or idle >= max(300, step / 2) or step - self.halved_at >= _PATIENCE:
+        if frozen or idle >= max(300, step / 2) or step - self.halved_at >= self.patience:
             if objective - self.best[2] > 10 * abs(self.best[2]) + 1e-9:
                 raise DivergedError(f"the objective has grown to {objective:.3g} by step {step}")
             raise StalledError(stall_message(step, error, tol))

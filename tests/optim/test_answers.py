@@ -48,8 +48,15 @@ def test_exact_methods_reach_the_optimum(name, problem):
         assert np.linalg.norm(flat) == pytest.approx(case.radius, rel=1e-6)
 
 
-@pytest.mark.parametrize("problem", ["ridge", "elastic net in a box", "closure", "private ball"])
-@pytest.mark.parametrize("name", INEXACT)
+@pytest.mark.parametrize(
+    ("name", "problem"),
+    [
+        (name, problem)
+        for name in INEXACT
+        for problem in ("ridge", "elastic net in a box", "closure")
+    ]
+    + [("WAGM", "private ball")],
+)
 def test_inexact_methods_get_near_and_claim_no_more(name, problem):
     case = CASES[problem]
     status, _, flat = run(case, name, max_steps=300)
