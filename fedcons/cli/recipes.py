@@ -1,0 +1,20 @@
+"""`fedcons recipes [NAME]`."""
+
+from collections.abc import Sequence
+
+from fedcons.errors import InputError, nearest
+from fedcons.report import console
+from fedcons.training.recipe_file import shipped
+
+
+def run(command: str, words: Sequence[str]) -> int:
+    texts = {name: path.read_text("utf-8").splitlines() for name, path in shipped().items()}
+    if not words:
+        # A recipe opens with its command, and its second line says what it is.
+        rows = [[name, lines[1].removeprefix("# ")] for name, lines in texts.items()]
+        console.table(["recipe", ""], rows, left=2)
+    elif len(words) == 1 and words[0] in texts:
+        console.say(*texts[words[0]])
+    else:
+        raise InputError(f"unknown recipe '{' '.join(words)}'; {nearest(words[0], texts)}")
+    return 0

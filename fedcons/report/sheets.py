@@ -1,0 +1,24 @@
+"""CSV that a spreadsheet opens as values, never as formulas."""
+
+import csv
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, TextIO
+
+from fedcons.report.console import plain
+
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+
+
+def _cell(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value if value == value else ""
+    formula = len(value) > 1 and value[0] in "=+-@" and not _NUMBER.fullmatch(value)
+    return "'" * formula + plain(value)
+
+
+def write_csv(stream: TextIO, columns: Mapping[str, Sequence[Any]]) -> None:
+    """NaN becomes an empty cell. Numbers keep every digit."""
+    writer = csv.writer(stream, lineterminator="\n")
+    writer.writerow(map(_cell, columns))
+    writer.writerows(zip(*(map(_cell, cells) for cells in columns.values()), strict=True))

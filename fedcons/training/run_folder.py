@@ -1,0 +1,141 @@
+"""A run's folder: naming it, claiming it for one writer, and writing whole files only."""
+
+import contextlib
+import glob
+import json
+import math
+import os
+import sys
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from fedcons.errors import InputError
+from fedcons.training.recipe_file import Job
+
+if TYPE_CHECKING:
+    from fedcons.network.exchange import Network
+
+RESULTS = ("model.json", "result.json", "compare.json")
+
+
+@dataclass
+class Seat:
+    """What its launcher tells an agent."""
+
+    folder: Path
+    #: The folder's name is the default, and may take a suffix if another run has it.
+    renamable: bool
+    #: The same for all agents, and for no other launch.
+    session: str
+    #: Whether this agent prints for its host.
+    speaks: bool
+    #: A file in which to leave the folder's path for a restart.
+    restart_note: Path | None = None
+
+
+def time_stamp() -> str:
+    return time.strftime("%Y%m%d-%H%M%S")
+
+
+def folder_for(job: Job, stamp: str) -> Path:
+    if job.recipe.out:
+        return Path(job.recipe.out)
+    if not job.recipe.resume:
+        return Path("logs", f"{job.name}-{stamp}")
+    earlier = sorted(Path("logs").glob(f"{glob.escape(job.name)}-{'[0-9]' * 8}-*/checkpoints"))
+    if job.saved_in is None and not earlier:
+        raise InputError(f"resume=true found no logs/{job.name}-* to go on with; set out")
+    return job.saved_in or earlier[-1].parent
+
+
+@contextlib.contextmanager
+def writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"cannot write {path}: {error.strerror or error}; free some space, or set out to "
+            "another folder"
+        ) from None
+
+
+def write_whole(path: Path, data: bytes | memoryview) -> None:
+    """Whatever happens, `path` holds either its old bytes or all the new ones."""
+    partial = path.with_name(f".{path.name}.partial")
+    with writing(path):
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with partial.open("wb") as file:
+                file.write(data)
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(partial, path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def write_json(path: Path, value: Any) -> None:
+    """Strict JSON: a number that is not finite becomes null."""
+    text = json.dumps(_finite(value), indent=1, ensure_ascii=False)
+    write_whole(path, (text + "\n").encode(errors="backslashreplace"))
+
+
+def holds_run(folder: Path) -> bool:
+    return any(os.path.exists(folder / name) for name in (*RESULTS, "recipe.yaml", "checkpoints"))
+
+
+def taken(folder: Path) -> InputError:
+    return InputError(f"{folder} already holds a run; set out to a new folder, or resume=true")
+
+
+def _lock(folder: Path) -> bool:
+    """Until this process ends. A file system that has no locks gets the benefit of the doubt."""
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    try:
+        fcntl.flock(os.open(folder, os.O_RDONLY), fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        return not isinstance(error, BlockingIOError)
+    return True
+
+
+def claim(network: "Network", seat: Seat, resume: bool) -> tuple[Path, bool]:
+    """The run's folder, and whether this agent writes the results there.
+
+    Agents may share a disk in any pattern, so in each folder the first to arrive is the writer.
+    """
+    folder, number = seat.folder, 1
+    while True:
+        marker, writes, busy = folder / f".claim-{seat.session}", False, False
+        try:
+            with network.together(), writing(folder):
+                folder.mkdir(parents=True, exist_ok=True)
+                with contextlib.suppress(FileExistsError):
+                    marker.touch(exist_ok=False)
+                    writes = True
+                locked = writes and not _lock(folder)
+                busy = locked or (writes and holds_run(folder) and not resume)
+                if locked and not seat.renamable:
+                    raise InputError(f"another run is writing to {folder}; set out to a new folder")
+                if busy and not seat.renamable:
+                    raise taken(folder)
+        finally:
+            if writes:
+                marker.unlink(missing_ok=True)
+        if not network.max(busy)[0]:
+            return folder, writes
+        number += 1
+        folder = seat.folder.with_name(f"{seat.folder.name}-{number}")

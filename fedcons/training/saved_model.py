@@ -1,0 +1,92 @@
+"""A run's model as users get it in Python."""
+
+import os
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import sparse
+
+from fedcons.data.binary import read_frame
+from fedcons.data.table import Rows, arrays_of
+from fedcons.errors import InputError
+from fedcons.training.fit import Fit, load_fit
+
+if TYPE_CHECKING:
+    import torch
+
+
+class SavedModel:
+    """What `fedcons.load` returns. Each method takes a data frame, an array or a file's path."""
+
+    def __init__(self, fit: Fit) -> None:
+        self._fit = fit
+        #: "linear", "logistic", "svm" or "poisson".
+        self.kind = fit.kind
+        #: How the run ended: "converged", "max_steps" or "stalled".
+        self.status = fit.status
+        self.classes = fit.labels()
+        self.terms = fit.schema.terms
+        #: As in model.json.
+        self.coefficients = fit.coefficients()
+        self.intercept = fit.named(fit.intercepts.tolist())
+
+    def __repr__(self) -> str:
+        return f"<fedcons {self.kind} model of {len(self.terms)} terms, {self.status}>"
+
+    def _rows(self, data: Any) -> Rows:
+        if isinstance(data, str | os.PathLike):
+            return self._fit.read(data)
+        if hasattr(data, "iloc") and data.ndim == 2:
+            return read_frame(data, "the data frame")
+        try:
+            convert = sparse.csr_array if sparse.issparse(data) else np.array
+            features = convert(data, dtype=np.float64, copy=True)
+        except (TypeError, ValueError):
+            features = None
+        if features is None or features.ndim != 2:
+            raise InputError("expected a data frame, a 2-d array of numbers, or a file's path")
+        return arrays_of("the array", features)
+
+    def transform(self, data: Any) -> np.ndarray:
+        """A column for each of `terms`, in its own units, with missing values filled."""
+        values = self._fit.values(self._rows(data))
+        return values.toarray() if sparse.issparse(values) else values
+
+    def decision_function(self, data: Any) -> np.ndarray:
+        """w·x + b, with a column for each class if there are three or more."""
+        scores = self._fit.scores(self._rows(data))
+        return scores if scores.shape[1] > 1 else scores[:, 0]
+
+    def predict(self, data: Any) -> np.ndarray:
+        """Each row's class, or its expected value."""
+        scores = self._fit.scores(self._rows(data))
+        if self.classes is None:
+            return self._fit.means(scores)
+        return self.classes[self._fit.winners(scores)]
+
+    def predict_proba(self, data: Any) -> np.ndarray:
+        """A column for each of `classes`."""
+        if self.kind != "logistic":
+            raise InputError(f"only a logistic model has probabilities, and this is {self.kind}")
+        return self._fit.probabilities(self._fit.scores(self._rows(data)))
+
+    def to_sklearn(self) -> Any:
+        """A fitted pipeline of scikit-learn's own classes, which loads without fedcons."""
+        from fedcons.training.export import to_pipeline
+
+        return to_pipeline(self._fit)
+
+    def to_torch(self) -> "torch.nn.Linear":
+        """A float64 `nn.Linear` from the columns of `transform` to the scores."""
+        import torch
+
+        outputs, width = self._fit.weights.shape
+        module = torch.nn.Linear(width, outputs, dtype=torch.float64)
+        values = {"weight": self._fit.weights, "bias": self._fit.intercepts}
+        module.load_state_dict({name: torch.tensor(value) for name, value in values.items()})
+        return module
+
+
+def load(run: str | os.PathLike[str]) -> SavedModel:
+    """The model in a run's folder, or in a model.json."""
+    return SavedModel(load_fit(run))

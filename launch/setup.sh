@@ -1,0 +1,26 @@
+# Sourced by the other scripts. Makes a virtual environment with the pinned versions, once, and
+# activates it. FEDCONS_VENV moves it, and PYTHON chooses the interpreter.
+root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+venv=${FEDCONS_VENV:-$root/.venv}
+
+install() {
+    local stamp wanted
+    stamp=$venv/.installed-$1
+    wanted=$(cat "$root/launch/$1" "$root/pyproject.toml" | cksum)$root
+    [[ -f $stamp && $(<"$stamp") == "$wanted" ]] && return
+    echo "installing launch/$1 into $venv" >&2
+    local pip=("$venv/bin/python" -m pip install --quiet --disable-pip-version-check)
+    # torch goes first, so that nothing else picks its version. A CPU build that is there stays.
+    "${pip[@]}" "$(grep '^torch==' "$root/launch/requirements.txt")" >&2
+    "${pip[@]}" -r "$root/launch/requirements.txt" -r "$root/launch/$1" >&2
+    "${pip[@]}" --no-deps --editable "$root" >&2
+    echo "$wanted" >"$stamp"
+}
+
+if [[ ! -x $venv/bin/pip ]]; then
+    "${PYTHON:-python3}" -c 'import sys; sys.exit(sys.version_info < (3, 11) and
+        "fedcons needs Python 3.11 or later; set PYTHON to one")'
+    "${PYTHON:-python3}" -m venv "$venv"
+fi
+install requirements.txt
+export PATH=$venv/bin:$PATH
