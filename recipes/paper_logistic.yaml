@@ -3,7 +3,7 @@
 agents: 5
 topology: complete
 seed: 514
-data: {dataset: make_classification, rows: 5000, features: 25}
+data: {dataset: make_classification, rows: 5000, features: 25, split: blocks}
 model: {kind: logistic, l2: 0, intercept: false, scale: 1}
 optimizer: {name: ppcm}
 stop: {max_steps: 20000}

@@ -3,7 +3,7 @@
 agents: 5
 topology: complete
 seed: 514
-data: {dataset: make_classification, rows: 10000, features: 100}
+data: {dataset: make_classification, rows: 10000, features: 100, split: blocks}
 # 0.1 (mean hinge + 10 |w|^2 / 2) is the paper's |w|^2 / 2 + 0.1 mean hinge.
 model: {kind: svm, loss: hinge, l2: 10, scale: 0.1, bounds: [0, null], intercept: false}
 compare:

@@ -6,7 +6,9 @@ import cloudpickle
 import pytest
 from hypothesis import settings
 
+from fedcons.cli.main import run
 from fedcons.network.spawn import warm_up
+from tests.commands import Ran
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
@@ -15,7 +17,7 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session", autouse=True)
 def _warm_agents():
     """One preloaded server for all tests, and test code sent by value so agents skip CVXPY."""
-    warm_up(["fedcons.training.agent", "torch._dynamo", "sklearn.datasets"])
+    warm_up(["fedcons.training.agent", "torch._dynamo", "sklearn.datasets", "matplotlib.figure"])
     for name, module in list(sys.modules.items()):
         if name.startswith("tests."):
             cloudpickle.register_pickle_by_value(module)
@@ -33,3 +35,35 @@ def data():
 def hospitals(data):
     names = ["cleveland", "hungarian", "switzerland", "va"]
     return [data / "heart" / f"processed.{name}.data" for name in names]
+
+
+@pytest.fixture(scope="session")
+def heart(hospitals):
+    files = ",".join(map(str, hospitals))
+    return [f"data.files=[{files}]", "data.target=13", "data.positive=[1,2,3,4]"]
+
+
+@pytest.fixture
+def command(capfd, tmp_path, monkeypatch):
+    """Runs `fedcons ...` in an empty folder. The agents are real, the launcher is this process."""
+    monkeypatch.chdir(tmp_path)
+
+    def call(*words, status=0):
+        capfd.readouterr()
+        ran = Ran(run(list(map(str, words))), *capfd.readouterr())
+        assert ran.status == status, ran.out + ran.err
+        assert "Traceback" not in ran.err
+        return ran
+
+    return call
+
+
+@pytest.fixture
+def train(command, tmp_path):
+    def call(*words, status=0):
+        folder = tmp_path / f"run{len(list(tmp_path.glob('run*')))}"
+        ran = command("train", *words, f"out={folder}", status=status)
+        ran.folder = folder
+        return ran
+
+    return call

@@ -12,6 +12,7 @@ import pyarrow.csv
 
 from fedcons.data.cells import decimal_marks, is_value
 from fedcons.data.layout import SAMPLE, find_layout, name_columns, note_titles, usual_width
+from fedcons.data.spelling import key, tidy
 from fedcons.data.table import Reading, Table
 from fedcons.errors import InputError
 
@@ -48,16 +49,27 @@ def _records(data: bytes, separator: str, source: str, strict: bool = True) -> I
             ) from None
 
 
-def _separator(data: bytes) -> str:
-    """The one that gives rows of equal length, made of numbers."""
+def _separator(data: bytes, reading: Reading) -> str:
+    """The one that gives rows of equal length, in which the most characters make numbers."""
+    samples = {
+        separator: [cells for _, cells in islice(_records(data, separator, "", strict=False), 60)]
+        for separator in _SEPARATORS
+    }
+    lines = samples["\t"]
+    if not lines or (
+        len(reading.names) == 1 and [key(tidy(c)) for c in lines[0]] == [key(reading.names[0])]
+    ):
+        return "\t"
+    shapes = {separator: usual_width(rows or [[]]) for separator, rows in samples.items()}
+    most = max(agreeing * (width > 1) for width, agreeing in shapes.values())
 
     def merit(separator: str) -> float:
-        rows = [cells for _, cells in islice(_records(data, separator, "", strict=False), 60)]
-        width, agreeing = usual_width(rows) if rows else (0, 0)
+        rows, (width, agreeing) = samples[separator], shapes[separator]
         if width < 2:
             return 0.55 if separator == "\t" else 0  # a single column
         cells = [cell for row in rows[-10:] for cell in row[:200]]
-        return agreeing / len(rows) + sum(map(is_value, cells)) / len(cells)
+        numeric = sum(len(cell) for cell in cells if is_value(cell)) / sum(map(len, cells), 1)
+        return agreeing / len(rows) + numeric + 0.15 * (agreeing == most) - 0.3 * (separator == " ")
 
     return max(_SEPARATORS, key=merit)
 
@@ -111,7 +123,7 @@ def _read_records(
 
 def read_delimited(data: bytes, source: str, reading: Reading) -> Table:
     """`data` is UTF-8."""
-    separator = _separator(data)
+    separator = _separator(data, reading)
     records = _records(data, separator, source)
     sample = list(islice(records, SAMPLE))
     if not sample:

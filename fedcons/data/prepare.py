@@ -230,6 +230,8 @@ def prepare(network: Network, rows: Rows, roles: Roles) -> Prepared:
         values = schema.values(rows, agreement.numbers)
     if target.classes is not None:
         (counts,) = network.sum(np.bincount(y, weights, len(target.classes)))
+        if not counts.any():
+            raise InputError("every row's weight is zero")
         if np.count_nonzero(counts) < 2:
             raise InputError(
                 f"the target {quote(common)} has only one class at all sites together, and a "

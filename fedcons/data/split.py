@@ -55,6 +55,8 @@ def divide(rows: Rows, target: str, split: str, agents: int, seed: int) -> list[
     rng = np.random.default_rng(seed)
     if split == "iid":
         return [np.sort(part) for part in np.array_split(rng.permutation(len(rows)), agents)]
+    if split == "blocks":
+        return np.array_split(np.arange(len(rows)), agents)
     if split in ("label", "dirichlet"):
         ranks = _ranks(rows.extras if isinstance(rows, Arrays) else rows, target)
     else:

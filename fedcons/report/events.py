@@ -88,10 +88,10 @@ class Events:
 
     def table_row(self, settings: dict[str, Any], figures: Mapping[str, float]) -> None:
         """This run's row in the HParams table."""
-        from torch.utils.tensorboard import summary
+        from tensorboard.plugins.hparams import summary_v2 as hparams
 
         tagged = {f"result/{name}": value for name, value in figures.items()}
-        # The first part would declare this run's values to be the only ones, and hide the rest.
-        for part in summary.hparams(settings, tagged)[1:]:
-            self._write(summary=part)
+        metrics = [hparams.Metric(tag, display_name=tag.removeprefix("result/")) for tag in tagged]
+        self._write(summary=hparams.hparams_config_pb(list(map(hparams.HParam, settings)), metrics))
+        self._write(summary=hparams.hparams_pb(settings, trial_id=settings["label"]))
         self.scalars(0, tagged)

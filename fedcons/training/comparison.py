@@ -59,10 +59,16 @@ def _trace(solver: Solver, optimum: Survey, events: Events, label: str) -> tuple
     return outcome, curve
 
 
-def _describe(events: Events, run: Recipe, network: Network, row: dict[str, Any]) -> None:
+def _describe(
+    events: Events, label: str, run: Recipe, network: Network, row: dict[str, Any]
+) -> None:
     if events.enabled:
         arguments = {key: value for key, value in run.optimizer.items() if key != "name"}
-        settings = {"optimizer": run.optimizer["name"], "arguments": json.dumps(arguments)}
+        settings: dict[str, Any] = {
+            "label": label,
+            "optimizer": run.optimizer["name"],
+            "arguments": json.dumps(arguments),
+        }
         settings |= {
             "topology": network.graph.name,
             "agents": network.size,
@@ -110,7 +116,7 @@ def compare(recipe: Recipe, seat: Seat) -> int:
             keys = "status", "steps", "rounds", "bytes_sent", "seconds"
             rows[label] = {key: getattr(outcome, key) for key in keys}
             rows[label]["error"] = curves[label].measures["distance"][-1]
-            _describe(events, run, own, rows[label])
+            _describe(events, label, run, own, rows[label])
         if outcome.status == "converged" and not outcome.verified:
             notes.shared.warning(f"{label}: {outcome.reason}")
         results = assess(task, site, outcome, run, read)

@@ -1,6 +1,7 @@
 """Standard errors, tests and intervals, from the pooled Hessian."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import linalg, special
@@ -54,7 +55,7 @@ def _moments(task: ModelTask, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, fl
     losses, slopes = task.loss.derive(scores, targets)
     factors = [weights * task.loss.curvature(scores, targets)[:, 0]]
     factors += [(weights * slopes[:, 0]) ** 2] if task.model.robust else []
-    grams = [
+    grams: list[Any] = [
         sum(triangle(weighted_gram(block, factor[rows])) for rows, block in blocks(shard.features))
         for factor in factors
     ]

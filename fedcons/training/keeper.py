@@ -2,6 +2,7 @@
 
 import signal
 import time
+from dataclasses import replace
 
 from fedcons.optim.stopping import Request
 from fedcons.training.checkpoints import Checkpoints
@@ -31,8 +32,9 @@ class Keeper:
 
     def save(self) -> None:
         solver = self._solver
+        traffic = replace(solver.network.traffic)
         with solver.aside() as seconds:
-            self._checkpoints.save(solver.optimizer.steps, solver.state(seconds))
+            self._checkpoints.save(solver.optimizer.steps, solver.state(traffic, seconds))
         self._saved_at = time.monotonic()
 
     def after_step(self) -> None:

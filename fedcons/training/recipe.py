@@ -165,7 +165,7 @@ def _check_data(data: Data) -> None:
     if data.dataset:
         _choose("data.dataset", data.dataset, DATASETS)
     if not data.split.startswith(("sorted:", "by:")):
-        splits = ("iid", "label", "dirichlet", "sorted:<column>", "by:<column>")
+        splits = ("iid", "blocks", "label", "dirichlet", "sorted:<column>", "by:<column>")
         _choose("data.split", data.split, splits)
     divided = not data.files and data.dataset not in ("gaussian", *COUPLED)
     if data.split != "iid" and not divided:

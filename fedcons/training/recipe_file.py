@@ -22,6 +22,7 @@ _WORDS = ("data.file", "data.split", "data.decimal", "data.encoding", "out")
 _COLUMNS = ("data.target", "data.sample_weight")
 _LISTS = ("data.files", "data.positive", "data.classes", "data.drop", "data.categorical")
 _LISTS_TOO = ("compare.optimizers", "cv.values")
+_FLAT = (*_LISTS, "cv.values", "model.bounds")
 #: OmegaConf acts on these, so they pass through it as private-use characters.
 _SHIELD = {ord(mark): 0x10FF00 + ord(mark) for mark in "$?\\"}
 _UNSHIELD = {shield: mark for mark, shield in _SHIELD.items()}
@@ -151,6 +152,15 @@ def _overlay(tree: dict[str, Any], given: dict[str, Any]) -> None:
 
 
 def _structure(tree: dict[str, Any]) -> Recipe:
+    if not isinstance(tree.get("compare", {}).get("sweep", {}), dict):
+        raise InputError("compare.sweep must map keys to lists, such as {lr: [0.1, 0.2]}")
+    for key, value in dotted(tree):  # OmegaConf lets some of these through, and trips on others
+        items = value if isinstance(value, list) else [value]
+        nested = any(isinstance(item, list | dict) for item in items)
+        if key in _FLAT and (
+            nested or (value is not None and None in items and key != "model.bounds")
+        ):
+            raise InputError(f"{key} must be a list of plain values, such as [1, 2]")
     try:
         shielded = _each_text(tree, lambda text: text.translate(_SHIELD))
         merged = OmegaConf.merge(OmegaConf.structured(Recipe), shielded)

@@ -75,8 +75,8 @@ class Solver:
             bytes_sent=optimizer.bytes_sent,
         )
 
-    def state(self, seconds: float) -> dict[str, Any]:
-        cost = {"traffic": asdict(self.network.traffic), "seconds": seconds}
+    def state(self, traffic: Traffic, seconds: float) -> dict[str, Any]:
+        cost = {"traffic": asdict(traffic), "seconds": seconds}
         return {"optimizer": self.optimizer._snapshot(), **cost}
 
     def restore(self, state: dict[str, Any]) -> None:

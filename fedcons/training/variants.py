@@ -9,6 +9,8 @@ from fedcons.training.methods import Method, arguments_of
 from fedcons.training.recipe import Compare, Recipe, Stop
 
 MAX_RUNS = 200
+#: WAGM takes every step that it is given, which would squeeze the other curves against the axis.
+_WAGM_STEPS = 1000
 #: What a run may set besides its optimizer's arguments.
 _OWN = ("topology", "tol", "max_steps")
 _RESERVED = ("", "compare.json", "compare.png", "recipe.yaml", "checkpoints")
@@ -19,7 +21,9 @@ def _short(key: str) -> str:
 
 
 def _entries(recipe: Recipe) -> list[dict[str, Any]]:
-    default = ["ppcm", "wagm", "extend_music", "dpmm"]
+    default: list[Any] = ["ppcm", "wagm", "extend_music", "dpmm"]
+    if recipe.stop.max_steps == Stop().max_steps and recipe.optimizer.get("name") != "wagm":
+        default[1] = {"name": "wagm", "max_steps": _WAGM_STEPS}
     if recipe.coupled:
         default = ["dpmm", "tracking_admm"][: 1 + (recipe.data.dataset == "coupled_logistic")]
     entries = []
