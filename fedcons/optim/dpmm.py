@@ -196,7 +196,8 @@ class DPMM(NeighbourOptimizer):
         found = solver.minimise(self._problem, self._x, u, self._accuracy)
         self._screen(found.x, found.value, found.gradient)
         spread = self._spread(found.x)
-        s.lam, s.y = s.lam + metric.times(spread), found.x - spread
+        length = self._over_relaxation() if lr is None and self._problem.smooth else 1.0
+        s.lam, s.y = s.lam + length * metric.times(spread), s.y + length * (found.x - spread - s.y)
 
         if not self._problem.smooth:  # a hinge's iterates still wander when its gap has closed
             self._checks.scheduled = min(self._checks.scheduled, (self.steps // 32 + 1) * 32)

@@ -8,6 +8,7 @@ import numpy as np
 from fedcons.errors import DivergedError
 from fedcons.optim.base import Optimizer
 from fedcons.optim.optimality import Verdict, verify
+from fedcons.optim.relaxation import Relaxation
 from fedcons.optim.stopping import Checks, Flood, Report, Request
 
 
@@ -24,11 +25,12 @@ class NeighbourOptimizer(Optimizer):
         self._checks.scheduled += self.steps
         if not self._shared:  # constraints that cannot be met never freeze the multipliers
             self._checks.patience = 1500
-        self._own_objective = math.nan
+        self._relaxer, self._own_objective = Relaxation(), math.nan
         self._report: Report | None = None
 
     def _records(self) -> dict[str, Any]:
-        return {**super()._records(), "flood": self._flood, "checks": self._checks}
+        own = {"flood": self._flood, "checks": self._checks, "relaxation": self._relaxer}
+        return {**super()._records(), **own}
 
     def _restored(self) -> None:
         self._flood.maxima[3] = Request.CONTINUE  # an earlier run's wish to stop is spent
@@ -76,6 +78,11 @@ class NeighbourOptimizer(Optimizer):
     def _mix(self, values: np.ndarray) -> np.ndarray:
         """Σ w_ij values_j with Metropolis weights, this agent included."""
         return values + self._network.weights @ self._exchange(values)[0]
+
+    def _over_relaxation(self) -> float:
+        return self._relaxer.factor(
+            self.steps, self._progress.residual, self._network.graph.diameter
+        )
 
     def _verify(self) -> Verdict:
         return verify(self._problem, self._network, self._x, self._origin, self._tol, None)

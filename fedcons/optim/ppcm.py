@@ -40,7 +40,8 @@ class PPCM(NeighbourOptimizer):
         μ ← μ − K Σ w_ij (x̃_i − x̃_j)
         x ← P(x − R⁻¹(g(x̃) − μ)/r)
 
-    K and R come from the curvature when it is offered, and are the identity otherwise.
+    K and R come from the curvature when it is offered, and are the identity otherwise. With
+    a full Hessian, both corrections are also over-relaxed for as long as that helps.
 
     Args:
         params: Parameters or parameter groups.
@@ -119,7 +120,7 @@ class PPCM(NeighbourOptimizer):
         weights = _EDGE * np.minimum(s.r / self._degree, shares[:, 0])
         change = shared.times(weights @ differences)
 
-        length = 1.0
+        length = self._over_relaxation() if isinstance(shared, Dense) else 1.0
         if self._step_length == "optimal":
             edges = 0.5 * weights @ (shared.times(differences) * differences).sum(axis=1)
             length = self._optimal_length(
