@@ -61,7 +61,7 @@ def least_squares() -> None:
     for name, words in {
         "fedcons auto": ["optimizer=auto"],
         "fedcons ppcm": [],
-        "fedcons ppcm, `stop.tol=1e-5`": ["stop.tol=1e-5"],
+        "fedcons ppcm, `stop.tol=1e-3`": ["stop.tol=1e-3"],
         "fedcons ppcm, published, tol 1e-3": ["optimizer.published=true", "stop.tol=1e-3"],
     }.items():
         outcome, seconds = ours([*problem, *words], 2)

@@ -13,7 +13,7 @@ from fedcons.models.linear import LinearModel
 from fedcons.models.losses import Hinge, HingeEnvelope, Loss
 
 #: A block of rows is read twice, for the scores and for the gradient, and so must stay in cache.
-_BLOCK_BYTES = 2**20
+_BLOCK_BYTES = 2**21
 #: A sampled Hessian is at most this many times too large, which the default tolerance allows for.
 _LARGEST_STRIDE = 13
 _SAMPLE_PER_COLUMN = 300

@@ -41,7 +41,7 @@ class PPCM(NeighbourOptimizer):
         x ← P(x − R⁻¹(g(x̃) − μ)/r)
 
     K and R come from the curvature when it is offered, and are the identity otherwise. With
-    a full Hessian, both corrections are also over-relaxed for as long as that helps.
+    curvature, both corrections are also over-relaxed for as long as that helps.
 
     Args:
         params: Parameters or parameter groups.
@@ -120,7 +120,7 @@ class PPCM(NeighbourOptimizer):
         weights = _EDGE * np.minimum(s.r / self._degree, shares[:, 0])
         change = shared.times(weights @ differences)
 
-        length = self._over_relaxation() if isinstance(shared, Dense) else 1.0
+        length = self._over_relaxation() if self._problem.has_curvature else 1.0
         if self._step_length == "optimal":
             edges = 0.5 * weights @ (shared.times(differences) * differences).sum(axis=1)
             length = self._optimal_length(
