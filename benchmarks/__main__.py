@@ -23,7 +23,7 @@ USUAL = {
     "peak": memory.peak,
     "long_run": memory.long_run,
 }
-PAPERS = {"papers": papers.small, "papers_full": papers.full}
+PAPERS = {"papers_small": papers.small, "papers_full": papers.full, "papers_other": papers.others}
 
 
 def main() -> None:

@@ -4,7 +4,6 @@ import json
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +22,7 @@ LEAST_SQUARES = {
         [216, 249, 241, 227, 213, 197, 201, 218, 234],
     ),
 }
-FIRST_VERSION = [50, 60, 78, 81, 90], [230, 254, 232, 218, 211]
+FIRST_VERSION = [50, 60, 78, 81, 90]
 _PPCM = ["optimizer.published=true", "stop.tol=1e-3"]
 _WAGM = ["optimizer={name: wagm, published: true, lr: 1.0e-4}", "stop.tol=1e-6"]
 
@@ -33,17 +32,14 @@ def _steps(words: list[str], agents: int) -> Any:
     return outcome.steps if outcome.status == "converged" else outcome.status
 
 
-def _table(
-    problem: list[str], sizes: range, published: Any, ppcm: list[str], default: bool
-) -> None:
-    def rows() -> Iterator[list[Any]]:
-        for name, words, theirs in (("PPCM", ppcm, published[0]), ("WAGM", _WAGM, published[1])):
-            yield [f"{name}, paper", *theirs]
-            yield [f"{name}, published form", *(_steps([*problem, *words], n) for n in sizes)]
-        if default:
-            yield ["PPCM, default", *(_steps(problem, n) for n in sizes)]
+def _table(problem: list[str], sizes: range, rows: dict[str, list[Any]]) -> None:
+    """A row holds the paper's steps, or the keys that give ours."""
 
-    table(" | ".join([f"`{' '.join(problem)}`", *map(str, sizes)]), rows())
+    def cells(row: list[Any]) -> list[Any]:
+        return row if isinstance(row[0], int) else [_steps([*problem, *row], n) for n in sizes]
+
+    headings = " | ".join([f"`{' '.join(problem)}`", *map(str, sizes)])
+    table(headings, ([name, *cells(row)] for name, row in rows.items()))
 
 
 def _compare(*words: str) -> tuple[Path, dict[str, Any]]:
@@ -75,12 +71,15 @@ def _comparison(words: list[str], cost: str, error: float | None) -> None:
 
 
 def small() -> None:
-    for topology, published in LEAST_SQUARES.items():
-        _table(
-            ["paper_least_squares", f"topology={topology}"], range(2, 11), published, _PPCM, True
-        )
-    first = [*_PPCM, "optimizer.first_version=true"]
-    _table(["paper_least_squares_v1"], range(2, 11, 2), FIRST_VERSION, first, True)
+    default = {"Default form": ["optimizer=ppcm"]}
+    for topology, (theirs, _) in LEAST_SQUARES.items():
+        rows = {"Paper": theirs, "Published form": _PPCM, **default}
+        _table(["paper_least_squares", f"topology={topology}"], range(2, 11), rows)
+    rows = {"Paper": FIRST_VERSION, "Published form": [*_PPCM, "optimizer.first_version=true"]}
+    _table(["paper_least_squares_v1"], range(2, 11, 2), rows | default)
+
+
+def others() -> None:
     _comparison(["paper_least_squares", "agents=10"], "rounds", None)
     _comparison(["paper_logistic"], "steps", None)
     _comparison(["paper_svm"], "steps", None)
@@ -91,11 +90,7 @@ def small() -> None:
 
 
 def full() -> None:
-    for topology, published in LEAST_SQUARES.items():
-        problem = [
-            "paper_least_squares",
-            f"topology={topology}",
-            "data.rows=63000",
-            "data.features=4000",
-        ]
-        _table(problem, range(2, 11), published, _PPCM, False)
+    for topology, (ppcm, wagm) in LEAST_SQUARES.items():
+        size = ["data.rows=63000", "data.features=4000"]
+        rows = {"PPCM, paper": ppcm, "PPCM, ours": _PPCM, "WAGM, paper": wagm, "WAGM, ours": _WAGM}
+        _table(["paper_least_squares", f"topology={topology}", *size], range(2, 11), rows)

@@ -100,7 +100,10 @@ class _Estimator(BaseEstimator):
 
 
 class _Classifier(ClassifierMixin, _Estimator):
+    """`random_state` is accepted as scikit-learn's is, but nothing in a fit is random."""
+
     class_weight: Any
+    penalty: str | None
 
     def _penalised(self, l1_ratio: float, loss: str = "hinge") -> tuple[Model, bool]:
         strength = 1 / self._number("C", positive=True)
@@ -123,10 +126,12 @@ class LogisticRegression(_Classifier):
 
     def __init__(
         self,
+        penalty: str | None = "l2",
         *,
         C: float = 1.0,
         l1_ratio: float = 0.0,
         class_weight: Any = None,
+        random_state: Any = None,
         fit_intercept: bool = True,
         tol: float | None = None,
         max_iter: int = 10_000,
@@ -137,7 +142,11 @@ class LogisticRegression(_Classifier):
         self._keep(locals())
 
     def _model(self) -> tuple[Model, bool]:
-        return self._penalised(self._number("l1_ratio", high=1))
+        if self.penalty not in ("l1", "l2", "elasticnet", None):
+            raise InputError(f"penalty must be l1, l2, elasticnet or None, not {self.penalty!r}")
+        if self.penalty is None:
+            return Model(l2=0.0, class_weight=self.class_weight), True
+        return self._penalised(1.0 if self.penalty == "l1" else self._number("l1_ratio", high=1))
 
     def predict_log_proba(self, X: Any) -> np.ndarray:
         scores = self._scores(X)
@@ -154,7 +163,6 @@ class LinearSVC(_Classifier):
 
     _kind = "svm"
     loss: str
-    penalty: str
 
     def __init__(
         self,
@@ -163,6 +171,7 @@ class LinearSVC(_Classifier):
         *,
         C: float = 1.0,
         class_weight: Any = None,
+        random_state: Any = None,
         fit_intercept: bool = True,
         tol: float | None = None,
         max_iter: int = 10_000,

@@ -9,4 +9,5 @@ ruff check .
 ruff format --check .
 lint-imports
 mypy
-pytest "$@"
+python -m compileall -q fedcons  # or each of the many processes would compile it again
+pytest --numprocesses 2 --dist worksteal "$@"

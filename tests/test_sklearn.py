@@ -46,6 +46,12 @@ def test_scikit_learns_own_checks(estimator):
                 C=0.1, l1_ratio=0.5, solver="saga", tol=1e-12, max_iter=10**5
             ),
         ),
+        (
+            LogisticRegression("l1", C=0.1),
+            linear_model.LogisticRegression(
+                C=0.1, l1_ratio=1, solver="saga", tol=1e-12, max_iter=10**5
+            ),
+        ),
         (LinearRegression(), linear_model.LinearRegression()),
         (LinearRegression(positive=True), linear_model.LinearRegression(positive=True)),
         (LinearRegression(alpha=9, topology="star"), linear_model.Ridge(alpha=9)),

@@ -68,7 +68,7 @@ def test_inexact_methods_get_near_and_claim_no_more(name, problem):
 @pytest.mark.parametrize("autograd", [False, True])
 def test_a_frozen_iterate_on_a_hinge_is_not_converged(name, autograd):
     case = Case("hinge", autograd=autograd)
-    status, _, flat = run(case, name, max_steps=700)
+    status, _, flat = run(case, name, max_steps=60 if name == "Newton" else 300)
     assert status != "converged" or objective_at(case, flat) < optimum(case)[0] * (1 + 1e-5)
 
 

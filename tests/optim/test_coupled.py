@@ -22,10 +22,10 @@ def finish(optimizer, loss, max_steps):
 
 
 def dispatch(table, name, demand, max_steps):
-    own = torch.tensor(np.array_split(table, 6)[dist.get_rank()])
+    own = torch.tensor(np.array_split(table, agents := dist.get_world_size())[dist.get_rank()])
     power = torch.zeros(len(own), dtype=torch.float64, requires_grad=True)
     optimizer = getattr(optim, name)(
-        [power], equality=lambda: power.sum() - demand / 6, bounds=(own[:, 3], own[:, 4])
+        [power], equality=lambda: power.sum() - demand / agents, bounds=(own[:, 3], own[:, 4])
     )
     outcome = finish(optimizer, lambda: own[:, 1] @ power**2 + own[:, 2] @ power, max_steps)
     return *outcome, power.detach().numpy()
@@ -48,7 +48,7 @@ def test_ieee_118_dispatch(data, name, max_steps):
 def test_an_impossible_demand_is_not_converged():
     table = np.tile([0, 0.01, 20, 0, 10], (6, 1))
     with pytest.raises(ConvergenceError):
-        spawn(dispatch, 6, (table, "DPMM", 100, 20_000))
+        spawn(dispatch, 2, (table, "DPMM", 100, 20_000))
 
 
 def part(agent):

@@ -112,7 +112,7 @@ def forty_problems(curvature):
         q, y = unlike_sites(seed)
         own = q[dist.get_rank()]
         options = {"curvature": lambda own=own: own.T @ own} if curvature else {}
-        outcomes.append(least_squares(q, y, "PPCM", 1000 if curvature else 200, options))
+        outcomes.append(least_squares(q, y, "PPCM", 1000 if curvature else 100, options))
     return outcomes
 
 

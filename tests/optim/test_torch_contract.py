@@ -87,7 +87,7 @@ def test_save_and_load_with_coupled_constraints(name):
     assert all(spawn(resumes_exactly, AGENTS, [lambda: coupled(name)]))
 
 
-@pytest.mark.parametrize("name", ORDINARY)
+@pytest.mark.parametrize("name", ["WAGM", "ExtendMUSIC"])  # recipes/minibatch.py has PPCM
 def test_an_mlp_learns_digits_sorted_by_label(name):
     x, y = load_digits(return_X_y=True)
     x, y = torch.tensor(x / 16, dtype=torch.float32), torch.tensor(y)

@@ -1,0 +1,79 @@
+"""The manual's code runs, and its reference is whole."""
+
+import inspect
+import os
+import re
+import sys
+from dataclasses import asdict
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from fedcons import optim
+from fedcons.training.recipe import Recipe, dotted
+from fedcons.training.recipe_file import load_job
+from fedcons.training.variants import variants_of
+from tests.commands import ROOT, shell
+
+PAGES = {path.stem: path for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
+
+
+def blocks(page, *languages):
+    found = re.findall(r"^```(\w+)\n(.*?)^```$", PAGES[page].read_text(), re.MULTILINE | re.DOTALL)
+    return [(language, code) for language, code in found if language in languages]
+
+
+def follow(page, folder):
+    path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
+    options = {"cwd": folder, "env": {**os.environ, "PATH": path}}
+    runners = {"sh": ["bash", "-ec"], "python": [sys.executable, "-c"]}
+    return "".join(
+        shell(*runners[kind], code, **options).out for kind, code in blocks(page, *runners)
+    )
+
+
+def test_the_walkthrough_word_for_word(tmp_path):
+    printed = follow("walkthrough", tmp_path)
+    ((_, table),) = blocks("walkthrough", "text")
+    assert table in printed
+    assert "['no' 'yes']" in printed
+    assert len(pd.read_csv(tmp_path / "predictions.csv")) == 80
+
+
+def test_the_python_page(capsys):
+    for _, code in blocks("python", "python"):
+        exec(code, {"__name__": "__main__"})
+    weights, accuracy = capsys.readouterr().out.splitlines()
+    assert re.match(r"tensor\(\[ 0\.9\d+, -1\.9\d+,  0\.0000\]", weights)
+    assert float(accuracy) > 0.98
+
+
+def test_the_compare_page(command, tmp_path):
+    ((_, line),), ((_, recipe),) = blocks("compare", "sh"), blocks("compare", "yaml")
+    assert command(*line.split()[1:]).out.endswith("tensorboard --logdir race\n")
+    (tmp_path / "recipe.yaml").write_text(recipe)
+    assert len(variants_of(load_job(["recipe.yaml"]).recipe)) == 2 + 1 + 4
+
+
+def test_every_key_and_argument_is_documented():
+    keys, api = PAGES["recipes"].read_text(), PAGES["python"].read_text()
+    assert [key for key, _ in dotted(asdict(Recipe())) if f"`{key}`" not in keys] == []
+    for name in optim.__all__:
+        assert f"`{name}`" in api
+        if not name.endswith("Error"):
+            arguments = set(inspect.signature(getattr(optim, name)).parameters) - {
+                "params",
+                "options",
+            }
+            assert [argument for argument in arguments if f"`{argument}" not in api] == []
+
+
+@pytest.mark.parametrize("page", sorted(PAGES))
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", PAGES[page].read_text()):
+        target = PAGES[page].parent / file if file else PAGES[page]
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
