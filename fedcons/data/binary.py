@@ -71,7 +71,8 @@ def read_xlsx(file: io.BufferedIOBase, source: str, reading: Reading) -> Table:
     }
     if not sheets:
         raise InputError(f"{source} has no rows")
-    title, rows = next(iter(sheets.items()))
+    tables = [title for title, rows in sheets.items() if sum(len(r) > 1 for r in rows.values()) > 1]
+    rows = sheets[title := (tables or list(sheets))[0]]  # a sheet of notes may come first
     if any(None in row for row in rows.values()):
         _refuse_unsaved_formulas(file, source, title, rows)
     used = sorted({i for row in rows.values() for i, cell in enumerate(row) if cell is not None})

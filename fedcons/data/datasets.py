@@ -6,6 +6,7 @@ import numpy as np
 
 from fedcons.data.binary import read_frame
 from fedcons.data.table import Arrays, Rows, arrays_of
+from fedcons.errors import InputError
 
 _BLOCK_ROWS = 50
 
@@ -14,6 +15,8 @@ def load_dataset(name: str, rows: int | None, features: int | None, seed: int) -
     from sklearn import datasets
 
     if name == "make_classification":
+        if (features or 25) < 4:
+            raise InputError("make_classification needs data.features of at least 4")
         x, y = datasets.make_classification(rows or 5000, features or 25, random_state=seed)
         return arrays_of(name, x, y=y)
     return read_frame(getattr(datasets, f"load_{name}")(as_frame=True).frame, name)

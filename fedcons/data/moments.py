@@ -29,6 +29,11 @@ def agree_on_moments(
     schema.centres, schema.scales = np.zeros(width), np.ones(width)
     if gaps.any():
         schema.fill(values)
+    numeric = np.array([c.levels is None for c in schema.columns for _ in c.terms], dtype=bool)
+    # Centring only moves the intercept, so sparse rows can do without.
+    centre = centre and not any_sparse
+    if centre:
+        schema.centres[numeric] = means[numeric]
     if not scale:
         return
     squares: Any
@@ -38,12 +43,8 @@ def agree_on_moments(
     else:
         squares = sum(((block - means) ** 2).sum(axis=0) for _, block in blocks(values))
     deviations = np.sqrt(network.sum(squares)[0] / total)
-    numeric = np.array([c.levels is None for c in schema.columns for _ in c.terms], dtype=bool)
     constant = deviations <= 1e-12 * np.abs(means)
     # A constant is divided by its size, so that what rounding leaves of it is negligible.
     schema.scales[numeric] = np.where(constant, np.maximum(np.abs(means), 1), deviations)[numeric]
-    # Centring only moves the intercept, so sparse rows can do without.
-    if centre and not any_sparse:
-        schema.centres[numeric] = means[numeric]
-        if (zeroed := numeric & constant).any():
-            values[:, zeroed] = means[zeroed]
+    if centre and (zeroed := numeric & constant).any():
+        values[:, zeroed] = means[zeroed]

@@ -239,7 +239,8 @@ def prepare(network: Network, rows: Rows, roles: Roles) -> Prepared:
             )
 
     standardize = isinstance(rows, Table) if roles.standardize is None else roles.standardize
-    agree_on_moments(network, schema, values, standardize, roles.intercept)
+    centre = roles.intercept and (standardize or isinstance(rows, Table))
+    agree_on_moments(network, schema, values, standardize, centre)
     shard = Shard(schema.standardize(values), y, weights)
     nameless = None if table.has_header else int(network.max(table.filled_width)[0])
     sizes, tabular = network.gather(len(y)), isinstance(rows, Table)

@@ -13,6 +13,13 @@ _MARKS = {
 }
 
 
+def _is_mostly_utf8(data: bytes) -> bool:
+    """Text in a Western code page hardly ever forms a valid sequence of several bytes."""
+    text = data.decode(errors="replace")
+    invalid = text.count("\ufffd")
+    return len(text) - len(text.encode("ascii", "ignore")) - invalid >= invalid > 0
+
+
 def to_utf8(data: bytes, source: str, fallback: str = "cp1252") -> bytes:
     """Text in Unicode, marked or not, or else in the `fallback` encoding."""
     marked = [encoding for mark, encoding in _MARKS.items() if data.startswith(mark)]
@@ -26,6 +33,11 @@ def to_utf8(data: bytes, source: str, fallback: str = "cp1252") -> bytes:
                 break
             except UnicodeDecodeError as error:
                 line = data.count(b"\n", 0, error.start) + 1
+                if not marked and fallback == "cp1252" and _is_mostly_utf8(data):
+                    raise InputError(
+                        f"{source}, line {line}: a byte is not UTF-8, though the rest of the file "
+                        "is; correct it"
+                    ) from None
         else:
             raise InputError(
                 f"{source}, line {line}: the text is not {encoding}; set data.encoding, or save "

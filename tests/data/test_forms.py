@@ -10,6 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from fedcons import InputError
 from fedcons.data.cells import read_levels, require_numbers
 from fedcons.data.read import read_file
 from fedcons.data.table import Reading
@@ -108,3 +109,18 @@ def test_each_hospital_in_its_own_form_gives_the_clean_model(
             command("predict", clean.folder, f"{name}{site}").out for name in ("clean", "odd")
         ]
         assert printed[0] == printed[1]
+
+
+def test_one_stray_byte_does_not_turn_utf8_into_a_code_page(tmp_path):
+    (tmp_path / "t").write_bytes("town,y\nKöln,1\nZürich,0\n".encode() + b"M\xfcnster,1\n")
+    with pytest.raises(InputError, match="line 4: a byte is not UTF-8"):
+        read_file(tmp_path / "t", Reading())
+
+
+def test_a_sheet_of_notes_may_come_first(tmp_path):
+    with pd.ExcelWriter(tmp_path / "t.xlsx") as book:
+        pd.DataFrame({"About": ["Exported in May"]}).to_excel(book, sheet_name="Notes", index=False)
+        pd.DataFrame({"a": [1.5, 2], "y": [0, 1]}).to_excel(book, sheet_name="Rows", index=False)
+    table = read_file(tmp_path / "t.xlsx", Reading())
+    assert list(require_numbers(table, "a", "")) == [1.5, 2]
+    assert "the sheet 'Rows'" in table.notes[0]

@@ -212,3 +212,11 @@ def test_npz_is_not_standardised(train):
     np.savez("b.npz", X=x[100:], y=y[100:])
     run = train("data.files=[a.npz,b.npz]", "model.kind=linear")
     assert distance(run.model.predict(x), pooled_scores("linear", x, y)) < 1e-5
+
+
+def test_unscaled_columns_far_from_zero(train):
+    rng = np.random.default_rng(4)
+    frame = pd.DataFrame({"time": 1.7e9 + 1e3 * rng.normal(size=90), "a": rng.normal(size=90)})
+    frame.assign(y=(y := frame.a + rng.normal(size=90))).to_csv("all.csv", index=False)
+    run = train("data.file=all.csv", "data.standardize=false", "model.kind=linear", PPCM)
+    assert distance(run.model.predict(frame), pooled_scores("linear", frame.to_numpy(), y)) < 1e-5
