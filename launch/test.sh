@@ -7,7 +7,7 @@ install requirements-test.txt
 cd "$root"
 ruff check .
 ruff format --check .
-lint-imports
+lint-imports --no-logo
 mypy
 python -m compileall -q fedcons  # or each of the many processes would compile it again
 pytest --numprocesses 2 --dist worksteal "$@"

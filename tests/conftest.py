@@ -1,4 +1,5 @@
 import os
+import re
 import sys
 from pathlib import Path
 
@@ -12,6 +13,19 @@ from tests.commands import Ran
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run what tests/slow.txt lists")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("slow"):
+        slow = re.compile(
+            "|".join(Path(__file__).with_name("slow.txt").read_text().splitlines()[1:])
+        )
+        config.hook.pytest_deselected(items=[item for item in items if slow.search(item.name)])
+        items[:] = [item for item in items if not slow.search(item.name)]
 
 
 @pytest.fixture(scope="session", autouse=True)

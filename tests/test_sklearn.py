@@ -22,14 +22,24 @@ X = scale(X)
 WEIGHTS = np.random.default_rng(0).uniform(0, 2, len(Y))
 
 
-@pytest.mark.parametrize(
-    "estimator", [LogisticRegression, LinearRegression, LinearSVC, PoissonRegressor]
-)
-def test_scikit_learns_own_checks(estimator):
+ESTIMATORS = [LogisticRegression, LinearRegression, LinearSVC, PoissonRegressor]
+
+
+def pass_checks(estimator):
     with warnings.catch_warnings(action="ignore"):
         results = check_estimator(estimator(agents=2), on_fail=None)
     assert [(r["check_name"], r["exception"]) for r in results if r["status"] == "failed"] == []
     assert sum(r["status"] == "passed" for r in results) > 50
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_scikit_learns_own_checks_inside_an_agent(estimator):
+    spawn(pass_checks, 1, [estimator])
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_scikit_learns_own_checks_with_agent_processes(estimator):
+    pass_checks(estimator)
 
 
 @pytest.mark.parametrize(

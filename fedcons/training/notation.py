@@ -82,4 +82,7 @@ def parse(text: str, source: str) -> Any:
 
 
 def dump(value: Any) -> str:
-    return yaml.dump(value, Dumper=_Dumper, sort_keys=False, allow_unicode=True)
+    readable = yaml.dump(value, Dumper=_Dumper, sort_keys=False, allow_unicode=True)
+    if readable.replace("\n", "").isprintable():
+        return readable
+    return yaml.dump(value, Dumper=_Dumper, sort_keys=False)  # PyYAML would fold odd line breaks

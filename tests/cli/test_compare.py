@@ -147,7 +147,7 @@ def test_tensorboard_overlays_the_runs_in_a_browser(compare, browser):
     ("recipe", "words", "published"),
     [
         ("paper_least_squares", ["agents=2", "stop.max_steps=60"], {"ppcm": 30}),
-        ("paper_least_squares_v1", ["agents=4", "stop.max_steps=90"], {"ppcm": 60}),
+        ("paper_least_squares_v1", ["agents=6", "stop.max_steps=150"], {"ppcm": 60}),
         ("paper_logistic", ["stop.max_steps=150"], {"ppcm": 58}),
         ("paper_svm", ["stop.max_steps=250"], {"ppcm": 43, "wagm": 163}),
     ],

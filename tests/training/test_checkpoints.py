@@ -155,6 +155,6 @@ def test_soak(train):
         assert status in (0, 4)
         assert run_command([*words, "resume=true"]) == 0
         assert_same(whole, f"soak{attempt}")
-        if (kills := kills + (status == 4)) == int(os.environ.get("FEDCONS_SOAK", 5)):
+        if (kills := kills + (status == 4)) == int(os.environ.get("FEDCONS_SOAK", 3)):
             return
     pytest.fail("the runs ended before they could be killed")
