@@ -135,8 +135,9 @@ def agents():
 def test_soak(train):
     """FEDCONS_SOAK=30 makes it the long version."""
     keys, rng, kills = [*PROBLEM, "checkpoint.steps=3"], random.Random(0), 0
-    began = time.monotonic()
     whole = train(*keys)
+    began = time.monotonic()
+    assert_same(whole, train(*keys).folder)  # timed now that the agents' server is warm
     duration = time.monotonic() - began
 
     def kill(agent):
