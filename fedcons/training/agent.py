@@ -18,7 +18,6 @@ from fedcons.training.inference import infer, require_supported
 from fedcons.training.keeper import Interrupted, Keeper
 from fedcons.training.methods import Method
 from fedcons.training.recipe import Recipe, common_settings
-from fedcons.training.recipe_file import recipe_text
 from fedcons.training.results import Results, assess
 from fedcons.training.run_folder import Seat
 from fedcons.training.selection import cross_validate
@@ -28,8 +27,15 @@ from fedcons.training.task import ModelTask, Task
 
 CONVERGED, NOT_CONVERGED = 0, 3
 #: A resumed run may change these.
-_FREE = ("stop.max_steps", "resume", "checkpoint.", "compare.", "local_baseline")
-_FREE_TOO = ("model.inference", "model.robust")
+_FREE = (
+    "stop.max_steps",
+    "resume",
+    "checkpoint.",
+    "compare.",
+    "local_baseline",
+    "model.inference",
+    "model.robust",
+)
 
 
 def join(recipe: Recipe, seat: Seat, writes: bool = True) -> Network:
@@ -60,13 +66,16 @@ def set_task(network: Network, recipe: Recipe) -> tuple[Task, Site | None]:
 
 def _problem(recipe: Recipe, task: Task, solver: Solver) -> dict[str, Any]:
     settings = common_settings(recipe).items()
-    problem = {key: value for key, value in settings if not key.startswith(_FREE + _FREE_TOO)}
+    problem = {key: value for key, value in settings if not key.startswith(_FREE)}
     identity = {"data": task.fingerprint(), "the optimizer": solver.method.name}
     return {"agents": task.network.size, **problem, **identity}
 
 
-def _solve(solver: Solver, keeper: Keeper, folder: Path | None, max_steps: int) -> Outcome:
-    with Progress(max_steps) as progress, Events(folder, solver.optimizer.steps) as events:
+def _solve(solver: Solver, keeper: Keeper, folder: Path | None) -> Outcome:
+    with (
+        Progress(solver.stop.max_steps) as progress,
+        Events(folder, solver.optimizer.steps) as events,
+    ):
 
         def report() -> None:
             logged = is_logged(solver.optimizer.steps) or solver.optimizer.converged
@@ -98,7 +107,7 @@ def train(recipe: Recipe, seat: Seat) -> int:
     method = Method.of(recipe.optimizer, recipe.coupled)
     began = time.perf_counter()
     task, site = set_task(network, recipe)
-    read = network.max(time.perf_counter() - began)[0]
+    read = time.perf_counter() - began
 
     selection = None
     if recipe.cv.folds and isinstance(task, ModelTask):
@@ -117,15 +126,13 @@ def train(recipe: Recipe, seat: Seat) -> int:
         state = checkpoints.begin(recipe.resume)
         with network.together():
             if writes:
-                run_folder.write_whole(folder / "recipe.yaml", recipe_text(recipe).encode())
+                run_folder.write_recipe(folder, recipe)
         keeper = Keeper(solver, checkpoints, recipe.checkpoint)
     if state is not None:
         solver.restore(state)
         console.say(f"resuming {folder} from step {solver.optimizer.steps:,}")
     try:
-        outcome = _solve(
-            solver, keeper, folder / "tensorboard" if writes else None, recipe.stop.max_steps
-        )
+        outcome = _solve(solver, keeper, folder / "tensorboard" if writes else None)
     except Interrupted as stop:
         console.complain(
             f"stopped with a checkpoint at step {stop.step:,}; go on with resume=true out={folder}"

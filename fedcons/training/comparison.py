@@ -104,7 +104,7 @@ def compare(recipe: Recipe, seat: Seat) -> int:
     folder, writes = run_folder.claim(network, seat, resume=False)
     with network.together():
         if writes:
-            run_folder.write_whole(folder / "recipe.yaml", recipe_text(recipe).encode())
+            run_folder.write_recipe(folder, recipe)
 
     rows, curves = {}, {}
     for label, run in runs.items():
@@ -122,7 +122,7 @@ def compare(recipe: Recipe, seat: Seat) -> int:
         results = assess(task, site, outcome, run, read)
         with network.together():
             if writes:
-                run_folder.write_whole(folder / label / "recipe.yaml", recipe_text(run).encode())
+                run_folder.write_recipe(folder / label, run)
                 results.write(folder / label)
     with network.together():
         if writes:

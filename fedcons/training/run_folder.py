@@ -13,7 +13,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from fedcons.errors import InputError
-from fedcons.training.recipe_file import Job
+from fedcons.training.recipe import Recipe
+from fedcons.training.recipe_file import Job, recipe_text
 
 if TYPE_CHECKING:
     from fedcons.network.exchange import Network
@@ -89,6 +90,10 @@ def write_json(path: Path, value: Any) -> None:
     """Strict JSON: a number that is not finite becomes null."""
     text = json.dumps(_finite(value), indent=1, ensure_ascii=False)
     write_whole(path, (text + "\n").encode(errors="backslashreplace"))
+
+
+def write_recipe(folder: Path, recipe: Recipe) -> None:
+    write_whole(folder / "recipe.yaml", recipe_text(recipe).encode())
 
 
 def holds_run(folder: Path) -> bool:
