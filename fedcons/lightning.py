@@ -5,8 +5,8 @@ from typing_extensions import Unpack
 
 from fedcons.errors import InputError
 from fedcons.optim import PPCM
-from fedcons.optim.core.optimizer import Optimizer
-from fedcons.optim.core.wrapper import Wrapper, WrapperOptions
+from fedcons.optim.base import Optimizer
+from fedcons.optim.wrapper import Wrapper, WrapperOptions
 
 try:
     from lightning.pytorch import Trainer

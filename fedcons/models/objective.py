@@ -23,7 +23,7 @@ class Objective:
     """`scale` times the weighted mean loss of a shard, which is never copied.
 
     It is an ordinary closure for `model`. The optimizers also find on it the methods of
-    `optim.core.numerics.problem.ClosedForm`, and then leave autograd out.
+    `optim.numerics.problem.ClosedForm`, and then leave autograd out.
     """
 
     def __init__(

@@ -9,13 +9,13 @@ import torch
 from typing_extensions import Unpack
 
 from fedcons.errors import InputError
-from fedcons.optim.core import arguments
-from fedcons.optim.core.batches.engine import Form
-from fedcons.optim.core.iterations.coupled import CoupledIteration, Share
-from fedcons.optim.core.iterations.neighbour import NeighbourIteration
-from fedcons.optim.core.iterations.proximal import ProximalIteration
-from fedcons.optim.core.parameters import Parameters
-from fedcons.optim.core.wrapper import Trained, Wrapper, WrapperOptions
+from fedcons.optim import arguments
+from fedcons.optim.exact.coupled import CoupledIteration, Share
+from fedcons.optim.exact.neighbour import NeighbourIteration
+from fedcons.optim.exact.proximal import ProximalIteration
+from fedcons.optim.loop.engine import Form
+from fedcons.optim.numerics.parameters import Parameters
+from fedcons.optim.wrapper import Trained, Wrapper, WrapperOptions
 
 #: ε_k from the step k ≥ 1 and the warm start's own distance from 0 to the subdifferential.
 SCHEDULES: dict[str, Callable[[int, float], float]] = {

@@ -8,12 +8,12 @@ from scipy import linalg
 from typing_extensions import Unpack
 
 from fedcons.network.purposes import Purpose
-from fedcons.optim.core import arguments
-from fedcons.optim.core.batches.engine import Form
-from fedcons.optim.core.iterations.gradient import GradientIteration
-from fedcons.optim.core.numerics.curvature import Curvature
-from fedcons.optim.core.numerics.metric import Diagonal, Metric, metric_of
-from fedcons.optim.core.wrapper import StepOptions, Trained, Wrapper
+from fedcons.optim import arguments
+from fedcons.optim.exact.curvature import Curvature
+from fedcons.optim.exact.gradient import GradientIteration
+from fedcons.optim.loop.engine import Form
+from fedcons.optim.numerics.metric import Diagonal, Metric, metric_of
+from fedcons.optim.wrapper import StepOptions, Trained, Wrapper
 
 
 @dataclass

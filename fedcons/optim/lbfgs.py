@@ -7,13 +7,13 @@ import numpy as np
 from torch.optim.optimizer import ParamsT
 from typing_extensions import Unpack
 
-from fedcons.optim.core import arguments
-from fedcons.optim.core.iterations.pooled import PooledIteration
-from fedcons.optim.core.numerics.curvature import NEVER
-from fedcons.optim.core.numerics.descent import Memory, Path, Point
-from fedcons.optim.core.numerics.metric import Metric, metric_of
-from fedcons.optim.core.numerics.optimality import Verdict, norm, ratio
-from fedcons.optim.core.optimizer import Optimizer, Options
+from fedcons.optim import arguments
+from fedcons.optim.base import Optimizer, Options
+from fedcons.optim.exact.curvature import NEVER
+from fedcons.optim.exact.pooled import PooledIteration
+from fedcons.optim.numerics.descent import Memory, Path, Point
+from fedcons.optim.numerics.metric import Metric, metric_of
+from fedcons.optim.numerics.optimality import Verdict, norm, ratio
 
 
 @dataclass

@@ -8,12 +8,12 @@ from torch.optim.optimizer import ParamsT
 from typing_extensions import Unpack
 
 from fedcons.errors import InputError
-from fedcons.optim.core.iterations.pooled import PooledIteration
-from fedcons.optim.core.numerics.descent import Point, towards
-from fedcons.optim.core.numerics.metric import Dense
-from fedcons.optim.core.numerics.optimality import norm
-from fedcons.optim.core.numerics.problem import ClosedForm, Problem
-from fedcons.optim.core.optimizer import Optimizer, Options
+from fedcons.optim.base import Optimizer, Options
+from fedcons.optim.exact.pooled import PooledIteration
+from fedcons.optim.numerics.descent import Point, towards
+from fedcons.optim.numerics.metric import Dense
+from fedcons.optim.numerics.optimality import norm
+from fedcons.optim.numerics.problem import ClosedForm, Problem
 
 MAX_PARAMETERS = 10_000
 #: A stiffer envelope of a hinge has too few rows on the margin for Newton's steps to be of use.

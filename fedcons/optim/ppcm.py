@@ -11,12 +11,12 @@ from typing_extensions import Unpack
 
 from fedcons.errors import InputError
 from fedcons.network.purposes import Purpose
-from fedcons.optim.core import arguments
-from fedcons.optim.core.exact import Exact
-from fedcons.optim.core.iterations.neighbour import NeighbourIteration
-from fedcons.optim.core.numerics.curvature import Curvature
-from fedcons.optim.core.numerics.metric import Diagonal, Metric, metric_of
-from fedcons.optim.core.wrapper import Trained, Wrapper, WrapperOptions
+from fedcons.optim import arguments
+from fedcons.optim.exact.curvature import Curvature
+from fedcons.optim.exact.neighbour import NeighbourIteration
+from fedcons.optim.exact.stepper import Exact
+from fedcons.optim.numerics.metric import Diagonal, Metric, metric_of
+from fedcons.optim.wrapper import Trained, Wrapper, WrapperOptions
 
 ETA, TAU = 0.9, 1.5
 _EDGE = ETA**2 * TAU / (1 + TAU) / 2

@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 from typing_extensions import Unpack
 
-from fedcons.optim.core import arguments
-from fedcons.optim.core.batches.engine import Form
-from fedcons.optim.core.iterations.gradient import GradientIteration
-from fedcons.optim.core.wrapper import Trained, Wrapper, WrapperOptions
+from fedcons.optim import arguments
+from fedcons.optim.exact.gradient import GradientIteration
+from fedcons.optim.loop.engine import Form
+from fedcons.optim.wrapper import Trained, Wrapper, WrapperOptions
 
 
 @dataclass(eq=False)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from fedcons import optim
 from fedcons.errors import InputError, nearest
-from fedcons.optim.core.optimizer import Optimizer
+from fedcons.optim.base import Optimizer
 from fedcons.recipe.schema import Tree
 
 _EXPORTS = [getattr(optim, name) for name in optim.__all__]

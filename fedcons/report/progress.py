@@ -8,7 +8,7 @@ from typing import Any
 from typing_extensions import Self
 
 from fedcons.network.exchange import Traffic
-from fedcons.optim.core.iterations.base import Progress
+from fedcons.optim.exact.iteration import Progress
 from fedcons.report import console
 
 _FIGURES = {"objective": ".8g", "residual": ".1e", "disagreement": ".1e"}

@@ -15,7 +15,7 @@ from fedcons import notes
 from fedcons.errors import InputError
 from fedcons.network.exchange import Network
 from fedcons.network.purposes import Purpose
-from fedcons.optim.core.state import Packed
+from fedcons.optim.state import Packed
 from fedcons.saved.files import write_json, write_whole, writing
 from fedcons.saved.run_folder import RESULTS
 

@@ -2,7 +2,7 @@
 
 from fedcons.models.losses import Loss
 from fedcons.network.graph import Graph
-from fedcons.optim.core.numerics.problem import DENSE_LIMIT
+from fedcons.optim.numerics.problem import DENSE_LIMIT
 from fedcons.recipe.optimizers import Method
 
 # What `auto` assumes of a cluster. Only the ratios matter.

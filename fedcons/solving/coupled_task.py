@@ -10,9 +10,9 @@ from fedcons.data.datasets import coupled_part
 from fedcons.errors import InputError
 from fedcons.network.exchange import Network
 from fedcons.network.purposes import Purpose
-from fedcons.optim.core.iterations.base import Iteration
-from fedcons.optim.core.numerics.problem import Closure
-from fedcons.optim.core.optimizer import Optimizer
+from fedcons.optim.base import Optimizer
+from fedcons.optim.exact.iteration import Iteration
+from fedcons.optim.numerics.problem import Closure
 from fedcons.recipe.optimizers import OPTIMIZERS, Method, takes
 from fedcons.solving.task import Survey
 

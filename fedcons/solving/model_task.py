@@ -15,11 +15,11 @@ from fedcons.models.losses import loss_named
 from fedcons.models.objective import Objective
 from fedcons.network.exchange import Network
 from fedcons.network.purposes import Purpose
-from fedcons.optim.core.groups import UNITS
-from fedcons.optim.core.iterations.base import Iteration
-from fedcons.optim.core.numerics.problem import DENSE_LIMIT, Closure
-from fedcons.optim.core.optimizer import Optimizer
-from fedcons.optim.core.parameters import Group
+from fedcons.optim.base import Optimizer
+from fedcons.optim.exact.iteration import Iteration
+from fedcons.optim.numerics.parameters import Group
+from fedcons.optim.numerics.problem import DENSE_LIMIT, Closure
+from fedcons.optim.replica.groups import UNITS
 from fedcons.recipe.optimizers import OPTIMIZERS, Method
 from fedcons.recipe.schema import Model
 from fedcons.solving.auto import choose

@@ -9,8 +9,8 @@ from dataclasses import asdict, dataclass, replace
 from fedcons.errors import DivergedError, NoOptimumError, StalledError
 from fedcons.network.exchange import Network, Traffic
 from fedcons.network.purposes import Purpose
-from fedcons.optim.core.iterations.base import Iteration, Progress
-from fedcons.optim.core.state import Packed
+from fedcons.optim.exact.iteration import Iteration, Progress
+from fedcons.optim.state import Packed
 from fedcons.recipe.optimizers import Method
 from fedcons.recipe.schema import Stop
 from fedcons.solving.task import Survey, Task

@@ -6,9 +6,9 @@ from typing import Protocol
 import numpy as np
 
 from fedcons.network.exchange import Network
-from fedcons.optim.core.iterations.base import Iteration
-from fedcons.optim.core.numerics.problem import Closure
-from fedcons.optim.core.optimizer import Optimizer
+from fedcons.optim.base import Optimizer
+from fedcons.optim.exact.iteration import Iteration
+from fedcons.optim.numerics.problem import Closure
 from fedcons.recipe.optimizers import Method
 
 

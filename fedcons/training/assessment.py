@@ -7,7 +7,7 @@ from fedcons.data.spelling import listed, quote
 from fedcons.data.table import RULES
 from fedcons.errors import NoOptimumError
 from fedcons.network.purposes import Purpose
-from fedcons.optim.core.numerics.problem import DENSE_LIMIT
+from fedcons.optim.numerics.problem import DENSE_LIMIT
 from fedcons.recipe.schema import Data
 from fedcons.saved.model_file import Fit
 from fedcons.saved.results import Record, Results

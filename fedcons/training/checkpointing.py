@@ -5,7 +5,7 @@ import time
 from dataclasses import replace
 
 from fedcons.network.purposes import Purpose
-from fedcons.optim.core.iterations.stopping import Request
+from fedcons.optim.exact.stopping import Request
 from fedcons.recipe.schema import Checkpoint
 from fedcons.saved.checkpoints import Checkpoints
 from fedcons.solving.solver import Solver

@@ -13,7 +13,7 @@ from fedcons.analysis.inference import infer, require_supported
 from fedcons.analysis.local_baseline import compare_with_local
 from fedcons.network.exchange import Network, open_network
 from fedcons.network.purposes import Purpose
-from fedcons.optim.core.state import Packed
+from fedcons.optim.state import Packed
 from fedcons.recipe.optimizers import OPTIMIZERS, Method
 from fedcons.recipe.schema import COUPLED, Recipe, common_settings
 from fedcons.report import console, summary

@@ -1,0 +1,1 @@
+"""The methods to compare against."""

@@ -1,0 +1,122 @@
+"""A method's mathematics and state, apart from the torch.optim contract round it."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar, TypeVar
+
+import numpy as np
+
+from fedcons.errors import InputError
+from fedcons.network.exchange import Network
+from fedcons.optim.exact.stopping import Request
+from fedcons.optim.numerics.optimality import Judge, Origin, Verdict
+from fedcons.optim.numerics.problem import Problem
+
+R = TypeVar("R")
+
+
+class Misuse(InputError):
+    """A call that is refused before any message is sent, so the other agents need not be told."""
+
+
+@dataclass
+class Progress:
+    steps: int = 0
+    converged: bool = False
+    # The latest figures that this agent knows, for display.
+    objective: float = math.nan
+    residual: float = math.nan
+    disagreement: float = math.nan
+    step_size: float = math.nan
+
+
+@dataclass(eq=False)
+class Iteration:
+    """A subclass adds its method's arguments as fields."""
+
+    network: Network
+    problem: Problem
+    progress: Progress
+    #: The iterate, which is replaced and never changed in place.
+    x: np.ndarray
+    tol: float
+    #: Whether the user chose `tol`, without which no published form stops by its paper's rule.
+    tol_is_given: bool
+    #: Each group's `lr`, as a scheduler may have left it.
+    lrs: list[float | None]
+    needs_closure: ClassVar[bool] = False
+    #: Whether it sends nothing but tree sums, which masks can cover.
+    only_sums: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        self.records: dict[str, object] = {"progress": self.progress}
+        self.origin = self.keep("origin", Origin(self.x))
+        #: What this agent asks of the others, and what all agreed on in the last step.
+        self.request = self.agreed = Request.CONTINUE
+        #: The iterate that the latest accepted verdict replaced.
+        self.unpolished = self.x
+        self.reset()
+
+    def keep(self, name: str, record: R) -> R:
+        """Make a dataclass part of the saved state."""
+        self.records[name] = record
+        return record
+
+    def reset(self) -> None:
+        """Create the method's state."""
+
+    def forget(self) -> None:
+        """Drop whatever was derived from the state or the problem, which has been replaced."""
+
+    def moved(self) -> None:
+        """The user has changed the parameters or the problem since the last step."""
+        self.progress.converged = False
+
+    def advance(self) -> None:
+        """Take one step, on every agent."""
+        raise NotImplementedError
+
+    @property
+    def steps(self) -> int:
+        return self.progress.steps
+
+    @property
+    def judge(self) -> Judge:
+        return Judge(self.problem, self.network, self.origin, self.tol)
+
+    @property
+    def verifies(self) -> bool:
+        """False if it stops by a paper's residual, which proves nothing."""
+        return True
+
+    @property
+    def multipliers(self) -> np.ndarray:
+        """Those of the coupled constraints."""
+        return np.zeros(0)
+
+    @property
+    def disagreement(self) -> float:
+        """This agent's own."""
+        return 0.0
+
+    def pull(self) -> np.ndarray | None:
+        """The μ that mini-batch steps along g − μ can go on from, if the method has one."""
+        return None
+
+    def violation(self) -> float:
+        """The largest violation of a coupled constraint, by a tree sum."""
+        return 0.0
+
+    def given_lr(self) -> np.ndarray | None:
+        """Each group's step size, or None if it is ours to choose."""
+        if not (given := [lr for lr in self.lrs if lr is not None]):
+            return None
+        if len(given) < len(self.lrs):
+            raise Misuse("give lr to every parameter group or to none")
+        if self.problem.penalty.project is not None and len(set(given)) > 1:
+            raise Misuse("with project, every parameter group needs the same lr")
+        return np.array(given)
+
+    def accept(self, verdict: Verdict) -> None:
+        self.unpolished, self.x, self.progress.converged = self.x, verdict.x, True
+        self.progress.objective, self.progress.residual = verdict.objective, verdict.error

@@ -1,0 +1,1 @@
+"""One agent's copy of the model, and how it is kept in agreement with the others."""

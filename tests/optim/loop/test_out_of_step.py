@@ -1,0 +1,148 @@
+"""One agent skips a step, or ends before the rest: nobody hangs, and no fault spreads."""
+
+import pytest
+import torch
+from torch import nn
+
+from fedcons import AgentLostError, DivergedError, optim, spawn
+from tests.commands import TORCHRUN, shell
+from tests.optim.loop.loops import (
+    assert_balanced,
+    batch,
+    flat,
+    loss_at,
+    mlp,
+    multipliers,
+    rank,
+    train,
+    wrapped,
+)
+
+
+@pytest.mark.parametrize("short", [False, True])
+def test_a_bad_batch_is_skipped_and_only_a_lasting_fault_raises(short):
+    def agent():
+        model = nn.Sequential(nn.BatchNorm1d(4), mlp())
+        optimizer = optim.PPCM(model.parameters(), lr=0.01) if short else wrapped(model)
+        try:
+            for step in range(60):
+                x, y = batch(step)
+                if rank() == 2 and (step in (0, 7, 8) or step >= 30):
+                    x[0, 0] = float("nan")
+                optimizer.zero_grad()
+                (model(x) - y).square().mean().backward()
+                optimizer.step()
+                if step == 20:
+                    mu = multipliers(optimizer)
+                    optimizer.average(model)  # which also heals BatchNorm's statistics
+                    assert model[0].running_mean.isfinite().all()
+        except DivergedError as error:
+            return str(error), step, bool(flat(model).isfinite().all()), mu
+
+    messages, steps, finite, mus = zip(*spawn(agent, 4), strict=True)
+    assert len(set(steps)) == 1
+    assert 39 < steps[0] < 46
+    assert all(finite)
+    assert all(message.startswith("agent 2") for message in messages)
+    assert_balanced(mus)
+
+
+def test_parameters_that_keep_overflowing_are_undone_and_then_reported():
+    def agent():
+        x = torch.ones(2, requires_grad=True)
+        optimizer = optim.WAGM(torch.optim.Adam([x], eps=0))
+        with pytest.raises(DivergedError, match="agent 1"):
+            for _ in range(20):
+                x.grad = torch.full([2], 1.0 - rank())  # so that agent 1 divides 0 by 0
+                optimizer.step()
+        return bool(x.isfinite().all())
+
+    assert all(spawn(agent, 2))
+
+
+def test_an_agent_may_finish_while_the_others_verify():
+    def agent():
+        x = torch.zeros(1, dtype=torch.float64, requires_grad=True)
+        optimizer = optim.PPCM([x], lr=0.5, tol=0.1, topology="line")
+        for length in range(4, 30):
+            x.data.fill_(0)
+            for _ in range(length + 3 * rank()):
+                x.grad = x.detach() - 1
+                optimizer.step()
+            optimizer.finish()
+        return x.item()
+
+    assert spawn(agent, 3) == pytest.approx([1] * 3, abs=0.05)
+
+
+def test_a_grad_scaler_may_skip_at_one_agent():
+    def agent():
+        found = []
+        for scaled, unscales in [(False, False), (True, False), (True, True)]:
+            model = mlp()
+            optimizer, scaler = wrapped(model), torch.amp.GradScaler("cpu", enabled=scaled)
+            for step in range(12):
+                optimizer.zero_grad()
+                overflow = float("inf") if (rank(), step) == (1, 4) else 1
+                scaler.scale(loss_at(model, step) * overflow).backward()
+                if unscales:
+                    scaler.unscale_(optimizer)
+                scaler.step(optimizer)
+                scaler.update()
+            found.append(flat(model))
+        return found, optimizer.steps, scaler.get_scale()
+
+    for agent_number, (found, steps, scale) in enumerate(spawn(agent, 3)):
+        torch.testing.assert_close(found[1:], [found[0]] * 2)
+        assert (steps, scale) == (12, 2**15 if agent_number == 1 else 2**16)
+
+
+@pytest.mark.parametrize("options", [{}, {"local_steps": 4, "compress": "int8"}], ids=str)
+def test_loaders_of_unequal_length(options):
+    def agent():
+        model = mlp()
+        optimizer = wrapped(model, topology="line", **options)
+        for _ in range(2):
+            train(model, optimizer, range(40 * rank()))
+            optimizer.finish()
+        mu, before = multipliers(optimizer), flat(model)
+        optimizer.average(model)
+        return optimizer.steps, mu, before, flat(model)
+
+    steps, mus, before, after = zip(*spawn(agent, 3), strict=True)
+    assert len(set(steps)) == 1
+    assert_balanced(mus)
+    torch.testing.assert_close(after[0], sum(before) / 3)
+    assert torch.equal(after[0], after[2])
+
+
+ENDING = """
+import sys, time, torch, fedcons
+if sys.argv[1] == "destroys":
+    torch.distributed.init_process_group("gloo")
+model = torch.nn.Linear(1000, 1000)
+optimizer = fedcons.optim.PPCM(torch.optim.SGD(model.parameters(), lr=0.1))
+rank = torch.distributed.get_rank()
+for step in range(3):
+    time.sleep(rank * (step == 2))
+    model(torch.randn(1000)).sum().backward()
+    optimizer.step()
+if sys.argv[1] == "destroys":
+    torch.distributed.destroy_process_group()
+"""
+
+
+@pytest.mark.parametrize("ending", ["stops", "destroys"])
+def test_a_script_may_simply_end(tmp_path, ending):
+    (tmp_path / "loop.py").write_text(ENDING)
+    printed = shell(*TORCHRUN, "--nproc-per-node=2", tmp_path / "loop.py", ending, timeout=120)
+    assert "Traceback" not in printed.err
+
+
+def test_a_longer_loop_without_finish_is_an_error_and_no_hang():
+    def agent():
+        model = mlp()
+        train(model, wrapped(model, timeout=2), range(3 + 4 * rank()))
+
+    with pytest.raises(AgentLostError, match=r"call optimizer.finish\(\)"):
+        spawn(agent, 2)

@@ -1,0 +1,169 @@
+"""Checkpoints of mini-batch loops."""
+
+import pytest
+import torch
+from torch.optim import lr_scheduler
+
+from fedcons import optim, spawn
+from tests.optim.loop.loops import (
+    LOCAL,
+    assert_balanced,
+    flat,
+    mlp,
+    multipliers,
+    rank,
+    stored,
+    train,
+    wrapped,
+)
+
+
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [
+        ("PPCM", {}),
+        ("WAGM", {"compress": "bf16"}),
+        ("ExtendMUSIC", {"compress": "int8"}),
+        ("DPMM", {"local_steps": 4}),
+    ],
+)
+def test_each_agents_own_files_give_the_same_bits(method, options):
+    def build(weights=None):
+        model = mlp(rank())
+        if weights:
+            model.load_state_dict(weights)
+        optimizer = wrapped(model, method, topology="line", **options)
+        return model, optimizer, lr_scheduler.CosineAnnealingLR(optimizer, 40)
+
+    def agent():
+        found = []
+        for cut, averages in [(12, False), (13, False), (14, True)]:
+            parts = model, optimizer, scheduler = build()
+            train(model, optimizer, range(cut), scheduler)
+            if averages:
+                optimizer.average(model)
+            saved = stored([part.state_dict() for part in parts])
+            unbroken = train(model, optimizer, range(cut, 24), scheduler)
+            for before in (True, False):
+                parts = model, optimizer, scheduler = build(saved[0] if before else None)
+                for part, state in list(zip(parts, stored(saved), strict=True))[before:]:
+                    part.load_state_dict(state)
+                optimizer.load_state_dict(stored(optimizer.state_dict()))  # as Accelerate does
+                found.append(
+                    torch.equal(unbroken, train(model, optimizer, range(cut, 24), scheduler))
+                )
+        return found
+
+    assert spawn(agent, 3) == [[True] * 6] * 3
+
+
+@pytest.mark.parametrize("short", [False, True])
+def test_agent_0s_files_or_a_plain_optimizers_resume_on_any_graph(short):
+    def make(model, **options):
+        if short:
+            return optim.PPCM(model.parameters(), lr=0.02, momentum=0.9, **options)
+        return wrapped(model, **options)
+
+    def save(plain):
+        model = mlp()
+        optimizer = (
+            LOCAL["nesterov" if short else "adamw"](model.parameters()) if plain else make(model)
+        )
+        train(model, optimizer, range(20))
+        return stored([model.state_dict(), optimizer.state_dict()])
+
+    def resume(topology, checkpoints):
+        found = []
+        for weights, state in checkpoints:
+            model = mlp(rank())
+            optimizer = make(model, topology=topology)
+            model.load_state_dict(weights)
+            loaded = flat(model)
+            optimizer.load_state_dict(state)
+            assert torch.equal(flat(model), loaded)
+            moments = next(iter(optimizer.state.values()))
+            torch.testing.assert_close(moments, state["state"][0])
+            train(model, optimizer, range(10))
+            found.append((optimizer.steps, multipliers(optimizer)))
+        return found
+
+    checkpoints = spawn(save, 3, [False])[0], save(plain=True)
+    for agents, topology in [(3, "ring"), (4, "star")]:
+        results = zip(*spawn(resume, agents, (topology, checkpoints)), strict=True)
+        for steps, each in zip((30, 10), results, strict=True):
+            assert {count for count, _ in each} == {steps}
+            assert_balanced([mu for _, mu in each])
+
+
+def test_loading_never_replaces_the_users_weights():
+    def agent():
+        model = mlp()
+        optimizer = wrapped(model)
+        train(model, optimizer, range(5))
+        state, found = stored(optimizer.state_dict()), []
+        for before in (True, False):
+            model = mlp(7 if before else rank())
+            optimizer = wrapped(model)
+            if not before:
+                model.load_state_dict(mlp(7).state_dict())
+            optimizer.load_state_dict(state)
+            found.append(torch.equal(flat(model), flat(mlp(7))))
+        return found
+
+    assert spawn(agent, 2) == [[True, True]] * 2
+
+
+def test_given_parameters_the_state_alone_resumes_as_it_always_has():
+    def agent():
+        model = mlp(rank())
+        optimizer = optim.PPCM(model.parameters(), lr=0.02, momentum=0.5)
+        train(model, optimizer, range(5))
+        state, again = stored(optimizer.state_dict()), mlp(9)
+        unbroken = train(model, optimizer, range(5, 10))
+        (optimizer := optim.PPCM(again.parameters(), lr=1.0)).load_state_dict(state)
+        return torch.equal(unbroken, train(again, optimizer, range(5, 10)))
+
+    assert all(spawn(agent, 2))
+
+
+def test_states_of_different_steps_do_not_unbalance_the_multipliers():
+    def agent():
+        model, states = mlp(), []
+        optimizer = wrapped(model)
+        for _ in range(2):
+            train(model, optimizer, range(10))
+            states.append(stored(optimizer.state_dict()))
+        optimizer.load_state_dict(states[rank()])
+        train(model, optimizer, range(5))
+        return multipliers(optimizer)
+
+    assert_balanced(spawn(agent, 2))
+
+
+def test_torch_distributed_checkpoint(tmp_path):
+    def agent(saves):
+        import torch.distributed.checkpoint as dcp
+        from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+
+        model = mlp(rank())
+        optimizer = wrapped(model)
+        if saves:
+            train(model, optimizer, range(10))
+            optimizer.average(model)
+        both = dict(zip(("model", "optim"), get_state_dict(model, optimizer), strict=True))
+        if saves:
+            dcp.save(both, checkpoint_id=tmp_path)
+            return flat(model)
+        dcp.load(both, checkpoint_id=tmp_path)
+        set_state_dict(
+            model, optimizer, model_state_dict=both["model"], optim_state_dict=both["optim"]
+        )
+        loaded = flat(model)
+        train(model, optimizer, range(10, 15))
+        return loaded, optimizer.state[model[0].weight]["step"].item(), multipliers(optimizer)
+
+    saved = spawn(agent, 2, [True])[0]
+    loaded, steps, mus = zip(*spawn(agent, 3, [False]), strict=True)
+    assert all(torch.equal(saved, each) for each in loaded)
+    assert steps == (15,) * 3
+    assert_balanced(mus)
