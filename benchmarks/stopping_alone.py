@@ -6,7 +6,7 @@ import numpy as np
 
 from benchmarks.harness import table
 from benchmarks.papers import LEAST_SQUARES
-from fedcons.optim.ppcm import ETA, TAU
+from fedcons.optim.exact.methods.ppcm import ETA, TAU
 
 
 def _mean_steps(agents: int, seed: int, alone: bool) -> float:

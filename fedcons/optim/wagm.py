@@ -1,43 +1,13 @@
 """The weighted-averaging gradient method."""
 
-from dataclasses import dataclass
 from functools import partial
 
-import numpy as np
 from typing_extensions import Unpack
 
 from fedcons.optim import arguments
-from fedcons.optim.exact.gradient import GradientIteration
+from fedcons.optim.exact.methods.wagm import MetropolisWAGM, PublishedWAGM
 from fedcons.optim.loop.engine import Form
 from fedcons.optim.wrapper import Trained, Wrapper, WrapperOptions
-
-
-@dataclass(eq=False)
-class _Default(GradientIteration):
-    decay: float
-
-    def step_size(self) -> np.ndarray | float:
-        lr = self.lr() / (self.steps + 1) ** self.decay
-        self.progress.step_size = float(np.max(lr))
-        return lr
-
-    def step(self) -> None:
-        lr, z = self.step_size(), self.mix(self.x)
-        self.x = self.descend(z, self.gradient(z), lr)
-
-
-class _Published(_Default):
-    stops_as_published = True
-
-    def mix(self, values: np.ndarray) -> np.ndarray:
-        return values + self.exchange(values)[0].sum(axis=0) / self.network.size
-
-    def step(self) -> None:
-        if self.problem.closure:
-            super().step()
-        else:  # the gradient was taken at the parameters, so they hold z
-            lr = self.step_size()
-            self.x = self.mix(self.descend(self.x, self.gradient(self.x), lr))
 
 
 class WAGM(Wrapper):
@@ -77,6 +47,6 @@ class WAGM(Wrapper):
         decay = None if decay is None else arguments.number("decay", decay)
         self._settings = {"published": arguments.flag("published", published), "decay": decay}
         power = (1.0 if published else 0.5) if decay is None else decay
-        self._start = partial(_Published if published else _Default, decay=power)
+        self._start = partial(PublishedWAGM if published else MetropolisWAGM, decay=power)
         self._form = None if published else Form(multipliers=False, decay=decay or 0.0)
         super().__init__(params, lr, **options)

@@ -1,0 +1,1 @@
+"""The iterations of the four methods that can also wrap a torch optimizer."""
