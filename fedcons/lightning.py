@@ -6,7 +6,7 @@ from typing_extensions import Unpack
 from fedcons.errors import InputError
 from fedcons.optim import PPCM
 from fedcons.optim.base import Optimizer
-from fedcons.optim.wrapper import Wrapper, WrapperOptions
+from fedcons.optim.wrapping import Wrapper, WrapperOptions
 
 try:
     from lightning.pytorch import Trainer

@@ -12,7 +12,7 @@ from fedcons.optim.exact.coupled import Share
 from fedcons.optim.exact.methods.dpmm import SCHEDULES, CoupledDPMM, SharedModelDPMM
 from fedcons.optim.loop.engine import Form
 from fedcons.optim.numerics.parameters import Parameters
-from fedcons.optim.wrapper import Trained, Wrapper, WrapperOptions
+from fedcons.optim.wrapping import Trained, Wrapper, WrapperOptions
 
 #: On mini-batches, the share of a drift from the latest mix that the local steps undo.
 _PROXIMAL = 0.1

@@ -7,7 +7,7 @@ from typing_extensions import Unpack
 from fedcons.optim import arguments
 from fedcons.optim.exact.methods.extend_music import CorrectedExtendMUSIC, PublishedExtendMUSIC
 from fedcons.optim.loop.engine import Form
-from fedcons.optim.wrapper import StepOptions, Trained, Wrapper
+from fedcons.optim.wrapping import StepOptions, Trained, Wrapper
 
 
 class ExtendMUSIC(Wrapper):

@@ -9,7 +9,7 @@ from fedcons.errors import InputError
 from fedcons.optim import arguments
 from fedcons.optim.exact.methods.ppcm import AdaptivePPCM, FixedStepPPCM, PublishedPPCM
 from fedcons.optim.exact.stepper import Exact
-from fedcons.optim.wrapper import Trained, Wrapper, WrapperOptions
+from fedcons.optim.wrapping import Trained, Wrapper, WrapperOptions
 
 
 class PPCM(Wrapper):

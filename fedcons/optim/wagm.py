@@ -7,7 +7,7 @@ from typing_extensions import Unpack
 from fedcons.optim import arguments
 from fedcons.optim.exact.methods.wagm import MetropolisWAGM, PublishedWAGM
 from fedcons.optim.loop.engine import Form
-from fedcons.optim.wrapper import Trained, Wrapper, WrapperOptions
+from fedcons.optim.wrapping import Trained, Wrapper, WrapperOptions
 
 
 class WAGM(Wrapper):

@@ -11,10 +11,10 @@ from fedcons.errors import DivergedError
 from fedcons.optim import state
 from fedcons.optim.exact.iteration import Progress
 from fedcons.optim.loop import local
-from fedcons.optim.loop.forces import Forces
-from fedcons.optim.loop.gauge import Gauge
+from fedcons.optim.loop.gradients import Forces
 from fedcons.optim.loop.neighbours import Links, square
 from fedcons.optim.loop.proximal import Extras
+from fedcons.optim.loop.statistics import Gauge
 from fedcons.optim.replica import groups
 from fedcons.optim.replica.agreement import Membership
 

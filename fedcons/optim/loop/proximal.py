@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 from fedcons.optim.exact.iteration import Progress
-from fedcons.optim.loop.gauge import Gauge
 from fedcons.optim.loop.neighbours import square
+from fedcons.optim.loop.statistics import Gauge
 from fedcons.optim.numerics.optimality import Judge, Origin, ratio
 from fedcons.optim.numerics.problem import Problem
 from fedcons.optim.replica import groups
