@@ -12,14 +12,15 @@ from fedcons.errors import AgentLostError, ConvergenceError, InputError
 from fedcons.network.exchange import Network, open_network
 from fedcons.network.graph import Topology
 from fedcons.optim import arguments
-from fedcons.optim.exact.iteration import Iteration, Misuse, Progress
+from fedcons.optim.exact.iteration import Iteration, Progress, UsageError
 from fedcons.optim.exact.stepper import Exact
 from fedcons.optim.exact.stopping import Request
 from fedcons.optim.loop.local import SGD
 from fedcons.optim.numerics.parameters import Group
 from fedcons.optim.numerics.problem import Closure
 from fedcons.optim.replica import groups, sharing
-from fedcons.optim.replica.agreement import Membership
+from fedcons.optim.replica.agreement import Replica
+from fedcons.optim.replica.ddp import warn_if_in_ddp
 from fedcons.optim.state import Packed
 
 
@@ -94,7 +95,7 @@ class Optimizer(torch.optim.Optimizer):
         self._local = self._make_local(params, defaults)
         torch.optim.Optimizer.__setstate__(self, {})  # which sets up the hooks
         network = topology if isinstance(topology, Network) else open_network(topology, wait)
-        self._member = Membership(network, weight, tol, project, curvature)
+        self._member = Replica(network, weight, tol, project, curvature)
         self._progress, self._looks_for_ddp = Progress(), network is not topology
         self._exact: Exact | None = None
         self._failure: Exception | None = None
@@ -173,7 +174,7 @@ class Optimizer(torch.optim.Optimizer):
         with self._together():
             if self._looks_for_ddp and self._member.network.size > 1:
                 self._looks_for_ddp = False
-                self._member.warn_of_ddp()
+                warn_if_in_ddp(self._member.first_checksums, self._member.network.size)
             return self._step(closure)
 
     def finish(self) -> None:
@@ -233,7 +234,7 @@ class Optimizer(torch.optim.Optimizer):
 
     def restore(self, snapshot: Packed) -> None:
         self._exact = self._failure = None
-        self._member.layout[-1] = groups.layout(self.param_groups)[-1]  # whether there is an lr
+        self._member.accept_loaded_lrs(self.param_groups)
         self._run().restore(snapshot)
 
     # What a method that also steps on mini-batches extends.
@@ -256,8 +257,8 @@ class Optimizer(torch.optim.Optimizer):
 
     def _join(self) -> None:
         own = {"the optimizer": type(self).__name__, **self._settings}
-        self._member.join(self.param_groups, own, self.shares_model)
-        if self._member.private and not self.takes_private_sets:
+        self._member.agree(self.param_groups, own, self.shares_model)
+        if self._member.has_private_sets and not self.takes_private_sets:
             raise InputError(f"{type(self).__name__} cannot take project; use PPCM or DPMM")
         self._exact, self._progress.converged = None, False
         self._begin()
@@ -272,7 +273,7 @@ class Optimizer(torch.optim.Optimizer):
         return self._exact
 
     def _step(self, closure: Closure | None) -> object:
-        self._member.replaced = {}
+        self._member.overwritten = {}
         self._run().step(self.param_groups, closure)
         return None if closure is None else self.iteration.problem.first_loss
 
@@ -316,7 +317,7 @@ class Optimizer(torch.optim.Optimizer):
         except ConvergenceError as error:
             self._failure = error
             raise
-        except (AgentLostError, Misuse):
+        except (AgentLostError, UsageError):
             raise
         except BaseException as error:
             self._member.network.abandon(f"it raised {type(error).__name__} in step()")

@@ -1,4 +1,4 @@
-"""Dataclasses of arrays and numbers, to and from what `torch.load(weights_only=True)` accepts."""
+"""Converts an optimizer's records to and from what `torch.load(weights_only=True)` accepts."""
 
 from dataclasses import fields, is_dataclass
 from typing import Any
@@ -11,6 +11,7 @@ Packed = dict[str, Any]
 
 
 def pack(value: object) -> Any:
+    """Copy a value into dictionaries, lists, CPU tensors and plain Python values."""
     if is_dataclass(value):
         return {field.name: pack(getattr(value, field.name)) for field in fields(value)}
     if isinstance(value, dict):
@@ -27,6 +28,7 @@ def pack(value: object) -> Any:
 
 
 def unpack(value: object) -> Any:
+    """Turn packed tensors, alone or in lists, back into NumPy arrays."""
     if isinstance(value, list):
         return [unpack(item) for item in value]
     return value.numpy(force=True).copy() if isinstance(value, torch.Tensor) else value

@@ -11,7 +11,7 @@ from fedcons.network.agreement import digest
 from fedcons.network.purposes import Purpose
 from fedcons.optim import arguments
 from fedcons.optim.base import Optimizer, Options
-from fedcons.optim.exact.iteration import Misuse
+from fedcons.optim.exact.iteration import UsageError
 from fedcons.optim.exact.stepper import Exact
 from fedcons.optim.loop import local
 from fedcons.optim.loop.engine import SCALER_PATIENCE, Engine, Form
@@ -130,7 +130,7 @@ class Wrapper(Optimizer):
         if not self._takes_batches():
             super()._begin()
         elif not self._wraps and any(group["bounds"] for group in self.param_groups):
-            self._member.pose(self.param_groups)  # which checks them
+            self._member.problem(self.param_groups)  # which checks them
         if (old := self._engine) is not None:  # the groups have changed, and the multipliers stay
             self._engine = None
             with torch.no_grad():
@@ -158,7 +158,7 @@ class Wrapper(Optimizer):
         if not self._takes_batches() or (closure and not (self._only_batches or momentum)):
             return super()._step(closure)
         if self._member.project and len({*groups.lrs(self.param_groups)}) > 1:
-            raise Misuse("with project, every parameter group needs the same lr")
+            raise UsageError("with project, every parameter group needs the same lr")
         with torch.enable_grad():
             loss = closure() if closure else None
         with torch.no_grad():
@@ -197,7 +197,7 @@ class Wrapper(Optimizer):
             self._engine.land()
         member, network, loaded = self._member, self._member.network, self._loaded
         own = self._is_own(loaded)
-        stale = member.adopt_loaded(self._checksums(loaded) if own else {})
+        stale = member.take_weights_loaded_by_agent_0(self._checksums(loaded) if own else {})
         engine, steps = self._new_engine(), self._progress.steps
         resumable = own and loaded.get("engine") is not None and engine.fits(loaded["engine"])
         pull = self._exact.iteration.pull() if self._exact else None
@@ -228,12 +228,15 @@ class Wrapper(Optimizer):
         return all(snapshot.get(key) == value for key, value in self._identity().items())
 
     def _checksums(self, snapshot: Packed) -> dict[torch.Tensor, int]:
-        return dict(zip(self._member.first, snapshot["checksums"], strict=False))
+        return dict(zip(self._member.first_checksums, snapshot["checksums"], strict=False))
 
     def snapshot(self) -> Packed:
         if self._copied or self._exact or not self._takes_batches():
             return super().snapshot()
-        tensors, running = list(self._member.first), self._engine if self._settled else None
+        tensors, running = (
+            list(self._member.first_checksums),
+            self._engine if self._settled else None,
+        )
         saved = {"format_version": FORMAT_VERSION, **self._identity(), "steps": self.steps}
         saved["checksums"] = [sharing.checksum(tensor) for tensor in tensors]
         resumed = self._loaded.get("engine") if self._is_own(self._loaded) else None
@@ -257,13 +260,15 @@ class Wrapper(Optimizer):
     def restore(self, snapshot: Packed) -> None:
         if snapshot.get("format_version") == 1:
             return super().restore(snapshot)
-        self._member.layout[-1] = False  # there is an lr
+        self._member.accept_loaded_lrs(self.param_groups)
         self._exact = self._failure = None
         self._loaded, self._settled = snapshot, False
         self._progress.steps, self._progress.converged = snapshot.get("steps", 0), False
         if self._is_own(snapshot):
-            self._member.give_back(self._checksums(snapshot))
-            for tensor, saved in zip(self._member.first, snapshot.get("values", ()), strict=False):
+            self._member.restore_overwritten(self._checksums(snapshot))
+            for tensor, saved in zip(
+                self._member.first_checksums, snapshot.get("values", ()), strict=False
+            ):
                 if saved is not None and not self._wraps:
                     tensor.detach().copy_(saved)
         return None

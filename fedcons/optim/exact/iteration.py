@@ -1,33 +1,18 @@
 """A method's mathematics and state, apart from the torch.optim contract round it."""
 
-import math
 from dataclasses import dataclass
 from typing import ClassVar, TypeVar
 
 import numpy as np
 
-from fedcons.errors import InputError
 from fedcons.network.exchange import Network
+from fedcons.optim.arguments import UsageError
 from fedcons.optim.exact.stopping import Request
 from fedcons.optim.numerics.optimality import Judge, Origin, Verdict
 from fedcons.optim.numerics.problem import Problem
+from fedcons.optim.progress import Progress
 
 R = TypeVar("R")
-
-
-class Misuse(InputError):
-    """A call that is refused before any message is sent, so the other agents need not be told."""
-
-
-@dataclass
-class Progress:
-    steps: int = 0
-    converged: bool = False
-    # The latest figures that this agent knows, for display.
-    objective: float = math.nan
-    residual: float = math.nan
-    disagreement: float = math.nan
-    step_size: float = math.nan
 
 
 @dataclass(eq=False)
@@ -112,9 +97,9 @@ class Iteration:
         if not (given := [lr for lr in self.lrs if lr is not None]):
             return None
         if len(given) < len(self.lrs):
-            raise Misuse("give lr to every parameter group or to none")
+            raise UsageError("give lr to every parameter group or to none")
         if self.problem.penalty.project is not None and len(set(given)) > 1:
-            raise Misuse("with project, every parameter group needs the same lr")
+            raise UsageError("with project, every parameter group needs the same lr")
         return np.array(given)
 
     def accept(self, verdict: Verdict) -> None:

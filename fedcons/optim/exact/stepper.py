@@ -5,12 +5,12 @@ from collections.abc import Callable, Sequence
 from fedcons.errors import InputError
 from fedcons.network.agreement import digest
 from fedcons.optim import state
-from fedcons.optim.exact.iteration import Iteration, Misuse, Progress
+from fedcons.optim.exact.iteration import Iteration, Progress, UsageError
 from fedcons.optim.exact.stopping import Request
 from fedcons.optim.numerics.parameters import Group
 from fedcons.optim.numerics.problem import Closure
 from fedcons.optim.replica import groups
-from fedcons.optim.replica.agreement import Membership
+from fedcons.optim.replica.agreement import Replica
 
 FORMAT_VERSION = 1
 #: The over-relaxation of a state that names none.
@@ -22,12 +22,12 @@ class Exact:
         self,
         name: str,
         start: Callable[..., Iteration],
-        member: Membership,
+        member: Replica,
         settings: Sequence[Group],
         progress: Progress,
     ) -> None:
-        self._name, self._member, problem = name, member, member.pose(settings)
-        self._options, self._parameters = groups.options(settings), problem.parameters
+        self._name, self._member, problem = name, member, member.problem(settings)
+        self._options, self._parameters = groups.penalty_options(settings), problem.parameters
         self._shown, progress.converged = self._parameters.read(), False
         fields = member.network, problem, progress, self._shown, member.tol
         self.iteration = start(*fields, bool(member.given_tol), groups.lrs(settings))
@@ -37,12 +37,12 @@ class Exact:
         self._notice_changes(settings)
         iteration.problem.use(closure)
         if any(group.get("momentum") for group in settings):
-            raise Misuse(f"this form of {self._name} has no momentum; set it to 0")
+            raise UsageError(f"this form of {self._name} has no momentum; set it to 0")
         if closure is None:
             if iteration.needs_closure:
-                raise Misuse(f"this {self._name} needs a closure: call step(closure)")
+                raise UsageError(f"this {self._name} needs a closure: call step(closure)")
             if iteration.given_lr() is None:
-                raise Misuse(f"{self._name}.step() needs a closure when there is no lr")
+                raise UsageError(f"{self._name}.step() needs a closure when there is no lr")
             progress.converged = False
         try:
             if progress.converged:
@@ -56,8 +56,8 @@ class Exact:
     def _notice_changes(self, settings: Sequence[Group]) -> None:
         iteration = self.iteration
         iteration.lrs = groups.lrs(settings)
-        if (options := groups.options(settings)) != self._options:
-            self._options, iteration.problem = options, self._member.pose(settings)
+        if (options := groups.penalty_options(settings)) != self._options:
+            self._options, iteration.problem = options, self._member.problem(settings)
             iteration.forget()
             iteration.moved()
         now = self._parameters.read()

@@ -12,11 +12,11 @@ from fedcons.optim import state
 from fedcons.optim.exact.iteration import Progress
 from fedcons.optim.loop import local
 from fedcons.optim.loop.gradients import Forces
-from fedcons.optim.loop.neighbours import Links, square
+from fedcons.optim.loop.neighbours import Links, squared_norm
 from fedcons.optim.loop.proximal import Extras
 from fedcons.optim.loop.statistics import Gauge
 from fedcons.optim.replica import groups
-from fedcons.optim.replica.agreement import Membership
+from fedcons.optim.replica.agreement import Replica
 
 #: The range of c, the multipliers' step. The longer pays only where disagreement fades fast.
 _PULLS = 0.04, 0.1
@@ -56,7 +56,7 @@ class Engine:
     def __init__(
         self,
         optimizer: torch.optim.Optimizer,
-        member: Membership,
+        member: Replica,
         progress: Progress,
         form: Form,
         extras: Extras,
@@ -142,7 +142,7 @@ class Engine:
         else:
             given = [tensor.grad for tensor in self.tensors]
             forces = [g if g is None or factor == 1 else g * factor for g in given]
-            squares = np.array([0 if force is None else square(force) for force in forces])
+            squares = np.array([0 if force is None else squared_norm(force) for force in forces])
         if not math.isfinite(length := squares.sum()):
             return False
         if self._anchors:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from fedcons.optim.loop.neighbours import pieces, square
+from fedcons.optim.loop.neighbours import pieces, squared_norm
 
 
 class Forces:
@@ -49,7 +49,7 @@ class Forces:
             torch.mul(gradient, self._factor, out=force)
         else:
             torch.add(correction, gradient, alpha=self._factor, out=force)
-        self.squares[k] += square(force)
+        self.squares[k] += squared_norm(force)
 
     def finish(self) -> list[torch.Tensor | None]:
         """A missing gradient counts as zero, unless no agent nearby has ever had one."""
@@ -66,7 +66,7 @@ class Forces:
             force.copy_(force.new_zeros(()) if correction is None else correction)
             if gradient is not None:
                 force.add_(gradient, alpha=self._factor)
-            self.squares[k] = square(force)
+            self.squares[k] = squared_norm(force)
         self._gradients = {}
         return [
             force if used else None for force, used in zip(self._buffers, self.used, strict=True)

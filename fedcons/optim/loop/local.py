@@ -45,7 +45,7 @@ def require_wrappable(local: optim.Optimizer) -> None:
 
 
 def normalises(local: optim.Optimizer) -> bool:
-    """Whether it divides by the gradient's root mean square, as Adam does."""
+    """Whether it divides by the gradient's root mean squared_norm, as Adam does."""
     return isinstance(local, optim.RMSprop | optim.Adagrad) or {"betas", "eps"} <= {*local.defaults}
 
 

@@ -8,33 +8,13 @@ import torch
 
 from fedcons.network.exchange import Network
 from fedcons.network.transport import Buffer
+from fedcons.optim.replica.pieces import pieces, squared_norm
 
 CODECS = {"bf16": torch.bfloat16, "int8": torch.int8}
-#: Values in a piece. Each piece is worked on while it is in the processor's cache.
-_PIECE = 2**17
 #: Distances are measured on every so many pieces of a tensor.
 _MEASURED = 8
 #: Takes a tensor's position, a piece's, and that piece of the correction.
 Visit = Callable[[int, int, torch.Tensor | None], None]
-
-
-def square(tensor: torch.Tensor) -> float:
-    """The sum of the squares. It is not finite if any value is not, or is near to overflowing."""
-    if tensor.is_sparse:
-        tensor = tensor.coalesce().values()
-    if tensor.element_size() < 4 or not tensor.is_contiguous():
-        wide = torch.promote_types(tensor.dtype, torch.float32)
-        return float(torch.linalg.vector_norm(tensor, dtype=wide).square())
-    if tensor.is_cpu and tensor.dtype == torch.float32:  # several times as fast as torch.dot
-        return float(np.vdot(values := tensor.numpy(force=True), values))
-    return float(torch.dot(flat := tensor.view(-1), flat))
-
-
-def pieces(tensor: torch.Tensor) -> Sequence[torch.Tensor]:
-    """Views of a few rows each, whatever the strides."""
-    if tensor.numel() <= _PIECE:
-        return [tensor]
-    return tensor.split(max(1, _PIECE * len(tensor) // tensor.numel()))
 
 
 class _Message:
@@ -123,7 +103,7 @@ class Links:
             for piece, sent, out in zip(
                 pieces(tensor), self._values.pieces[0][k], self._message.pieces[0][k], strict=True
             ):
-                if not math.isfinite(square(values := piece.cpu())):
+                if not math.isfinite(squared_norm(values := piece.cpu())):
                     values, finite = piece.copy_(sent).cpu(), False
                 if self._compress:
                     self._message.header[unit] = _encode(values - sent, out)
@@ -156,7 +136,7 @@ class Links:
             targets = () if correction is None else pieces(correction)
             for n, (piece, sent) in enumerate(zip(pieces(tensor), sides[0][k], strict=True)):
                 share = 0 if n % _MEASURED else min(_MEASURED, len(sides[0][k]) - n)
-                size += share and share * square(sent)
+                size += share and share * squared_norm(sent)
                 difference = self._room[k][n]
                 for j, weight in enumerate(self._weights):
                     theirs = sides[1 + j][k][n]
@@ -164,7 +144,7 @@ class Links:
                         change = self._message.pieces[1 + j][k][n]
                         _add_decoded(theirs, change, self._message.headers[j, unit])
                     torch.sub(theirs, sent, out=difference)
-                    apart += share and share * square(difference)
+                    apart += share and share * squared_norm(difference)
                     pull = difference.to(tensor.device)
                     if tensor.requires_grad:  # it may have been frozen meanwhile
                         piece.add_(pull, alpha=weight)

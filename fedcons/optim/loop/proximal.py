@@ -7,12 +7,12 @@ import numpy as np
 import torch
 
 from fedcons.optim.exact.iteration import Progress
-from fedcons.optim.loop.neighbours import square
+from fedcons.optim.loop.neighbours import squared_norm
 from fedcons.optim.loop.statistics import Gauge
 from fedcons.optim.numerics.optimality import Judge, Origin, ratio
 from fedcons.optim.numerics.problem import Problem
 from fedcons.optim.replica import groups
-from fedcons.optim.replica.agreement import Membership
+from fedcons.optim.replica.agreement import Replica
 
 
 class Extras:
@@ -40,18 +40,18 @@ class _Watch:
 class SGDExtras(Extras):
     """Both work in float64 on the whole model, so each is paid for only when it is needed."""
 
-    def __init__(self, sgd: torch.optim.Optimizer, member: Membership, progress: Progress) -> None:
+    def __init__(self, sgd: torch.optim.Optimizer, member: Replica, progress: Progress) -> None:
         self._local, self._member, self._progress, self._tol = sgd, member, progress, member.tol
         self._tensors = list(groups.trainable(sgd.param_groups))
         self._gauge, self._watch = Gauge(self._tensors), _Watch(0.3 * member.tol)
         self._sample, self._reach = self._gauge.sample(self._tensors), 0.0
-        self._length = math.sqrt(sum(map(square, self._tensors)))
+        self._length = math.sqrt(sum(map(squared_norm, self._tensors)))
         self._posed: tuple[list[object], Problem] | None = None
 
     def _problem(self) -> Problem:
-        options = groups.options(self._local.param_groups)
+        options = groups.penalty_options(self._local.param_groups)
         if self._posed is None or self._posed[0] != options:
-            self._posed = options, self._member.pose(self._local.param_groups)
+            self._posed = options, self._member.problem(self._local.param_groups)
         return self._posed[1]
 
     def apply(self, moved: bool, factor: float = 1.0, slope: float = 0.0) -> None:

@@ -1,1 +1,4 @@
-"""One agent's copy of the model, and how it is kept in agreement with the others."""
+"""One agent's copy of the model, and what keeps the copies in agreement.
+
+Both kinds of step build on it. Start at `Replica` in agreement.py.
+"""

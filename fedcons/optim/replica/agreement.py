@@ -1,9 +1,7 @@
 """What an agent agrees on with the others when its optimizer is made, or gains parameters."""
 
-import gc
-import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -16,103 +14,145 @@ from fedcons.optim.numerics.parameters import Group, Parameters
 from fedcons.optim.numerics.problem import Closure, Problem
 from fedcons.optim.replica import groups, sharing
 
+Checksums = Mapping[torch.Tensor, int]
+
+
+@dataclass(frozen=True)
+class _Comparison:
+    """What the agents learn of each other from one tree sum."""
+
+    same_settings: bool
+    same_values: bool
+    has_private_sets: bool
+    total_weight: float
+
 
 @dataclass
-class Membership:
+class Replica:
+    """One agent's copy of the model: its links, its share of the objective, and what all agreed.
+
+    The optimizer makes one from its arguments. It calls `agree` at once, and again whenever the
+    parameter groups change. The other fields hold what that call found.
+    """
+
     network: Network
     weight: float
     given_tol: float | None
     project: groups.Project | None
     curvature: Closure | None
-    # What `join` finds.
+
     tol: float = 0.0
+    #: This agent's weight over the mean weight, by which its loss is multiplied.
     scale: float = 1.0
-    private: bool = False
-    layout: list[object] = field(default_factory=list)
-    #: The checksum of each parameter when the agents first had it in common.
-    first: dict[torch.Tensor, int] = field(default_factory=dict)
-    #: Those that are trained or have been, in which alone agents differ.
+    #: Whether any agent has a `project`.
+    has_private_sets: bool = False
+    layout: groups.Layout = field(default_factory=lambda: groups.layout([]))
+    #: Every parameter, with its checksum from when the agents first had it in common.
+    first_checksums: dict[torch.Tensor, int] = field(default_factory=dict)
+    #: The parameters that are trained or have been. Agents can differ in no others.
     trained: dict[torch.Tensor, int] = field(default_factory=dict)
-    #: The values that agent 0's then replaced, until the first step.
-    replaced: dict[torch.Tensor, torch.Tensor] = field(default_factory=dict)
+    #: This agent's own first values, which agent 0's overwrote. They are kept until the first step.
+    overwritten: dict[torch.Tensor, torch.Tensor] = field(default_factory=dict)
 
-    def join(
-        self, settings: Sequence[Group], own: Mapping[str, object], shares_model: bool
+    def agree(
+        self, param_groups: Sequence[Group], method: Mapping[str, object], shares_model: bool
     ) -> None:
-        """Agree on the problem, and adopt agent 0's values of the parameters that are new."""
-        eps, network = Parameters(settings).eps, self.network
-        default = 1e-7 if eps < 1e-10 else max(1e-5, 10 * eps)
-        self.tol = default if self.given_tol is None else self.given_tol
-        described = {**own, **(groups.describe(settings) if shares_model else {})}
-        described |= {"tol": self.tol, "whether curvature is given": bool(self.curvature)}
-        if self.first:  # schedulers may have parted them since
-            described = {key: value for key, value in described.items() if key[:2] != "lr"}
-        new = [p for g in settings for p in g["params"] if shares_model and p not in self.first]
-        sums = [sharing.checksum(p) for p in new]
-        marks = np.array([int(digest(part)[:12], 16) for part in (described, sums)])
-        peaks, total_weight = network.max_and_sum(
-            Purpose.PARAMETERS, np.r_[marks, -marks, self.project is not None], self.weight
-        )
-        (same_settings, same_values), self.private = peaks[:2] == -peaks[2:4], bool(peaks[4])
-        if not same_settings:
-            require_same(network.gather(Purpose.SETTINGS, described))
-        if total_weight == 0:
+        """Check that all agents have the same settings, and take agent 0's new parameters.
+
+        Args:
+            param_groups: The optimizer's.
+            method: The optimizer's own settings, by the names that an error should use.
+            shares_model: False if each agent has variables of its own, which are left alone.
+        """
+        is_first_time = not self.first_checksums
+        self.tol = self._tolerance(param_groups)
+        settings = dict(method)
+        new: list[torch.Tensor] = []
+        if shares_model:
+            # Later on, the agents' schedulers may have given them different lrs.
+            settings |= groups.describe(param_groups, with_lr=is_first_time)
+            parameters = [p for group in param_groups for p in group["params"]]
+            new = [p for p in parameters if p not in self.first_checksums]
+        settings |= {"tol": self.tol, "whether curvature is given": bool(self.curvature)}
+
+        checksums = [sharing.checksum(p) for p in new]
+        found = self._compare(settings, checksums)
+        if not found.same_settings:
+            require_same(self.network.gather(Purpose.SETTINGS, settings))
+        if found.total_weight == 0:
             raise InputError("weight is 0 on every agent")
-        if not same_values:
-            if network.rank and not self.first:
-                self.replaced = {p: p.detach().to("cpu", copy=True) for p in new}
-            sharing.adopt(network, new)
-            sums = [sharing.checksum(p) for p in new]
-        self.trained |= groups.trainable(settings) if shares_model else {}
-        self.first.update(zip(new, sums, strict=True))
-        self.scale, self.layout = self.weight * network.size / total_weight, groups.layout(settings)
+        if not found.same_values:
+            if is_first_time and self.network.rank != 0:
+                self.overwritten = {p: p.detach().to("cpu", copy=True) for p in new}
+            sharing.broadcast(self.network, new)
+            checksums = [sharing.checksum(p) for p in new]
 
-    def pose(self, settings: Sequence[Group]) -> Problem:
-        parameters = Parameters(settings)
-        decay = parameters.spread([group["weight_decay"] for group in settings])
-        decay /= groups.units_of(settings, parameters) ** 2
-        penalty = groups.penalty_of(settings, parameters, self.project)
-        return Problem(parameters, self.scale, decay, penalty, self.private, self.curvature)
+        self.first_checksums.update(zip(new, checksums, strict=True))
+        if shares_model:
+            self.trained |= groups.trainable(param_groups)
+        self.has_private_sets = found.has_private_sets
+        self.scale = self.weight * self.network.size / found.total_weight
+        self.layout = groups.layout(param_groups)
 
-    def give_back(self, wanted: Mapping[torch.Tensor, int]) -> None:
-        """Undo `join` for the parameters that the user had loaded, known by their checksums."""
-        for tensor, values in self.replaced.items():
-            if sharing.checksum(values) == wanted.get(tensor) and self._is_untouched(tensor):
+    def _tolerance(self, param_groups: Sequence[Group]) -> float:
+        eps = Parameters(param_groups).eps  # which also refuses parameters that cannot be trained
+        if self.given_tol is not None:
+            return self.given_tol
+        is_float64 = eps < 1e-10
+        return 1e-7 if is_float64 else max(1e-5, 10 * eps)
+
+    def _compare(self, settings: Mapping[str, object], checksums: list[int]) -> _Comparison:
+        # A hash is the same everywhere if its highest value is its lowest. 48 bits fit a float64.
+        hashes = np.array([int(digest(part)[:12], 16) for part in (settings, checksums)])
+        own = np.r_[hashes, -hashes, self.project is not None]
+        maxima, total_weight = self.network.max_and_sum(Purpose.PARAMETERS, own, self.weight)
+        highest, minus_lowest, has_private_sets = np.split(maxima, [len(hashes), 2 * len(hashes)])
+        same_settings, same_values = highest == -minus_lowest
+        return _Comparison(same_settings, same_values, bool(has_private_sets[0]), total_weight)
+
+    def accept_loaded_lrs(self, param_groups: Sequence[Group]) -> None:
+        """A loaded state may bring an lr or take it away. That needs no new agreement."""
+        self.layout = replace(self.layout, has_lr=groups.layout(param_groups).has_lr)
+
+    def problem(self, param_groups: Sequence[Group]) -> Problem:
+        """Build this agent's objective, in flat float64 coordinates, from the present groups."""
+        parameters = Parameters(param_groups)
+        decay = parameters.spread([group["weight_decay"] for group in param_groups])
+        decay /= groups.units_of(param_groups, parameters) ** 2
+        penalty = groups.penalty_of(param_groups, parameters, self.project)
+        return Problem(
+            parameters, self.scale, decay, penalty, self.has_private_sets, self.curvature
+        )
+
+    def restore_overwritten(self, saved: Checksums) -> None:
+        """Put back the weights that this agent loaded before it made its optimizer.
+
+        `agree` took them for initial values, and gave it agent 0's. The checksums in the agent's
+        own saved state show that they came from its checkpoint.
+        """
+        for tensor, values in self.overwritten.items():
+            if sharing.checksum(values) != saved.get(tensor):
+                continue
+            is_untouched = sharing.checksum(tensor) == self.first_checksums[tensor]
+            if is_untouched:
                 tensor.detach().copy_(values)
 
-    def _is_untouched(self, tensor: torch.Tensor) -> bool:
-        return sharing.checksum(tensor) == self.first[tensor]
+    def take_weights_loaded_by_agent_0(self, saved: Checksums) -> bool:
+        """Take the values that agent 0 has loaded since `agree`, where this agent has loaded none.
 
-    def adopt_loaded(self, own: Mapping[torch.Tensor, int]) -> bool:
-        """Take the values that agent 0 has loaded since `join`, where this agent has loaded none.
-
-        `own` has the checksums from its own checkpoint. Returns whether anything changed here.
+        `saved` has the checksums from this agent's own checkpoint, if it has loaded one.
+        Returns whether any of this agent's parameters has changed.
         """
-        tensors, sums = list(self.first), {t: sharing.checksum(t) for t in self.first}
-        changed = np.array([sums[t] != self.first[t] for t in tensors])
-        loaded = changed | [sums[t] == own.get(t) for t in tensors]
-        offered, lacking = self.network.max(
+        tensors = list(self.first_checksums)
+        checksums = {tensor: sharing.checksum(tensor) for tensor in tensors}
+        changed = np.array([checksums[t] != self.first_checksums[t] for t in tensors])
+        loaded = changed | [checksums[t] == saved.get(t) for t in tensors]
+        changed_at_agent_0, lacking_somewhere = self.network.max(
             Purpose.PARAMETERS, changed & (self.network.rank == 0), ~loaded
         )
-        chosen = [k for k in range(len(tensors)) if offered[k] and lacking[k]]
-        sharing.adopt(
-            self.network, [tensors[k].clone() if loaded[k] else tensors[k] for k in chosen]
-        )
-        self.replaced = {}
-        return not all(loaded[k] for k in chosen)
-
-    def warn_of_ddp(self) -> None:
-        """Parameters do not know their wrapper, so look among the instances of its class."""
-        base = torch.nn.parallel.DistributedDataParallel
-        for found in gc.get_referrers(base, *base.__subclasses__()):
-            # DDP within a part of the agents, such as one host, is a fair thing to do.
-            whole = (
-                issubclass(type(found), base) and found.process_group.size() == self.network.size
-            )
-            if whole and any(p in self.first for p in found.parameters()):
-                warnings.warn(
-                    "the model is wrapped in DistributedDataParallel, which goes on all-reducing "
-                    "every gradient. Remove that wrapper: the fedcons optimizer does its job",
-                    stacklevel=5,
-                )
-                return
+        wanted = np.flatnonzero(np.logical_and(changed_at_agent_0, lacking_somewhere)).tolist()
+        # An agent that keeps its own values must still pass agent 0's on, so it uses a copy.
+        targets = [tensors[k].clone() if loaded[k] else tensors[k] for k in wanted]
+        sharing.broadcast(self.network, targets)
+        self.overwritten = {}
+        return not all(loaded[k] for k in wanted)

@@ -1,4 +1,4 @@
-"""Making tensors the same on every agent, a few at a time so that memory stays small."""
+"""Making tensors the same on every agent, a few pieces at a time so that memory stays small."""
 
 import zlib
 from collections.abc import Iterator, Sequence
@@ -9,10 +9,10 @@ import torch
 from fedcons.errors import DivergedError
 from fedcons.network.exchange import Network
 from fedcons.network.purposes import Purpose
-from fedcons.optim.loop.neighbours import pieces
 from fedcons.optim.numerics.parameters import assign, flatten
+from fedcons.optim.replica.pieces import pieces
 
-_BATCH = 2**18
+_VALUES_IN_A_MESSAGE = 2**18
 
 
 def _bytes(tensor: torch.Tensor) -> np.ndarray:
@@ -20,65 +20,95 @@ def _bytes(tensor: torch.Tensor) -> np.ndarray:
 
 
 def checksum(tensor: torch.Tensor) -> int:
+    """Compute a CRC of the tensor's bits, by which agents compare it without sending it."""
     if tensor.layout != torch.strided:
         tensor = tensor.to_sparse_coo().coalesce()
         return checksum(tensor.indices()) ^ checksum(tensor.values())
+    if not tensor.numel():
+        return 0
     total = 0
-    for piece in pieces(tensor) if tensor.numel() else ():
+    for piece in pieces(tensor):
         total = zlib.crc32(_bytes(piece).data, total)
     return total
 
 
-def _batches(tensors: Sequence[torch.Tensor]) -> Iterator[list[torch.Tensor]]:
-    batch, size = [], 0
-    for piece in (piece for tensor in tensors for piece in pieces(tensor.detach())):
-        batch.append(piece)
-        if (size := size + piece.numel()) >= _BATCH:
-            yield batch
-            batch, size = [], 0
+def _buckets(tensors: Sequence[torch.Tensor]) -> Iterator[list[torch.Tensor]]:
+    """Group the tensors' pieces into lists that make one message each."""
+    bucket: list[torch.Tensor] = []
+    size = 0
+    for tensor in tensors:
+        for piece in pieces(tensor.detach()):
+            bucket.append(piece)
+            size += piece.numel()
+            if size >= _VALUES_IN_A_MESSAGE:
+                yield bucket
+                bucket, size = [], 0
     if size:
-        yield batch
+        yield bucket
 
 
-def adopt(network: Network, tensors: Sequence[torch.Tensor]) -> None:
-    """Give every agent agent 0's values."""
-    for batch in _batches(tensors):
-        data = [_bytes(piece) for piece in batch]
-        data = [np.pad(part, (0, -len(part) % 8)) for part in data]
-        first = torch.from_numpy(network.broadcast(np.concatenate(data).view(np.float64)))
-        for piece, part in zip(batch, first.split([len(part) // 8 for part in data]), strict=True):
-            piece.copy_(part.view(piece.dtype)[: piece.numel()].view(piece.shape))
+def broadcast(network: Network, tensors: Sequence[torch.Tensor]) -> None:
+    """Give every agent agent 0's values, bit for bit and in place."""
+    for bucket in _buckets(tensors):
+        # A message is made of float64 words, so each piece is padded to a multiple of 8 bytes.
+        parts = [_bytes(piece) for piece in bucket]
+        parts = [np.pad(part, (0, -len(part) % 8)) for part in parts]
+        message = network.broadcast(np.concatenate(parts).view(np.float64))
+        received = torch.from_numpy(message).split([len(part) // 8 for part in parts])
+        for piece, words in zip(bucket, received, strict=True):
+            piece.copy_(words.view(piece.dtype)[: piece.numel()].view(piece.shape))
 
 
 def average(
     network: Network, parameters: Sequence[torch.Tensor], buffers: Sequence[torch.Tensor]
 ) -> None:
-    """Integers take the rounded mean, and a buffer's value the mean of those that are finite."""
+    """Replace each tensor by its mean over the agents. Those that are equal already stay unsent.
+
+    Integers take the rounded mean. A buffer's value takes the mean of those that are finite.
+    """
+    differing = _differing(network, parameters, buffers)
+    dense = [tensor.detach().to_dense() for tensor in differing]
+    real = [torch.view_as_real(tensor) if tensor.is_complex() else tensor for tensor in dense]
+    for bucket in _buckets(real):
+        assign(bucket, _mean(network, bucket))
+    for original, mean in zip(differing, dense, strict=True):
+        if original.layout != torch.strided:
+            sparse = mean.to_sparse(layout=original.layout, dense_dim=original.dense_dim())
+            torch.utils.swap_tensors(original, sparse)  # copy_ needs as many entries in both
+
+
+def _differing(
+    network: Network, parameters: Sequence[torch.Tensor], buffers: Sequence[torch.Tensor]
+) -> list[torch.Tensor]:
+    """Find the tensors that differ between agents. All raise if a parameter is not finite."""
     tensors = [*parameters, *buffers]
     network.agree({"the shapes to average": [[*t.shape, str(t.dtype)] for t in tensors]})
-    sums = np.array([checksum(tensor) for tensor in tensors], dtype=float)
-    broken = not all(piece.isfinite().all() for tensor in parameters for piece in pieces(tensor))
-    highest, lowest, broken = network.max(Purpose.PARAMETERS, sums, -sums, broken)
-    if broken:
+    checksums = np.array([checksum(tensor) for tensor in tensors], dtype=float)
+    is_finite = all(piece.isfinite().all() for tensor in parameters for piece in pieces(tensor))
+    highest, minus_lowest, any_is_broken = network.max(
+        Purpose.PARAMETERS, checksums, -checksums, not is_finite
+    )
+    if any_is_broken:
         raise DivergedError("an agent has a parameter that is not finite")
-    differing = [tensors[k] for k in np.flatnonzero(highest != -lowest)]
-    dense = [tensor.detach().to_dense() for tensor in differing]
-    for batch in _batches([torch.view_as_real(t) if t.is_complex() else t for t in dense]):
-        own = flatten(batch)
-        finite, base = np.isfinite(own), np.zeros(1)
-        if any(piece.element_size() == 8 for piece in batch):
-            # Sums of differences leave the values that agents share as they are.
-            base = np.nan_to_num(network.broadcast(own), posinf=0, neginf=0)
-        (total,), count = (
-            network.sum(Purpose.PARAMETERS, np.where(finite, own - base, 0)),
-            np.full(1, network.size),
-        )
-        if network.max(Purpose.PARAMETERS, not finite.all())[0]:
-            (count,) = network.sum(Purpose.PARAMETERS, finite)
-        mean = np.where(count > 0, base + total / np.maximum(count, 1), own)
-        whole = np.repeat([not t.is_floating_point() for t in batch], [t.numel() for t in batch])
-        assign(batch, np.where(whole, np.rint(mean), mean))
-    for original, whole_mean in zip(differing, dense, strict=True):
-        if original.layout != torch.strided:
-            sparse = whole_mean.to_sparse(layout=original.layout, dense_dim=original.dense_dim())
-            torch.utils.swap_tensors(original, sparse)  # copy_ needs as many entries in both
+    return [tensors[index] for index in np.flatnonzero(highest != -minus_lowest)]
+
+
+def _mean(network: Network, bucket: Sequence[torch.Tensor]) -> np.ndarray:
+    """Compute the mean of a bucket's values over the agents, as one float64 vector."""
+    own = flatten(bucket)
+    is_finite = np.isfinite(own)
+    base = np.zeros(1)
+    if any(piece.element_size() == 8 for piece in bucket):
+        # A float64 sum would round these. Differences from agent 0 keep equal values as they are.
+        base = np.nan_to_num(network.broadcast(own), posinf=0, neginf=0)
+    (total,) = network.sum(Purpose.PARAMETERS, np.where(is_finite, own - base, 0))
+
+    count = np.full(1, network.size)
+    (any_is_lost,) = network.max(Purpose.PARAMETERS, not is_finite.all())
+    if any_is_lost:
+        (count,) = network.sum(Purpose.PARAMETERS, is_finite)
+    mean = np.where(count > 0, base + total / np.maximum(count, 1), own)
+
+    sizes = [piece.numel() for piece in bucket]
+    is_integer = np.repeat([not piece.is_floating_point() for piece in bucket], sizes)
+    return np.where(is_integer, np.rint(mean), mean)

@@ -1,0 +1,30 @@
+"""Working on a large tensor a piece at a time, so that the piece stays in the processor's cache."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+_VALUES_IN_A_PIECE = 2**17
+
+
+def pieces(tensor: torch.Tensor) -> Sequence[torch.Tensor]:
+    """Split a tensor into views of a few rows each. Tensors of one shape are split alike."""
+    if tensor.numel() <= _VALUES_IN_A_PIECE:
+        return [tensor]
+    rows = max(1, _VALUES_IN_A_PIECE * len(tensor) // tensor.numel())
+    return tensor.split(rows)
+
+
+def squared_norm(tensor: torch.Tensor) -> float:
+    """Sum the squares. The sum is not finite if any value is not, or is near to overflowing."""
+    if tensor.is_sparse:
+        tensor = tensor.coalesce().values()
+    if tensor.element_size() < 4 or not tensor.is_contiguous():
+        wide = torch.promote_types(tensor.dtype, torch.float32)
+        return float(torch.linalg.vector_norm(tensor, dtype=wide).square())
+    if tensor.is_cpu and tensor.dtype == torch.float32:
+        values = tensor.numpy(force=True)
+        return float(np.vdot(values, values))  # several times as fast as torch.dot
+    flat = tensor.view(-1)
+    return float(torch.dot(flat, flat))
