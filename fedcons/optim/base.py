@@ -15,7 +15,7 @@ from fedcons.optim import arguments
 from fedcons.optim.exact.iteration import Iteration, Progress, UsageError
 from fedcons.optim.exact.stepper import Exact
 from fedcons.optim.exact.stopping import Request
-from fedcons.optim.loop.local import SGD
+from fedcons.optim.loop.local import BuiltinSGD
 from fedcons.optim.numerics.parameters import Group
 from fedcons.optim.numerics.problem import Closure
 from fedcons.optim.replica import groups, sharing
@@ -242,7 +242,7 @@ class Optimizer(torch.optim.Optimizer):
     def _make_local(self, params: ParamsT, defaults: Group) -> torch.optim.Optimizer:
         if isinstance(params, torch.optim.Optimizer):
             raise InputError("only PPCM, WAGM, ExtendMUSIC and DPMM can wrap an optimizer")
-        local = SGD(params, defaults)
+        local = BuiltinSGD(params, defaults)
         for group in local.param_groups:
             groups.check(group)
         return local

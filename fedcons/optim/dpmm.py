@@ -10,7 +10,7 @@ from fedcons.errors import InputError
 from fedcons.optim import arguments
 from fedcons.optim.exact.coupled import Share
 from fedcons.optim.exact.methods.dpmm import SCHEDULES, CoupledDPMM, SharedModelDPMM
-from fedcons.optim.loop.engine import Form
+from fedcons.optim.loop.settings import LoopSettings
 from fedcons.optim.numerics.parameters import Parameters
 from fedcons.optim.wrapping import Trained, Wrapper, WrapperOptions
 
@@ -86,7 +86,7 @@ class DPMM(Wrapper):
             CoupledDPMM, equality=equality, inequality=inequality, alpha=alpha, theta=theta
         )
         self._start = partial(SharedModelDPMM if shared else coupled, beta=beta, epsilon=epsilon)
-        self._form = Form(proximal=_PROXIMAL) if shared else None
+        self._form = LoopSettings(proximal=_PROXIMAL) if shared else None
         super().__init__(params, gamma, **options)
         limit = 2 / self._member.network.graph.spectrum[1]
         if beta is not None and (gamma is None or gamma * beta >= limit):

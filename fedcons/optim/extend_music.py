@@ -6,7 +6,7 @@ from typing_extensions import Unpack
 
 from fedcons.optim import arguments
 from fedcons.optim.exact.methods.extend_music import CorrectedExtendMUSIC, PublishedExtendMUSIC
-from fedcons.optim.loop.engine import Form
+from fedcons.optim.loop.settings import LoopSettings
 from fedcons.optim.wrapping import StepOptions, Trained, Wrapper
 
 
@@ -47,5 +47,5 @@ class ExtendMUSIC(Wrapper):
         self._start = partial(
             PublishedExtendMUSIC if published else CorrectedExtendMUSIC, local_steps=steps
         )
-        self._form = None if published else Form(local_steps=steps)
+        self._form = None if published else LoopSettings(local_steps=steps)
         super().__init__(params, lr, **options)

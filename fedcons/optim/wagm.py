@@ -6,7 +6,7 @@ from typing_extensions import Unpack
 
 from fedcons.optim import arguments
 from fedcons.optim.exact.methods.wagm import MetropolisWAGM, PublishedWAGM
-from fedcons.optim.loop.engine import Form
+from fedcons.optim.loop.settings import LoopSettings
 from fedcons.optim.wrapping import Trained, Wrapper, WrapperOptions
 
 
@@ -48,5 +48,5 @@ class WAGM(Wrapper):
         self._settings = {"published": arguments.flag("published", published), "decay": decay}
         power = (1.0 if published else 0.5) if decay is None else decay
         self._start = partial(PublishedWAGM if published else MetropolisWAGM, decay=power)
-        self._form = None if published else Form(multipliers=False, decay=decay or 0.0)
+        self._form = None if published else LoopSettings(multipliers=False, decay=decay or 0.0)
         super().__init__(params, lr, **options)

@@ -14,16 +14,17 @@ from fedcons.optim.base import Optimizer, Options
 from fedcons.optim.exact.iteration import UsageError
 from fedcons.optim.exact.stepper import Exact
 from fedcons.optim.loop import local
-from fedcons.optim.loop.engine import SCALER_PATIENCE, Engine, Form
-from fedcons.optim.loop.neighbours import CODECS
-from fedcons.optim.loop.proximal import Extras, SGDExtras
-from fedcons.optim.numerics.parameters import Group, assign
+from fedcons.optim.loop.codecs import CODECS
+from fedcons.optim.loop.engine import Engine
+from fedcons.optim.loop.faults import LossScaling
+from fedcons.optim.loop.settings import LoopSettings
+from fedcons.optim.numerics.parameters import Group
 from fedcons.optim.numerics.problem import Closure
 from fedcons.optim.replica import groups, sharing
 from fedcons.optim.state import Packed, pack
 
 #: Version 1 is an `Exact` run's, which mini-batch loops also saved at first.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 Trained = ParamsT | torch.optim.Optimizer
 _UNWRAPPED = ("lr", "momentum", "weight_decay", "l1", "bounds", "project", "curvature", "tol")
 
@@ -50,7 +51,7 @@ class Wrapper(Optimizer):
     """
 
     #: The method's form on mini-batches, or None if it has only its `Iteration`.
-    _form: Form | None = Form()
+    _form: LoopSettings | None = LoopSettings()
     #: A GradScaler sets these two during a step.
     grad_scale: torch.Tensor | None
     found_inf: torch.Tensor
@@ -66,13 +67,13 @@ class Wrapper(Optimizer):
             )
         self._momentum = arguments.number("momentum", given.pop("momentum", 0))
         asked = {k: given.pop(k) for k in ("local_steps", "compress", "match_ddp") if k in given}
-        form = replace(self._form or Form(), **asked)
+        form = replace(self._form or LoopSettings(), **asked)
         arguments.count("local_steps", form.local_steps)
         arguments.flag("match_ddp", form.match_ddp)
         if form.compress is not None:
             arguments.choice("compress", form.compress, CODECS)
         #: Whether even a step with a closure is a mini-batch step.
-        self._only_batches = self._wraps or form != (self._form or Form())
+        self._only_batches = self._wraps or form != (self._form or LoopSettings())
         if self._form is None and (self._only_batches or self._momentum):
             raise InputError(
                 "published forms, step_length and coupled constraints take no wrapped optimizer, "
@@ -80,7 +81,11 @@ class Wrapper(Optimizer):
             )
         self._form = self._form and replace(form, local_steps=int(form.local_steps))
         inner = type(params).__name__ if self._wraps else None
-        self._settings = {**asdict(self._form or Form()), **self._settings, "wrapped": inner}
+        self._settings = {
+            **asdict(self._form or LoopSettings()),
+            **self._settings,
+            "wrapped": inner,
+        }
         self._engine: Engine | None = None
         #: What was loaded, which all agents must discuss before the next step.
         self._loaded: Packed = {}
@@ -96,7 +101,7 @@ class Wrapper(Optimizer):
 
     @property
     def disagreement(self) -> float:
-        return self._engine.tally.disagreement if self._engine else super().disagreement
+        return self._engine.disagreement if self._engine else super().disagreement
 
     @property
     def _step_supports_amp_scaling(self) -> bool:
@@ -134,21 +139,18 @@ class Wrapper(Optimizer):
         if (old := self._engine) is not None:  # the groups have changed, and the multipliers stay
             self._engine = None
             with torch.no_grad():
-                old.close()
+                old.complete_exchange()
                 if self._takes_batches():
                     self._engine = self._new_engine()
                     self._engine.inherit(old)
-                    self._engine.restart(shared=False)
+                    self._engine.restart(same_everywhere=False)
 
     def _new_engine(self) -> Engine:
-        member, extras = self._member, Extras()
-        if not self._wraps:
-            extras = SGDExtras(self._local, member, self._progress)
-        return Engine(self._local, member, self._progress, self._form or Form(), extras)
+        return Engine(self._local, self._member, self._progress, self._form or LoopSettings())
 
     def _run(self) -> Exact:
         if self._engine is not None:
-            self._engine.restart(shared=False)
+            self._engine.restart(same_everywhere=False)
             self._engine, self._settled = None, False
         self._loaded = {}
         return super()._run()
@@ -163,12 +165,7 @@ class Wrapper(Optimizer):
             loss = closure() if closure else None
         with torch.no_grad():
             engine, stale = self._settle()
-            if hasattr(self, "found_inf"):
-                scale = getattr(self, "grad_scale", None)
-                unscale = 1.0 if scale is None else float(scale.double().reciprocal().float())
-                engine.step(stale, unscale, bool(self.found_inf), SCALER_PATIENCE)
-            else:
-                engine.step(stale)
+            engine.step(LossScaling.of(self), use_gradients=not stale)
         return loss
 
     def _finish(self) -> None:
@@ -180,10 +177,10 @@ class Wrapper(Optimizer):
     def _average(self, buffers: list[torch.Tensor]) -> None:
         engine = self._settle()[0] if self._takes_batches() and not self._exact else None
         if engine:
-            engine.land()
+            engine.drop_exchange()
         super()._average(buffers)
         if engine:
-            engine.restart(shared=True)
+            engine.restart(same_everywhere=True)
 
     def _settle(self) -> tuple[Engine, bool]:
         """The engine, and whether this agent's gradient was taken at weights that it no longer has.
@@ -194,7 +191,7 @@ class Wrapper(Optimizer):
         if self._engine and self._settled:
             return self._engine, False
         if self._engine:
-            self._engine.land()
+            self._engine.drop_exchange()
         member, network, loaded = self._member, self._member.network, self._loaded
         own = self._is_own(loaded)
         stale = member.take_weights_loaded_by_agent_0(self._checksums(loaded) if own else {})
@@ -209,10 +206,12 @@ class Wrapper(Optimizer):
             engine.restore(loaded["engine"])
         else:
             engine.restart(
-                shared=bool(network.merge(Purpose.PARAMETERS, values, lambda a, b: a * (a == b)))
+                same_everywhere=bool(
+                    network.merge(Purpose.PARAMETERS, values, lambda a, b: a * (a == b))
+                )
             )
-            if pull is not None and engine.links and latest == -earliest and not unpulled:
-                assign(map(engine.forces.correction, range(len(engine.tensors))), -pull)
+            if pull is not None and latest == -earliest and not unpulled:
+                engine.set_multipliers(pull)
         self._progress.steps, self._exact, self._loaded = int(latest), None, {}
         self._engine, self._settled = engine, True
         return engine, stale
@@ -222,7 +221,11 @@ class Wrapper(Optimizer):
     def _identity(self) -> Packed:
         network = self._member.network
         who = {"optimizer": type(self).__name__, "agent": network.rank}
-        return {**who, "graph": digest(network.graph.edges), "form": asdict(self._form or Form())}
+        return {
+            **who,
+            "graph": digest(network.graph.edges),
+            "form": asdict(self._form or LoopSettings()),
+        }
 
     def _is_own(self, snapshot: Packed) -> bool:
         return all(snapshot.get(key) == value for key, value in self._identity().items())
@@ -262,7 +265,7 @@ class Wrapper(Optimizer):
             return super().restore(snapshot)
         self._member.accept_loaded_lrs(self.param_groups)
         self._exact = self._failure = None
-        self._loaded, self._settled = snapshot, False
+        self._loaded, self._settled = _upgraded(snapshot), False
         self._progress.steps, self._progress.converged = snapshot.get("steps", 0), False
         if self._is_own(snapshot):
             self._member.restore_overwritten(self._checksums(snapshot))
@@ -275,3 +278,24 @@ class Wrapper(Optimizer):
 
     def __getstate__(self) -> Packed:
         return {**super().__getstate__(), "_engine": None, "_settled": False}
+
+
+def _upgraded(snapshot: Packed) -> Packed:
+    """Translate a state of version 2, whose engine kept its counts and news in one record."""
+    old = snapshot.get("engine")
+    if snapshot.get("format_version") != 2 or old is None:
+        return snapshot
+    tally = old["tally"]
+    busy, one_past_failed_agent, residual = tally["flags"].tolist()
+    failed_agent = int(one_past_failed_agent) - 1 if one_past_failed_agent else None
+    engine = {
+        "faults": {key: tally[key] for key in ("skipped", "undone", "failed")},
+        "statistics": old["readings"],
+        "status": {"busy": bool(busy), "failed_agent": failed_agent, "residual": residual},
+        "hops": tally["age"],
+        "disagreement": tally["disagreement"],
+    }
+    for key in ("anchors", "corrections", "used", "sent", "in_flight"):
+        if key in old:
+            engine[key] = old[key]
+    return {**snapshot, "format_version": FORMAT_VERSION, "engine": engine}

@@ -1,73 +1,100 @@
-"""g − μ, which stands in for each gradient during a local step. `.grad` is left as it is."""
+"""The forces that stand in for the gradients during a local step. `.grad` is left as it is."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 
-from fedcons.optim.loop.neighbours import pieces, squared_norm
+from fedcons.optim.loop.multipliers import Multipliers
+from fedcons.optim.replica.pieces import pieces, squared_norm
 
 
+@dataclass(frozen=True)
 class Forces:
-    """They are worked out piece by piece, if possible while an exchange has the piece in cache."""
+    """What the local optimizer steps along."""
+
+    #: For each trained tensor its force, or None if the local optimizer should leave it alone.
+    tensors: list[torch.Tensor | None]
+    squared_norms: np.ndarray
+
+
+def scaled_gradients(tensors: Sequence[torch.Tensor], factor: float) -> Forces:
+    """Return the forces of an agent that is alone, and so has no multipliers."""
+    forces = [tensor.grad for tensor in tensors]
+    if factor != 1:
+        forces = [None if force is None else force * factor for force in forces]
+    norms = [0 if force is None else squared_norm(force) for force in forces]
+    return Forces(forces, np.array(norms))
+
+
+class CorrectedGradients:
+    """Works out the forces g − μ for each step, between `begin` and `finish`.
+
+    Mixing calls `correct_piece` as soon as it has moved a piece's multipliers, while they are still
+    in the processor's cache. `finish` then does whatever is left.
+    """
 
     def __init__(
-        self, tensors: Sequence[torch.Tensor], spare: Sequence[torch.Tensor] | None
+        self,
+        tensors: Sequence[torch.Tensor],
+        multipliers: Multipliers,
+        spare: Sequence[torch.Tensor] | None,
     ) -> None:
+        """`spare` is CPU memory, in the tensors' shapes, that is free during a local step."""
         self._tensors = tensors
-        self._buffers = [
+        self._multipliers = multipliers
+        self._forces = [
             spare[k] if spare and t.is_cpu and t.is_contiguous() else torch.empty_like(t)
             for k, t in enumerate(tensors)
         ]
-        self._pieces = list(map(pieces, self._buffers))
-        #: −μ, for each tensor that has been pulled.
-        self.corrections: list[torch.Tensor | None] = [None] * len(tensors)
-        #: Whether any agent nearby has had a gradient for the tensor.
+        self._force_pieces = [pieces(force) for force in self._forces]
+        #: For each tensor, whether any agent nearby has had a gradient for it.
         self.used = np.zeros(len(tensors), dtype=bool)
         self.begin(1.0)
 
-    def correction(self, k: int) -> torch.Tensor:
-        if (found := self.corrections[k]) is None:  # half precision would lose its small changes
-            wide = torch.promote_types(self._tensors[k].dtype, torch.float32)
-            found = self.corrections[k] = torch.zeros_like(self._tensors[k], dtype=wide)
-        return found
+    def begin(self, factor: float) -> None:
+        """Start a step in which each gradient is multiplied by `factor`."""
+        self._factor = factor
+        self._squared_norms = np.zeros(len(self._tensors))
+        #: The pieces of each gradient that `correct_piece` has worked on, by its tensor's index.
+        self._gradient_pieces: dict[int, Sequence[torch.Tensor]] = {}
 
-    def begin(self, factor: float | None) -> None:
-        """For a step in which the gradients count `factor` times, or with None are not used."""
-        self._factor, self._wanted = factor or 0.0, factor is not None
-        self.squares = np.zeros(len(self._tensors))
-        self._gradients: dict[int, Sequence[torch.Tensor]] = {}
-
-    def work_on(self, k: int, n: int, correction: torch.Tensor | None) -> None:
-        """Piece n of tensor k, if it has a dense gradient."""
-        if (gradient := self._tensors[k].grad) is None or gradient.is_sparse or not self._wanted:
+    def correct_piece(self, index: int, piece: int, correction: torch.Tensor | None) -> None:
+        """Work out one piece of a force, if its gradient is dense. Pieces must come in order."""
+        whole_gradient = self._tensors[index].grad
+        if whole_gradient is None or whole_gradient.is_sparse:
             return
-        if n == 0:
-            self._gradients[k] = pieces(gradient)
-        force, gradient = self._pieces[k][n], self._gradients[k][n]
+        if piece == 0:
+            self._gradient_pieces[index] = pieces(whole_gradient)
+        force = self._force_pieces[index][piece]
+        gradient = self._gradient_pieces[index][piece]
         if correction is None:
             torch.mul(gradient, self._factor, out=force)
         else:
             torch.add(correction, gradient, alpha=self._factor, out=force)
-        self.squares[k] += squared_norm(force)
+        self._squared_norms[index] += squared_norm(force)
 
-    def finish(self) -> list[torch.Tensor | None]:
+    def finish(self) -> Forces:
         """A missing gradient counts as zero, unless no agent nearby has ever had one."""
-        for k, (tensor, force) in enumerate(zip(self._tensors, self._buffers, strict=True)):
-            gradient, correction = tensor.grad, self.corrections[k]
-            self.used[k] |= gradient is not None
-            if k in self._gradients or not self.used[k]:
-                continue
-            if gradient is not None and not gradient.is_sparse:
-                parts = None if correction is None else pieces(correction)
-                for n in range(len(self._pieces[k])):
-                    self.work_on(k, n, parts[n] if parts else None)
-                continue
-            force.copy_(force.new_zeros(()) if correction is None else correction)
-            if gradient is not None:
-                force.add_(gradient, alpha=self._factor)
-            self.squares[k] = squared_norm(force)
-        self._gradients = {}
-        return [
-            force if used else None for force, used in zip(self._buffers, self.used, strict=True)
-        ]
+        for index, tensor in enumerate(self._tensors):
+            if tensor.grad is not None:
+                self.used[index] = True
+            if self.used[index] and index not in self._gradient_pieces:
+                self._correct_tensor(index)
+        self._gradient_pieces = {}
+        forces = [f if used else None for f, used in zip(self._forces, self.used, strict=True)]
+        return Forces(forces, self._squared_norms)
+
+    def _correct_tensor(self, index: int) -> None:
+        gradient, force = self._tensors[index].grad, self._forces[index]
+        correction = self._multipliers.corrections[index]
+        if gradient is not None and not gradient.is_sparse:
+            parts = None if correction is None else pieces(correction)
+            for piece in range(len(self._force_pieces[index])):
+                self.correct_piece(index, piece, parts[piece] if parts else None)
+            return
+        force.copy_(force.new_zeros(()) if correction is None else correction)
+        if gradient is not None:
+            force.add_(gradient, alpha=self._factor)
+        self._squared_norms[index] = squared_norm(force)

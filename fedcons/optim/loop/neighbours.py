@@ -1,4 +1,12 @@
-"""The values that an agent and its neighbours last sent, and the messages that renew them."""
+"""Mixing with the neighbours: each exchange is one hop, and travels during the next backward pass.
+
+With s for the values that an agent last sent, E for `local_steps` and c for the multipliers' rate::
+
+    x ← x + Σ w_ij (s_j − s)
+    μ ← μ + (c/E) Σ w_ij min(r_i, r_j)(s_j − s)
+
+Both ends of an edge use the same numbers, so the multipliers go on adding up to 0.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -7,165 +15,248 @@ import numpy as np
 import torch
 
 from fedcons.network.exchange import Network
-from fedcons.network.transport import Buffer
+from fedcons.optim import state
+from fedcons.optim.loop.codecs import CODECS, add_decoded
+from fedcons.optim.loop.gradients import CorrectedGradients
+from fedcons.optim.loop.header import Header, HeaderFormat, Status
+from fedcons.optim.loop.local_step import LocalStep
+from fedcons.optim.loop.messages import Messages
+from fedcons.optim.loop.multipliers import Multipliers
+from fedcons.optim.loop.settings import LoopSettings
 from fedcons.optim.replica.pieces import pieces, squared_norm
 
-CODECS = {"bf16": torch.bfloat16, "int8": torch.int8}
-#: Distances are measured on every so many pieces of a tensor.
-_MEASURED = 8
-#: Takes a tensor's position, a piece's, and that piece of the correction.
-Visit = Callable[[int, int, torch.Tensor | None], None]
+#: The range of c. The faster rate pays only where disagreement fades fast.
+_SLOWEST_RATE, _FASTEST_RATE = 0.04, 0.1
+#: The disagreement is measured on one in so many pieces of a tensor.
+_MEASURED_EVERY = 8
 
 
-class _Message:
-    """A float64 header and typed tensors, in one buffer. Side 0 goes out, and the rest come in."""
+class NeighbourMixing:
+    """Exchanges one agent's parameters with its neighbours, and moves the multipliers.
 
-    def __init__(
-        self,
-        network: Network,
-        what: str,
-        header: int,
-        tensors: Sequence[torch.Tensor],
-        dtype: torch.dtype | None,
-    ) -> None:
-        sizes = [t.numel() * (dtype or t.dtype).itemsize for t in tensors]
-        # Each tensor starts at a multiple of 8 bytes, so that it can be viewed as any type.
-        starts = np.cumsum([header, *(-(-size // 8) for size in sizes)]).tolist()
-        self._network, self._what = network, f"{what} of {8 * starts[-1]} bytes"
-        self._outbox = Buffer(network.neighbours, starts[-1], outgoing=True)
-        self._inbox = Buffer(network.neighbours, starts[-1])
-        self.header, self.headers = self._outbox.values[0, :header], self._inbox.values[:, :header]
-        self.sides = [
-            [
-                row[start:].view(dtype or t.dtype)[: t.numel()].view(t.shape)
-                for t, start in zip(tensors, starts, strict=False)
-            ]
-            for row in (*self._outbox.tensors, *self._inbox.tensors)
-        ]
-        self.pieces = [list(map(pieces, side)) for side in self.sides]
+    An exchange is `stage`, `send` and, in the next step, `receive`. Every agent's `Status` rides
+    along, and has reached all the others after as many exchanges as the graph's diameter.
 
-    def post(self) -> Callable[[], None]:
-        return self._network.post(self._what, self._outbox, self._inbox)
+    With `compress`, a message holds the rounded change of s, and both ends add those changes up.
+    What rounding loses stays in x − s, and so goes into the next message.
+    """
 
+    def __init__(self, network: Network, settings: LoopSettings, local_step: LocalStep) -> None:
+        self._network = network
+        self._settings = settings
+        self._local_step = local_step
+        self._tensors = tensors = local_step.tensors
+        self._weights: list[float] = network.weights.tolist()
+        self._rate = _SLOWEST_RATE
+        if settings.local_steps == 1:
+            self._rate = min(max(network.graph.gap / 4, _SLOWEST_RATE), _FASTEST_RATE)
 
-class Links:
-    """With `compress`, a message holds the rounded change of s, and both ends add those up."""
-
-    def __init__(
-        self,
-        network: Network,
-        what: str,
-        tensors: Sequence[torch.Tensor],
-        header: int,
-        compress: str | None,
-    ) -> None:
-        self._weights, self._tensors, self._size = network.weights.tolist(), tensors, header
-        self._values = self._message = _Message(network, what, header, tensors, None)
-        self._compress = compress
-        if compress:  # the header also has each piece's unit
-            units = sum(map(len, self._values.pieces[0]))
-            self._message = _Message(network, what, header + units, tensors, CODECS[compress])
-        own = self._values.pieces[0]
-        room = torch.empty(max(piece.nbytes for parts in own for piece in parts), dtype=torch.uint8)
-        #: For each piece a view of the same small buffer, which stays in cache.
-        self._room = [
-            [room[: p.nbytes].view(p.dtype).view(p.shape) for p in parts] for parts in own
-        ]
+        self._format = HeaderFormat(len(tensors), len(local_step.statistics.signs))
+        self._codec = CODECS[settings.compress] if settings.compress else None
+        #: s, of this agent and of each neighbour. Without a codec, these are the messages too.
+        self._sent = Messages(network, self._format.words, tensors)
+        self._messages = self._sent
+        if self._codec:
+            self._messages = Messages(network, self._format.words, tensors, self._codec.dtype)
+        self._differences = _scratch_for(self._sent.own.pieces)
         self._wait: Callable[[], None] | None = None
-        #: s, the values that this agent last sent, and what it sent with them.
-        self.sent, self.header = self._values.sides[0], self._message.header[:header]
-        #: Memory that is free from `combine` until `send`.
-        self.spare = None if compress else self._values.sides[1]
+
+        self.multipliers = Multipliers(tensors)
+        # A neighbour's values are spent once they are mixed in, unless a codec adds to them.
+        spare = None if self._codec else self._sent.theirs[0].tensors
+        self.gradients = CorrectedGradients(tensors, self.multipliers, spare)
+
+        #: The root-mean-square distance of the neighbours' s, relative to this agent's length.
+        self.disagreement = 0.0
+        #: The news that has reached this agent, and the hops that it has travelled.
+        self._status = Status()
+        self._hops = 0
 
     @property
     def in_flight(self) -> bool:
+        """Whether an exchange has been sent and not yet received."""
         return self._wait is not None
 
-    def restart(self, sent: Sequence[torch.Tensor], shared: bool) -> None:
-        """Go on from these values for s, which are `shared` if every agent has the same."""
-        self.land()
-        for side in self._values.sides if shared and self._compress else [self.sent]:
-            for own, values in zip(side, sent, strict=True):
-                own.copy_(values.cpu())
-        if self._compress and not shared:
-            self._values.post()()
+    # Sending
 
-    def resend(self) -> None:
-        """Send s as it is."""
-        for change in self._message.sides[0] if self._compress else ():
-            change.zero_()
-        self._wait = self._message.post()
+    def stage(self) -> bool:
+        """Write the parameters into the message, as the new s. Returns whether all were finite.
 
-    def take(self) -> bool:
-        """Make the parameters s. A piece that is not finite goes back to s, and gives False."""
-        finite, unit = True, self._size
-        for k, tensor in enumerate(self._tensors):
-            for piece, sent, out in zip(
-                pieces(tensor), self._values.pieces[0][k], self._message.pieces[0][k], strict=True
-            ):
-                if not math.isfinite(squared_norm(values := piece.cpu())):
-                    values, finite = piece.copy_(sent).cpu(), False
-                if self._compress:
-                    self._message.header[unit] = _encode(values - sent, out)
-                    _add_decoded(sent, out, self._message.header[unit])
-                    unit += 1
+        A piece that is not finite goes back to the last s, so that the fault does not spread.
+        """
+        all_finite, message = True, self._messages.own
+        for index, tensor in enumerate(self._tensors):
+            for number, piece in enumerate(pieces(tensor)):
+                sent, values = self._sent.own.pieces[index][number], piece.cpu()
+                if not math.isfinite(squared_norm(values)):
+                    all_finite = False
+                    values = piece.copy_(sent).cpu()
+                if self._codec:
+                    rounded, units = message.pieces[index][number], message.units[index]
+                    units[number] = self._codec.encode(values - sent, rounded)
+                    add_decoded(sent, rounded, units[number])
                 else:
                     sent.copy_(values)
-        return finite
+        return all_finite
 
-    def send(self) -> None:
-        self._wait = self._message.post()
+    def send(self, own: Status, holds_multipliers: bool) -> None:
+        """Start to exchange the staged message. `own` is this agent's present status."""
+        if self._hops == 0:  # otherwise, earlier news is still on its way to the others
+            self._status = own
+        self._write_header(own.busy, holds_multipliers)
+        self._wait = self._messages.post()
 
-    def land(self) -> np.ndarray:
-        """Wait for the exchange, if there is one. Returns the neighbours' headers."""
+    def _write_header(self, busy: bool, holds_multipliers: bool) -> None:
+        statistics = self._local_step.statistics
+        stiffness = statistics.stiffness()
+        header = Header(
+            status=self._status,
+            holds_multipliers=holds_multipliers,
+            stiffness=stiffness,
+            used=self.gradients.used | (stiffness > 0),
+            signs=statistics.signs if busy else np.zeros_like(statistics.signs),
+        )
+        self._format.write(header, self._messages.own.header)
+
+    # Receiving
+
+    def receive(self, with_gradients: bool) -> Status | None:
+        """Wait for the exchange, and mix it in. Returns every agent's status once all have it.
+
+        `with_gradients` says that a local step follows, whose forces can be worked out on the way.
+        """
+        self.drop()
+        own = self._format.read(self._messages.own.header)
+        theirs = [self._format.read(message.header) for message in self._messages.theirs]
+
+        their_signs = np.array([header.signs for header in theirs])
+        statistics = self._local_step.statistics
+        statistics.compare_signs(own.signs, their_signs, self._settings.local_steps)
+        for header in (own, *theirs):
+            if not header.holds_multipliers:
+                self.gradients.used |= header.used
+        self._mix(self._multiplier_steps(own, theirs), with_gradients)
+
+        self._status = Status.merge([header.status for header in (own, *theirs)])
+        self._hops = (self._hops + 1) % self._network.graph.diameter
+        return self._status if self._hops == 0 else None
+
+    def drop(self) -> None:
+        """Wait for any exchange, and leave it unused. Both ends must, to keep Σ μ at 0."""
         if self._wait is not None:
             self._wait()
             self._wait = None
-        return self._message.headers[:, : self._size]
 
-    def combine(
-        self, corrections: Sequence[torch.Tensor | None], pulls: np.ndarray, then: Visit
-    ) -> float:
-        """x += Σ w_j (s_j − s), and each tensor's correction −= Σ pulls_j (s_j − s).
+    def _multiplier_steps(self, own: Header, theirs: Sequence[Header]) -> np.ndarray:
+        """Return (c/E) w_ij min(r_i, r_j), a row for each neighbour and a column per tensor."""
+        stiffness = np.array([_edge_stiffness(own, header) for header in theirs])
+        rate = self._rate / self._settings.local_steps
+        steps = rate * self._network.weights[:, None] * stiffness
+        if self._settings.multipliers:
+            for index in np.flatnonzero(steps.any(axis=0)).tolist():
+                self.multipliers.allocate(index)
+        return steps * self._local_step.directions()
 
-        `then` visits each piece when it is done. Returns the root-mean-square distance of the
-        neighbours' s, relative to this agent's.
-        """
-        apart, size, unit, sides = 0.0, 0.0, self._size, self._values.pieces
-        for k, (tensor, correction) in enumerate(zip(self._tensors, corrections, strict=True)):
-            targets = () if correction is None else pieces(correction)
-            for n, (piece, sent) in enumerate(zip(pieces(tensor), sides[0][k], strict=True)):
-                share = 0 if n % _MEASURED else min(_MEASURED, len(sides[0][k]) - n)
-                size += share and share * squared_norm(sent)
-                difference = self._room[k][n]
-                for j, weight in enumerate(self._weights):
-                    theirs = sides[1 + j][k][n]
-                    if self._compress:
-                        change = self._message.pieces[1 + j][k][n]
-                        _add_decoded(theirs, change, self._message.headers[j, unit])
-                    torch.sub(theirs, sent, out=difference)
-                    apart += share and share * squared_norm(difference)
-                    pull = difference.to(tensor.device)
+    def _mix(self, multiplier_steps: np.ndarray, with_gradients: bool) -> None:
+        """Move x and μ a piece at a time, so that each value is fetched from memory only once."""
+        squared_distance = squared_length = 0.0
+        for index, tensor in enumerate(self._tensors):
+            whole_correction = self.multipliers.corrections[index]
+            corrections = None if whole_correction is None else pieces(whole_correction)
+            own_pieces = self._sent.own.pieces[index]
+            for number, (piece, sent) in enumerate(zip(pieces(tensor), own_pieces, strict=True)):
+                correction = corrections[number] if corrections else None
+                is_measured = number % _MEASURED_EVERY == 0
+                stands_for = min(_MEASURED_EVERY, len(own_pieces) - number)
+                if is_measured:
+                    squared_length += stands_for * squared_norm(sent)
+                for neighbour, weight in enumerate(self._weights):
+                    difference = self._differences[index][number]
+                    torch.sub(self._their_piece(neighbour, index, number), sent, out=difference)
+                    if is_measured:
+                        squared_distance += stands_for * squared_norm(difference)
+                    difference = difference.to(tensor.device)
                     if tensor.requires_grad:  # it may have been frozen meanwhile
-                        piece.add_(pull, alpha=weight)
-                    if targets and pulls[j, k]:
-                        targets[n].add_(pull, alpha=-pulls[j, k])
-                then(k, n, targets[n] if targets else None)
-                unit += 1
-        return math.sqrt(apart / len(self._weights) / size) if size else math.inf if apart else 0.0
+                        piece.add_(difference, alpha=weight)
+                    step = multiplier_steps[neighbour, index]
+                    if correction is not None and step:
+                        correction.add_(difference, alpha=-step)
+                if with_gradients:
+                    self.gradients.correct_piece(index, number, correction)
+
+        if squared_length:
+            self.disagreement = math.sqrt(squared_distance / len(self._weights) / squared_length)
+        else:
+            self.disagreement = math.inf if squared_distance else 0.0
+
+    def _their_piece(self, neighbour: int, index: int, number: int) -> torch.Tensor:
+        """Return a piece of a neighbour's new s. Call it once for each, since it may decode."""
+        values = self._sent.theirs[neighbour].pieces[index][number]
+        if self._codec:
+            message = self._messages.theirs[neighbour]
+            add_decoded(values, message.pieces[index][number], message.units[index][number])
+        return values
+
+    # Starting again
+
+    def restart(self, values: Sequence[torch.Tensor], same_everywhere: bool) -> None:
+        """Go on with these values as s, and with no exchange under way."""
+        self.drop()
+        self._hops = 0
+        messages = [self._sent.own]
+        if self._codec and same_everywhere:
+            messages += self._sent.theirs
+        for message in messages:
+            for sent, tensor in zip(message.tensors, values, strict=True):
+                sent.copy_(tensor.cpu())
+        if self._codec and not same_everywhere:  # changes need values to be added to
+            wait = self._sent.post()
+            wait()
+
+    def snapshot(self) -> state.Packed:
+        """It waits for nothing. An exchange that is under way is sent again on resuming."""
+        saved = {
+            "corrections": self.multipliers.corrections,
+            "used": self.gradients.used,
+            "status": self._status,
+            "hops": self._hops,
+            "disagreement": self.disagreement,
+            "sent": self._sent.own.tensors,
+            "in_flight": self.in_flight,
+        }
+        return state.pack(saved)
+
+    def restore(self, saved: state.Packed) -> None:
+        """Every agent must restore a snapshot of the same step, after its statistics."""
+        self.multipliers.copy_from(saved["corrections"])
+        self.gradients.used = state.unpack(saved["used"])
+        self.restart(saved["sent"], same_everywhere=False)
+        self._status = Status(**saved["status"])
+        self._hops = saved["hops"]
+        self.disagreement = saved["disagreement"]
+        if saved["in_flight"]:
+            if self._codec:  # the neighbours have just been given s whole
+                for change in self._messages.own.tensors:
+                    change.zero_()
+            # `finish` leaves no exchange under way, so this one came from a training step.
+            self._write_header(busy=True, holds_multipliers=False)
+            self._wait = self._messages.post()
 
 
-def _encode(change: torch.Tensor, out: torch.Tensor) -> float:
-    """Round into `out`, and return the unit."""
-    if out.is_floating_point():
-        out.copy_(change)
-        return 1.0
-    change = change.float()
-    unit = max(float(change.abs().max()) / 127, 1e-30)
-    out.copy_(change.div_(unit).round_())
-    return unit
+def _edge_stiffness(own: Header, theirs: Header) -> np.ndarray:
+    """Return the smaller r of each tensor. An end that has no r yet takes the other's."""
+    if own.holds_multipliers or theirs.holds_multipliers:
+        return np.zeros_like(own.stiffness)
+    smaller = np.minimum(own.stiffness, theirs.stiffness)
+    larger = np.maximum(own.stiffness, theirs.stiffness)
+    return np.where(smaller > 0, smaller, larger)
 
 
-def _add_decoded(values: torch.Tensor, change: torch.Tensor, unit: float) -> None:
-    # Two operations, since a fused one would round differently on some hosts.
-    values.add_(change.to(torch.float32, copy=True).mul_(unit))
+def _scratch_for(tensors: Sequence[Sequence[torch.Tensor]]) -> list[list[torch.Tensor]]:
+    """Make a tensor like each piece. All are views of one small buffer, which stays in cache."""
+    largest = max(piece.nbytes for parts in tensors for piece in parts)
+    memory = torch.empty(largest, dtype=torch.uint8)
+    return [
+        [memory[: piece.nbytes].view(piece.dtype).view(piece.shape) for piece in parts]
+        for parts in tensors
+    ]

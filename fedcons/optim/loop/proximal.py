@@ -1,88 +1,104 @@
-"""What an optimizer that was given parameters adds to SGD: the prox, and `converged`."""
+"""What an optimizer that was given parameters adds to SGD: `l1`, `bounds`, `project` and `tol`.
+
+They work in float64 on the whole model, so each is paid for only when it is needed. A wrapped
+optimizer has none of them.
+"""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 import torch
 
-from fedcons.optim.exact.iteration import Progress
-from fedcons.optim.loop.neighbours import squared_norm
-from fedcons.optim.loop.statistics import Gauge
+from fedcons.optim.loop.statistics import sample, sample_places
 from fedcons.optim.numerics.optimality import Judge, Origin, ratio
 from fedcons.optim.numerics.problem import Problem
 from fedcons.optim.replica import groups
 from fedcons.optim.replica.agreement import Replica
+from fedcons.optim.replica.pieces import squared_norm
 
 
-class Extras:
-    """None, for a wrapped optimizer."""
+class ProximalTerms:
+    """Applies the prox of `l1`, `bounds` and `project` after the parameters have moved."""
 
-    def apply(self, moved: bool, factor: float = 1.0, slope: float = 0.0) -> None:
-        """Take the prox, after a step of `factor` times lr along a force of length `slope`."""
+    def __init__(self, sgd: torch.optim.Optimizer, replica: Replica) -> None:
+        self._sgd = sgd
+        self._replica = replica
+        self._problem: Problem | None = None
+        self._problem_options: list[object] = []
+
+    def problem(self) -> Problem:
+        """Return the agent's flat objective. It is built when first needed, and after a change."""
+        options = groups.penalty_options(self._sgd.param_groups)
+        if self._problem is None or options != self._problem_options:
+            self._problem = self._replica.problem(self._sgd.param_groups)
+            self._problem_options = options
+        return self._problem
+
+    def step_sizes(self, lr_factor: float) -> list[float]:
+        """Return how far a steady force of 1 moves each group, which momentum lengthens."""
+        return [
+            lr_factor * float(group["lr"]) / max(1 - group["momentum"], 1e-3)
+            for group in self._sgd.param_groups
+        ]
+
+    def apply(self, step_sizes: list[float]) -> None:
+        """Take the prox that belongs to steps of these sizes. With zeros, it only projects."""
+        has_penalty = any(group["l1"] or group["bounds"] for group in self._sgd.param_groups)
+        if has_penalty or self._replica.project:
+            problem = self.problem()
+            parameters = problem.parameters
+            parameters.write(problem.penalty.prox(parameters.read(), parameters.spread(step_sizes)))
+
+
+class ConvergenceCheck:
+    """Turns `converged` true in a loop whose gradients are exact, though it has no closure.
+
+    A cheap residual rides on the exchanges. When that is small at every agent, they verify the mean
+    model with a tree sum. Mini-batch noise keeps the residual far above `tol`.
+    """
+
+    def __init__(self, tensors: list[torch.Tensor], terms: ProximalTerms, replica: Replica) -> None:
+        self._tensors = tensors
+        self._terms = terms
+        self._replica = replica
+        self._places = sample_places(tensors)
+        self._last_sample = sample(tensors, self._places)
+        self._first_norm = math.sqrt(sum(map(squared_norm, tensors)))
+        #: The sum of the step sizes since the last residual, and the longest force of the run.
+        self._stepped = 0.0
+        self._longest_force = 0.0
+        #: The agents verify when the residual is at most this, and not before that step.
+        self._threshold = 0.3 * replica.tol
+        self._earliest_step = 0
+
+    def record_step(self, step_size: float, force_norm: float) -> None:
+        self._stepped += step_size
+        self._longest_force = max(self._longest_force, force_norm)
 
     def residual(self, disagreement: float) -> float:
-        return math.inf
-
-    def is_optimal(self, residual: float) -> bool:
-        """Given every agent's largest residual. If so, all now hold the same parameters."""
-        return False
-
-
-@dataclass
-class _Watch:
-    threshold: float
-    earliest: int = 0
-    #: The longest force so far.
-    slope: float = 0.0
-
-
-class SGDExtras(Extras):
-    """Both work in float64 on the whole model, so each is paid for only when it is needed."""
-
-    def __init__(self, sgd: torch.optim.Optimizer, member: Replica, progress: Progress) -> None:
-        self._local, self._member, self._progress, self._tol = sgd, member, progress, member.tol
-        self._tensors = list(groups.trainable(sgd.param_groups))
-        self._gauge, self._watch = Gauge(self._tensors), _Watch(0.3 * member.tol)
-        self._sample, self._reach = self._gauge.sample(self._tensors), 0.0
-        self._length = math.sqrt(sum(map(squared_norm, self._tensors)))
-        self._posed: tuple[list[object], Problem] | None = None
-
-    def _problem(self) -> Problem:
-        options = groups.penalty_options(self._local.param_groups)
-        if self._posed is None or self._posed[0] != options:
-            self._posed = options, self._member.problem(self._local.param_groups)
-        return self._posed[1]
-
-    def apply(self, moved: bool, factor: float = 1.0, slope: float = 0.0) -> None:
-        settings = self._local.param_groups
-        # Momentum lengthens a steady step, and the threshold must keep up with it.
-        steps = [moved * factor * float(g["lr"]) / max(1 - g["momentum"], 1e-3) for g in settings]
-        self._reach += max(steps)
-        self._watch.slope = max(self._watch.slope, slope)
-        if self._member.project or any(group["l1"] or group["bounds"] for group in settings):
-            parameters, penalty = self._problem().parameters, self._problem().penalty
-            parameters.write(penalty.prox(parameters.read(), parameters.spread(steps)))
-
-    def residual(self, disagreement: float) -> float:
-        """The force that the latest moves imply. Mini-batch noise keeps it far above `tol`."""
-        if not self._tol:
+        """Return the relative force that the latest moves imply, or `disagreement` if larger."""
+        if not self._replica.tol:
             return math.inf
-        before, self._sample = self._sample, self._gauge.sample(self._tensors)
-        squares = np.square(self._sample - before).mean(axis=1) @ [t.numel() for t in self._tensors]
-        reach, self._reach = self._reach, 0.0
-        moved = ratio(math.sqrt(squares), reach * self._watch.slope) if reach else math.inf
-        return max(disagreement, moved)
+        before, self._last_sample = self._last_sample, sample(self._tensors, self._places)
+        mean_squares = np.square(self._last_sample - before).mean(axis=1)
+        distance = math.sqrt(mean_squares @ [tensor.numel() for tensor in self._tensors])
+        stepped, self._stepped = self._stepped, 0.0
+        force = ratio(distance, stepped * self._longest_force) if stepped else math.inf
+        return max(disagreement, force)
 
-    def is_optimal(self, residual: float) -> bool:
-        watch, step = self._watch, self._progress.steps
-        if not (self._tol and residual <= watch.threshold and step >= watch.earliest):
+    def verify(self, largest_residual: float, step: int) -> bool:
+        """Say whether the mean model is optimal. If so, every agent now holds it."""
+        tol = self._replica.tol
+        if not (tol and largest_residual <= self._threshold and step >= self._earliest_step):
             return False
-        problem, origin = self._problem(), Origin(np.array([self._length]), slope=watch.slope)
-        judge = Judge(problem, self._member.network, origin, self._tol)
+        problem = self._terms.problem()
+        # Without a closure, only the length of the first point is needed.
+        origin = Origin(np.array([self._first_norm]), slope=self._longest_force)
+        judge = Judge(problem, self._replica.network, origin, tol)
         verdict = judge.mean_of(problem.parameters.read())
-        if verdict.error <= self._tol:
+        if verdict.error <= tol:
             problem.parameters.write(verdict.x)
             return True
-        watch.threshold, watch.earliest = 0.5 * residual, step + 2 + step // 16
+        self._threshold = 0.5 * largest_residual
+        self._earliest_step = step + 2 + step // 16
         return False

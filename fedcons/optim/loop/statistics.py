@@ -1,4 +1,4 @@
-"""What the local steps show, on a sample of each tensor's values."""
+"""What the local steps show of each tensor, measured on a small sample of its values."""
 
 import math
 from collections.abc import Sequence
@@ -7,11 +7,33 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-#: Values sampled of a tensor, those of them that are the same at every agent, and signs sent.
-_SAMPLE, _FIXED, _SIGNS = 320, 256, 2048
+from fedcons.optim.loop.gradients import Forces
+
+_SAMPLE_SIZE = 320
+#: So many of a sample's places are the same at every agent. An agent may move the rest.
+_COMMON_PLACES = 256
+#: About so many signs ride on each message.
+_SIGNS = 2048
+#: The running sums forget at this rate in each step.
 _MEMORY = 0.95
 #: The most that a step is lengthened: √N for the 16 agents that it has been measured on.
 _LONGEST = 4.0
+
+
+def sample_places(tensors: Sequence[torch.Tensor]) -> np.ndarray:
+    """Choose the flat positions at which each tensor is sampled, a row for each."""
+    sizes = np.array([[tensor.numel()] for tensor in tensors])
+    # A large prime scatters the places, where a stride could stay in one column.
+    return np.arange(_SAMPLE_SIZE) * 2_654_435_761 % sizes
+
+
+def sample(tensors: Sequence[torch.Tensor | None], places: np.ndarray) -> np.ndarray:
+    """Read each tensor at its row of `places`. None gives zeros."""
+    rows = np.zeros(places.shape)
+    for row, tensor, own_places in zip(rows, tensors, places, strict=True):
+        if tensor is not None:
+            row[:] = _take(tensor, own_places)
+    return rows
 
 
 def _take(tensor: torch.Tensor, places: np.ndarray) -> np.ndarray:
@@ -21,80 +43,94 @@ def _take(tensor: torch.Tensor, places: np.ndarray) -> np.ndarray:
 
 
 @dataclass
-class Readings:
-    """The arrays have a value for each tensor."""
+class StepStatistics:
+    """Running measures of the local steps, which give the stiffness and `match_ddp`'s factor.
 
-    #: Where each is sampled.
+    Each array but `signs` has an entry for each trained tensor. The fields are part of the saved
+    state.
+    """
+
+    #: Where the tensor is sampled.
     places: np.ndarray
     #: Running sums of |force|² and of |move / lr|².
     forces: np.ndarray
     moves: np.ndarray
-    #: The lr that stiffness is reckoned at, and the largest so far.
+    #: The lr that the stiffness is reckoned at, and the largest lr so far.
     lrs: np.ndarray
     peaks: np.ndarray
-    #: The signs of the latest force, and how often neighbours' signs agree beyond chance.
+    #: The signs of the latest force at the first few places of each tensor, as one vector.
     signs: np.ndarray
+    #: How often the neighbours' signs agree with these beyond chance, from 0 to 1.
     agreement: float = 1.0
 
-    def inherit(self, k: int, other: "Readings", theirs: int) -> None:
-        self.agreement = other.agreement
-        for name in ("places", "forces", "moves", "lrs", "peaks"):
-            getattr(self, name)[k] = getattr(other, name)[theirs]
+    @classmethod
+    def before_any_step(cls, tensors: Sequence[torch.Tensor]) -> "StepStatistics":
+        count = len(tensors)
+        # A multiple of 8, so that the signs fill whole words of a message.
+        signs_per_tensor = min(_COMMON_PLACES, 8 * max(1, _SIGNS // 8 // count))
+        return cls(
+            places=sample_places(tensors),
+            forces=np.zeros(count),
+            moves=np.zeros(count),
+            lrs=np.zeros(count),
+            peaks=np.zeros(count),
+            signs=np.zeros(count * signs_per_tensor, dtype=np.int8),
+        )
 
+    def inherit(self, index: int, earlier: "StepStatistics", earlier_index: int) -> None:
+        """Take over what was measured of one tensor before the parameter groups changed."""
+        self.agreement = earlier.agreement
+        self.places[index] = earlier.places[earlier_index]
+        self.forces[index] = earlier.forces[earlier_index]
+        self.moves[index] = earlier.moves[earlier_index]
+        self.lrs[index] = earlier.lrs[earlier_index]
+        self.peaks[index] = earlier.peaks[earlier_index]
 
-class Gauge:
-    def __init__(self, tensors: Sequence[torch.Tensor]) -> None:
-        # A large prime scatters the places, where a stride could stay in one column.
-        places = np.arange(_SAMPLE) * 2_654_435_761 % np.array([[t.numel()] for t in tensors])
-        self._columns = 8 * min(_FIXED // 8, max(1, _SIGNS // 8 // len(tensors)))
-        signs = np.zeros(len(tensors) * self._columns, dtype=np.int8)
-        forces, moves, lrs, peaks = np.zeros((4, len(tensors)))
-        self.readings = Readings(places, forces, moves, lrs, peaks, signs)
+    def sample_forces(self, forces: Forces) -> np.ndarray:
+        """Sample the forces, and move the places of any whose sample has missed all its values.
 
-    def sample(self, tensors: Sequence[torch.Tensor | None]) -> np.ndarray:
-        rows = np.zeros(self.readings.places.shape)
-        for row, tensor, places in zip(rows, tensors, self.readings.places, strict=True):
-            if tensor is not None:
-                row[:] = _take(tensor, places)
+        That happens to a tensor with few values in use, such as an embedding. It is then sampled
+        where its force is largest.
+        """
+        rows = sample(forces.tensors, self.places)
+        missed = (self.moves == 0) & (forces.squared_norms > 0) & ~rows.any(axis=1)
+        for index in np.flatnonzero(missed).tolist():
+            force = forces.tensors[index]
+            if force is not None:
+                count = min(force.numel(), _SAMPLE_SIZE - _COMMON_PLACES)
+                largest = force.abs().flatten().topk(count).indices
+                self.places[index, -count:] = largest.cpu().numpy()
+                rows[index] = _take(force, self.places[index])
         return rows
 
-    def sample_forces(
-        self, forces: Sequence[torch.Tensor | None], squares: np.ndarray
-    ) -> np.ndarray:
-        """A tensor with few values in use, such as an embedding, is sampled at its largest."""
-        known, rows = self.readings, self.sample(forces)
-        for k in np.flatnonzero((known.moves == 0) & (squares > 0) & ~rows.any(axis=1)).tolist():
-            if (force := forces[k]) is not None:
-                largest = force.abs().flatten().topk(min(force.numel(), _SAMPLE - _FIXED)).indices
-                known.places[k, -len(largest) :] = largest.cpu().numpy()
-                rows[k] = _take(force, known.places[k])
-        return rows
-
-    def note(self, force: np.ndarray, move: np.ndarray, lrs: np.ndarray) -> None:
-        known, squares = self.readings, np.square(move).sum(axis=1)
-        seen = (lrs > 0) & (squares > 0) & np.isfinite(squares)
-        known.forces[seen] = _MEMORY * known.forces[seen] + np.square(force[seen]).sum(axis=1)
-        known.moves[seen] = _MEMORY * known.moves[seen] + squares[seen] / lrs[seen] ** 2
+    def record_step(self, force: np.ndarray, move: np.ndarray, lrs: np.ndarray) -> None:
+        """Add one local step, given its samples of force and move, and each tensor's lr."""
+        squared_moves = np.square(move).sum(axis=1)
+        moved = (lrs > 0) & (squared_moves > 0) & np.isfinite(squared_moves)
+        self.forces[moved] = _MEMORY * self.forces[moved] + np.square(force[moved]).sum(axis=1)
+        self.moves[moved] = _MEMORY * self.moves[moved] + squared_moves[moved] / lrs[moved] ** 2
         # Disagreement outlasts a sudden fall of lr, and must not be divided by the new value.
-        known.peaks = np.maximum(known.peaks, lrs)
-        known.lrs = np.maximum(lrs, np.maximum(0.98 * known.lrs, 0.01 * known.peaks))
-        known.signs = np.sign(force[:, : self._columns]).astype(np.int8).ravel()
+        self.peaks = np.maximum(self.peaks, lrs)
+        self.lrs = np.maximum(lrs, np.maximum(0.98 * self.lrs, 0.01 * self.peaks))
+        signs_per_tensor = len(self.signs) // len(force)
+        self.signs = np.sign(force[:, :signs_per_tensor]).astype(np.int8).ravel()
 
     def stiffness(self) -> np.ndarray:
-        """r, the force per unit of move: 1/lr for plain SGD. It is 0 until a tensor has moved."""
-        known = self.readings
-        return np.nan_to_num(np.sqrt(known.forces / known.moves) / known.lrs, posinf=0)
+        """Return r, each tensor's force per unit of move. It is 0 until the tensor has moved."""
+        return np.nan_to_num(np.sqrt(self.forces / self.moves) / self.lrs, posinf=0)
 
-    def compare(self, own: np.ndarray, theirs: np.ndarray, steps: int) -> None:
-        """Set the neighbours' signs, a row each, against this agent's, after so many steps."""
-        if both := np.count_nonzero(products := theirs * own):
+    def compare_signs(self, own: np.ndarray, theirs: np.ndarray, steps: int) -> None:
+        """Update `agreement` from the neighbours' signs, a row each, sent after so many steps."""
+        products = theirs * own
+        compared = np.count_nonzero(products)
+        if compared:
             weight = min(0.5, 1 - _MEMORY**steps)
-            self.readings.agreement += weight * (products.sum() / both - self.readings.agreement)
+            self.agreement += weight * (products.sum() / compared - self.agreement)
 
     def lengthening(self, agents: int) -> float:
-        """How much further Adam would go if it divided by the size of the agents' mean gradient.
+        """Estimate how much further Adam would go if it saw the agents' mean gradient.
 
-        That is √N where gradients are all noise, and 1 where they are all alike.
+        That is √N where the gradients are all noise, and 1 where they are all alike.
         """
-        correlation = math.sin(math.pi / 2 * max(self.readings.agreement, 0))
+        correlation = math.sin(math.pi / 2 * max(self.agreement, 0))
         return min(_LONGEST, math.sqrt(agents / (1 + (agents - 1) * correlation)))

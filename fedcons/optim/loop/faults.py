@@ -1,0 +1,51 @@
+"""Values that are not finite: a few are passed over, and a run of them ends the training."""
+
+from dataclasses import dataclass
+
+import torch
+
+#: So many steps in a row may be skipped or undone.
+PATIENCE = 10
+#: A GradScaler skips a step for each halving of its scale, so it is given longer.
+_SCALER_PATIENCE = 50
+
+
+@dataclass(frozen=True)
+class LossScaling:
+    """What a `GradScaler` tells the optimizer of one step's gradients."""
+
+    #: Multiplying the gradients by this takes the scale off them.
+    inverse_scale: float
+    overflowed: bool
+
+    @classmethod
+    def of(cls, optimizer: torch.optim.Optimizer) -> "LossScaling | None":
+        """Read the attributes that a scaler sets on an optimizer during its step, if one has."""
+        found_inf = getattr(optimizer, "found_inf", None)
+        if found_inf is None:
+            return None
+        scale = getattr(optimizer, "grad_scale", None)  # None once the user has unscaled
+        inverse_scale = 1.0 if scale is None else float(scale.double().reciprocal().float())
+        return cls(inverse_scale, bool(found_inf))
+
+
+@dataclass
+class Faults:
+    """Counts one agent's faults in a row. The fields are part of the saved state."""
+
+    #: Steps that were skipped, since their gradient was not finite.
+    skipped: int = 0
+    #: Exchanges before which parameters were put back, since they were not finite.
+    undone: int = 0
+    #: Whether either has gone on for too long. It stays true.
+    failed: bool = False
+
+    def count_step(self, was_taken: bool, under_scaler: bool) -> None:
+        self.skipped = 0 if was_taken else self.skipped + 1
+        if self.skipped >= (_SCALER_PATIENCE if under_scaler else PATIENCE):
+            self.failed = True
+
+    def count_exchange(self, was_finite: bool) -> None:
+        self.undone = 0 if was_finite else self.undone + 1
+        if self.undone >= PATIENCE:
+            self.failed = True

@@ -1,0 +1,82 @@
+"""One agent's own step, between two exchanges."""
+
+import numpy as np
+import torch
+
+from fedcons.optim.loop import local
+from fedcons.optim.loop.gradients import Forces
+from fedcons.optim.loop.settings import LoopSettings
+from fedcons.optim.loop.statistics import StepStatistics, sample
+from fedcons.optim.replica import groups
+
+
+class LocalStep:
+    """Lets the local optimizer step along the forces, and measures how far they moved it.
+
+    It is the same under every way of mixing. An agent that is alone measures nothing, and gets the
+    very bits of the plain optimizer.
+    """
+
+    def __init__(
+        self, optimizer: torch.optim.Optimizer, settings: LoopSettings, agents: int
+    ) -> None:
+        self._optimizer = optimizer
+        self._settings = settings
+        self._agents = agents
+        trainable = groups.trainable(optimizer.param_groups)
+        #: The tensors that are trained. Every list in the loop is in their order.
+        self.tensors = list(trainable)
+        self._group_indices = list(trainable.values())
+        self.statistics = StepStatistics.before_any_step(self.tensors)
+        #: The latest mix, towards which DPMM's proximal term pulls. Other methods have none.
+        self.anchors: list[torch.Tensor] = []
+
+    def take(self, forces: Forces, lr_factor: float) -> None:
+        """Step along the forces, at `lr_factor` times the groups' lr."""
+        self._add_proximal_term(forces)
+        with local.scaled_lr(self._optimizer, lr_factor, self._lengthening()):
+            if self._agents == 1:
+                local.step_along(self._optimizer, self.tensors, forces.tensors)
+            else:
+                self._step_and_measure(forces)
+
+    def _step_and_measure(self, forces: Forces) -> None:
+        statistics = self.statistics
+        force = statistics.sample_forces(forces)
+        before = sample(self.tensors, statistics.places)
+        local.step_along(self._optimizer, self.tensors, forces.tensors)
+        move = sample(self.tensors, statistics.places) - before
+
+        # Weight decay is either a part of the force, or no part of the move.
+        rates = local.rates(self._optimizer, self._group_indices)
+        force += rates.coupled_decays[:, None] * before
+        move += (rates.lrs * rates.decoupled_decays)[:, None] * before
+        statistics.record_step(force, move, rates.lrs)
+
+    def _lengthening(self) -> float:
+        """Return the factor by which `match_ddp` lengthens this step."""
+        if self._agents > 1 and self._settings.match_ddp and local.normalises(self._optimizer):
+            return self.statistics.lengthening(self._agents)
+        return 1.0
+
+    def directions(self) -> np.ndarray:
+        """Return 1 for each tensor that moves against its gradient, and −1 if it is maximised."""
+        by_group = [-1 if group.get("maximize") else 1 for group in self._optimizer.param_groups]
+        return np.array(by_group)[self._group_indices]
+
+    def anchor(self) -> None:
+        """Remember the parameters as the latest mix, if the method has a proximal term."""
+        if self._settings.proximal and self._settings.local_steps > 1:
+            self.anchors = []  # which frees the last ones first
+            self.anchors = [tensor.clone() for tensor in self.tensors]
+
+    def _add_proximal_term(self, forces: Forces) -> None:
+        if not self.anchors:
+            return
+        share = self._settings.proximal / self._settings.local_steps
+        stiffnesses = self.statistics.stiffness() * self.directions()
+        for force, tensor, anchor, stiffness in zip(
+            forces.tensors, self.tensors, self.anchors, stiffnesses, strict=True
+        ):
+            if force is not None:
+                force.add_(tensor - anchor, alpha=share * stiffness)
