@@ -6,7 +6,7 @@ from typing_extensions import Unpack
 from fedcons.errors import InputError
 from fedcons.optim import PPCM
 from fedcons.optim.base import Optimizer
-from fedcons.optim.wrapping import Wrapper, WrapperOptions
+from fedcons.optim.wrapping import WrappingOptimizer, WrappingOptions
 
 try:
     from lightning.pytorch import Trainer
@@ -35,9 +35,9 @@ class DecentralizedStrategy(DDPStrategy):
 
     def __init__(
         self,
-        method: type[Wrapper] = PPCM,
+        method: type[WrappingOptimizer] = PPCM,
         start_method: str = "popen",
-        **options: Unpack[WrapperOptions],
+        **options: Unpack[WrappingOptions],
     ) -> None:
         super().__init__(start_method=start_method)
         self._method, self._options = method, options
@@ -47,13 +47,15 @@ class DecentralizedStrategy(DDPStrategy):
 
     def setup_optimizers(self, trainer: Trainer) -> None:
         super().setup_optimizers(trainer)
-        self.optimizers: list[Wrapper] = [self._decentralised(plain) for plain in self.optimizers]
+        self.optimizers: list[WrappingOptimizer] = [
+            self._decentralised(plain) for plain in self.optimizers
+        ]
 
-    def _decentralised(self, optimizer: torch.optim.Optimizer) -> Wrapper:
+    def _decentralised(self, optimizer: torch.optim.Optimizer) -> WrappingOptimizer:
         # A scheduler keeps the plain optimizer, whose groups are also the wrapper's.
         if not isinstance(optimizer, Optimizer):
             optimizer = self._method(optimizer, None, **self._options)
-        if not (isinstance(optimizer, Wrapper) and optimizer.use_batches()):
+        if not (isinstance(optimizer, WrappingOptimizer) and optimizer.set_up_for_mini_batches()):
             raise InputError(
                 f"this {type(optimizer).__name__} cannot step on mini-batches; return a torch "
                 "optimizer from configure_optimizers"

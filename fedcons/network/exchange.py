@@ -60,8 +60,6 @@ class Network:
         """Without a transport, the agent is alone."""
         self._transport, self._arguments = via, (topology, timeout, seed)
         self._study = study
-        #: False in a copy, until `attach`.
-        self.attached = True
         self.rank, self.size = (via.rank, via.size) if via else (0, 1)
         self.traffic = Traffic()
         self._buffers: dict[tuple[str, int], tuple[str, Buffer, Buffer]] = {}
@@ -80,9 +78,9 @@ class Network:
 
     def __getstate__(self) -> dict[str, object]:
         """A copy has no links, and making one sends nothing."""
-        return {**vars(self), "_transport": None, "_study": None, "_buffers": {}, "attached": False}
+        return {**vars(self), "_transport": None, "_study": None, "_buffers": {}}
 
-    def attach(self) -> "Network":
+    def reopen(self) -> "Network":
         """A network like this copy's original, over the agents that there are now."""
         network = open_network(*self._arguments)
         network.traffic = self.traffic
@@ -328,9 +326,14 @@ class Network:
         with _decoding():
             return [dict(pairs)[rank] for rank in range(self.size)]
 
+    def all_equal(self, why: Purpose, checksum: str) -> bool:
+        """Say whether every agent has the same checksum, which must not be empty."""
+        common = self.merge(why, checksum, lambda ours, theirs: ours if ours == theirs else "")
+        return common == checksum
+
     def agree(self, settings: Mapping[str, object]) -> None:
         """Raise on every agent, naming the key and both values, if any agent's settings differ."""
-        if self.merge(Purpose.SETTINGS, digest(settings), lambda a, b: a if a == b else "") == "":
+        if not self.all_equal(Purpose.SETTINGS, digest(settings)):
             require_same(self.gather(Purpose.SETTINGS, settings))
 
     @contextlib.contextmanager

@@ -1,14 +1,22 @@
 """Decentralised optimizers, each a `torch.optim.Optimizer`. docs/methods.md describes them."""
 
 from fedcons.errors import AgentLostError, ConvergenceError, DivergedError, StalledError
-from fedcons.optim.baselines.gradient import ATC, DGD, MUSIC, FedAvg, GradientTracking
-from fedcons.optim.baselines.iplux import IPLUX
-from fedcons.optim.baselines.pdc_admm import PDCADMM
-from fedcons.optim.baselines.tracking_admm import TrackingADMM
+from fedcons.moved import keep_old_names
+from fedcons.optim.baselines import (
+    ATC,
+    DGD,
+    IPLUX,
+    MUSIC,
+    PDCADMM,
+    FedAvg,
+    GradientTracking,
+    TrackingADMM,
+)
 from fedcons.optim.dpmm import DPMM
 from fedcons.optim.extend_music import ExtendMUSIC
 from fedcons.optim.lbfgs import LBFGS
 from fedcons.optim.newton import Newton
+from fedcons.optim.old_pickles import OLD_NAMES
 from fedcons.optim.ppcm import PPCM
 from fedcons.optim.wagm import WAGM
 
@@ -32,3 +40,5 @@ __all__ = [
     "StalledError",
     "TrackingADMM",
 ]
+
+keep_old_names(OLD_NAMES)

@@ -1,7 +1,8 @@
-"""The torch.optim contract, which every method shares."""
+"""The torch.optim contract that every method shares, and the choice between two kinds of step."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any, ClassVar, TypedDict
 
 import numpy as np
@@ -11,17 +12,36 @@ from torch.optim.optimizer import ParamsT
 from fedcons.errors import AgentLostError, ConvergenceError, InputError
 from fedcons.network.exchange import Network, open_network
 from fedcons.network.graph import Topology
-from fedcons.optim import arguments
-from fedcons.optim.exact.iteration import Iteration, Progress, UsageError
-from fedcons.optim.exact.stepper import Exact
-from fedcons.optim.exact.stopping import Request
-from fedcons.optim.loop.local import BuiltinSGD
-from fedcons.optim.numerics.parameters import Group
+from fedcons.optim import arguments, old_pickles
+from fedcons.optim.exact import stepper as exact
+from fedcons.optim.exact.iteration import Iteration, Setup
+from fedcons.optim.exact.stepper import ExactStepper
+from fedcons.optim.loop import stepper as loop
+from fedcons.optim.loop.faults import LossScaling
+from fedcons.optim.loop.local import BuiltinSGD, is_wrapped, require_wrappable
+from fedcons.optim.loop.settings import LoopSettings
+from fedcons.optim.loop.stepper import LoopStepper
+from fedcons.optim.numerics.parameters import Group, Parameters
 from fedcons.optim.numerics.problem import Closure
-from fedcons.optim.replica import groups, sharing
+from fedcons.optim.progress import Progress
+from fedcons.optim.replica import groups
 from fedcons.optim.replica.agreement import Replica
 from fedcons.optim.replica.ddp import warn_if_in_ddp
 from fedcons.optim.state import Packed
+
+#: The version of an optimizer that is pickled whole. Its state dict has a version of its own.
+_PICKLE_VERSION = 2
+
+
+@dataclass(frozen=True)
+class _Copied:
+    """Stands in for the stepper of a copied or unpickled optimizer, until that opens its links."""
+
+    state: Packed
+    disagreement: float = 0.0
+
+    def snapshot(self) -> Packed:
+        return self.state
 
 
 class Options(TypedDict, total=False):
@@ -40,6 +60,9 @@ class Options(TypedDict, total=False):
 
 class Optimizer(torch.optim.Optimizer):
     """The base of the decentralised optimizers. Every agent creates one, and steps it in turn.
+
+    It hands each step to an `ExactStepper` or a `LoopStepper`, as `_is_mini_batch_step` says. A
+    method adds its arguments and `_make_iteration`.
 
     Args:
         params: Parameters or parameter groups. All agents start from agent 0's values.
@@ -60,17 +83,18 @@ class Optimizer(torch.optim.Optimizer):
 
     #: Its name in recipes and results.
     label: ClassVar[str]
-    #: Whether it reaches the optimum of a smooth problem, and whether it takes `project`.
+    #: Whether it reaches the optimum of a smooth problem.
     exact: ClassVar[bool] = True
+    #: Whether it takes `project`.
     takes_private_sets: ClassVar[bool] = True
     #: For a baseline, the argument that `compare.tune` searches.
     step_argument: ClassVar[str | None] = None
     #: Whether agents hold one model. If not, each has variables of its own.
     shares_model = True
-    #: Makes the method's `Iteration` from that class's own fields.
-    _start: Callable[..., Iteration]
-    #: The method's own arguments, on which agents must agree.
-    _settings: Mapping[str, object] = {}
+    #: How it steps on mini-batches, or None if it has only exact steps.
+    _loop: LoopSettings | None = None
+    #: Whether it was set up for mini-batches, so that a closure is taken to cover only one.
+    _is_for_mini_batches = False
 
     def __init__(
         self,
@@ -88,20 +112,96 @@ class Optimizer(torch.optim.Optimizer):
         timeout: float = 60.0,
     ) -> None:
         weight = arguments.number("weight", weight)
-        tol = None if tol is None else arguments.number("tol", tol)
-        wait = arguments.number("timeout", timeout, positive=True)
+        tol = arguments.optional_number("tol", tol)
+        timeout = arguments.number("timeout", timeout, positive=True)
         defaults = {"lr": lr, "weight_decay": weight_decay, "l1": l1, "bounds": bounds}
         #: It owns the groups and the state. Loading replaces those, so they are never kept here.
         self._local = self._make_local(params, defaults)
-        torch.optim.Optimizer.__setstate__(self, {})  # which sets up the hooks
-        network = topology if isinstance(topology, Network) else open_network(topology, wait)
-        self._member = Replica(network, weight, tol, project, curvature)
-        self._progress, self._looks_for_ddp = Progress(), network is not topology
-        self._exact: Exact | None = None
+        super().__setstate__({})  # which sets up torch's hooks, without making groups of our own
+
+        network = topology if isinstance(topology, Network) else open_network(topology, timeout)
+        self._replica = Replica(network, weight, tol, project, curvature)
+        self._progress = Progress()
+        #: A failure to converge is raised again by every later step.
         self._failure: Exception | None = None
-        #: In a copy, the state to go on from.
-        self._copied: Packed = {}
-        self._join()
+        # Only fedcons itself passes a network, and it never uses DDP.
+        self._must_look_for_ddp = network is not topology
+        self._agree()
+        self._stepper: ExactStepper | LoopStepper | _Copied = self._new_stepper()
+
+    def step(self, closure: Closure | None = None) -> Any:
+        """Take one step on every agent, and return the closure's loss.
+
+        Raises:
+            DivergedError, StalledError: On every agent at the same step.
+            AgentLostError: If another agent was killed, froze, was cut off or raised.
+        """
+        with self._while_others_wait():
+            if self._must_look_for_ddp and self._replica.network.size > 1:
+                self._must_look_for_ddp = False
+                warn_if_in_ddp(self._replica.first_checksums, self._replica.network.size)
+            if self._is_mini_batch_step(closure):
+                return self._loop_stepper().step(closure, LossScaling.of(self))
+            return self._exact_stepper().step(closure)
+
+    def _is_mini_batch_step(self, closure: Closure | None) -> bool:
+        """Choose between the two kinds of step, by the rule in docs/python.md.
+
+        A step is a mini-batch step if the optimizer has an lr, and either gets no closure or was
+        set up for mini-batches. Any other step is an exact one.
+        """
+        if self._loop is None or None in groups.lrs(self.param_groups):
+            return False
+        # A scheduler can give the groups a momentum at any time.
+        set_up = self._is_for_mini_batches or groups.have_momentum(self.param_groups)
+        return closure is None or set_up
+
+    def finish(self) -> None:
+        """Keep exchanging, with no gradient, until every agent has called `finish`.
+
+        Call it after a `backward(); step()` loop whose length may differ between agents.
+        Training can go on afterwards.
+        """
+        with self._while_others_wait():
+            if self._is_mini_batch_step(closure=None):
+                self._loop_stepper().finish()
+            else:
+                self._exact_stepper().finish()
+
+    def average(self, model: torch.nn.Module | None = None) -> None:
+        """Replace the parameters by their mean over all agents, with `model`'s buffers if given.
+
+        Call it on every agent, before saving or evaluating. Integer buffers take the rounded mean.
+        """
+        stepper = self._catch_up()
+        with torch.no_grad():
+            stepper.average([] if model is None else list(model.buffers()))
+
+    @property
+    def converged(self) -> bool:
+        """True from the step at which the common model was verified, on every agent alike."""
+        return self._progress.converged
+
+    @property
+    def steps(self) -> int:
+        return self._progress.steps
+
+    @property
+    def rounds(self) -> int:
+        """Sequential neighbour hops so far, tree sums included."""
+        return self._replica.network.traffic.rounds
+
+    @property
+    def bytes_sent(self) -> int:
+        """The bytes that this agent has sent so far."""
+        return self._replica.network.traffic.bytes_sent
+
+    @property
+    def disagreement(self) -> float:
+        """This agent's relative distance from its neighbours at the last exchange."""
+        return self._stepper.disagreement
+
+    # The rest of the torch.optim contract
 
     @property
     def param_groups(self) -> list[Group]:
@@ -128,118 +228,102 @@ class Optimizer(torch.optim.Optimizer):
         self._local.defaults = value
 
     @property
-    def converged(self) -> bool:
-        """True from the step at which the common model was verified, on every agent alike."""
-        return self._progress.converged
+    def _step_supports_amp_scaling(self) -> bool:
+        """A GradScaler then calls `step` even when it overflows, so the exchanges go on."""
+        return self._is_mini_batch_step(closure=None)
 
-    @property
-    def steps(self) -> int:
-        return self._progress.steps
-
-    @property
-    def rounds(self) -> int:
-        """Sequential neighbour hops so far, tree sums included."""
-        return self._member.network.traffic.rounds
-
-    @property
-    def bytes_sent(self) -> int:
-        """By this agent, so far."""
-        return self._member.network.traffic.bytes_sent
-
-    @property
-    def disagreement(self) -> float:
-        """This agent's relative distance from its neighbours at the last exchange."""
-        return self._exact.iteration.disagreement if self._exact else 0.0
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        self._local.zero_grad(set_to_none)
 
     def add_param_group(self, param_group: Group) -> None:
         """Add a group, on every agent at the same step. All take agent 0's values for it."""
         self._local.add_param_group(param_group)
         try:
-            self._check(self.param_groups[-1])
+            if is_wrapped(self._local):
+                require_wrappable(self._local)
+            else:
+                groups.check(self.param_groups[-1])
         except InputError:
             self.param_groups.pop()
             raise
-        self._refresh()
-
-    def zero_grad(self, set_to_none: bool = True) -> None:
-        self._local.zero_grad(set_to_none)
-
-    def step(self, closure: Closure | None = None) -> Any:
-        """Take one step on every agent, and return the closure's loss.
-
-        Raises:
-            DivergedError, StalledError: On every agent at the same step.
-            AgentLostError: If another agent was killed, froze, was cut off or raised.
-        """
-        with self._together():
-            if self._looks_for_ddp and self._member.network.size > 1:
-                self._looks_for_ddp = False
-                warn_if_in_ddp(self._member.first_checksums, self._member.network.size)
-            return self._step(closure)
-
-    def finish(self) -> None:
-        """Keep exchanging, with no gradient, until every agent has called `finish`.
-
-        Call it after a `backward(); step()` loop whose length may differ between agents.
-        Training can go on afterwards.
-        """
-        with self._together():
-            self._finish()
-
-    def average(self, model: torch.nn.Module | None = None) -> None:
-        """Replace the parameters by their mean over all agents, with `model`'s buffers if given.
-
-        Call it on every agent, before saving or evaluating. Integer buffers take the rounded mean.
-        """
-        self._refresh()
-        with torch.no_grad():
-            self._average([] if model is None else list(model.buffers()))
+        self._catch_up()
 
     def state_dict(self) -> Packed:
-        """This agent's state. It sends nothing, so one agent may call it alone."""
-        for before in self._optimizer_state_dict_pre_hooks.values():
-            before(self)
+        """Return this agent's state. It sends nothing, so one agent may call it alone."""
+        for pre_hook in self._optimizer_state_dict_pre_hooks.values():
+            pre_hook(self)
         saved = {**self._local.state_dict(), "fedcons": self.snapshot()}
-        for after in self._optimizer_state_dict_post_hooks.values():
-            saved = after(self, saved) or saved
+        for post_hook in self._optimizer_state_dict_post_hooks.values():
+            saved = post_hook(self, saved) or saved
         return saved
 
     def load_state_dict(self, state_dict: Packed) -> None:
-        """Call it on every agent."""
+        """Load a saved state. Every agent must call it."""
         saved = dict(state_dict)
-        for before in self._optimizer_load_state_dict_pre_hooks.values():
-            saved = before(self, saved) or saved
-        self._attach()
-        self._check_saved(snapshot := saved.pop("fedcons", {}), saved["param_groups"])
+        for pre_hook in self._optimizer_load_state_dict_pre_hooks.values():
+            saved = pre_hook(self, saved) or saved
+        self._connected_stepper()
+        snapshot = saved.pop("fedcons", {})
+        self._require_loadable(snapshot)
         self._local.load_state_dict(saved)
         for group in self.param_groups:  # a state from elsewhere may lack some options
-            group.update({key: value for key, value in self.defaults.items() if key not in group})
+            for key, value in self.defaults.items():
+                group.setdefault(key, value)
         self.restore(snapshot)
-        for after in self._optimizer_load_state_dict_post_hooks.values():
-            after(self)
+        for post_hook in self._optimizer_load_state_dict_post_hooks.values():
+            post_hook(self)
 
     def __getstate__(self) -> Packed:
         """As in torch, a copy has no hooks. It opens its links when it is first used."""
-        kept = {k: v for k, v in vars(self).items() if k != "step" and not k.endswith("_hooks")}
-        return {**kept, "_exact": None, "_copied": self.snapshot()}
+        state = {
+            name: value
+            for name, value in vars(self).items()
+            if name != "step" and not name.endswith("_hooks")  # a scheduler patches `step`
+        }
+        return {**state, "_stepper": _Copied(self.snapshot()), "_format_version": _PICKLE_VERSION}
 
-    # For the rest of fedcons.
+    def __setstate__(self, state: Packed) -> None:
+        version = state.get("_format_version", 1)
+        if version > _PICKLE_VERSION:
+            raise InputError("this optimizer is from a later fedcons; upgrade to load it")
+        if version == 1:
+            state = {**old_pickles.upgraded(state), "_stepper": _Copied(state["_copied"])}
+        super().__setstate__(state)
+
+    # For the rest of fedcons. None of it is public.
 
     @property
     def iteration(self) -> Iteration:
-        return self._run().iteration
+        """The mathematics and the state of the exact steps, to which this turns the optimizer."""
+        return self._exact_stepper().iteration
 
     def snapshot(self) -> Packed:
-        return self._copied or self._run().snapshot()
+        """Return the part of the state that is fedcons's own."""
+        return self._stepper.snapshot()
 
     def restore(self, snapshot: Packed) -> None:
-        self._exact = self._failure = None
-        self._member.accept_loaded_lrs(self.param_groups)
-        self._run().restore(snapshot)
+        """Go on from a snapshot, with the kind of step that saved it."""
+        self._failure = None
+        self._replica.accept_loaded_lrs(self.param_groups)
+        if self._is_exact_state(snapshot):
+            self._connected_stepper().stop()
+            self._stepper = self._new_exact_stepper()
+            self._stepper.restore(snapshot)
+        else:
+            self._loop_stepper().restore(snapshot)
 
-    # What a method that also steps on mini-batches extends.
+    # For the methods
+
+    def _make_iteration(self, setup: Setup) -> Iteration:
+        """Make the method's exact iteration."""
+        raise NotImplementedError
+
+    def _shared_settings(self) -> dict[str, object]:
+        """Return the method's own arguments, on which all agents must agree."""
+        return {}
 
     def _make_local(self, params: ParamsT, defaults: Group) -> torch.optim.Optimizer:
+        """Make the torch optimizer that holds the groups, and takes any mini-batch steps."""
         if isinstance(params, torch.optim.Optimizer):
             raise InputError("only PPCM, WAGM, ExtendMUSIC and DPMM can wrap an optimizer")
         local = BuiltinSGD(params, defaults)
@@ -247,78 +331,107 @@ class Optimizer(torch.optim.Optimizer):
             groups.check(group)
         return local
 
-    def _check(self, group: Group) -> None:
-        groups.check(group)
+    def _constraint_multipliers(self) -> torch.Tensor:
+        """Return the multipliers of any coupled constraints, which are empty until a step."""
+        found = np.zeros(0)
+        if isinstance(self._stepper, ExactStepper):
+            found = self._stepper.iteration.multipliers
+        return torch.tensor(found, dtype=Parameters(self.param_groups).dtype)
 
-    def _check_saved(self, snapshot: Packed, settings: list[Group]) -> None:
-        if not snapshot:
-            raise InputError("this state dict was not saved by a fedcons optimizer")
-        self._run().check(snapshot)
+    # The steppers. Only one is at work at a time, and it holds the state of the run.
 
-    def _join(self) -> None:
-        own = {"the optimizer": type(self).__name__, **self._settings}
-        self._member.agree(self.param_groups, own, self.shares_model)
-        if self._member.has_private_sets and not self.takes_private_sets:
-            raise InputError(f"{type(self).__name__} cannot take project; use PPCM or DPMM")
-        self._exact, self._progress.converged = None, False
-        self._begin()
+    def _exact_stepper(self) -> ExactStepper:
+        stepper = self._connected_stepper()
+        if isinstance(stepper, LoopStepper):
+            stepper.stop()
+            stepper = self._stepper = self._new_exact_stepper()
+        return stepper
 
-    def _begin(self) -> None:
-        self._run()
+    def _loop_stepper(self) -> LoopStepper:
+        stepper = self._connected_stepper()
+        if isinstance(stepper, ExactStepper):
+            stepper = self._stepper = self._new_loop_stepper(stepper.iteration.pull())
+        return stepper
 
-    def _run(self) -> Exact:
-        if self._exact is None:
-            name = type(self).__name__
-            self._exact = Exact(name, self._start, self._member, self.param_groups, self._progress)
-        return self._exact
+    def _new_stepper(self) -> ExactStepper | LoopStepper:
+        """Make the stepper that a step without a closure would use."""
+        if self._is_mini_batch_step(closure=None):
+            return self._new_loop_stepper()
+        return self._new_exact_stepper()
 
-    def _step(self, closure: Closure | None) -> object:
-        self._member.overwritten = {}
-        self._run().step(self.param_groups, closure)
-        return None if closure is None else self.iteration.problem.first_loss
+    def _new_exact_stepper(self) -> ExactStepper:
+        name = type(self).__name__
+        return ExactStepper(name, self._make_iteration, self._local, self._replica, self._progress)
 
-    def _finish(self) -> None:
-        self.iteration.request = Request.IDLE
-        try:
-            self._step(None)
-            while self.iteration.agreed != Request.IDLE:
-                self._step(None)
-        finally:
-            self.iteration.request = Request.CONTINUE
+    def _new_loop_stepper(self, exact_multipliers: np.ndarray | None = None) -> LoopStepper:
+        name, settings = type(self).__name__, self._loop or LoopSettings()
+        return LoopStepper(
+            name, settings, self._local, self._replica, self._progress, exact_multipliers
+        )
 
-    def _average(self, buffers: list[torch.Tensor]) -> None:
-        sharing.average(self._member.network, list(self._member.trained), buffers)
+    def _is_exact_state(self, snapshot: Packed) -> bool:
+        return self._loop is None or snapshot.get("format_version") == exact.FORMAT_VERSION
 
-    def _attach(self) -> None:
-        if not self._member.network.attached:
-            self._member.network, copied, self._copied = (
-                self._member.network.attach(),
-                self._copied,
-                {},
+    def _require_loadable(self, snapshot: Packed) -> None:
+        """Refuse a state before anything has been overwritten."""
+        if snapshot.get("format_version", 0) > loop.FORMAT_VERSION:
+            raise InputError("this state is from a later fedcons; upgrade to load it")
+        if not self._is_exact_state(snapshot):
+            return  # a mini-batch loop can go on from any agent's state, or a plain optimizer's
+        if is_wrapped(self._local):
+            raise InputError(
+                "this state is of an optimizer that was given parameters, not of a wrapped one"
             )
-            self._join()
-            self.restore(copied)
+        parameters = Parameters(self.param_groups)
+        exact.require_own_state(snapshot, type(self).__name__, self._replica, parameters)
 
-    def _refresh(self) -> None:
-        """Catch up with whatever the user has done to the groups."""
-        self._attach()
-        if groups.layout(self.param_groups) != self._member.layout:
-            self._join()
+    # Keeping in step with the other agents
+
+    def _agree(self) -> None:
+        name = type(self).__name__
+        settings = {"the optimizer": name, **self._shared_settings()}
+        self._replica.agree(self.param_groups, settings, self.shares_model)
+        if self._replica.has_private_sets and not self.takes_private_sets:
+            raise InputError(f"{name} cannot take project; use PPCM or DPMM")
+        self._progress.converged = False
+
+    def _connected_stepper(self) -> ExactStepper | LoopStepper:
+        """Return the stepper. A copy first opens links of its own, and takes up its state."""
+        if isinstance(self._stepper, _Copied):
+            snapshot = self._stepper.state
+            self._replica.network = self._replica.network.reopen()
+            self._agree()
+            self._stepper = self._new_stepper()
+            self.restore(snapshot)
+        return self._stepper
+
+    def _catch_up(self) -> ExactStepper | LoopStepper:
+        """Return the stepper, after agreeing anew if the user has changed the parameter groups."""
+        stepper = self._connected_stepper()
+        if groups.layout(self.param_groups) == self._replica.layout:
+            return stepper
+        self._agree()
+        if isinstance(stepper, LoopStepper) and self._is_mini_batch_step(closure=None):
+            stepper.regroup()
+        else:
+            stepper.stop()
+            stepper = self._stepper = self._new_stepper()
+        return stepper
 
     @contextlib.contextmanager
-    def _together(self) -> Iterator[None]:
-        """Work in which the other agents wait for this one, and so must hear if it fails."""
+    def _while_others_wait(self) -> Iterator[None]:
+        """Surround work in which the other agents wait for this one, and must hear if it fails."""
         if self._failure is not None:
             raise self._failure
         try:
             with np.errstate(all="ignore"):
-                self._refresh()
+                self._catch_up()
                 yield
-        except ConvergenceError as error:
+        except ConvergenceError as error:  # all agents raise it together
             self._failure = error
             raise
-        except (AgentLostError, UsageError):
+        except (AgentLostError, arguments.UsageError):
             raise
         except BaseException as error:
-            self._member.network.abandon(f"it raised {type(error).__name__} in step()")
+            self._replica.network.abandon(f"it raised {type(error).__name__} in step()")
             raise

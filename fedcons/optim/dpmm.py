@@ -1,24 +1,21 @@
 """The decentralised proximal method of multipliers."""
 
-from functools import partial
-
-import numpy as np
 import torch
 from typing_extensions import Unpack
 
 from fedcons.errors import InputError
 from fedcons.optim import arguments
 from fedcons.optim.exact.coupled import Share
+from fedcons.optim.exact.iteration import Iteration, Setup
 from fedcons.optim.exact.methods.dpmm import SCHEDULES, CoupledDPMM, SharedModelDPMM
 from fedcons.optim.loop.settings import LoopSettings
-from fedcons.optim.numerics.parameters import Parameters
-from fedcons.optim.wrapping import Trained, Wrapper, WrapperOptions
+from fedcons.optim.wrapping import ParamsOrOptimizer, WrappingOptimizer, WrappingOptions
 
 #: On mini-batches, the share of a drift from the latest mix that the local steps undo.
 _PROXIMAL = 0.1
 
 
-class DPMM(Wrapper):
+class DPMM(WrappingOptimizer):
     """The decentralised proximal method of multipliers (Gong and Zhang).
 
     With `equality` or `inequality` it minimises Σ f_i(x_i), each agent over its own parameters,
@@ -54,7 +51,7 @@ class DPMM(Wrapper):
 
     def __init__(
         self,
-        params: Trained,
+        params: ParamsOrOptimizer,
         lr: float | None = None,
         *,
         equality: Share | None = None,
@@ -64,32 +61,29 @@ class DPMM(Wrapper):
         beta: float | None = None,
         relaxation: float = 1.0,
         epsilon: str | float = "proportional",
-        **options: Unpack[WrapperOptions],
+        **options: Unpack[WrappingOptions],
     ) -> None:
         if lr is not None and gamma is not None:
             raise InputError("lr is another name for gamma; give only one")
-        given = {"gamma": lr if gamma is None else gamma, "alpha": alpha, "beta": beta}
-        gamma, alpha, beta = (
-            None if value is None else arguments.number(name, value, positive=True)
-            for name, value in given.items()
-        )
-        theta = arguments.number("relaxation", relaxation, positive=True, below=2)
+        gamma = lr if gamma is None else gamma
+        self._gamma = arguments.optional_number("gamma", gamma, positive=True)
+        self._alpha = arguments.optional_number("alpha", alpha, positive=True)
+        self._beta = arguments.optional_number("beta", beta, positive=True)
+        self._relaxation = arguments.number("relaxation", relaxation, positive=True, below=2)
+        self._epsilon: str | float
         if isinstance(epsilon, str):
-            arguments.choice("epsilon", epsilon, SCHEDULES)
+            self._epsilon = arguments.choice("epsilon", epsilon, SCHEDULES)
         else:
-            epsilon = arguments.number("epsilon", epsilon, positive=True)
-        self.shares_model = shared = equality is None and inequality is None
-        if shared and (alpha is not None or theta != 1):
+            self._epsilon = arguments.number("epsilon", epsilon, positive=True)
+        self._equality = equality
+        self._inequality = inequality
+        self.shares_model = equality is None and inequality is None
+        if self.shares_model and (self._alpha is not None or self._relaxation != 1):
             raise InputError("alpha and relaxation apply only with equality or inequality")
-        self._settings = {"whether there are constraints": not shared, "gamma": gamma, "beta": beta}
-        coupled = partial(
-            CoupledDPMM, equality=equality, inequality=inequality, alpha=alpha, theta=theta
-        )
-        self._start = partial(SharedModelDPMM if shared else coupled, beta=beta, epsilon=epsilon)
-        self._form = LoopSettings(proximal=_PROXIMAL) if shared else None
-        super().__init__(params, gamma, **options)
-        limit = 2 / self._member.network.graph.spectrum[1]
-        if beta is not None and (gamma is None or gamma * beta >= limit):
+        super().__init__(params, self._gamma, **options)
+
+        limit = 2 / self._replica.network.graph.spectrum[1]
+        if self._beta is not None and (self._gamma is None or self._gamma * self._beta >= limit):
             raise InputError(
                 f"beta needs gamma too, with gamma · beta below {limit:.4g} on this graph"
             )
@@ -97,5 +91,27 @@ class DPMM(Wrapper):
     @property
     def multipliers(self) -> torch.Tensor:
         """y of the Lagrangian f + y·G: equalities first. Empty until the first step."""
-        found = np.zeros(0) if self.shares_model else self.iteration.multipliers
-        return torch.tensor(found, dtype=Parameters(self.param_groups).dtype)
+        return self._constraint_multipliers()
+
+    def _loop_settings(self) -> LoopSettings | None:
+        return LoopSettings(proximal=_PROXIMAL) if self.shares_model else None
+
+    def _make_iteration(self, setup: Setup) -> Iteration:
+        if self.shares_model:
+            return SharedModelDPMM(setup, beta=self._beta, epsilon=self._epsilon)
+        return CoupledDPMM(
+            setup,
+            equality=self._equality,
+            inequality=self._inequality,
+            alpha=self._alpha,
+            beta=self._beta,
+            theta=self._relaxation,
+            epsilon=self._epsilon,
+        )
+
+    def _method_settings(self) -> dict[str, object]:
+        return {
+            "whether there are constraints": not self.shares_model,
+            "gamma": self._gamma,
+            "beta": self._beta,
+        }

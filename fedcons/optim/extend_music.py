@@ -1,16 +1,15 @@
 """Multi-update, single-combination descent along the last two gradients."""
 
-from functools import partial
-
 from typing_extensions import Unpack
 
 from fedcons.optim import arguments
+from fedcons.optim.exact.iteration import Iteration, Setup
 from fedcons.optim.exact.methods.extend_music import CorrectedExtendMUSIC, PublishedExtendMUSIC
 from fedcons.optim.loop.settings import LoopSettings
-from fedcons.optim.wrapping import StepOptions, Trained, Wrapper
+from fedcons.optim.wrapping import ParamsOrOptimizer, StepOptions, WrappingOptimizer
 
 
-class ExtendMUSIC(Wrapper):
+class ExtendMUSIC(WrappingOptimizer):
     """ExtendMUSIC (Hao and Xiao), with a correction c that makes it exact at no cost in traffic::
 
         v = P(x − lr (g + g_prev − c))
@@ -35,17 +34,24 @@ class ExtendMUSIC(Wrapper):
 
     def __init__(
         self,
-        params: Trained,
+        params: ParamsOrOptimizer,
         lr: float | None = None,
         *,
         local_steps: int = 3,
         published: bool = False,
         **options: Unpack[StepOptions],
     ) -> None:
-        steps = arguments.count("local_steps", local_steps)
-        self._settings = {"published": arguments.flag("published", published), "local_steps": steps}
-        self._start = partial(
-            PublishedExtendMUSIC if published else CorrectedExtendMUSIC, local_steps=steps
-        )
-        self._form = None if published else LoopSettings(local_steps=steps)
+        self._local_steps = arguments.count("local_steps", local_steps)
+        self._published = arguments.flag("published", published)
         super().__init__(params, lr, **options)
+
+    def _loop_settings(self) -> LoopSettings | None:
+        return None if self._published else LoopSettings(local_steps=self._local_steps)
+
+    def _make_iteration(self, setup: Setup) -> Iteration:
+        if self._published:
+            return PublishedExtendMUSIC(setup, self._local_steps)
+        return CorrectedExtendMUSIC(setup, self._local_steps)
+
+    def _method_settings(self) -> dict[str, object]:
+        return {"published": self._published, "local_steps": self._local_steps}

@@ -1,7 +1,6 @@
 """L-BFGS on tree-summed gradients."""
 
 from dataclasses import dataclass, field
-from functools import partial
 
 import numpy as np
 from torch.optim.optimizer import ParamsT
@@ -10,6 +9,7 @@ from typing_extensions import Unpack
 from fedcons.optim import arguments
 from fedcons.optim.base import Optimizer, Options
 from fedcons.optim.exact.curvature import NEVER
+from fedcons.optim.exact.iteration import Iteration, Setup
 from fedcons.optim.exact.pooled import PooledIteration
 from fedcons.optim.numerics.descent import Memory, Path, Point
 from fedcons.optim.numerics.metric import Metric, metric_of
@@ -25,7 +25,7 @@ class _State:
 
 
 @dataclass(eq=False)
-class _LBFGS(PooledIteration):
+class _LBFGSIteration(PooledIteration):
     history_size: int
     patience = 2000
     _known: tuple[np.ndarray, Metric] | None = field(default=None, init=False)
@@ -119,6 +119,11 @@ class LBFGS(Optimizer):
     def __init__(
         self, params: ParamsT, *, history_size: int = 30, **options: Unpack[Options]
     ) -> None:
-        self._settings = {"history_size": arguments.count("history_size", history_size)}
-        self._start = partial(_LBFGS, history_size=int(history_size))
+        self._history_size = arguments.count("history_size", history_size)
         super().__init__(params, **options)
+
+    def _make_iteration(self, setup: Setup) -> Iteration:
+        return _LBFGSIteration(setup, self._history_size)
+
+    def _shared_settings(self) -> dict[str, object]:
+        return {"history_size": self._history_size}

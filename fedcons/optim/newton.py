@@ -9,6 +9,7 @@ from typing_extensions import Unpack
 
 from fedcons.errors import InputError
 from fedcons.optim.base import Optimizer, Options
+from fedcons.optim.exact.iteration import Iteration, Setup
 from fedcons.optim.exact.pooled import PooledIteration
 from fedcons.optim.numerics.descent import Point, towards
 from fedcons.optim.numerics.metric import Dense
@@ -32,7 +33,7 @@ class _State:
     inner: int = 0
 
 
-class _Newton(PooledIteration):
+class _NewtonIteration(PooledIteration):
     def reset(self) -> None:
         super().reset()
         self.state = self.keep("newton", _State())
@@ -133,7 +134,11 @@ class Newton(Optimizer):
             optimizer.step(closure)
     """
 
-    label, takes_private_sets, _start = "newton", False, _Newton
+    label = "newton"
+    takes_private_sets = False
 
     def __init__(self, params: ParamsT, **options: Unpack[Options]) -> None:
         super().__init__(params, **options)
+
+    def _make_iteration(self, setup: Setup) -> Iteration:
+        return _NewtonIteration(setup)

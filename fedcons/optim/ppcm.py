@@ -1,21 +1,33 @@
 """The projection-based prediction-correction method."""
 
-from functools import partial
-
 import torch
 from typing_extensions import Unpack
 
 from fedcons.errors import InputError
 from fedcons.optim import arguments
+from fedcons.optim.exact.iteration import Iteration, Setup
 from fedcons.optim.exact.methods.ppcm import AdaptivePPCM, FixedStepPPCM, PublishedPPCM
-from fedcons.optim.exact.stepper import Exact
-from fedcons.optim.wrapping import Trained, Wrapper, WrapperOptions
+from fedcons.optim.loop.settings import LoopSettings
+from fedcons.optim.wrapping import (
+    ONLY_EXACT_STEPS,
+    ParamsOrOptimizer,
+    WrappingOptimizer,
+    WrappingOptions,
+)
 
 
-class PPCM(Wrapper):
+class PPCM(WrappingOptimizer):
     """Projection-based prediction-correction (Han Long), with one exchange a step.
 
-    With a metric K that all agents share, a local metric R, and the prox P::
+    On mini-batches, a torch optimizer takes each agent's steps, and the multipliers μ make up for
+    the difference between the agents' data::
+
+        x ← x + Σ w_ij (x_j − x_i)
+        μ ← μ + c Σ w_ij r (x_j − x_i)     r is the optimizer's force per unit of move
+        the torch optimizer steps along g − μ
+
+    Given parameters and a closure over the whole shard, it solves exactly and needs no lr. With a
+    metric K that all agents share, a local metric R, and the prox P::
 
         x̃ = P(x − R⁻¹(g(x) − μ)/r)        r grows until the step is safe
         μ ← μ − K Σ w_ij (x̃_i − x̃_j)
@@ -52,34 +64,42 @@ class PPCM(Wrapper):
 
     def __init__(
         self,
-        params: Trained,
+        params: ParamsOrOptimizer,
         lr: float | None = None,
         *,
         published: bool = False,
         first_version: bool = False,
         step_length: str = "unit",
         relaxation: float = 1.5,
-        **options: Unpack[WrapperOptions],
+        **options: Unpack[WrappingOptions],
     ) -> None:
-        self._settings = {
-            "published": arguments.flag("published", published),
-            "first_version": arguments.flag("first_version", first_version),
-            "step_length": arguments.choice("step_length", step_length, ("unit", "optimal")),
-            "relaxation": arguments.number("relaxation", relaxation, positive=True, below=2),
-        }
+        self._published = arguments.flag("published", published)
+        self._first_version = arguments.flag("first_version", first_version)
+        self._step_length = arguments.choice("step_length", step_length, ("unit", "optimal"))
+        self._relaxation = arguments.number("relaxation", relaxation, positive=True, below=2)
         if first_version and not published:
             raise InputError("first_version is a version of the paper, so it needs published=True")
-        self._gamma = float(relaxation) if step_length == "optimal" else None
-        if published:
-            self._start = partial(
-                PublishedPPCM, relaxation=self._gamma, first_version=first_version
-            )
-        if published or (self._gamma and isinstance(params, torch.optim.Optimizer)):
-            self._form = None
+        if step_length == "optimal" and isinstance(params, torch.optim.Optimizer):
+            raise InputError(ONLY_EXACT_STEPS)
         super().__init__(params, lr, **options)
 
-    def _run(self) -> Exact:
-        if self._exact is None and not self._settings["published"]:
-            chosen = all(group["lr"] is None for group in self.param_groups)
-            self._start = partial(AdaptivePPCM if chosen else FixedStepPPCM, relaxation=self._gamma)
-        return super()._run()
+    def _loop_settings(self) -> LoopSettings | None:
+        """Mini-batch steps run `Engine.step` in loop/engine.py, whose defaults are PPCM."""
+        return None if self._published else LoopSettings()
+
+    def _make_iteration(self, setup: Setup) -> Iteration:
+        """Exact steps run one of these, from exact/methods/ppcm.py."""
+        relaxation = self._relaxation if self._step_length == "optimal" else None
+        if self._published:
+            return PublishedPPCM(setup, relaxation, self._first_version)
+        if all(lr is None for lr in setup.lrs):
+            return AdaptivePPCM(setup, relaxation)
+        return FixedStepPPCM(setup, relaxation)
+
+    def _method_settings(self) -> dict[str, object]:
+        return {
+            "published": self._published,
+            "first_version": self._first_version,
+            "step_length": self._step_length,
+            "relaxation": self._relaxation,
+        }

@@ -1,16 +1,15 @@
 """The weighted-averaging gradient method."""
 
-from functools import partial
-
 from typing_extensions import Unpack
 
 from fedcons.optim import arguments
+from fedcons.optim.exact.iteration import Iteration, Setup
 from fedcons.optim.exact.methods.wagm import MetropolisWAGM, PublishedWAGM
 from fedcons.optim.loop.settings import LoopSettings
-from fedcons.optim.wrapping import Trained, Wrapper, WrapperOptions
+from fedcons.optim.wrapping import ParamsOrOptimizer, WrappingOptimizer, WrappingOptions
 
 
-class WAGM(Wrapper):
+class WAGM(WrappingOptimizer):
     """Average with the neighbours, then take a shrinking gradient step::
 
         z = Σ w_ij x_j
@@ -33,20 +32,32 @@ class WAGM(Wrapper):
         optimizer.step()
     """
 
-    label, exact, step_argument = "wagm", False, "lr"
+    label = "wagm"
+    exact = False
+    step_argument = "lr"
 
     def __init__(
         self,
-        params: Trained,
+        params: ParamsOrOptimizer,
         lr: float | None = None,
         *,
         decay: float | None = None,
         published: bool = False,
-        **options: Unpack[WrapperOptions],
+        **options: Unpack[WrappingOptions],
     ) -> None:
-        decay = None if decay is None else arguments.number("decay", decay)
-        self._settings = {"published": arguments.flag("published", published), "decay": decay}
-        power = (1.0 if published else 0.5) if decay is None else decay
-        self._start = partial(PublishedWAGM if published else MetropolisWAGM, decay=power)
-        self._form = None if published else LoopSettings(multipliers=False, decay=decay or 0.0)
+        self._decay = arguments.optional_number("decay", decay)
+        self._published = arguments.flag("published", published)
         super().__init__(params, lr, **options)
+
+    def _loop_settings(self) -> LoopSettings | None:
+        if self._published:
+            return None
+        return LoopSettings(multipliers=False, decay=self._decay or 0.0)
+
+    def _make_iteration(self, setup: Setup) -> Iteration:
+        if self._published:
+            return PublishedWAGM(setup, decay=1.0 if self._decay is None else self._decay)
+        return MetropolisWAGM(setup, decay=0.5 if self._decay is None else self._decay)
+
+    def _method_settings(self) -> dict[str, object]:
+        return {"published": self._published, "decay": self._decay}

@@ -4,7 +4,6 @@ L is the largest curvature at any agent. All take the options of docs/python.md,
 """
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from torch.optim.optimizer import ParamsT
@@ -13,6 +12,7 @@ from typing_extensions import Unpack
 from fedcons.optim import arguments
 from fedcons.optim.base import Optimizer, Options
 from fedcons.optim.exact.gradient import GradientIteration
+from fedcons.optim.exact.iteration import Iteration, Setup
 
 
 class _Baseline(Optimizer):
@@ -34,7 +34,10 @@ class DGD(_Baseline):
     It is stable below (1 + λmin(W))/L, and takes half of that.
     """
 
-    label, _start = "dgd", _DGD
+    label = "dgd"
+
+    def _make_iteration(self, setup: Setup) -> Iteration:
+        return _DGD(setup)
 
 
 @dataclass(eq=False)
@@ -50,13 +53,16 @@ class _MUSIC(GradientIteration):
 class ATC(_Baseline):
     """Adapt, then combine: x ← Σ w_ij P(x_j − lr g_j). It settles near the optimum. lr is 1/L."""
 
-    label, _start = "atc", _MUSIC
+    label = "atc"
+
+    def _make_iteration(self, setup: Setup) -> Iteration:
+        return _MUSIC(setup, local_steps=1)
 
 
 class MUSIC(_Baseline):
     """ATC that combines only after every `local_steps` steps. lr is 1/L."""
 
-    label, _iteration = "music", _MUSIC
+    label = "music"
 
     def __init__(
         self,
@@ -66,9 +72,14 @@ class MUSIC(_Baseline):
         local_steps: int = 3,
         **options: Unpack[Options],
     ) -> None:
-        self._settings = {"local_steps": arguments.count("local_steps", local_steps)}
-        self._start = partial(self._iteration, local_steps=int(local_steps))
+        self._local_steps = arguments.count("local_steps", local_steps)
         super().__init__(params, lr, **options)
+
+    def _make_iteration(self, setup: Setup) -> Iteration:
+        return _MUSIC(setup, self._local_steps)
+
+    def _shared_settings(self) -> dict[str, object]:
+        return {"local_steps": self._local_steps}
 
 
 class _FedAvg(_MUSIC):
@@ -81,7 +92,10 @@ class _FedAvg(_MUSIC):
 class FedAvg(MUSIC):
     """`local_steps` gradient steps, then the mean of all models by a tree sum. lr is 1/L."""
 
-    label, _iteration = "fedavg", _FedAvg
+    label = "fedavg"
+
+    def _make_iteration(self, setup: Setup) -> Iteration:
+        return _FedAvg(setup, self._local_steps)
 
 
 @dataclass
@@ -114,4 +128,8 @@ class GradientTracking(_Baseline):
     This is the adapt-then-combine form, which stays stable at lr = 1/(2L).
     """
 
-    label, exact, _start = "gradient_tracking", True, _GradientTracking
+    label = "gradient_tracking"
+    exact = True
+
+    def _make_iteration(self, setup: Setup) -> Iteration:
+        return _GradientTracking(setup)

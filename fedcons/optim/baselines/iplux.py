@@ -3,14 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from torch.optim.optimizer import ParamsT
-from typing_extensions import Unpack
 
-from fedcons.errors import InputError
 from fedcons.network.purposes import Purpose
-from fedcons.optim.base import Options
-from fedcons.optim.baselines.coupled import CoupledBaseline
-from fedcons.optim.exact.coupled import CoupledIteration, Share
+from fedcons.optim.baselines.coupled import CoupledBaseline, CoupledBaselineIteration
 from fedcons.optim.numerics.descent import Descent, Point
 
 
@@ -21,10 +16,7 @@ class _State:
     firmness: float = 0.0  # the paper's α
 
 
-@dataclass(eq=False)
-class _IPLUX(CoupledIteration):
-    gamma: float | None
-
+class _IPLUXIteration(CoupledBaselineIteration):
     def reset(self) -> None:
         super().reset()
         self.state = self.keep("iplux", _State())
@@ -39,7 +31,7 @@ class _IPLUX(CoupledIteration):
     def step(self) -> None:
         state, dual, problem = self.state, self.dual, self.problem
         mixed, z, t, q, s = self._begin() if state.rows is None else state.rows
-        gamma = dual.gamma if self.gamma is None else np.full_like(dual.y, self.gamma)
+        gamma = self.gamma()
         x, alpha, equal = self.x, state.firmness, np.arange(len(z)) < dual.equalities
         gradient, u = self.gradient(x), mixed - gamma * z
 
@@ -62,8 +54,7 @@ class _IPLUX(CoupledIteration):
         state.rows = np.array([u + pull, z - pull / gamma, t, np.maximum(-s, q + s), s])
 
         dual.y, self.progress.step_size = self.clip(u), float(gamma.max())
-        if self.gamma is None:
-            self.tune(shares)
+        self.adapt_gamma(shares)
 
 
 class IPLUX(CoupledBaseline):
@@ -80,17 +71,6 @@ class IPLUX(CoupledBaseline):
     bound, estimated at the start. The result is the last iterate, not the running mean.
     """
 
-    label, _iteration = "iplux", _IPLUX
-
-    def __init__(
-        self,
-        params: ParamsT,
-        *,
-        equality: Share | None = None,
-        inequality: Share | None = None,
-        gamma: float | None = None,
-        **options: Unpack[Options],
-    ) -> None:
-        if equality is None and inequality is None:
-            raise InputError("IPLUX needs an equality or an inequality")
-        super().__init__(params, equality, inequality, gamma, **options)
+    label = "iplux"
+    takes_inequality = True
+    _iteration = _IPLUXIteration

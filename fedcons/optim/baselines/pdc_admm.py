@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fedcons.optim.baselines.coupled import EqualityBaseline
-from fedcons.optim.exact.coupled import CoupledIteration
+from fedcons.optim.baselines.coupled import CoupledBaseline, CoupledBaselineIteration
 
 
 @dataclass
@@ -14,10 +13,7 @@ class _State:
     middle: np.ndarray | None = None  # the mean over its edges of their ends' y
 
 
-@dataclass(eq=False)
-class _PDCADMM(CoupledIteration):
-    gamma: float | None
-
+class _PDCADMMIteration(CoupledBaselineIteration):
     def reset(self) -> None:
         super().reset()
         self.state = self.keep("pdc", _State())
@@ -27,7 +23,7 @@ class _PDCADMM(CoupledIteration):
         if s.p is None or s.middle is None:
             x = self.problem.penalty.prox(x, 0.0)
             s.p = s.middle = np.zeros_like(self.start(x))
-        gamma = dual.gamma if self.gamma is None else np.full_like(dual.y, self.gamma)
+        gamma = self.gamma()
         own = 2 * gamma / degree
 
         u = s.middle - own * s.p
@@ -37,11 +33,10 @@ class _PDCADMM(CoupledIteration):
         s.p, s.middle = s.p - pull / (4 * gamma), dual.y + pull / (2 * degree)
 
         self.x, self.progress.step_size = found, float(gamma.max())
-        if self.gamma is None:
-            self.tune(shares)
+        self.adapt_gamma(shares)
 
 
-class PDCADMM(EqualityBaseline):
+class PDCADMM(CoupledBaseline):
     """Minimise Σ f_i(x_i) subject to affine Σ G_i(x_i) = 0 (Chang). With γ_i = 2γ/d_i::
 
         u = Σ (y_i + y_j)/(2 d_i) − γ_i p
@@ -52,4 +47,5 @@ class PDCADMM(EqualityBaseline):
     `project` make needless here. γ is chosen as DPMM's is, unless `gamma` gives it.
     """
 
-    label, _iteration = "pdc_admm", _PDCADMM
+    label = "pdc_admm"
+    _iteration = _PDCADMMIteration

@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fedcons.optim.baselines.coupled import EqualityBaseline
-from fedcons.optim.exact.coupled import CoupledIteration
+from fedcons.optim.baselines.coupled import CoupledBaseline, CoupledBaselineIteration
 
 
 @dataclass
@@ -14,10 +13,7 @@ class _State:
     shares: np.ndarray | None = None  # G at the last step
 
 
-@dataclass(eq=False)
-class _TrackingADMM(CoupledIteration):
-    gamma: float | None
-
+class _TrackingADMMIteration(CoupledBaselineIteration):
     def reset(self) -> None:
         super().reset()
         self.state = self.keep("tracking", _State())
@@ -27,7 +23,7 @@ class _TrackingADMM(CoupledIteration):
         if s.tracker is None or s.shares is None:
             x = self.problem.penalty.prox(x, 0.0)
             s.tracker = s.shares = self.start(x)
-        gamma = dual.gamma if self.gamma is None else np.full_like(dual.y, self.gamma)
+        gamma = self.gamma()
 
         differences, trackers = self.exchange(dual.y, s.tracker)
         delta = s.tracker + weights @ (trackers - s.tracker)
@@ -36,11 +32,10 @@ class _TrackingADMM(CoupledIteration):
         s.tracker, s.shares, dual.y = delta + shares - s.shares, shares, u + gamma * shares
 
         self.x, self.progress.step_size = found, float(gamma.max())
-        if self.gamma is None:
-            self.tune(shares)
+        self.adapt_gamma(shares)
 
 
-class TrackingADMM(EqualityBaseline):
+class TrackingADMM(CoupledBaseline):
     """Minimise Σ f_i(x_i) subject to affine Σ G_i(x_i) = 0 (Falsone and co-authors)::
 
         δ = Σ w_ij d_j;  ℓ = Σ w_ij y_j
@@ -51,4 +46,5 @@ class TrackingADMM(EqualityBaseline):
     DPMM's is, unless `gamma` gives it. `equality` and the options are as for DPMM.
     """
 
-    label, _iteration = "tracking_admm", _TrackingADMM
+    label = "tracking_admm"
+    _iteration = _TrackingADMMIteration

@@ -1,6 +1,6 @@
 """A method's mathematics and state, apart from the torch.optim contract round it."""
 
-from dataclasses import dataclass
+from dataclasses import InitVar, dataclass
 from typing import ClassVar, TypeVar
 
 import numpy as np
@@ -15,25 +15,39 @@ from fedcons.optim.progress import Progress
 R = TypeVar("R")
 
 
-@dataclass(eq=False)
-class Iteration:
-    """A subclass adds its method's arguments as fields."""
+@dataclass(frozen=True)
+class Setup:
+    """What every iteration starts from. The `ExactStepper` makes it."""
 
     network: Network
     problem: Problem
     progress: Progress
-    #: The iterate, which is replaced and never changed in place.
     x: np.ndarray
     tol: float
     #: Whether the user chose `tol`, without which no published form stops by its paper's rule.
     tol_is_given: bool
-    #: Each group's `lr`, as a scheduler may have left it.
     lrs: list[float | None]
+
+
+@dataclass(eq=False)
+class Iteration:
+    """A method's mathematics and state. A subclass adds the method's arguments as fields."""
+
+    setup: InitVar[Setup]
     needs_closure: ClassVar[bool] = False
     #: Whether it sends nothing but tree sums, which masks can cover.
     only_sums: ClassVar[bool] = False
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, setup: Setup) -> None:
+        self.network = setup.network
+        self.problem = setup.problem
+        self.progress = setup.progress
+        #: The iterate, which is replaced and never changed in place.
+        self.x = setup.x
+        self.tol = setup.tol
+        self.tol_is_given = setup.tol_is_given
+        #: Each group's `lr`, as a scheduler may have left it.
+        self.lrs = setup.lrs
         self.records: dict[str, object] = {"progress": self.progress}
         self.origin = self.keep("origin", Origin(self.x))
         #: What this agent asks of the others, and what all agreed on in the last step.

@@ -1,0 +1,218 @@
+"""The mini-batch kind of step: starting the engine, resuming it, and saving its state."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+
+import numpy as np
+import torch
+
+from fedcons.network.agreement import digest
+from fedcons.network.purposes import Purpose
+from fedcons.optim.arguments import UsageError
+from fedcons.optim.loop import local
+from fedcons.optim.loop.engine import Engine
+from fedcons.optim.loop.faults import LossScaling
+from fedcons.optim.loop.settings import LoopSettings
+from fedcons.optim.numerics.problem import Closure
+from fedcons.optim.progress import Progress
+from fedcons.optim.replica import groups, sharing
+from fedcons.optim.replica.agreement import Checksums, Replica
+from fedcons.optim.state import Packed, pack
+
+#: Version 1 is the state of exact steps, which mini-batch loops also saved at first.
+FORMAT_VERSION = 3
+
+
+class LoopStepper:
+    """Takes an optimizer's mini-batch steps, by an `Engine` that it starts when one is needed.
+
+    The engine starts as late as the first step, because users load weights and states after they
+    make the optimizer, and only the agents together can tell what was loaded where.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        settings: LoopSettings,
+        optimizer: torch.optim.Optimizer,
+        replica: Replica,
+        progress: Progress,
+        exact_multipliers: np.ndarray | None = None,
+    ) -> None:
+        """`name` is the method's class. `exact_multipliers` is the μ that exact steps have left."""
+        self._name = name
+        self._settings = settings
+        self._optimizer = optimizer
+        self._replica = replica
+        self._progress = progress
+        self._engine: Engine | None = None
+        # What the next engine starts from, and the one that it replaces.
+        self._exact_multipliers = exact_multipliers
+        self._loaded: Packed = {}
+        self._replaced_engine: Engine | None = None
+        self._check_bounds()
+
+    @property
+    def disagreement(self) -> float:
+        return self._engine.disagreement if self._engine else 0.0
+
+    def step(self, closure: Closure | None, scaling: LossScaling | None) -> object:
+        """Step on the gradients in `.grad`, after calling any closure once. Returns its loss."""
+        if self._replica.project and len(set(groups.lrs(self._optimizer.param_groups))) > 1:
+            raise UsageError("with project, every parameter group needs the same lr")
+        with torch.enable_grad():
+            loss = None if closure is None else closure()
+        with torch.no_grad():
+            engine, weights_changed = self._running_engine()
+            # A gradient that was taken at weights that this agent has just given up is of no use.
+            engine.step(scaling, use_gradients=not weights_changed)
+        return loss
+
+    def finish(self) -> None:
+        with torch.no_grad():
+            engine, _ = self._running_engine()
+            engine.finish()
+
+    def average(self, buffers: Sequence[torch.Tensor]) -> None:
+        engine, _ = self._running_engine()
+        engine.drop_exchange()
+        sharing.average(self._replica.network, list(self._replica.trained), buffers)
+        engine.restart(same_everywhere=True)
+
+    def regroup(self) -> None:
+        """Go on with the parameter groups as they now are, keeping the multipliers."""
+        self._check_bounds()
+        earlier, self._engine = self._engine, None
+        if earlier is not None:
+            with torch.no_grad():
+                earlier.complete_exchange()
+                self._engine = self._new_engine()
+                self._engine.inherit(earlier)
+                self._engine.restart(same_everywhere=False)
+
+    def stop(self) -> None:
+        """Leave no exchange under way, before exact steps take over."""
+        for engine in (self._engine, self._replaced_engine):
+            if engine is not None:
+                engine.drop_exchange()
+
+    def _check_bounds(self) -> None:
+        """Refuse bounds that do not fit now, and not at the first step."""
+        param_groups = self._optimizer.param_groups
+        if not local.is_wrapped(self._optimizer) and any(g["bounds"] for g in param_groups):
+            self._replica.problem(param_groups)
+
+    # Starting
+
+    def _running_engine(self) -> tuple[Engine, bool]:
+        """Return the engine, and whether starting it has just changed this agent's weights."""
+        if self._engine is not None:
+            return self._engine, False
+        self.stop()
+        checksums = self._own_checksums(self._loaded)
+        weights_changed = self._replica.take_weights_loaded_by_agent_0(checksums)
+        self._engine = self._start_engine()
+        self._exact_multipliers, self._loaded, self._replaced_engine = None, {}, None
+        return self._engine, weights_changed
+
+    def _new_engine(self) -> Engine:
+        return Engine(self._optimizer, self._replica, self._progress, self._settings)
+
+    def _start_engine(self) -> Engine:
+        """Resume if every agent has loaded its own state of one step, and else start afresh.
+
+        Multipliers must add up to 0, so they are kept only if all agents have those of one step.
+        """
+        network, engine, steps = self._replica.network, self._new_engine(), self._progress.steps
+        saved = self._own_engine_state(self._loaded)
+        can_resume = saved is not None and engine.fits(saved)
+        latest, minus_earliest, any_cannot_resume, any_lacks_multipliers = network.max(
+            Purpose.CONTROL, steps, -steps, not can_resume, self._exact_multipliers is None
+        )
+        at_one_step = latest == -minus_earliest
+        self._progress.steps = int(latest)
+
+        if saved is not None and at_one_step and not any_cannot_resume:
+            engine.restore(saved)
+            return engine
+        values = digest([sharing.checksum(tensor) for tensor in engine.tensors])
+        engine.restart(same_everywhere=network.all_equal(Purpose.PARAMETERS, values))
+        if self._exact_multipliers is not None and at_one_step and not any_lacks_multipliers:
+            engine.set_multipliers(self._exact_multipliers)
+        return engine
+
+    # Saved states
+
+    def snapshot(self) -> Packed:
+        """Pack this agent's state. It sends nothing, and waits for nothing."""
+        tensors = list(self._replica.first_checksums)
+        saved = {"format_version": FORMAT_VERSION, **self._identity()}
+        saved["steps"] = self._progress.steps
+        saved["checksums"] = [sharing.checksum(tensor) for tensor in tensors]
+        if self._engine is not None:
+            saved["engine"] = self._engine.snapshot()
+        else:
+            saved["engine"] = self._own_engine_state(self._loaded)
+        if not local.is_wrapped(self._optimizer):
+            trained = self._replica.trained
+            saved["values"] = pack([tensor if tensor in trained else None for tensor in tensors])
+        return saved
+
+    def restore(self, snapshot: Packed) -> None:
+        """Note a state for the next step to go on from. A plain optimizer's is empty."""
+        self._replaced_engine = self._engine or self._replaced_engine
+        self._engine, self._exact_multipliers = None, None
+        self._loaded = _upgraded(snapshot)
+        self._progress.steps = snapshot.get("steps", 0)
+        self._progress.converged = False
+        if not self._is_own(snapshot):
+            return
+        self._replica.restore_overwritten(self._own_checksums(snapshot))
+        if not local.is_wrapped(self._optimizer):
+            tensors = self._replica.first_checksums
+            for tensor, values in zip(tensors, snapshot.get("values", ()), strict=False):
+                if values is not None:
+                    tensor.detach().copy_(values)
+
+    def _identity(self) -> Packed:
+        """Say whose state a snapshot is."""
+        network = self._replica.network
+        return {
+            "optimizer": self._name,
+            "agent": network.rank,
+            "graph": digest(network.graph.edges),
+            "form": asdict(self._settings),
+        }
+
+    def _is_own(self, snapshot: Packed) -> bool:
+        """Say whether this very agent saved it, with this method, graph and settings."""
+        return all(snapshot.get(key) == value for key, value in self._identity().items())
+
+    def _own_checksums(self, snapshot: Packed) -> Checksums:
+        if not self._is_own(snapshot):
+            return {}
+        return dict(zip(self._replica.first_checksums, snapshot["checksums"], strict=False))
+
+    def _own_engine_state(self, snapshot: Packed) -> Packed | None:
+        return snapshot.get("engine") if self._is_own(snapshot) else None
+
+
+def _upgraded(snapshot: Packed) -> Packed:
+    """Translate a state of version 2, whose engine kept its counts and news in one record."""
+    old = snapshot.get("engine")
+    if snapshot.get("format_version") != 2 or old is None:
+        return snapshot
+    tally = old["tally"]
+    busy, one_past_failed_agent, residual = tally["flags"].tolist()
+    failed_agent = int(one_past_failed_agent) - 1 if one_past_failed_agent else None
+    engine = {
+        "faults": {key: tally[key] for key in ("skipped", "undone", "failed")},
+        "statistics": old["readings"],
+        "status": {"busy": bool(busy), "failed_agent": failed_agent, "residual": residual},
+        "hops": tally["age"],
+        "disagreement": tally["disagreement"],
+    }
+    for key in ("anchors", "corrections", "used", "sent", "in_flight"):
+        if key in old:
+            engine[key] = old[key]
+    return {**snapshot, "format_version": FORMAT_VERSION, "engine": engine}
