@@ -1,4 +1,6 @@
-"""The loops whose states tests/stored/objects-v1 holds, after five steps on two agents."""
+"""The loops whose optimizers tests/stored/ holds, after a few steps."""
+
+from functools import partial
 
 import torch
 
@@ -51,3 +53,57 @@ def wrapped():
         optimizer.step()
 
     return x, optimizer, step
+
+
+#: The mini-batch loops in tests/stored/optimizers-v*: a class, its arguments, and whether it wraps.
+LOOPS = {
+    "wrapped ppcm": ("PPCM", {"topology": "line"}, True),
+    "wrapped dpmm": ("DPMM", {"local_steps": 4, "compress": "int8"}, True),
+    "wrapped wagm": ("WAGM", {"compress": "bf16", "match_ddp": False}, True),
+    "extend_music with lr": ("ExtendMUSIC", {"lr": 0.05, "momentum": 0.5, "l1": 0.1}, False),
+}
+#: The forms that take exact steps, and are stored there only as pickles.
+PICKLED = {
+    "ppcm": ("PPCM", {"step_length": "optimal", "relaxation": 1.2}, False),
+    "ppcm with lr": ("PPCM", {"lr": 0.1}, False),
+    "published ppcm": ("PPCM", {"published": True, "first_version": True}, False),
+    "wagm": ("WAGM", {"lr": 0.1}, False),
+    "published wagm": ("WAGM", {"lr": 0.1, "published": True, "decay": 0.3}, False),
+    "extend_music": ("ExtendMUSIC", {"local_steps": 2}, False),
+    "published extend_music": ("ExtendMUSIC", {"published": True}, False),
+    "dpmm": ("DPMM", {"epsilon": "geometric"}, False),
+    "coupled dpmm": ("DPMM", {"equality": None, "alpha": 5.0, "relaxation": 0.8}, False),
+    "newton": ("Newton", {}, False),
+    "lbfgs": ("LBFGS", {"history_size": 2}, False),
+    "dgd": ("DGD", {}, False),
+    "atc": ("ATC", {}, False),
+    "music": ("MUSIC", {"local_steps": 2}, False),
+    "fedavg": ("FedAvg", {"local_steps": 4}, False),
+    "gradient_tracking": ("GradientTracking", {}, False),
+    "tracking_admm": ("TrackingADMM", {"equality": None}, False),
+    "pdc_admm": ("PDCADMM", {"equality": None, "gamma": 0.5}, False),
+    "iplux": ("IPLUX", {"inequality": None}, False),
+}
+
+
+def loop(form):
+    name, options, wraps = (LOOPS | PICKLED)[form]
+    x = torch.zeros(3, dtype=torch.float64, requires_grad=True)
+    shares = {key: partial(torch.sum, x) for key in ("equality", "inequality") if key in options}
+    if wraps:
+        return x, getattr(optim, name)(torch.optim.AdamW([x], lr=0.1), **options)
+    return x, getattr(optim, name)([x], tol=0, **(options | shares))
+
+
+def advance(x, optimizer, steps, closure=False):
+    def evaluate():
+        optimizer.zero_grad()
+        goal = torch.tensor([1.0, -2.0, 3.0]) * (torch.distributed.get_rank() - 0.7)
+        loss = (x - goal).cosh().sum() / 10
+        loss.backward()
+        return loss
+
+    for _ in range(steps):
+        if not closure:
+            evaluate()
+        optimizer.step(evaluate if closure else None)

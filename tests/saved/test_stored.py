@@ -13,7 +13,7 @@ import torch
 
 import fedcons
 from tests.commands import ROOT, distance, pooled_scores, prepared
-from tests.saved.optimizer_forms import FORMS, quadratic, wrapped
+from tests.saved.optimizer_forms import FORMS, LOOPS, PICKLED, advance, loop, quadratic, wrapped
 
 STORED = ROOT / "tests/stored"
 
@@ -136,3 +136,40 @@ def test_a_wrapped_optimizers_state_goes_on_as_it_did():
         torch.testing.assert_close(x.detach(), later)
 
     fedcons.spawn(agent, 2)
+
+
+@pytest.mark.parametrize("version", sorted(path.name for path in STORED.glob("optimizers-v*")))
+def test_mini_batch_states_and_pickled_optimizers_go_on_as_they_did(version):
+    states = torch.load(STORED / version / "states.pt", weights_only=True)
+    pickles = torch.load(STORED / version / "pickles.pt", weights_only=False)
+
+    def agent():
+        rank, found, wanted = torch.distributed.get_rank(), {}, {}
+        for form in LOOPS:
+            values, state, wanted["state", form] = states[rank][form]
+            x, optimizer = loop(form)
+            x.detach().copy_(values)
+            optimizer.load_state_dict(state)
+            advance(x, optimizer, 6)
+            found["state", form] = x.detach()
+        for form in LOOPS | PICKLED:
+            data, wanted["pickle", form] = pickles[rank][form]
+            x, optimizer = pickle.loads(data)
+            advance(x, optimizer, 6, closure=form in PICKLED)
+            found["pickle", form] = x.detach()
+        return found, wanted
+
+    for found, wanted in fedcons.spawn(agent, 3):
+        torch.testing.assert_close(found, wanted)
+
+
+def test_what_a_later_version_stored_is_refused():
+    optimizer = fedcons.optim.PPCM(torch.optim.SGD([torch.zeros(1, requires_grad=True)]))
+    state = optimizer.state_dict()
+    state["fedcons"]["format_version"] += 1
+    with pytest.raises(fedcons.InputError, match="later fedcons"):
+        optimizer.load_state_dict(state)
+    pickled = optimizer.__getstate__()
+    pickled["_format_version"] += 1
+    with pytest.raises(fedcons.InputError, match="later fedcons"):
+        optimizer.__setstate__(pickled)
