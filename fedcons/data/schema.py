@@ -1,6 +1,6 @@
 """The agreed preparation, and applying it to a site's rows."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from fedcons.data.cells import LARGEST, read_levels, require_numbers
+from fedcons.data.matrices import blocks, dense_from_columns, rescale, select_columns
 from fedcons.data.spelling import Matcher, listed, number_in, quote
 from fedcons.data.table import Arrays, Matrix, Rows, Table
 from fedcons.errors import InputError
@@ -18,7 +19,6 @@ if TYPE_CHECKING:
 MISSING_LEVEL = "(missing)"
 #: With more levels than this in all, the prepared rows are sparse.
 DENSE_LEVELS = 256
-_BLOCK_VALUES = 2**17
 
 
 @dataclass
@@ -116,7 +116,7 @@ class Schema:
                     yield place, require_numbers(table, name, "correct it", unit=column.unit)
 
         if sum(len(column.levels or ()) for column in self.columns) <= DENSE_LEVELS:
-            return _dense(each_column(), rows, starts[-1])
+            return dense_from_columns(each_column(), rows, starts[-1])
         values, places = np.zeros((rows, len(sizes))), np.zeros((rows, len(sizes)), dtype=np.int32)
         for index, column in enumerate(each_column()):
             places[:, index], values[:, index] = column
@@ -130,9 +130,9 @@ class Schema:
         if arrays.indexed and self.first_index is None:
             raise InputError(f"{arrays.source} is a LIBSVM file, but the training files were not")
         if arrays.indexed:
-            features = _select(features, self.positions + (self.first_index or 0))
+            features = select_columns(features, self.positions + (self.first_index or 0))
         elif features.shape[1] == self.positions[-1] + 1 != width:
-            features = _select(sparse.csr_array(features), self.positions)
+            features = select_columns(sparse.csr_array(features), self.positions)
         if features.shape[1] != width:
             raise InputError(f"{arrays.source} has {features.shape[1]} features, not {width}")
         for rows, block in blocks(features):
@@ -161,67 +161,9 @@ class Schema:
         return rescale(values, self.centres, self.scales)
 
 
-def rescale(values: Matrix, centres: np.ndarray, scales: np.ndarray) -> Matrix:
-    """(values − centres) / scales: in place, unless sparse rows must be centred."""
-    (centred,), rows = centres.nonzero(), values.shape[0]
-    if sparse.issparse(values):
-        if len(centred):
-            bounds = np.arange(rows + 1) * len(centred)
-            shift = np.tile(centres[centred], rows), np.tile(centred, rows), bounds
-            values = values - sparse.csr_array(shift, values.shape)
-        if (scales != 1).any():
-            values.data /= scales[values.indices]
-    elif len(centred) or (scales != 1).any():
-        for _, block in blocks(values):
-            block -= centres
-            block /= scales
-    return values
-
-
-def _dense(columns: Iterable[tuple[np.ndarray, np.ndarray]], rows: int, width: int) -> np.ndarray:
-    """From each column's places and values.
-
-    Each band of rows is filled by columns and then turned, so memory is touched no sooner than
-    the table frees its own.
-    """
-    matrix, length = np.zeros((rows, width)), max(1024, -(-rows // 16))
-    bands = [slice(start, start + length) for start in range(0, rows, length)]
-    turned = [matrix[band].reshape(width, -1) for band in bands]
-    for places, values in columns:
-        for band, view in zip(bands, turned, strict=True):
-            view[places[band], np.arange(view.shape[1])] = values[band]
-    for band, view in zip(bands, turned, strict=True):
-        matrix[band] = view.T.copy()
-    return matrix
-
-
-def _select(rows: Matrix, indices: np.ndarray) -> Matrix:
-    """Rising columns of sparse rows, at a cost that does not follow the highest index."""
-    if indices[-1] - indices[0] == len(indices) - 1:
-        places = rows.indices - rows.indices.dtype.type(indices[0])
-        kept = (places >= 0) & (places < len(indices))
-    else:
-        places = np.searchsorted(indices, rows.indices).astype(rows.indices.dtype)
-        kept = indices[np.minimum(places, len(indices) - 1)] == rows.indices
-    parts = rows.data, places, rows.indptr
-    if not kept.all():
-        bounds = np.r_[0, np.cumsum(kept)][rows.indptr].astype(rows.indptr.dtype)
-        parts = rows.data[kept], places[kept], bounds
-    return sparse.csr_array(parts, (rows.shape[0], len(indices)))
-
-
 def level_codes(table: Table, name: str, agreed: list[str | None]) -> np.ndarray:
     """Each row's position among the agreed levels, or -1 for a level that is not there."""
     own, matcher = read_levels(table, name), Matcher([v for v in agreed if v is not None], True)
     found = (matcher.find(spelling) for spelling in own.spellings)
     missing = len(agreed) - 1 if agreed[-1] is None else -1
     return own.mapped((-1 if at is None else at for at in found), missing)
-
-
-def blocks(values: Matrix) -> list[tuple[slice, Matrix]]:
-    """Views of a few rows each, so that no temporary is as large as the shard."""
-    if sparse.issparse(values):
-        return [(slice(None), values)]
-    length = max(1, _BLOCK_VALUES // max(1, values.shape[1]))
-    cuts = [slice(start, start + length) for start in range(0, len(values), length)]
-    return [(rows, values[rows]) for rows in cuts]
