@@ -12,10 +12,12 @@ FORMATS = parquet, statistical, xlsx, npz, libsvm, delimited
 
 
 def read_file(path: str | Path, reading: Reading) -> Rows:
+    """Read a file of any format. Whatever goes wrong is raised as an `InputError`."""
     source = str(path)
     try:
         content = Content(path, reading)
-        return next(form for form in FORMATS if form.recognises(content)).read(content)
+        reader = next(module for module in FORMATS if module.recognises(content))
+        return reader.read(content)
     except InputError:
         raise
     except (FileNotFoundError, IsADirectoryError, NotADirectoryError, PermissionError) as error:
@@ -24,4 +26,5 @@ def read_file(path: str | Path, reading: Reading) -> Rows:
         raise InputError(f"{source} does not fit in this host's memory") from None
     except Exception as error:  # each library has its own ways to say that a file is broken
         fault = f"{source} is damaged or cannot be read"
-        raise InputError(f"{fault}: {str(error)[:200]}; export it again", fault) from None
+        detail = str(error)[:200]  # it may quote the file, so other sites do not hear it
+        raise InputError(f"{fault}: {detail}; export it again", public=fault) from None

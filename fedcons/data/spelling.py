@@ -1,41 +1,71 @@
-"""When two pieces of text name the same column, level or class."""
+"""When two pieces of text name the same column, level or class, and how messages quote them."""
 
 import re
+import string
 import unicodedata
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
 
+#: The cells that mean "missing" in any column, in lower case.
 MISSING = frozenset({"", "?", ".", "na", "n/a", "nan", "null", "#n/a", "<na>", "\\n", "nat"})
 #: These mean missing among numbers. Among words they are levels like any other.
-MISSING_NUMBER = MISSING | {"none", "-", "--", "–", "—", "n.a.", "missing", "#na", "-nan"}
-MISSING_NUMBER |= {f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz_"}  # Stata's and SAS's
+_MISSING_AMONG_NUMBERS = {"none", "-", "--", "–", "—", "n.a.", "missing", "#na", "-nan"}
+_STATA_AND_SAS_MISSING = {f".{letter}" for letter in string.ascii_lowercase + "_"}
+#: The cells that mean "missing" in a column of numbers, in lower case.
+MISSING_NUMBER = MISSING | _MISSING_AMONG_NUMBERS | _STATA_AND_SAS_MISSING
+
 #: What programs write for a Boolean, spreadsheets in other languages included.
-BOOLEANS = dict.fromkeys(["true", "wahr", "vrai", "verdadero"], True)
-BOOLEANS |= dict.fromkeys(["false", "falsch", "faux", "falso"], False)
+BOOLEANS = {
+    **dict.fromkeys(["true", "wahr", "vrai", "verdadero"], True),
+    **dict.fromkeys(["false", "falsch", "faux", "falso"], False),
+}
+#: Every word that stands for a truth value: the Booleans, and the answers that people type.
 TRUTHS = BOOLEANS | {"yes": True, "no": False, "y": True, "n": False, "t": True, "f": False}
 
 _NUMBER = re.compile(r"[+-]?[0-9]{1,40}(\.[0-9]{1,40}|,[0-9]{1,2})?([eE][+-]?[0-9]{1,2})?")
-_WHOLE = re.compile(r"([+-]?[0-9]+)(\.0+|,00?)")
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b"))
+_WHOLE_WITH_ZEROS = re.compile(r"(?P<whole>[+-]?[0-9]+)(\.0+|,00?)")
+#: A table for `str.translate` that deletes byte order marks and zero-width spaces.
+_DELETE_INVISIBLE = str.maketrans("", "", "\ufeff\u200b")
+_LONGEST_QUOTE = 60
 
 
 def tidy(value: object) -> str:
-    """A value's spelling, without stray spaces or a needless `.0`."""
-    text = " ".join(unicodedata.normalize("NFC", str(value)).translate(_INVISIBLE).split())
-    return whole[1] if (whole := _WHOLE.fullmatch(text)) else text
+    """Return a value's spelling, without stray spaces or a needless `.0`."""
+    text = unicodedata.normalize("NFC", str(value)).translate(_DELETE_INVISIBLE)
+    text = " ".join(text.split())
+    match = _WHOLE_WITH_ZEROS.fullmatch(text)
+    return match["whole"] if match else text
 
 
 def number_in(spelling: str) -> Decimal | None:
-    return Decimal(spelling.replace(",", ".")) if _NUMBER.fullmatch(spelling) else None
+    """Return the exact number that a name spells, with either decimal mark, or None for a word."""
+    if not _NUMBER.fullmatch(spelling):
+        return None
+    return Decimal(spelling.replace(",", "."))
 
 
 def key(spelling: str, truths: bool = False) -> str:
-    """What spellings of one thing have in common."""
-    if (number := number_in(spelling)) is not None:
-        digits = f"{number or 0:f}"
-        return digits.rstrip("0").rstrip(".") if "." in digits else digits
+    """Return what all spellings of one thing have in common.
+
+    Numbers are compared by value, and words without case. With `truths`, words for the same truth
+    value, such as "yes" and "TRUE", are one thing too.
+    """
+    number = number_in(spelling)
+    if number is not None:
+        return _shortest_digits(number)
     folded = spelling.casefold()
-    return str(TRUTHS.get(folded, folded)) if truths else folded
+    if truths and folded in TRUTHS:
+        return str(TRUTHS[folded])
+    return folded
+
+
+def _shortest_digits(number: Decimal) -> str:
+    if number == 0:  # of either sign
+        return "0"
+    digits = f"{number:f}"
+    if "." in digits:
+        return digits.rstrip("0").rstrip(".")
+    return digits
 
 
 def are_truths(spellings: Iterable[str]) -> bool:
@@ -43,34 +73,53 @@ def are_truths(spellings: Iterable[str]) -> bool:
 
 
 def in_order(spellings: Iterable[str]) -> list[str]:
-    """Numbers by value, no before yes, and anything else as scikit-learn sorts it."""
+    """Sort numbers by value, no before yes, and anything else as scikit-learn sorts it."""
     names = sorted(spellings)
     if all(number_in(name) is not None for name in names):
         return sorted(names, key=lambda name: number_in(name) or 0)
-    return sorted(names, key=lambda name: TRUTHS[name.casefold()]) if are_truths(names) else names
+    if are_truths(names):
+        return sorted(names, key=lambda name: TRUTHS[name.casefold()])
+    return names
 
 
 def quote(value: object) -> str:
+    """Put a value in quotes for a message, and cut it short if it is long."""
     text = tidy(value)
-    return f"'{text[:60]}...'" if len(text) > 60 else f"'{text}'"
+    if len(text) > _LONGEST_QUOTE:
+        return f"'{text[:_LONGEST_QUOTE]}...'"
+    return f"'{text}'"
 
 
 def listed(values: Sequence[object], most: int = 6) -> str:
-    more = f" and {len(values) - most:,} more" if len(values) > most else ""
-    return ", ".join(map(quote, values[:most])) + more
+    """Quote the first `most` values for a message, and count the rest."""
+    shown = ", ".join(quote(value) for value in values[:most])
+    if len(values) > most:
+        return f"{shown} and {len(values) - most:,} more"
+    return shown
 
 
 class Matcher:
-    """Finds a name by its exact spelling, or else by its key if no other name shares that."""
+    """Looks up a name in a list of columns, levels or classes, however it is spelt.
+
+    The exact spelling wins. Otherwise a name is found by its `key`, unless another name in the
+    list shares that. With `truths`, and if all the names are truth values, "yes" finds "true".
+    """
 
     def __init__(self, names: Sequence[str], truths: bool = False) -> None:
         self._truths = truths and are_truths(names)
-        self._exact = {name: index for index, name in enumerate(names)}
-        self._keyed: dict[str, int | None] = {}
-        for index, name in enumerate(names):
-            common = key(name, self._truths)
-            self._keyed[common] = None if common in self._keyed else index
+        self._by_spelling = {name: position for position, name in enumerate(names)}
+        #: A key that several names share leads to None.
+        self._by_key: dict[str, int | None] = {}
+        for position, name in enumerate(names):
+            name_key = key(name, self._truths)
+            self._by_key[name_key] = None if name_key in self._by_key else position
 
     def find(self, value: object) -> int | None:
+        """Return the position of the name that `value` spells, or None if there is no one such."""
         spelling = tidy(value)
-        return self._exact.get(spelling, self._keyed.get(key(spelling, self._truths)))
+        if spelling in self._by_spelling:
+            return self._by_spelling[spelling]
+        return self._by_key.get(key(spelling, self._truths))
+
+    def knows(self, value: object) -> bool:
+        return self.find(value) is not None

@@ -15,21 +15,28 @@ from fedcons.notes import Note
 #: A NumPy array or a SciPy CSR array. SciPy ships no types.
 Matrix = Any
 MAX_COLUMNS = 20_000
+#: The highest index that a LIBSVM file may use.
 MAX_INDEX = 10_000_000
-#: Raised when some file comes to be read differently. A stored model keeps the rules it had.
+#: The version of the rules by which files are read. It is raised when some file comes to be read
+#: differently, and a stored model keeps the version that it was trained with.
 RULES = 2
 
 
 @dataclass(frozen=True)
 class Reading:
-    """What a file cannot say about itself."""
+    """The options for reading a file: what it cannot say about itself.
 
+    They come from the recipe in training, and from the stored model in prediction.
+    """
+
+    #: The encoding of text that is not Unicode.
     encoding: str = "cp1252"
+    #: Whether there is a header, and the decimal mark. None leaves them to be worked out.
     header: bool | None = None
     decimal: str | None = None
     #: Column names that are expected, and so give a header away.
     names: tuple[str, ...] = ()
-    #: Those of them whose cells may be levels, so that their spelling matters.
+    #: The columns whose cells may be levels, so that their spelling matters.
     spelt: tuple[str | int, ...] = ()
     #: Columns that are never looked at.
     drop: tuple[str | int, ...] = ()
@@ -40,30 +47,42 @@ class Reading:
     numeric: tuple[str | int, ...] = ()
 
     def missing_words(self, among_numbers: bool) -> frozenset[str]:
-        """In lower case."""
+        """Return the cells that mean "missing" in a column of numbers or of text, in lower case."""
         if self.missing is not None:
             return frozenset({"", *(tidy(word).casefold() for word in self.missing)})
         if among_numbers:
             return MISSING_NUMBER
-        return MISSING if self.rules > 1 else MISSING - {"."}
+        if self.rules <= 1:  # which read a dot in a text column as a level
+            return MISSING - {"."}
+        return MISSING
 
     @property
     def missing_codes(self) -> list[float]:
-        return [float(n) for word in self.missing or () if (n := number_in(tidy(word))) is not None]
+        """The numbers that mean "missing", such as -999."""
+        numbers = [number_in(tidy(word)) for word in self.missing or ()]
+        return [float(number) for number in numbers if number is not None]
 
     def drops(self, name: str) -> bool:
+        """Whether `drop` lists this column by its name, however it is spelt there."""
         return key(name) in {key(tidy(other)) for other in self.drop if isinstance(other, str)}
 
 
 @dataclass
 class Table:
-    """Named columns, each a pyarrow array of strings or of float64."""
+    """Named columns of cells, as a reader in `formats/` found them.
 
+    Each column is a pyarrow array of strings or of float64, with a cell for every row. The table
+    knows where each row came from, so that a message can point at it.
+    """
+
+    #: What messages call the table, which is usually its file's path.
     source: str
     columns: dict[str, pa.Array]
-    #: Where each row is in the source, counted in `unit`s from 1.
+    #: Where each row is in the source, counted from 1.
     lines: np.ndarray
+    #: What `lines` counts, as messages say it: "line" or "row".
     unit: str = "line"
+    #: Without a header, the columns are named for their positions: "0", "1" and so on.
     has_header: bool = True
     #: The decimal mark of columns that read both ways, such as 1,234. None if it is unknown.
     decimal: str | None = "."
@@ -74,14 +93,16 @@ class Table:
     dates: set[str] = field(default_factory=set)
     categories: set[str] = field(default_factory=set)
     index: set[str] = field(default_factory=set)
-    #: Why a column cannot be used, which matters only if it is.
+    #: By column, why it cannot be used. That is an error only once its cells are asked for.
     faults: dict[str, str] = field(default_factory=dict)
+    #: The reader's warnings, which whoever asked for the table passes on.
     notes: list[Note] = field(default_factory=list)
 
     def __len__(self) -> int:
         return len(self.lines)
 
     def cells(self, name: str) -> pa.Array:
+        """Return a column's cells, or refuse the column if it cannot be used."""
         if name in self.faults:
             raise InputError(f"{self.source}, column {quote(name)}: {self.faults[name]}")
         return self.columns[name]
@@ -99,56 +120,75 @@ class Table:
         return len(columns)
 
     def take(self, rows: np.ndarray) -> "Table":
+        """Return a table of the rows at these positions."""
         indices = pa.array(rows, pa.int64())
         columns = {name: cells.take(indices) for name, cells in self.columns.items()}
         return replace(self, columns=columns, lines=self.lines[rows])
 
     def name_of(self, wanted: str | int, option: str) -> str:
-        """The column that a recipe's `option` means: by name, or else by position."""
+        """Return this table's name for a column that the recipe gives by name or by position.
+
+        `option` is the recipe's key, for the error if there is no such column.
+        """
         names = list(self.columns)
-        if (index := Matcher(names).find(str(wanted))) is not None:
-            return names[index]
+        position = Matcher(names).find(str(wanted))
+        if position is not None:
+            return names[position]
+
+        # Positions count neither a data frame's index nor the blanks at the line ends.
         names = [name for name in names if name not in self.index]
         if not self.has_header:
             names = names[: self.filled_width]
         if isinstance(wanted, int) and -len(names) <= wanted < len(names):
             return names[wanted]
+
         fault = f"{self.source} has no column {quote(wanted)}, which {option} names"
+        last = len(names) - 1
         if isinstance(wanted, int):
-            raise InputError(f"{fault}; positions run from 0 to {len(names) - 1}")
+            raise InputError(f"{fault}; positions run from 0 to {last}")
         if not self.has_header:
-            raise InputError(
-                f"{fault}; it has no header, so give a position, 0 to {len(names) - 1}"
-            )
-        # If a row was mistaken for the header, the suggestion is a cell value.
-        raise InputError(f"{fault}; {nearest(wanted, names)}", fault)
+            raise InputError(f"{fault}; it has no header, so give a position, 0 to {last}")
+        # If a row was mistaken for the header, the suggestion is a cell value, and must stay here.
+        raise InputError(f"{fault}; {nearest(wanted, names)}", public=fault)
 
     def present(self, wanted: Iterable[str | int]) -> set[str]:
-        """This table's names for those of `wanted` that it has."""
+        """Return this table's names for those of the wanted columns that it has."""
         found = set()
         for name in wanted:
             with contextlib.suppress(InputError):
-                found.add(self.name_of(name, ""))
+                found.add(self.name_of(name, option=""))
         return found
 
+    def line_of(self, row: int) -> str:
+        """Say where a row is in the source, such as "line 7"."""
+        return f"{self.unit} {self.lines[row]}"
+
+    def place_of(self, row: int) -> str:
+        """Say where a row is, such as "a.csv, line 7"."""
+        return f"{self.source}, {self.line_of(row)}"
+
     def refuse(self, name: str, row: int, fault: str) -> InputError:
-        """An error about one cell, whose value only its own site gets to see."""
-        place = f"{self.source}, {self.unit} {self.lines[row]}, column {quote(name)}"
+        """Make an error about one cell, whose value only its own site gets to see."""
+        place = f"{self.place_of(row)}, column {quote(name)}"
         cell = self.columns[name][row].as_py()
-        return InputError(f"{place}: {quote(cell)} {fault}", f"{place}: a value {fault}")
+        return InputError(f"{place}: {quote(cell)} {fault}", public=f"{place}: a value {fault}")
 
 
 @dataclass
 class Arrays:
-    """Numeric features without names, dense or CSR: .npz, LIBSVM, generators and estimators."""
+    """Numeric features without names, dense or CSR, with a small table for the other columns.
+
+    They come from .npz and LIBSVM files, from the generators and from the estimators.
+    """
 
     source: str
     features: Matrix
-    #: The columns "y" and, optionally, "weight".
+    #: The columns that are no features: "y" and, optionally, "weight".
     extras: Table
-    #: LIBSVM: column j is the file's index j, and sites may differ in their highest.
+    #: Whether they are LIBSVM's. Then column j is the file's index j, and sites may differ in
+    #: their highest.
     indexed: bool = False
-    #: The features are the caller's, so balancing them takes a copy.
+    #: Whether the features are the caller's own array, so that balancing them takes a copy.
     borrowed: bool = False
     notes: list[Note] = field(default_factory=list)
 
@@ -162,22 +202,33 @@ class Arrays:
             values[values == code] = np.nan
 
     def take(self, rows: np.ndarray) -> "Arrays":
+        """Return the rows at these positions."""
         return replace(self, features=self.features[rows], extras=self.extras.take(rows))
 
 
+#: What a reader returns.
 Rows = Table | Arrays
 
 
+def first_true(flags: np.ndarray) -> int:
+    """Return the position of the first flag that is set, which is the row that an error names."""
+    return int(flags.argmax())
+
+
 def _column_of(values: np.ndarray) -> pa.Array:
+    """Convert an array to a table's column: numbers to float64, and anything else to text."""
     if values.dtype.kind in "iuf":
         return pa.array(values.astype(np.float64, copy=False))
     if values.dtype.kind == "S":
         values = np.char.decode(values, "utf-8", "backslashreplace")
-    spell = (lambda value: str(value).lower()) if values.dtype.kind == "b" else str
-    return pa.array(list(map(spell, values.tolist())), pa.large_string())
+    texts = [str(value) for value in values.tolist()]
+    if values.dtype.kind == "b":
+        texts = [text.lower() for text in texts]
+    return pa.array(texts, pa.large_string())
 
 
 def arrays_of(source: str, features: Matrix, **extras: np.ndarray | None) -> Arrays:
-    columns = {name: _column_of(v) for name, v in extras.items() if v is not None}
+    """Make `Arrays` of the features, with a column for each of `extras` that is not None."""
+    columns = {name: _column_of(values) for name, values in extras.items() if values is not None}
     lines = np.arange(1, features.shape[0] + 1)
     return Arrays(source, features, Table(source, columns, lines, unit="row"))
