@@ -1,49 +1,78 @@
-"""How numbers, units and dates are written in cells."""
+"""How numbers, units and dates are written in cells.
+
+Most functions here take a pyarrow array of strings, and answer for all of its cells at once. Their
+patterns are in the syntax of RE2, which pyarrow uses.
+"""
 
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 
-def _notation(mark: str, group: str) -> str:
-    grouped = rf"[1-9]\d{{0,2}}(?:{group}\d\d)*(?:{group}\d{{3}})+|[1-9]\d{{0,2}}(?:[ ']\d{{3}})+"
-    bare = r"|\d+\." if mark == r"\." else ""
-    return rf"^[+-]?(?:(?:\d+|{grouped})(?:{mark}\d+)?|{mark}\d+{bare})(?:[eE][+-]?\d+)?%?$"
+def _number_pattern(decimal_mark: str, thousands_separator: str) -> str:
+    """Return the pattern of a number that is written with these two marks."""
+    mark, separator = re.escape(decimal_mark), re.escape(thousands_separator)
+    first_group = r"[1-9]\d{0,2}"
+    # The groups of two are India's, as in 12,34,567.
+    grouped = rf"{first_group}(?:{separator}\d\d)*(?:{separator}\d{{3}})+"
+    spaced = rf"{first_group}(?:[ ']\d{{3}})+"
+    fraction = rf"{mark}\d+"
+    forms = [rf"(?:\d+|{grouped}|{spaced})(?:{fraction})?", fraction]
+    if decimal_mark == ".":
+        forms.append(r"\d+\.")
+    exponent = r"[eE][+-]?\d+"
+    return rf"^[+-]?(?:{'|'.join(forms)})(?:{exponent})?%?$"
 
 
-_NOTATIONS = {".": _notation(r"\.", ","), ",": _notation(",", r"\.")}
+#: The pattern of a number, by its decimal mark.
+_NUMBERS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+#: The patterns that `normalize` replaces, in order, each with its replacement.
 _REWRITES = [
-    (r"[\x{a0}\x{202f}\x{2009}]", " "),
+    (r"[\x{a0}\x{202f}\x{2009}]", " "),  # no-break and thin spaces
     ("’", "'"),
     ("[−–]", "-"),
-    (r" *[$€£¥] *|[\x{200b}\x{feff}]", ""),
+    (r" *[$€£¥] *|[\x{200b}\x{feff}]", ""),  # currency signs, and invisible characters
     (" +%$", "%"),
-    (r"^\((.+)\)$", r"-\1"),
+    (r"^\((.+)\)$", r"-\1"),  # an accountant's negative number
 ]
+
+_WEEKDAY = r"[a-z]{3,9},? "
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _TIME = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]m)? ?(?:z|utc|gmt|[+-]\d\d:?(?:\d\d)?)?"
 _DAYS = [
-    r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}",
-    r"\d{1,2}[-/.] ?\d{1,2}[-/.] ?(?:\d{4}|\d\d)",
-    r"(?:19|20)\d\d[-/](?:0\d|1[0-2])",
-    rf"\d{{1,2}}(?:st|nd|rd|th|\.)?[ -/]?{_MONTH}[ -/]*\d{{2,4}}",
-    rf"{_MONTH} \d{{1,2}}(?:st|nd|rd|th)?,? \d{{4}}",
+    r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}",  # 2026-03-01
+    r"\d{1,2}[-/.] ?\d{1,2}[-/.] ?(?:\d{4}|\d\d)",  # 1/3/2026
+    r"(?:19|20)\d\d[-/](?:0\d|1[0-2])",  # 2026-03
+    rf"\d{{1,2}}(?:st|nd|rd|th|\.)?[ -/]?{_MONTH}[ -/]*\d{{2,4}}",  # 1st March 2026
+    rf"{_MONTH} \d{{1,2}}(?:st|nd|rd|th)?,? \d{{4}}",  # March 1, 2026
 ]
-_DATE = rf"(?i)^(?:(?:[a-z]{{3,9}},? )?(?:{'|'.join(_DAYS)})(?:[t, ]+{_TIME})?|{_TIME})$"
-_ONE_NUMBER = re.compile("|".join(_NOTATIONS.values()), re.ASCII)
+_DATE = rf"(?i)^(?:(?:{_WEEKDAY})?(?:{'|'.join(_DAYS)})(?:[t, ]+{_TIME})?|{_TIME})$"
+
+# The same two patterns in Python's engine, for one cell at a time.
+_ONE_NUMBER = re.compile("|".join(_NUMBERS.values()), re.ASCII)
 _ONE_DATE = re.compile(_DATE)
 
+_AMOUNT = r"(?P<number>[-+−]?[\d.,']*\d)"
+#: Such as "5.4 mmol/L".
+_UNIT_AFTER_SPACE = rf"^{_AMOUNT}[ \x{{a0}}\x{{202f}}]+(?P<unit>[\pL°][\pL\d°/²³·.^%]{{0,15}})$"
+#: Such as "70kg".
+_UNIT_ATTACHED = rf"^{_AMOUNT}(?P<unit>[\p{{Ll}}°][\pL°/²³]{{0,7}}|kg/m2)$"
+_ORDINAL_ENDINGS = {"st", "nd", "rd", "th"}
 
-_DIGITS = r"(?P<number>[-+−]?[\d.,']*\d)"
-_SPACED = rf"^{_DIGITS}[ \x{{a0}}\x{{202f}}]+(?P<unit>[\pL°][\pL\d°/²³·.^%]{{0,15}})$"
-_JOINED = rf"^{_DIGITS}(?P<unit>[\p{{Ll}}°][\pL°/²³]{{0,7}}|kg/m2)$"
-_ORDINALS = {"st", "nd", "rd", "th"}
-_TICKS = re.compile(r"[1-9]\d?(,[1-9]\d?)*")
+#: A survey's answer to "tick all that apply", such as 1,3.
+_TICKED_BOXES = re.compile(r"[1-9]\d?(,[1-9]\d?)*")
+_HIGHEST_BOX = 20
+_MAX_BOX_COMBINATIONS = 500
+
+#: A column's first cells can show the decimal mark, if more than this share of them are numbers.
+_SAMPLED_CELLS = 2000
+_MIN_NUMERIC_SHARE = 0.3
 
 
 def is_value(cell: str) -> bool:
@@ -53,86 +82,143 @@ def is_value(cell: str) -> bool:
 
 
 def mask(values: pa.Array) -> np.ndarray:
+    """Convert a pyarrow array of any type to NumPy, with a copy only if it needs one."""
     return values.to_numpy(zero_copy_only=False)
 
 
-def matches(words: pa.Array, pattern: str) -> np.ndarray:
-    return mask(pc.match_substring_regex(words, pattern))
+def matches(cells: pa.Array, pattern: str) -> np.ndarray:
+    """Return, for each cell, whether the pattern occurs in it."""
+    return mask(pc.match_substring_regex(cells, pattern))
 
 
-def among(words: pa.Array, choices: Iterable[str]) -> np.ndarray:
-    return mask(pc.is_in(pc.utf8_lower(words), pa.array(list(choices), pa.string())))
+def among(cells: pa.Array, choices: Iterable[str]) -> np.ndarray:
+    """Return, for each cell, whether it is one of the choices once it is in lower case."""
+    return mask(pc.is_in(pc.utf8_lower(cells), pa.array(list(choices), pa.string())))
 
 
-def are_dates(words: pa.Array) -> np.ndarray:
-    return matches(words, _DATE)
+def are_dates(cells: pa.Array) -> np.ndarray:
+    """Return, for each cell, whether it is a date, a time of day or both."""
+    return matches(cells, _DATE)
 
 
-def bare(words: pa.Array) -> pa.Array:
-    """Without currency signs, and with one spelling of spaces and minus signs."""
+def normalize(cells: pa.Array) -> pa.Array:
+    """Remove currency signs, and leave one spelling of spaces and minus signs."""
     for pattern, replacement in _REWRITES:
-        words = pc.replace_substring_regex(words, pattern, replacement)
-    return words
+        cells = pc.replace_substring_regex(cells, pattern, replacement)
+    return cells
 
 
-def fits(words: pa.Array) -> dict[str, np.ndarray]:
-    """For each decimal mark, which bare words are numbers."""
-    return {mark: matches(words, form) for mark, form in _NOTATIONS.items()}
+def are_numbers(normalized: pa.Array, decimal_mark: str) -> np.ndarray:
+    """Return, for each cell that `normalize` gave, whether it is a number with this mark."""
+    return matches(normalized, _NUMBERS[decimal_mark])
 
 
-def ticked(words: pa.Array) -> int:
-    """If all words are rising lists of small numbers, such as 1,3: how many have a comma."""
-    if len(words) > 500 or not all(map(_TICKS.fullmatch, cells := words.to_pylist())):
+def count_ticked_lists(distinct: pa.Array) -> int:
+    """Count the cells like 1,3, if the column may list ticked boxes. Otherwise return 0.
+
+    It may if every distinct cell is a rising list of small numbers.
+    """
+    if len(distinct) > _MAX_BOX_COMBINATIONS:
         return 0
-    lists = [list(map(int, cell.split(","))) for cell in cells if "," in cell]
-    rising = all(a < b <= 20 for boxes in lists for a, b in pairwise(boxes))
-    return len(lists) if rising and any(boxes[1:] != [5] for boxes in lists) else 0
+    cells = distinct.to_pylist()
+    if not all(_TICKED_BOXES.fullmatch(cell) for cell in cells):
+        return 0
+    count = 0
+    only_halves = True
+    for cell in cells:
+        if "," not in cell:
+            continue
+        boxes = [int(box) for box in cell.split(",")]
+        if not all(earlier < later <= _HIGHEST_BOX for earlier, later in pairwise(boxes)):
+            return 0
+        count += 1
+        if boxes[1:] != [5]:
+            only_halves = False
+    # 1,5 and 2,5 and nothing else are far more likely to be numbers.
+    return 0 if only_halves else count
 
 
 def decimal_marks(columns: Iterable[pa.Array], lists: bool) -> set[str]:
-    """The marks that some column's first cells can be read with, and with no other.
+    """Return each decimal mark that some column's first cells can be read with, and with no other.
 
-    With `lists`, a column that may hold ticked boxes shows nothing.
+    With `lists`, a column that may hold lists of ticked boxes is no evidence of a decimal comma.
     """
     marks = set()
     for cells in columns:
-        if pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type):
-            point, comma = fits(words := bare(pc.utf8_trim_whitespace(cells[:2000]))).values()
-            if (point | comma).mean() > 0.3 if len(words) else False:
-                marks |= {"."} if (point & ~comma).any() else set()
-                if (comma & ~point).any():
-                    listed = lists and ticked(words.filter(pa.array(comma)).unique())
-                    marks |= set() if listed else {","}
+        if not (pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type)):
+            continue
+        sample = normalize(pc.utf8_trim_whitespace(cells[:_SAMPLED_CELLS]))
+        fits_point = are_numbers(sample, ".")
+        fits_comma = are_numbers(sample, ",")
+        if not len(sample) or (fits_point | fits_comma).mean() <= _MIN_NUMERIC_SHARE:
+            continue
+        if (fits_point & ~fits_comma).any():
+            marks.add(".")
+        if (fits_comma & ~fits_point).any():
+            if lists and count_ticked_lists(sample.filter(pa.array(fits_comma)).unique()):
+                continue
+            marks.add(",")
     return marks
 
 
-def split_units(words: pa.Array) -> tuple[pa.Array, np.ndarray]:
-    """Each word without its unit, and that unit or an empty string."""
-    found = pc.coalesce(*(pc.extract_regex(words, form) for form in (_SPACED, _JOINED)))
-    numbers, units = found.flatten()
+class Amounts(NamedTuple):
+    """Cells such as "5 mg", as `split_units` takes them apart."""
+
+    #: Each cell without its unit. A cell that has none is as it was.
+    numbers: pa.Array
+    #: Each cell's unit, or an empty string.
+    units: np.ndarray
+
+
+def split_units(cells: pa.Array) -> Amounts:
+    parts = pc.coalesce(
+        pc.extract_regex(cells, _UNIT_AFTER_SPACE), pc.extract_regex(cells, _UNIT_ATTACHED)
+    )
+    numbers, units = parts.flatten()
     units = units.fill_null("")
-    has = ~among(units, {"", *_ORDINALS})
-    return pc.if_else(pa.array(has), numbers, words), np.where(has, mask(units), "")
+    has_unit = ~among(units, {"", *_ORDINAL_ENDINGS})
+    return Amounts(
+        numbers=pc.if_else(pa.array(has_unit), numbers, cells),
+        units=np.where(has_unit, mask(units), ""),
+    )
 
 
-def tally_units(units: np.ndarray, counts: np.ndarray) -> list[tuple[str, int]]:
-    """The most common first. Spellings that differ in case are one."""
+def tally_units(units: np.ndarray, counts: np.ndarray) -> dict[str, int]:
+    """Add up the counts by unit, the most common first. Spellings that differ in case are one."""
     totals: Counter[str] = Counter()
-    first: dict[str, str] = {}
-    for unit, count in zip(units[units != ""], counts[units != ""].tolist(), strict=True):
-        totals[first.setdefault(unit.casefold(), unit)] += count
-    return totals.most_common()
+    first_spellings: dict[str, str] = {}
+    has_unit = units != ""
+    for unit, count in zip(units[has_unit], counts[has_unit].tolist(), strict=True):
+        spelling = first_spellings.setdefault(unit.casefold(), unit)
+        totals[spelling] += count
+    return dict(totals.most_common())
 
 
 def _has_leading_zero(cells: pa.Array) -> bool:
-    offsets = np.frombuffer(cells.buffers()[1], np.int64, len(cells) + 1, 8 * cells.offset)
-    data, starts = np.frombuffer(cells.buffers()[2] or b"", np.uint8), offsets[:-1]
-    starts = starts[np.diff(offsets) > 1]
-    return bool((data[starts[data[starts] == ord("0")] + 1] - ord("0") < 10).any())
+    """Whether any cell of a `large_string` array starts with 0 and another digit.
+
+    For speed this reads the array's own buffers: all cells' bytes in a row, and where each starts.
+    """
+    _, offset_buffer, text_buffer = cells.buffers()
+    offsets = np.frombuffer(offset_buffer, np.int64, count=len(cells) + 1, offset=8 * cells.offset)
+    text = np.frombuffer(text_buffer or b"", np.uint8)
+    starts = offsets[:-1][np.diff(offsets) > 1]  # of the cells that have a second byte
+    after_zero = text[starts[text[starts] == ord("0")] + 1]
+    return bool(((after_zero >= ord("0")) & (after_zero <= ord("9"))).any())
+
+
+def _cast_to_floats(cells: pa.Array) -> np.ndarray | None:
+    try:
+        return mask(cells.cast(pa.float64()))
+    except pa.ArrowInvalid:
+        return None
 
 
 def plain_numbers(cells: pa.Array, mark: str | None, missing: Collection[str]) -> np.ndarray | None:
-    """The quick way, for cells that leave no doubt. `mark` is the decimal mark, if it is known."""
+    """Read cells as numbers in the quick way, or return None if any of them leaves a doubt.
+
+    `mark` is the decimal mark, if it is known. The cells in `missing` become NaN.
+    """
     cells = cells.cast(pa.large_string())
     if not len(cells) or _has_leading_zero(cells):
         return None
@@ -140,11 +226,8 @@ def plain_numbers(cells: pa.Array, mark: str | None, missing: Collection[str]) -
         return None
     if mark == ",":
         cells = pc.replace_substring(cells, ",", ".")
-    try:
-        return mask(cells.cast(pa.float64()))
-    except pa.ArrowInvalid:
-        gaps = pa.array(among(cells, missing))
-    try:
-        return mask(pc.if_else(gaps, None, cells).cast(pa.float64()))
-    except pa.ArrowInvalid:
-        return None
+    values = _cast_to_floats(cells)
+    if values is not None:
+        return values
+    is_missing = pa.array(among(cells, missing))
+    return _cast_to_floats(pc.if_else(is_missing, None, cells))

@@ -1,5 +1,6 @@
-"""A column read as categories."""
+"""Reading a column as categories."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -9,79 +10,120 @@ import pyarrow.compute as pc
 
 from fedcons.data import spelling
 from fedcons.data.notation import among, mask
-from fedcons.data.table import Table
+from fedcons.data.table import Reading, Table
 
 #: Spellings of "missing" that can also be a region, a name or "not applicable".
 WORDLIKE = ("NA", "N/A", "Nan", "Nat", "null")
 
 
-def count_levels(table: Table, name: str) -> tuple[int, int]:
-    """The numbers of distinct and of filled cells, without the cost of reading them as levels."""
-    cells = table.cells(name)
-    if cells.type == pa.float64():
-        filled = cells.filter(pc.invert(pc.is_null(cells, nan_is_null=True)))
-    else:
-        cells = pc.utf8_trim_whitespace(cells)
-        filled = cells.filter(pa.array(~among(cells, table.reading.missing_words(False))))
-    return len(filled.unique()), len(filled)
-
-
-def count_codes(codes: np.ndarray, count: int) -> np.ndarray:
-    """The rows that have each of the first `count` codes. Those with -1 are left out."""
-    return np.bincount(codes + 1, minlength=count + 1)[1 : count + 1]
-
-
 @dataclass
 class Levels:
-    """A column read as categories. A row's code is its spelling's position, or -1 if missing."""
+    """A column as `read_levels` read it, in this site's own spellings."""
 
+    #: The different cells that are not missing, in the order in which they first occur.
     spellings: list[str]
+    #: For each row, its spelling's position, or -1 if it is missing.
     codes: np.ndarray
     #: One of WORDLIKE that was taken for missing, but may well be a level.
     doubt: str | None = None
 
     @property
     def counts(self) -> np.ndarray:
+        """The number of rows that have each spelling."""
         return count_codes(self.codes, len(self.spellings))
 
     def common(self, least: int) -> list[str]:
-        """The spellings that so many rows have."""
-        return sorted(v for v, n in zip(self.spellings, self.counts, strict=True) if n >= least)
+        """Return the spellings that at least so many rows have, sorted."""
+        counted = zip(self.spellings, self.counts, strict=True)
+        return sorted(text for text, count in counted if count >= least)
 
     def take(self, rows: np.ndarray) -> "Levels":
+        """Return the column at these rows. It keeps even the spellings that they do not have."""
         return Levels(self.spellings, self.codes[rows], self.doubt)
 
     def mapped(self, per_spelling: Iterable[int], missing: int) -> np.ndarray:
-        return np.array([*per_spelling, missing])[self.codes]
+        """Give each row its spelling's entry in `per_spelling`, or `missing` if it has none."""
+        return np.array([*per_spelling, missing])[self.codes]  # the code -1 picks the last
 
+    def positions_in(self, names: list[str], missing: int = -1) -> np.ndarray:
+        """Return each row's position among the names, or -1 if it has another spelling."""
+        matcher = spelling.Matcher(names, truths=True)
+        positions = (matcher.find(text) for text in self.spellings)
+        return self.mapped((-1 if found is None else found for found in positions), missing)
 
-def _doubtful(gaps: set[str], levels: list[str]) -> str | None:
-    """A word is doubted if the column spells "missing" in another way too, or has its like."""
-    for word in WORDLIKE:
-        if any(gap.casefold() == word.casefold() for gap in gaps) and levels:
-            codes = word == "NA" and all(len(v) == 2 and v.isupper() for v in levels)
-            if (
-                len({gap.casefold() for gap in gaps}) > 1
-                or codes
-                or (word[1:] in ("an", "at") and word in gaps)
-            ):
-                return word
-    return None
+    def rows_outside(self, names: list[str]) -> np.ndarray:
+        """Return, for each row, whether it is filled with something that is none of the names."""
+        matcher = spelling.Matcher(names, truths=True)
+        return self.mapped((not matcher.knows(text) for text in self.spellings), missing=False)
 
 
 def read_levels(table: Table, name: str, labels: bool = False) -> Levels:
-    """A label may end in a full stop, as some exports end each line."""
-    encoded, reading = table.cells(name).dictionary_encode(null_encoding="encode"), table.reading
-    cells = ("" if v is None or v != v else v for v in encoded.dictionary.to_pylist())
-    spellings = list(map(spelling.tidy, cells))
+    """Read a column as categories, whatever it holds.
+
+    With `labels`, a final full stop is ignored, as some exports end each line with one.
+    """
+    encoded = table.cells(name).dictionary_encode(null_encoding="encode")
+    cells = [_spelling_of(value) for value in encoded.dictionary.to_pylist()]
     if labels:
-        spellings = [text.removesuffix(".") for text in spellings]
+        cells = [text.removesuffix(".") for text in cells]
+
+    numeric = _are_numbers(cells, table.reading)
+    missing_keys = {spelling.key(word) for word in table.reading.missing_words(numeric)}
+    missing_cells = {text for text in cells if spelling.key(text) in missing_keys}
+
+    # Cells that differed may be one spelling now that they are tidy.
+    spellings = list(dict.fromkeys(text for text in cells if text not in missing_cells))
+    positions = {text: position for position, text in enumerate(spellings)}
+    code_of_cell = np.array([positions.get(text, -1) for text in cells], dtype=int)
+
+    doubt = None
+    if not numeric and table.reading.missing is None:
+        doubt = _doubtful_missing_word(missing_cells, spellings)
+    return Levels(spellings, code_of_cell[mask(encoded.indices)], doubt)
+
+
+def _spelling_of(value: str | float | None) -> str:
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return ""
+    return spelling.tidy(value)
+
+
+def _are_numbers(cells: list[str], reading: Reading) -> bool:
+    """Whether there are numbers, and beside them only what means "missing" among numbers."""
     missing = reading.missing_words(among_numbers=True)
-    others = [text for text in spellings if text.casefold() not in missing]
-    numeric = bool(others) and all(spelling.number_in(text) is not None for text in others)
-    missing = frozenset(map(spelling.key, reading.missing_words(numeric)))
-    gaps = {text for text in spellings if spelling.key(text) in missing}
-    places: dict[str, int] = {}
-    codes = [-1 if text in gaps else places.setdefault(text, len(places)) for text in spellings]
-    doubt = None if numeric or reading.missing is not None else _doubtful(gaps, list(places))
-    return Levels(list(places), np.array(codes, dtype=int)[mask(encoded.indices)], doubt)
+    filled = [text for text in cells if text.casefold() not in missing]
+    return bool(filled) and all(spelling.number_in(text) is not None for text in filled)
+
+
+def _doubtful_missing_word(missing_cells: set[str], levels: list[str]) -> str | None:
+    """Return a word that was taken for missing, if the column suggests that it is a level."""
+    if not levels:
+        return None
+    folded = {text.casefold() for text in missing_cells}
+    for word in WORDLIKE:
+        if word.casefold() not in folded:
+            continue
+        if len(folded) > 1:  # the column spells "missing" in another way too
+            return word
+        if word == "NA" and all(len(level) == 2 and level.isupper() for level in levels):
+            return word  # among codes such as EU and SA
+        if word in ("Nan", "Nat") and word in missing_cells:
+            return word  # written as a name is, and not as NaN or NaT
+    return None
+
+
+def count_levels(table: Table, name: str) -> tuple[int, int]:
+    """Count the distinct and the filled cells, without the cost of reading them as levels."""
+    cells = table.cells(name)
+    if cells.type == pa.float64():
+        filled = cells.filter(pc.invert(pc.is_null(cells, nan_is_null=True)))
+    else:
+        cells = pc.utf8_trim_whitespace(cells)
+        is_missing = among(cells, table.reading.missing_words(among_numbers=False))
+        filled = cells.filter(pa.array(~is_missing))
+    return len(filled.unique()), len(filled)
+
+
+def count_codes(codes: np.ndarray, count: int) -> np.ndarray:
+    """Count the rows that have each of the first `count` codes. Those with -1 are left out."""
+    return np.bincount(codes + 1, minlength=count + 1)[1 : count + 1]

@@ -1,7 +1,8 @@
-"""What a column's cells mean: numbers in either notation, truth values, dates or levels."""
+"""Reading a column as numbers in either notation, and telling when it holds something else."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -9,15 +10,20 @@ import pyarrow.compute as pc
 
 from fedcons.data import notation, spelling
 from fedcons.data.notation import among, mask, matches
-from fedcons.data.table import Table
+from fedcons.data.table import Table, first_true
 from fedcons.errors import InputError
 
 #: Larger values would overflow when they are squared and summed.
 LARGEST = 1e100
 _INFINITIES = ["inf", "+inf", "-inf", "infinity", "-infinity", "∞", "-∞"]
+_NUMBER_THEN_LETTERS = r"^[-+−.,]?\d.*[\pL°²³]"
+#: A column holds dates if this share of its filled cells do.
+_MIN_DATE_SHARE = 0.8
 
 
 class Kind(Enum):
+    """What a column seems to hold, judged by one site's cells alone."""
+
     EMPTY = "empty"
     NUMBER = "number"
     MEASURE = "measure"  # numbers with one unit
@@ -28,7 +34,10 @@ class Kind(Enum):
 
 
 class Doubt(Enum):
-    """Numbers that have a second ordinary reading. The value says which one is taken."""
+    """Why a column of numbers has a second ordinary reading.
+
+    The value is the warning, which says which reading is taken and how to choose the other.
+    """
 
     ZEROS = (
         "has leading zeros, so it is read as codes; if they are numbers, list it in data.numeric"
@@ -53,135 +62,61 @@ class Doubt(Enum):
 
 @dataclass
 class Numbers:
-    """A column read as numbers, with NaN for a cell that is missing or is a word."""
+    """A column as `read_numbers` read it, with what the cells suggest that it really holds."""
 
     kind: Kind
+    #: A value for each row, with NaN for a cell that is missing or is a word.
     values: np.ndarray
-    #: The rows that hold words. Truth values are not among them.
-    words: np.ndarray
+    #: The positions of the rows that hold words. Truth values are not among them.
+    words: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=int))
     doubt: Doubt | None = None
     #: Whether they are more likely to be codes than amounts.
     coded: bool = False
+    #: The unit that was set aside, such as "mg".
     unit: str | None = None
 
 
 def read_numbers(table: Table, name: str, units: bool = False) -> Numbers:
-    """With `units`, a unit that all cells share is set aside."""
-    cells, reading, none = table.cells(name), table.reading, np.zeros(0, dtype=int)
+    """Read a column as numbers, whatever it holds. Infinite and huge values are refused.
+
+    With `units`, a unit that the cells share is set aside.
+    """
+    cells = table.cells(name)
     if name in table.dates:
-        return Numbers(Kind.DATE, np.full(len(cells), np.nan), matches(cells, ".").nonzero()[0])
-    values = mask(cells) if cells.type == pa.float64() else None
-    if values is None and table.decimal != "," and not table.guessed:
-        values = notation.plain_numbers(cells, table.decimal, reading.missing_words(True))
-    numbers = _parse(table, name, units) if values is None else Numbers(Kind.NUMBER, values, none)
-    if numbers.kind in (Kind.NUMBER, Kind.MEASURE):
-        if reading.missing_codes and (gaps := np.isin(numbers.values, reading.missing_codes)).any():
-            numbers.values = np.where(gaps, np.nan, numbers.values)
-        if (huge := np.abs(numbers.values) > LARGEST).any():
-            raise table.refuse(name, int(huge.argmax()), "is infinite or too large; correct it")
-        if not len(numbers.words) and np.isnan(numbers.values).all():
-            numbers.kind = Kind.EMPTY
-        elif name in table.categories:
-            numbers.doubt, numbers.coded = Doubt.CATEGORY, True
-    return numbers
+        filled_rows = np.flatnonzero(matches(cells, "."))
+        return Numbers(Kind.DATE, np.full(len(cells), np.nan), words=filled_rows)
 
+    numbers = _read_quickly(table, cells)
+    if numbers is None:
+        numbers = _parse(table, name, units)
+    if numbers.kind not in (Kind.NUMBER, Kind.MEASURE):
+        return numbers
 
-def _one_unit(
-    table: Table, name: str, distinct: pa.Array, counts: np.ndarray
-) -> tuple[pa.Array, str | None]:
-    """The cells without their unit, if nearly all have the same. Missing ones count as 0."""
-    if 2 * counts[matches(distinct, r"^[-+−.,]?\d.*[\pL°²³]")].sum() <= counts.sum():
-        return distinct, None
-    numbers, units = notation.split_units(distinct)
-    tally, most = notation.tally_units(units, counts), 0.8 * counts.sum()
-    if len(tally) == 1 and tally[0][1] >= 0.5 * counts.sum():
-        return numbers, tally[0][0]
-    measured = np.count_nonzero(counts) >= max(10, 3 * len(tally))
-    if measured and 1 < len(tally) <= 4 and sum(count for _, count in tally) >= most:
-        raise InputError(
-            f"{table.source}, column {spelling.quote(name)}: the cells have the units "
-            f"{spelling.listed([unit for unit, _ in tally])}; convert them to one, or list the "
-            "column in data.categorical or data.drop"
-        )
-    return distinct, None
-
-
-def _values(table: Table, bare: pa.Array, counts: np.ndarray) -> tuple[np.ndarray, str, np.ndarray]:
-    """The numbers in the notation that fits most cells, its mark, and the cells that fit both."""
-    fits = notation.fits(bare)
-    mark = max(fits, key=lambda mark: (counts[fits[mark]].sum(), mark == table.decimal))
-    numeric, values = fits[mark], np.full(len(bare), np.nan)
-    percent = mask(pc.ends_with(bare, "%"))
-    numeric = numeric & (percent == (2 * counts[numeric & percent].sum() > counts[numeric].sum()))
-    digits = pc.replace_substring_regex(bare.filter(pa.array(numeric)), f"[^-+0-9eE{mark}]", "")
-    values[numeric] = mask(pc.replace_substring(digits, ",", ".").cast(pa.float64()))
-    values[percent] /= 100
-    values[among(bare, _INFINITIES)] = np.inf
-    either = numeric & fits["."] & fits[","] & matches(bare, "[.,]")
-    return values, mark, either & (table.guessed or np.array_equal(fits["."], fits[","]))
-
-
-def _kind(distinct: pa.Array, counts: np.ndarray, values: np.ndarray, words: np.ndarray) -> Kind:
-    """Truth values move from `words` into `values`."""
-    known = ~np.isnan(values)
-    if words.any() and not (words & ~among(distinct, spelling.TRUTHS)).any():
-        truths = [word.lower() for word in distinct.filter(pa.array(words)).to_pylist()]
-        # A lone F may well be a sex, and a 7 is no truth value.
-        if truths not in (["f"], ["t"], ["n"], ["y"]) and np.isin(values[known], (0, 1)).all():
-            values[words], words[:] = [spelling.TRUTHS[word] for word in truths], False
-            answers = set(truths) - set(spelling.BOOLEANS)
-            return Kind.NUMBER if known.any() else Kind.ANSWER if answers else Kind.BOOLEAN
-    if words.any():
-        if counts[notation.are_dates(distinct)].sum() >= 0.8 * counts[known | words].sum():
-            return Kind.DATE
-        if counts[known].sum() < counts[words].sum() and known.sum() <= words.sum():
-            return Kind.TEXT
-    return Kind.NUMBER
-
-
-def _doubt(table: Table, cells: pa.Array, mark: str, either: bool) -> tuple[Doubt | None, bool]:
-    """Of the distinct cells that are not missing: the doubt, and whether they are codes."""
-    stated, sure = table.reading.decimal, table.decimal == "," and not table.guessed
-    if stated != "," and (lists := notation.ticked(cells)):
-        if not sure:
-            return None if stated else Doubt.TICKS, True
-        return Doubt.COMMA if lists > 2 else None, False
-    if matches(cells, r"^0\d").any():
-        whole = bool(matches(cells, r"^\d+$").all())
-        return Doubt.ZEROS if whole else Doubt.PADDED, whole
-    if mark == "," and stated != "," and not sure and matches(cells, ",").any():
-        return Doubt.COMMA, False
-    return Doubt.GROUPED if either and table.guessed and mark == "." else None, False
-
-
-def _parse(table: Table, name: str, units: bool) -> Numbers:
-    """Work on the distinct cells, of which a text column has few."""
-    encoded = pc.utf8_trim_whitespace(table.columns[name]).dictionary_encode()
-    distinct, codes, unit = encoded.dictionary, mask(encoded.indices), None
-    present = ~among(distinct, table.reading.missing_words(among_numbers=True))
-    counts = np.bincount(codes, minlength=len(distinct)) * present
-    if units:
-        distinct, unit = _one_unit(table, name, distinct, counts)
-    values, mark, either = _values(table, notation.bare(distinct), counts)
-    values[~present] = np.nan
-    words = present & np.isnan(values)
-    kind = _kind(distinct, counts, values, words)
-    numbers = Numbers(kind, values[codes], words[codes].nonzero()[0])
-    if kind == Kind.NUMBER:
-        if table.decimal is None and either.any():
-            fault = "may have a decimal mark or a thousands separator; set data.decimal to . or ,"
-            raise table.refuse(name, int(either[codes].argmax()), fault)
-        filled = distinct.filter(pa.array(present))
-        numbers.doubt, numbers.coded = _doubt(table, filled, mark, bool(either.any()))
-        numbers.kind, numbers.unit = Kind.MEASURE if unit else kind, unit
+    if table.reading.missing_codes:
+        is_code = np.isin(numbers.values, table.reading.missing_codes)
+        if is_code.any():
+            numbers.values = np.where(is_code, np.nan, numbers.values)
+    too_large = np.abs(numbers.values) > LARGEST
+    if too_large.any():
+        raise table.refuse(name, first_true(too_large), "is infinite or too large; correct it")
+    if not len(numbers.words) and np.isnan(numbers.values).all():
+        numbers.kind = Kind.EMPTY
+    elif name in table.categories:
+        numbers.doubt = Doubt.CATEGORY
+        numbers.coded = True
     return numbers
 
 
 def require_numbers(
     table: Table, name: str, advice: str, read: Numbers | None = None, unit: str | None = None
 ) -> np.ndarray:
-    """Cells may end in `unit`, and in no other."""
-    numbers = read or read_numbers(table, name, units=unit is not None)
+    """Return a column's values, with NaN for missing ones. A word is refused with `advice`.
+
+    `read` is the column, if it has been read already. Cells may end in `unit`, and in no other.
+    """
+    numbers = read
+    if numbers is None:
+        numbers = read_numbers(table, name, units=unit is not None)
     if len(numbers.words):
         row = int(numbers.words[0])
         if row == 0 and not table.has_header:
@@ -193,3 +128,190 @@ def require_numbers(
             f"{spelling.quote(numbers.unit)}, not {spelling.quote(unit)}; convert it"
         )
     return numbers.values
+
+
+def _read_quickly(table: Table, cells: pa.Array) -> Numbers | None:
+    """Read a column of floats, or of text that is plainly numbers. Return None for any other."""
+    if cells.type == pa.float64():
+        return Numbers(Kind.NUMBER, mask(cells))
+    if table.decimal == "," or table.guessed:
+        return None
+    missing = table.reading.missing_words(among_numbers=True)
+    values = notation.plain_numbers(cells, table.decimal, missing)
+    return None if values is None else Numbers(Kind.NUMBER, values)
+
+
+def _parse(table: Table, name: str, units: bool) -> Numbers:
+    """Read a column of any text. The work is done on its distinct cells, which are often few."""
+    encoded = pc.utf8_trim_whitespace(table.columns[name]).dictionary_encode()
+    distinct = encoded.dictionary
+    cell_of_row = mask(encoded.indices)
+    is_filled = ~among(distinct, table.reading.missing_words(among_numbers=True))
+    # The rows that have each distinct cell. Missing cells get no say in what follows.
+    counts = np.where(is_filled, np.bincount(cell_of_row, minlength=len(distinct)), 0)
+
+    unit = None
+    if units:
+        distinct, unit = _set_unit_aside(table, name, distinct, counts)
+    values, decimal_mark, is_ambiguous = _convert(table, notation.normalize(distinct), counts)
+    values[~is_filled] = np.nan
+    is_word = is_filled & np.isnan(values)
+
+    truths = _truth_words(distinct, values, is_word)
+    if truths:
+        kind = _kind_of_truths(truths, values)
+        values[is_word] = [spelling.TRUTHS[word] for word in truths]
+        is_word[:] = False
+    else:
+        kind = _kind_by_majority(distinct, counts, values, is_word)
+    numbers = Numbers(kind, values[cell_of_row], words=np.flatnonzero(is_word[cell_of_row]))
+    if kind != Kind.NUMBER:
+        return numbers
+
+    any_ambiguous = bool(is_ambiguous.any())
+    if any_ambiguous and table.decimal is None:
+        fault = "may have a decimal mark or a thousands separator; set data.decimal to . or ,"
+        raise table.refuse(name, first_true(is_ambiguous[cell_of_row]), fault)
+    filled = distinct.filter(pa.array(is_filled))
+    numbers.doubt, numbers.coded = _second_reading(table, filled, decimal_mark, any_ambiguous)
+    if unit:
+        numbers.kind = Kind.MEASURE
+        numbers.unit = unit
+    return numbers
+
+
+def _set_unit_aside(
+    table: Table, name: str, distinct: pa.Array, counts: np.ndarray
+) -> tuple[pa.Array, str | None]:
+    """Return the cells without their unit, and that unit, if most rows have one and the same.
+
+    A measurement in a few different units is refused. Any other cells come back as they are.
+    """
+    rows = counts.sum()
+    if counts[matches(distinct, _NUMBER_THEN_LETTERS)].sum() <= rows / 2:
+        return distinct, None
+    amounts = notation.split_units(distinct)
+    tally = notation.tally_units(amounts.units, counts)
+    units = list(tally)
+    rows_with_unit = sum(tally.values())
+    if len(units) == 1 and rows_with_unit >= 0.5 * rows:
+        return amounts.numbers, units[0]
+
+    # Levels such as 1a, 1b and 2a have few values for each "unit", and a measurement has many.
+    is_measurement = np.count_nonzero(counts) >= max(10, 3 * len(units))
+    if is_measurement and 1 < len(units) <= 4 and rows_with_unit >= 0.8 * rows:
+        raise InputError(
+            f"{table.source}, column {spelling.quote(name)}: the cells have the units "
+            f"{spelling.listed(units)}; convert them to one, or list the "
+            "column in data.categorical or data.drop"
+        )
+    return distinct, None
+
+
+class _Converted(NamedTuple):
+    """A column's distinct cells as numbers, in the notation that `_convert` chose."""
+
+    #: NaN stands for a cell that is no number in that notation.
+    values: np.ndarray
+    decimal_mark: str
+    #: The cells, such as 1,234, that the column leaves open to be read with the other mark.
+    is_ambiguous: np.ndarray
+
+
+def _convert(table: Table, normalized: pa.Array, counts: np.ndarray) -> _Converted:
+    """Convert cells in the notation that fits most rows. In a tie, that is the table's."""
+    fits = {mark: notation.are_numbers(normalized, mark) for mark in (".", ",")}
+    decimal_mark = max(fits, key=lambda mark: (counts[fits[mark]].sum(), mark == table.decimal))
+    is_number = fits[decimal_mark]
+
+    # Percentages do not mix with plain numbers. Whichever are fewer count as words.
+    is_percentage = mask(pc.ends_with(normalized, "%"))
+    if counts[is_number & is_percentage].sum() > counts[is_number].sum() / 2:
+        is_number = is_number & is_percentage
+    else:
+        is_number = is_number & ~is_percentage
+
+    digits = normalized.filter(pa.array(is_number))
+    digits = pc.replace_substring_regex(digits, f"[^-+0-9eE{decimal_mark}]", "")
+    digits = pc.replace_substring(digits, ",", ".")
+    values = np.full(len(normalized), np.nan)
+    values[is_number] = mask(digits.cast(pa.float64()))
+    values[is_percentage] /= 100
+    values[among(normalized, _INFINITIES)] = np.inf
+
+    is_ambiguous = is_number & fits["."] & fits[","] & matches(normalized, "[.,]")
+    some_cell_decides = not np.array_equal(fits["."], fits[","])
+    if some_cell_decides and not table.guessed:
+        is_ambiguous[:] = False
+    return _Converted(values, decimal_mark, is_ambiguous)
+
+
+def _truth_words(distinct: pa.Array, values: np.ndarray, is_word: np.ndarray) -> list[str]:
+    """Return the words in lower case, if the column holds only truth values. Otherwise none."""
+    if not is_word.any() or (is_word & ~among(distinct, spelling.TRUTHS)).any():
+        return []
+    words = [word.lower() for word in distinct.filter(pa.array(is_word)).to_pylist()]
+    if words in (["f"], ["t"], ["n"], ["y"]):  # a lone F may well be a sex
+        return []
+    if not np.isin(values[~np.isnan(values)], (0, 1)).all():  # and a 7 is no truth value
+        return []
+    return words
+
+
+def _kind_of_truths(words: list[str], values: np.ndarray) -> Kind:
+    """Judge a column of truth values. If some are written as 0 and 1, it is one of numbers."""
+    if not np.isnan(values).all():
+        return Kind.NUMBER
+    if all(word in spelling.BOOLEANS for word in words):
+        return Kind.BOOLEAN
+    return Kind.ANSWER
+
+
+def _kind_by_majority(
+    distinct: pa.Array, counts: np.ndarray, values: np.ndarray, is_word: np.ndarray
+) -> Kind:
+    """Judge a column by most of its cells. A few stray words leave it one of numbers."""
+    if not is_word.any():
+        return Kind.NUMBER
+    is_number = ~np.isnan(values)
+    filled_rows = counts[is_number | is_word].sum()
+    if counts[notation.are_dates(distinct)].sum() >= _MIN_DATE_SHARE * filled_rows:
+        return Kind.DATE
+    words_fill_most_rows = counts[is_number].sum() < counts[is_word].sum()
+    words_are_as_varied = is_number.sum() <= is_word.sum()
+    if words_fill_most_rows and words_are_as_varied:
+        return Kind.TEXT
+    return Kind.NUMBER
+
+
+class _SecondReading(NamedTuple):
+    """What `_second_reading` found, for the two fields of `Numbers` that have these names."""
+
+    doubt: Doubt | None
+    coded: bool = False
+
+
+def _second_reading(
+    table: Table, filled: pa.Array, decimal_mark: str, any_ambiguous: bool
+) -> _SecondReading:
+    """Look for another ordinary way to read numbers, given the distinct cells that are filled."""
+    stated_mark = table.reading.decimal
+    file_has_decimal_commas = table.decimal == "," and not table.guessed
+
+    ticked_lists = 0 if stated_mark == "," else notation.count_ticked_lists(filled)
+    if ticked_lists and file_has_decimal_commas:
+        return _SecondReading(Doubt.COMMA if ticked_lists > 2 else None)
+    if ticked_lists:
+        return _SecondReading(None if stated_mark else Doubt.TICKS, coded=True)
+
+    if matches(filled, r"^0\d").any():
+        if matches(filled, r"^\d+$").all():
+            return _SecondReading(Doubt.ZEROS, coded=True)
+        return _SecondReading(Doubt.PADDED)
+
+    comma_is_confirmed = stated_mark == "," or file_has_decimal_commas
+    if decimal_mark == "," and not comma_is_confirmed and matches(filled, ",").any():
+        return _SecondReading(Doubt.COMMA)
+    if decimal_mark == "." and table.guessed and any_ambiguous:
+        return _SecondReading(Doubt.GROUPED)
+    return _SecondReading(None)
