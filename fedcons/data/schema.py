@@ -1,21 +1,29 @@
-"""The agreed preparation, and applying it to a site's rows."""
+"""The agreed preparation, and applying it to a site's rows.
+
+Pickled models hold a `Schema` and its `Column`s, so these keep their module, names and fields.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
 
 from fedcons.data.cells import LARGEST, read_levels, require_numbers
-from fedcons.data.matrices import blocks, dense_from_columns, rescale, select_columns
+from fedcons.data.matrices import (
+    Entries,
+    blocks,
+    dense_from_columns,
+    rescale,
+    select_columns,
+    sparse_from_columns,
+)
 from fedcons.data.spelling import Matcher, listed, number_in, quote
 from fedcons.data.table import Arrays, Matrix, Rows, Table
 from fedcons.errors import InputError
 
-if TYPE_CHECKING:
-    from fedcons.data.formula.design import Design
-
+#: What a term's name calls the level that missing cells make.
 MISSING_LEVEL = "(missing)"
 #: With more levels than this in all, the prepared rows are sparse.
 DENSE_LEVELS = 256
@@ -23,6 +31,8 @@ DENSE_LEVELS = 256
 
 @dataclass
 class Column:
+    """A feature as the sites agreed on it: numbers, or text with a term for each level."""
+
     name: str
     #: None for a numeric column. A last level of None is the missing value.
     levels: list[str | None] | None = None
@@ -30,140 +40,199 @@ class Column:
     unit: str | None = None
 
     @property
+    def level_names(self) -> list[str]:
+        """The levels, with a name for the missing value too."""
+        return [MISSING_LEVEL if level is None else level for level in self.levels or ()]
+
+    @property
     def terms(self) -> list[str]:
+        """The names of its terms, such as "age", or "sex=F" and "sex=M"."""
         if self.levels is None:
             return [self.name]
-        return [f"{self.name}={MISSING_LEVEL if v is None else v}" for v in self.levels]
+        return [f"{self.name}={level}" for level in self.level_names]
 
     @property
     def is_numbered(self) -> bool:
-        return all(v is not None and number_in(v) is not None for v in self.levels or ())
+        """Whether every level spells a number."""
+        levels = self.levels or ()
+        return all(level is not None and number_in(level) is not None for level in levels)
+
+
+class FormulaDesign(Protocol):
+    """What a schema, and whoever stores it, needs of a formula that makes its terms.
+
+    `formula.design.Design` provides it, and explains the fields. That class is built on a schema
+    of its input columns, so this module does not import it.
+    """
+
+    formula: str
+    inputs: "Schema"
+    reduced: bool
+    moments: dict[str, list[float]]
+
+    def build(self, table: Table | None = None) -> tuple[list[str], Matrix]:
+        """Return the terms' names, and their values in the table's rows."""
+        ...
 
 
 @dataclass
 class Schema:
-    """A term is a numeric column or one level. It is prepared as (value − centre) / scale."""
+    """How rows become the matrix that a model is fitted to. Every site has the same one.
+
+    `prepare` makes it from what the sites agree on, and a saved model keeps it for new rows. A
+    term is a numeric column or one level, and is prepared as (value − centre) / scale.
+    """
 
     columns: list[Column]
-    #: For each term. A missing number takes the mean.
+    #: These three have an entry for each term, once `agree_on_moments` has filled them in. A
+    #: missing number takes the mean.
     means: np.ndarray = field(default_factory=lambda: np.zeros(0))
     centres: np.ndarray = field(default_factory=lambda: np.zeros(0))
     scales: np.ndarray = field(default_factory=lambda: np.zeros(0))
-    #: For LIBSVM, the lowest index. Each column is named for its own.
+    #: For LIBSVM, the index that the files count from. Each column is named for its own index.
     first_index: int | None = None
-    #: With a formula, it makes the columns, which are all numeric.
-    design: "Design | None" = None
+    #: A formula, if there is one. It makes the columns, which are then all numeric.
+    design: FormulaDesign | None = None
 
     @property
     def inputs(self) -> "Schema":
-        """The columns that a file must have."""
+        """The schema of the columns that a file must have, which a formula's terms are not."""
         return self.design.inputs if self.design else self
 
     @property
     def terms(self) -> list[str]:
+        """The name of each column of the matrix."""
         if self.first_index is not None:  # there can be millions, and none has levels
             return [column.name for column in self.columns]
         return [term for column in self.columns for term in column.terms]
 
     @property
     def numeric(self) -> np.ndarray:
-        """For each term, whether it is no level."""
+        """For each term, whether it is a numeric column and not a level."""
         if self.first_index is not None:
             return np.ones(len(self.columns), dtype=bool)
-        sizes = [len(column.levels or "1") for column in self.columns]
-        return np.repeat([column.levels is None for column in self.columns], sizes)
+        is_numeric = [column.levels is None for column in self.columns]
+        term_counts = [len(column.levels) if column.levels else 1 for column in self.columns]
+        return np.repeat(is_numeric, term_counts)
 
     @property
     def positions(self) -> np.ndarray:
-        """Of the terms in an array, which has gaps if unused LIBSVM indices were left out."""
+        """Where each column is in an array. They skip the LIBSVM indices that were left out."""
         if self.first_index is None:
             return np.arange(len(self.columns))
         return np.array([int(column.name) for column in self.columns]) - self.first_index
 
-    def values(self, rows: Rows, numbers: dict[str, np.ndarray] | None = None) -> Matrix:
-        """The terms in their own units, with NaN for missing numbers. Arrays are not copied.
+    def names_in(self, table: Table) -> list[str]:
+        """Return a table's own name for each column. A table that lacks one is refused."""
+        own_names = list(table.columns)
+        matcher = Matcher(own_names)
+        found = []
+        lacking = []
+        for column in self.columns:
+            position = matcher.find(column.name)
+            if position is None:
+                lacking.append(column.name)
+            else:
+                found.append(own_names[position])
+        if lacking:
+            hint = "" if table.has_header else " (it has no header)"
+            raise InputError(f"{table.source} lacks the column {listed(lacking)}{hint}; add it")
+        return found
 
-        `numbers` holds columns that have been parsed already. It and the table give them up.
+    def values(self, rows: Rows, numbers: dict[str, np.ndarray] | None = None) -> Matrix:
+        """Return the terms in their own units, with NaN for missing numbers.
+
+        Arrays are not copied. `numbers` holds a table's columns that have been parsed already. To
+        save memory, each is removed from there and from the table as soon as it is in the matrix.
         """
         if isinstance(rows, Arrays):
             return self._from_arrays(rows)
-        return self.design.build(rows)[1] if self.design else self._from_table(rows, numbers or {})
-
-    def names_in(self, table: Table) -> list[str]:
-        """A table's own name for each column."""
-        names, own = list(table.columns), Matcher(list(table.columns))
-        found = [own.find(column.name) for column in self.columns]
-        if lacking := [c.name for c, at in zip(self.columns, found, strict=True) if at is None]:
-            hint = "" if table.has_header else " (it has no header)"
-            raise InputError(f"{table.source} lacks the column {listed(lacking)}{hint}; add it")
-        return [names[at or 0] for at in found]
-
-    def _from_table(self, table: Table, numbers: dict[str, np.ndarray]) -> Matrix:
-        names = self.names_in(table)
-        sizes = [len(column.terms) for column in self.columns]
-        starts, rows = np.cumsum([0, *sizes]).tolist(), len(table)
-
-        def each_column() -> Iterator[tuple[np.ndarray, np.ndarray]]:
-            for column, name, start in zip(self.columns, names, starts, strict=False):
-                place = np.broadcast_to(start, rows)
-                if column.levels is not None:
-                    codes = level_codes(table, name, column.levels)
-                    yield place + np.maximum(codes, 0), codes >= 0
-                elif name in numbers:
-                    table.release(name)
-                    yield place, numbers.pop(name)
-                else:
-                    yield place, require_numbers(table, name, "correct it", unit=column.unit)
-
-        if sum(len(column.levels or ()) for column in self.columns) <= DENSE_LEVELS:
-            return dense_from_columns(each_column(), rows, starts[-1])
-        values, places = np.zeros((rows, len(sizes))), np.zeros((rows, len(sizes)), dtype=np.int32)
-        for index, column in enumerate(each_column()):
-            places[:, index], values[:, index] = column
-        bounds = np.arange(rows + 1) * len(sizes)
-        return sparse.csr_array((values.ravel(), places.ravel(), bounds), (rows, starts[-1]))
-
-    def _from_arrays(self, arrays: Arrays) -> Matrix:
-        features, width = arrays.features, len(self.columns)
-        if self.design or not self.numeric.all():
-            raise InputError(f"{arrays.source} has no column names, which this model needs")
-        if arrays.indexed and self.first_index is None:
-            raise InputError(f"{arrays.source} is a LIBSVM file, but the training files were not")
-        if arrays.indexed:
-            features = select_columns(features, self.positions + (self.first_index or 0))
-        elif features.shape[1] == self.positions[-1] + 1 != width:
-            features = select_columns(sparse.csr_array(features), self.positions)
-        if features.shape[1] != width:
-            raise InputError(f"{arrays.source} has {features.shape[1]} features, not {width}")
-        for rows, block in blocks(features):
-            values = block.data if sparse.issparse(block) else block
-            if not np.abs(values).max(initial=0) <= LARGEST and (np.abs(values) > LARGEST).any():
-                row, column = (at[0] for at in (abs(block) > LARGEST).nonzero())
-                place = f"{arrays.extras.unit} {arrays.extras.lines[rows][row]}"
-                raise InputError(
-                    f"{arrays.source}, {place}, column {quote(self.columns[column].name)}: a value "
-                    "is infinite or too large; correct it"
-                )
-        return features
+        if self.design:
+            _, values = self.design.build(rows)
+            return values
+        return self._from_table(rows, numbers or {})
 
     def fill(self, values: Matrix) -> Matrix:
-        """Put the means in place of missing values."""
+        """Put the means in place of missing values, and return the same matrix."""
         if sparse.issparse(values):
-            if (gaps := np.isnan(values.data)).any():
-                values.data[gaps] = self.means[values.indices[gaps]]
+            missing = np.isnan(values.data)
+            if missing.any():
+                values.data[missing] = self.means[values.indices[missing]]
             return values
         for _, block in blocks(values):
-            if np.isnan(block.sum()):
+            if np.isnan(block.sum()):  # a quick way to pass over a block that has no NaN
                 np.copyto(block, self.means, where=np.isnan(block))
         return values
 
     def standardize(self, values: Matrix) -> Matrix:
+        """Centre and scale the terms, in place where that is possible."""
         return rescale(values, self.centres, self.scales)
+
+    def _from_table(self, table: Table, numbers: dict[str, np.ndarray]) -> Matrix:
+        entries = self._entries(table, self.names_in(table), numbers)
+        width = sum(len(column.terms) for column in self.columns)
+        levels = sum(len(column.levels or ()) for column in self.columns)
+        if levels <= DENSE_LEVELS:
+            return dense_from_columns(entries, len(table), width)
+        return sparse_from_columns(entries, len(self.columns), len(table), width)
+
+    def _entries(
+        self, table: Table, names: list[str], numbers: dict[str, np.ndarray]
+    ) -> Iterator[Entries]:
+        """Encode the columns one at a time, so that only one is held beside the matrix."""
+        start = 0
+        for column, name in zip(self.columns, names, strict=True):
+            first_term = np.broadcast_to(start, len(table))
+            if column.levels is not None:
+                # A row gets 1 in its level's term. An unknown level puts 0 in the first term.
+                codes = level_codes(table, name, column.levels)
+                yield Entries(first_term + np.maximum(codes, 0), codes >= 0)
+            elif name in numbers:
+                table.release(name)
+                yield Entries(first_term, numbers.pop(name))
+            else:
+                yield Entries(
+                    first_term, require_numbers(table, name, "correct it", unit=column.unit)
+                )
+            start += len(column.terms)
+
+    def _from_arrays(self, arrays: Arrays) -> Matrix:
+        if self.design or not self.numeric.all():
+            raise InputError(f"{arrays.source} has no column names, which this model needs")
+        features = arrays.features
+        width = len(self.columns)
+        if arrays.indexed:
+            if self.first_index is None:
+                raise InputError(
+                    f"{arrays.source} is a LIBSVM file, but the training files were not"
+                )
+            features = select_columns(features, self.positions + self.first_index)
+        elif features.shape[1] != width and features.shape[1] == self.positions[-1] + 1:
+            # The array still has the LIBSVM indices that were left out in training.
+            features = select_columns(sparse.csr_array(features), self.positions)
+        if features.shape[1] != width:
+            raise InputError(f"{arrays.source} has {features.shape[1]} features, not {width}")
+        self._refuse_huge_values(arrays, features)
+        return features
+
+    def _refuse_huge_values(self, arrays: Arrays, features: Matrix) -> None:
+        for rows, block in blocks(features):
+            values = block.data if sparse.issparse(block) else block
+            if np.abs(values).max(initial=0) <= LARGEST:
+                continue
+            if not (np.abs(values) > LARGEST).any():  # the maximum was a missing value's NaN
+                continue
+            huge_rows, huge_columns = (abs(block) > LARGEST).nonzero()
+            line = arrays.extras.line_of((rows.start or 0) + huge_rows[0])
+            name = self.columns[huge_columns[0]].name
+            raise InputError(
+                f"{arrays.source}, {line}, column {quote(name)}: a value "
+                "is infinite or too large; correct it"
+            )
 
 
 def level_codes(table: Table, name: str, agreed: list[str | None]) -> np.ndarray:
-    """Each row's position among the agreed levels, or -1 for a level that is not there."""
-    own, matcher = read_levels(table, name), Matcher([v for v in agreed if v is not None], True)
-    found = (matcher.find(spelling) for spelling in own.spellings)
-    missing = len(agreed) - 1 if agreed[-1] is None else -1
-    return own.mapped((-1 if at is None else at for at in found), missing)
+    """Return each row's position among the agreed levels, or -1 for a level that is not there."""
+    named_levels = [level for level in agreed if level is not None]
+    missing_code = len(agreed) - 1 if agreed[-1] is None else -1
+    return read_levels(table, name).positions_in(named_levels, missing_code)
