@@ -16,7 +16,7 @@ from fedcons.data.cells import read_levels
 from fedcons.data.extras import read_extras
 from fedcons.data.prepared import Prepared, Shard
 from fedcons.data.roles import Roles
-from fedcons.data.rows import complete, labelled, target_name, with_target
+from fedcons.data.rows import complete_rows, labelled, target_name, with_target
 from fedcons.data.schema import Column, Schema
 from fedcons.data.spelling import key, listed, quote, tidy
 from fedcons.data.table import Arrays, Rows, Table
@@ -80,7 +80,7 @@ def prepare(network: Network, rows: Rows, roles: Roles) -> Prepared:
         rows = with_target(rows, name, roles)
     roles = _agree_on_extras(network, table := labelled(rows), roles, name)
     with network.together():
-        rows = complete(rows, roles)
+        rows = complete_rows(rows, roles)
     nameless = (
         None if table.has_header else int(network.max(Purpose.COLUMNS, table.filled_width)[0])
     )
@@ -144,7 +144,7 @@ def prepare_held_out(prepared: Prepared, rows: Rows, roles: Roles, strict: bool 
     name = target_name(rows, tidy(target.name) if isinstance(rows, Table) else -1)
     if roles.sample_weight is not None and not labelled(rows).present([roles.sample_weight]):
         roles = replace(roles, sample_weight=None)
-    rows = complete(with_target(rows, name, roles), roles, schema.inputs)
+    rows = complete_rows(with_target(rows, name, roles), roles, schema.inputs)
     table = labelled(rows)
     y, extras = target.encode(table, name, roles.rule), read_extras(table, roles.extras)
     shard = Shard.of(schema.standardize(schema.fill(schema.values(rows))), y, extras)

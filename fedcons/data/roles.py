@@ -1,4 +1,4 @@
-"""What the recipe says of the columns."""
+"""What the recipe says of the columns: the role of each, and how the rows are to be prepared."""
 
 import math
 from dataclasses import dataclass, field
@@ -8,47 +8,68 @@ import numpy as np
 
 from fedcons.errors import InputError
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # it loads formulaic and pandas, which only a run with a formula needs
     from fedcons.data.formula.parsing import Formula
 
+#: A column as a recipe gives it: by name, or by position.
 Name = str | int
+#: The target, unless the recipe names another.
+LAST_COLUMN = -1
 
 
 class TargetRule(Protocol):
-    """What a model asks of its target."""
+    """What a kind of model asks of its target. The losses in `models` provide it."""
 
+    #: Whether the target is a class, and not a number.
     classifies: bool
     #: Whether the target is an event that ends a follow-up time.
     timed: bool
+    #: What an error says of a value that the model refuses.
     refusal: str
 
-    def refuses(self, y: np.ndarray) -> np.ndarray: ...
+    def refuses(self, y: np.ndarray) -> np.ndarray:
+        """Return, for each value, whether the model cannot take it."""
+        ...
 
 
 @dataclass
 class Limits:
-    """What a site of a study asks before it takes part."""
+    """What a site of a study asks before it takes part, so that its sums show no single row.
+
+    The fields are the recipe's `site` keys. The defaults ask nothing.
+    """
 
     min_rows: int = 0
+    #: A level or a class is named to other sites only if this many rows have it.
     min_count: int = 1
     max_terms_per_row: float = math.inf
 
     def require(self, rows: int, terms: int = 0) -> None:
-        """The other sites hear the key, and not the count."""
+        """Refuse to go on with too few rows. The other sites hear the key, and not the count."""
+        nonzero_rows = max(rows, 1e-9)  # an infinite limit times 0 would be NaN
         if rows < self.min_rows:
             fault = f"has fewer rows than its site.min_rows={self.min_rows}, and takes no part"
-        elif terms > self.max_terms_per_row * max(rows, 1e-9):
-            fault = f"has too few rows for {terms:,} terms under its "
-            fault += f"site.max_terms_per_row={self.max_terms_per_row:g}, and takes no part"
+        elif terms > self.max_terms_per_row * nonzero_rows:
+            fault = (
+                f"has too few rows for {terms:,} terms under its "
+                f"site.max_terms_per_row={self.max_terms_per_row:g}, and takes no part"
+            )
         else:
             return
-        raise InputError(f"this site, with {rows:,} row(s), {fault}", f"this site {fault}")
+        raise InputError(f"this site, with {rows:,} row(s), {fault}", public=f"this site {fault}")
 
 
 @dataclass
 class Roles:
+    """All that `prepare` needs of the recipe, which this package cannot import.
+
+    `training` makes it. But for `rule` and `limits`, each field is the recipe's `data` or `model`
+    key of the same name.
+    """
+
     rule: TargetRule
-    target: Name = -1
+    target: Name = LAST_COLUMN
+    #: The labels that count as the event. All others are then one class.
     positive: list[str] | None = None
     sample_weight: Name | None = None
     drop: list[Name] = field(default_factory=list)
@@ -58,10 +79,15 @@ class Roles:
     exposure: Name | None = None
     offset: Name | None = None
     formula: "Formula | None" = None
+    #: What to do about a missing value: "mean", "drop" or "refuse".
     missing: str = "mean"
+    #: By column, the level that comes first.
     reference: dict[str, str] = field(default_factory=dict)
+    #: By column, all of its levels, so that none has to be sent.
     levels: dict[str, list[str]] = field(default_factory=dict)
+    #: A site sends a level's name only if this many of its rows have it.
     min_count: int = 1
+    #: None standardizes tables, and leaves arrays as they are.
     standardize: bool | None = None
     intercept: bool = True
     #: The L2 penalty, or None for 1/rows. A column that it dwarfs needs no scaling up.
@@ -70,13 +96,17 @@ class Roles:
 
     @property
     def extras(self) -> dict[str, Name]:
-        """The columns that are neither the target nor features, by their keys."""
-        named = {"data.sample_weight": self.sample_weight, "data.time": self.time}
-        named |= {"model.exposure": self.exposure, "model.offset": self.offset}
-        return {key: name for key, name in named.items() if name is not None}
+        """The columns that are neither the target nor features, by the keys that name them."""
+        by_option = {
+            "data.sample_weight": self.sample_weight,
+            "data.time": self.time,
+            "model.exposure": self.exposure,
+            "model.offset": self.offset,
+        }
+        return {option: name for option, name in by_option.items() if name is not None}
 
     @property
     def as_levels(self) -> list[Name]:
         """The columns that are categories, whatever they look like."""
-        coded = self.formula.categorical if self.formula else []
-        return [*self.categorical, *self.reference, *self.levels, *coded]
+        in_formula = self.formula.categorical if self.formula else []
+        return [*self.categorical, *self.reference, *self.levels, *in_formula]

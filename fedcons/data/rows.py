@@ -4,46 +4,58 @@ import numpy as np
 
 from fedcons import notes
 from fedcons.data.cells import Doubt, read_levels, read_numbers, require_numbers
-from fedcons.data.extras import lack_extras
-from fedcons.data.roles import Name, Roles
+from fedcons.data.extras import rows_lacking_extras
+from fedcons.data.roles import LAST_COLUMN, Name, Roles
 from fedcons.data.schema import Schema
 from fedcons.data.spelling import quote
-from fedcons.data.table import Arrays, Rows, Table
+from fedcons.data.table import Arrays, Rows, Table, first_true
 from fedcons.errors import InputError
 
+#: What an error says of a missing value, under data.missing=refuse.
 MISSING_REFUSED = "is missing, and data.missing=refuse; fill it in, or choose drop or mean"
+#: The warning for each doubt about a numeric target. A regression's target is never read as
+#: levels, so what might be ticked boxes is read with a decimal comma.
+_TARGET_WARNINGS = {
+    Doubt.COMMA: Doubt.COMMA.value,
+    Doubt.TICKS: Doubt.COMMA.value,
+    Doubt.GROUPED: Doubt.GROUPED.value,
+}
 
 
 def labelled(rows: Rows) -> Table:
+    """Return the table that holds the target and the extra columns."""
     return rows.extras if isinstance(rows, Arrays) else rows
 
 
 def target_name(rows: Rows, wanted: Name) -> str:
+    """Return this site's name for the column that data.target gives. Arrays call theirs "y"."""
     if isinstance(rows, Table):
         return rows.name_of(wanted, "data.target")
     if "y" not in rows.extras.columns:
         raise InputError(f"{rows.source} must hold the arrays X and y, and has no y")
-    if wanted not in (-1, "y"):
+    if wanted not in (LAST_COLUMN, "y"):
         raise InputError(f"data.target is for tables, and {rows.source} has its own target")
     return "y"
 
 
 def with_target(rows: Rows, name: str, roles: Roles) -> Rows:
+    """Return the rows that have a target. The rest are dropped with a warning, or refused."""
     table = labelled(rows)
     if roles.rule.classifies:
-        present = read_levels(table, name, labels=True).codes >= 0
+        lacking = read_levels(table, name, labels=True).codes < 0
     else:
         numbers = read_numbers(table, name)
-        present = ~np.isnan(numbers.values)
-        present[numbers.words] = True
-        if numbers.doubt in (Doubt.COMMA, Doubt.GROUPED, Doubt.TICKS):
-            doubt = Doubt.GROUPED if numbers.doubt == Doubt.GROUPED else Doubt.COMMA
-            notes.own(f"{rows.source}: the target {quote(name)} {doubt.value}", name)
-    if not present.all():
+        lacking = np.isnan(numbers.values)
+        lacking[numbers.words] = False  # a word is not missing, and is refused later
+        if numbers.doubt in _TARGET_WARNINGS:
+            warning = _TARGET_WARNINGS[numbers.doubt]
+            notes.own(f"{rows.source}: the target {quote(name)} {warning}", name)
+
+    if lacking.any():
         if roles.missing == "refuse":
-            raise table.refuse(name, int(present.argmin()), MISSING_REFUSED)
-        notes.own(f"{rows.source}: dropped {(~present).sum():,} row(s) without a target", name)
-        rows = rows.take(present.nonzero()[0])
+            raise table.refuse(name, first_true(lacking), MISSING_REFUSED)
+        notes.own(f"{rows.source}: dropped {lacking.sum():,} row(s) without a target", name)
+        rows = rows.take(np.flatnonzero(~lacking))
     if not len(rows):
         raise InputError(
             f"{rows.source} has no rows with a target; give this site data or remove it"
@@ -51,22 +63,36 @@ def with_target(rows: Rows, name: str, roles: Roles) -> Rows:
     return rows
 
 
-def complete(rows: Rows, roles: Roles, schema: Schema | None = None) -> Rows:
-    """Carry out data.missing for the extra columns, for arrays, and for the columns of `schema`."""
+def complete_rows(rows: Rows, roles: Roles, schema: Schema | None = None) -> Rows:
+    """Drop or refuse the rows that have a missing value, if data.missing says so.
+
+    This looks at the extra columns, at the features of arrays, and at a table's columns that are
+    in `schema`. In training there is no schema yet, and `agree_on_columns` sees to those.
+    """
     if roles.missing == "mean":
         return rows
-    table, gaps = labelled(rows), np.zeros(len(rows), dtype=bool)
-    if isinstance(rows, Arrays):
-        gaps |= np.isnan(rows.features @ np.zeros(rows.features.shape[1]))
-    elif schema:
-        for column, name in zip(schema.columns, schema.names_in(rows), strict=True):
-            if column.levels:
-                gaps |= read_levels(rows, name).codes < 0
-            else:
-                gaps |= np.isnan(require_numbers(rows, name, "correct it", unit=column.unit))
-    if roles.missing == "refuse" and gaps.any():
-        place = f"{rows.source}, {table.unit} {table.lines[gaps.argmax()]}"
+    table = labelled(rows)
+    lacking = _rows_lacking_features(rows, schema)
+    if roles.missing == "refuse" and lacking.any():
+        place = f"{rows.source}, {table.line_of(first_true(lacking))}"
         raise InputError(f"{place}: a value {MISSING_REFUSED}")
     if roles.missing == "drop":
-        gaps |= lack_extras(table, roles.extras)
-    return rows.take(np.flatnonzero(~gaps)) if gaps.any() else rows
+        lacking |= rows_lacking_extras(table, roles.extras)
+    if lacking.any():
+        return rows.take(np.flatnonzero(~lacking))
+    return rows
+
+
+def _rows_lacking_features(rows: Rows, schema: Schema | None) -> np.ndarray:
+    if isinstance(rows, Arrays):
+        # A NaN survives the product, which needs no large temporary and suits sparse rows too.
+        return np.isnan(rows.features @ np.zeros(rows.features.shape[1]))
+    lacking = np.zeros(len(rows), dtype=bool)
+    if schema is None:
+        return lacking
+    for column, name in zip(schema.columns, schema.names_in(rows), strict=True):
+        if column.levels:
+            lacking |= read_levels(rows, name).codes < 0
+        else:
+            lacking |= np.isnan(require_numbers(rows, name, "correct it", unit=column.unit))
+    return lacking
