@@ -1,9 +1,7 @@
 """A formula with all that it has learnt from the sites, and its terms for a table's rows."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,128 +12,203 @@ from scipy import sparse
 
 from fedcons import notes
 from fedcons.data.cells import LARGEST, require_numbers
-from fedcons.data.formula.factors import Scope, Value, refuse
-from fedcons.data.formula.parsing import code_of, expand, parse
-from fedcons.data.schema import DENSE_LEVELS, MISSING_LEVEL, Schema, level_codes
+from fedcons.data.formula.factors import Evaluator, Moments, MomentSource, Value, formula_error
+from fedcons.data.formula.parsing import code_of, expand, factors_of, parse
+from fedcons.data.schema import DENSE_LEVELS, Column, Schema, level_codes
 from fedcons.data.spelling import Matcher, quote
-from fedcons.data.table import MAX_COLUMNS, Matrix, Table
+from fedcons.data.table import MAX_COLUMNS, Matrix, Table, first_true
 from fedcons.errors import InputError
 from fedcons.network.purposes import Purpose
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # prediction builds terms too, and should not have to load the transports
     from fedcons.network.exchange import Network
-
-Moments = Callable[[str, np.ndarray], list[float]]
-
-
-def _width(value: Value) -> int:
-    if isinstance(value, dict):
-        return len(value)
-    return len(value.categories) if hasattr(value, "categories") else math.prod(value.shape[1:])
 
 
 @dataclass
 class Design:
+    """A formula that is ready to turn rows into terms, in the same way at every site.
+
+    `prepare` makes it and calls `learn`, and a saved model makes it again from model.json. Pickled
+    models hold it, so it keeps its module, name and fields.
+    """
+
     formula: str
     #: The columns that it is made from, with their levels and means.
     inputs: Schema
     #: Whether categories are compared with their first level, as they are beside an intercept.
     reduced: bool
-    #: For each expression that is centred or scaled: its mean, squared deviations and rows.
+    #: The fields of `Moments` for each expression that is centred or scaled, as they are stored.
     moments: dict[str, list[float]] = field(default_factory=dict)
-
-    def _terms(self) -> list[Term]:
-        terms = expand(self.formula, [column.name for column in self.inputs.columns])[1]
-        return [term for term in terms if term.degree or str(term) != "1"]
-
-    def _factors(self, table: Table | None, moments: Moments) -> dict[str, Value]:
-        """Without a table, for no rows."""
-        columns = self.inputs.columns
-        names, own = Matcher([c.name for c in columns]), table and self.inputs.names_in(table)
-        means = dict(zip(self.inputs.terms, self.inputs.means, strict=True))
-        coded = {names.find(name) for name in parse(self.formula).categorical}
-
-        @cache
-        def read(at: int) -> Value:
-            column = columns[at]
-            if column.levels is None:
-                if not (table and own):
-                    return np.zeros(0)
-                values = require_numbers(table, own[at], "correct it", unit=column.unit)
-                return np.where(np.isnan(values), means[column.name], values)
-            codes = (
-                level_codes(table, own[at], column.levels) if table and own else np.zeros(0, int)
-            )
-            if unknown := int((codes < 0).sum()):
-                fault = f"{unknown:,} row(s) have a level of {quote(column.name)} that the model"
-                notes.own(f"{fault} lacks, and count as its reference level", column.name)
-            levels = [MISSING_LEVEL if level is None else level for level in column.levels]
-            return pd.Categorical.from_codes(codes, levels)
-
-        def column(name: str, as_levels: bool) -> Value:
-            if (at := names.find(name)) is None:
-                raise refuse(f"the column {quote(name)} was left out, or has another role")
-            return read(at)
-
-        scope, found = Scope(column, moments), {}
-        for factor in {f: None for term in self._terms() for f in term.factors}:
-            if code := code_of(factor):
-                # Beside C(x), a plain x of numbers is still those numbers.
-                at = names.find(factor.expr)
-                found[factor.expr] = scope.evaluate(code)
-                if at is not None and at in coded:
-                    with_numbers = columns[at].is_numbered
-                    found[factor.expr] = scope.evaluate(f"I({code})" if with_numbers else code)
-        return found
 
     def learn(self, network: "Network", table: Table) -> None:
         """Pool the moments that the formula needs. All agents call it together."""
 
-        def moments(code: str, values: np.ndarray) -> list[float]:
+        def pool_once(code: str, values: np.ndarray) -> Moments:
             if code not in self.moments:
-                values = values[np.abs(values) <= LARGEST]  # the rest are refused by their rows
-                rows, total = network.sum(Purpose.MOMENTS, len(values), values.sum())
-                mean = total / max(rows, 1)
-                (squares,) = network.sum(Purpose.MOMENTS, np.sum((values - mean) ** 2))
-                self.moments[code] = [mean, squares, rows]
-            return self.moments[code]
+                self.moments[code] = list(_pool_moments(network, values))
+            return Moments(*self.moments[code])
 
-        self._factors(table if len(table) else None, moments)
+        self._evaluate_factors(table if len(table) else None, pool_once)
 
     def build(self, table: Table | None = None) -> tuple[list[str], Matrix]:
-        """The terms' names, and their values in the table's rows."""
-        table = table if table else None
-        factors = self._factors(table, lambda code, values: self.moments[code])
-        widths, terms = {name: _width(value) for name, value in factors.items()}, self._terms()
-        most = sum(math.prod(widths.get(f.expr, 1) for f in term.factors) for term in terms)
-        if most > MAX_COLUMNS:
-            raise refuse(f"it makes up to {most:,} terms, over the limit of {MAX_COLUMNS:,}")
-        looked_up = [
-            Term(Factor(f.expr, eval_method="lookup") if code_of(f) else f for f in term.factors)
-            for term in terms
-        ]
-        one = [Term([Factor("1", eval_method="literal")])] * self.reduced
-        matrix = SimpleFormula([*one, *looked_up]).get_model_matrix(
-            pd.DataFrame(index=range(len(table or ()))),
+        """Return the terms' names, and their values in the table's rows.
+
+        Without a table, the matrix has no rows. A value that is undefined or huge is refused.
+        """
+        rows = 0 if table is None else len(table)
+        factors = self._evaluate_factors(table if rows else None, self._learnt_moments)
+        terms = self._terms()
+        most_columns = _bound_columns(terms, factors)
+        if most_columns > MAX_COLUMNS:
+            raise formula_error(
+                f"it makes up to {most_columns:,} terms, over the limit of {MAX_COLUMNS:,}"
+            )
+        as_sparse = rows > 0 and most_columns - len(terms) > DENSE_LEVELS
+        names, values = self._multiply_out(terms, factors, rows, as_sparse)
+        if table is not None:
+            _refuse_undefined(table, names, values)
+        return names, values
+
+    def _learnt_moments(self, code: str, values: np.ndarray) -> Moments:
+        return Moments(*self.moments[code])
+
+    def _terms(self) -> list[Term]:
+        """Return the right side's terms without the intercept, which the model keeps apart."""
+        right = expand(self.formula, [column.name for column in self.inputs.columns]).right
+        return [term for term in right if term.degree > 0 or str(term) != "1"]
+
+    def _evaluate_factors(self, table: Table | None, moments: MomentSource) -> dict[str, Value]:
+        """Return each factor's values, by its text. Without a table, they are for no rows."""
+        columns = _InputColumns(self.inputs, table)
+        evaluator = Evaluator(columns.values, moments)
+        made_categorical = [columns.find(name) for name in parse(self.formula).categorical]
+        values = {}
+        for factor in dict.fromkeys(factors_of(self._terms())):
+            code = code_of(factor)
+            if not code:
+                continue
+            column = columns.find(factor.expr)
+            if column is not None and column in made_categorical and column.is_numbered:
+                code = f"I({code})"  # beside C(x), a plain x of numbers is still those numbers
+            values[factor.expr] = evaluator.evaluate(code)
+        return values
+
+    def _multiply_out(
+        self, terms: list[Term], factors: dict[str, Value], rows: int, as_sparse: bool
+    ) -> tuple[list[str], Matrix]:
+        """Have formulaic code the levels and form the products, from the factors' values."""
+        # Given an intercept, formulaic leaves out each first level. Its column is cut off below.
+        intercept = [Term([Factor("1", eval_method="literal")])] if self.reduced else []
+        formula = SimpleFormula([*intercept, *map(_as_lookups, terms)])
+        model_matrix = formula.get_model_matrix(
+            pd.DataFrame(index=range(rows)),
             context=factors,
-            output="sparse" if table and most - len(terms) > DENSE_LEVELS else "numpy",
+            output="sparse" if as_sparse else "numpy",
             na_action="ignore",
         )
-        names, values = list(matrix.model_spec.column_names), matrix.__wrapped__[:, len(one) :]
-        names = names[len(one) :]
-        is_sparse = sparse.issparse(values)
-        values = (
-            sparse.csr_array(values, dtype=float)
-            if is_sparse
-            else np.array(values, float, order="C")
-        )
-        if table and (bad := ~(np.abs(values.data if is_sparse else values) <= LARGEST)).any():
-            places = (
-                (at[bad] for at in sparse.coo_array(values).coords) if is_sparse else bad.nonzero()
+        names = list(model_matrix.model_spec.column_names)[len(intercept) :]
+        values = model_matrix.__wrapped__[:, len(intercept) :]
+        if sparse.issparse(values):
+            return names, sparse.csr_array(values, dtype=float)
+        return names, np.array(values, dtype=float, order="C")
+
+
+class _InputColumns:
+    """A table's columns as a formula sees them: numbers with the mean filled in, or categories.
+
+    Each is read once, when it is first asked for. Without a table, each has no rows.
+    """
+
+    def __init__(self, inputs: Schema, table: Table | None) -> None:
+        self._columns = inputs.columns
+        self._table = table
+        self._matcher = Matcher([column.name for column in inputs.columns])
+        self._own_names = [] if table is None else inputs.names_in(table)
+        self._means = dict(zip(inputs.terms, inputs.means, strict=True))
+        self._read: dict[int, Value] = {}
+
+    def find(self, name: str) -> Column | None:
+        position = self._matcher.find(name)
+        return None if position is None else self._columns[position]
+
+    def values(self, name: str, as_levels: bool) -> Value:
+        """Return a column's values. The schema has already settled whether they are levels."""
+        position = self._matcher.find(name)
+        if position is None:
+            raise formula_error(f"the column {quote(name)} was left out, or has another role")
+        if position not in self._read:
+            self._read[position] = self._read_column(position)
+        return self._read[position]
+
+    def _read_column(self, position: int) -> Value:
+        column = self._columns[position]
+        if self._table is None:
+            if column.levels is None:
+                return np.zeros(0)
+            return pd.Categorical.from_codes(np.zeros(0, dtype=int), column.level_names)
+
+        own_name = self._own_names[position]
+        if column.levels is None:
+            numbers = require_numbers(self._table, own_name, "correct it", unit=column.unit)
+            return np.where(np.isnan(numbers), self._means[column.name], numbers)
+        codes = level_codes(self._table, own_name, column.levels)
+        unknown = np.count_nonzero(codes < 0)
+        if unknown:
+            notes.own(
+                f"{unknown:,} row(s) have a level of {quote(column.name)} that the model lacks, "
+                "and count as its reference level",
+                column.name,
             )
-            row, term = (at[0] for at in places)
-            raise InputError(
-                f"{table.source}, {table.unit} {table.lines[row]}: the term {quote(names[term])} "
-                "is not defined or too large there; correct the row, or model.formula"
-            )
-        return names, values
+        return pd.Categorical.from_codes(codes, column.level_names)
+
+
+def _pool_moments(network: "Network", values: np.ndarray) -> Moments:
+    values = values[np.abs(values) <= LARGEST]  # the rest are refused later, by their rows
+    rows, total = network.sum(Purpose.MOMENTS, len(values), values.sum())
+    mean = total / max(rows, 1)
+    (squared_deviations,) = network.sum(Purpose.MOMENTS, np.sum((values - mean) ** 2))
+    return Moments(mean, squared_deviations, rows)
+
+
+def _bound_columns(terms: list[Term], factors: dict[str, Value]) -> int:
+    """Count the columns that the terms would make if no level were left out as a reference."""
+    widths = {text: _width(value) for text, value in factors.items()}
+    total = 0
+    for term in terms:
+        total += math.prod(widths.get(factor.expr, 1) for factor in term.factors)
+    return total
+
+
+def _width(value: Value) -> int:
+    """Count the columns of one factor."""
+    if isinstance(value, dict):  # a spline's basis
+        return len(value)
+    if hasattr(value, "categories"):
+        return len(value.categories)
+    return math.prod(value.shape[1:])
+
+
+def _as_lookups(term: Term) -> Term:
+    """Make formulaic look up each of a term's factors by its text, so that it evaluates none."""
+    return Term(
+        Factor(factor.expr, eval_method="lookup") if code_of(factor) else factor
+        for factor in term.factors
+    )
+
+
+def _refuse_undefined(table: Table, names: list[str], values: Matrix) -> None:
+    """Refuse the first row in which a term is NaN, infinite or too large."""
+    entries = values.data if sparse.issparse(values) else values
+    is_sound = np.abs(entries) <= LARGEST  # which NaN is not
+    if is_sound.all():
+        return
+    entry = first_true(~is_sound.ravel())
+    if sparse.issparse(values):
+        row = sparse.coo_array(values).row[entry]
+        term = values.indices[entry]
+    else:
+        row, term = np.unravel_index(entry, values.shape)
+    raise InputError(
+        f"{table.place_of(row)}: the term {quote(names[term])} "
+        "is not defined or too large there; correct the row, or model.formula"
+    )
