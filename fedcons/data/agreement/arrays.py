@@ -1,4 +1,6 @@
-"""Agreeing on the columns of arrays."""
+"""Agreeing on the columns of arrays, which have positions or LIBSVM indices in place of names."""
+
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -15,26 +17,41 @@ _MANY_INDICES = 2**17
 
 
 def agree_on_arrays(network: Network, arrays: Arrays, roles: Roles) -> Schema:
-    if roles.drop or roles.numeric or roles.formula or set(roles.as_levels) - {"y"}:
+    """Return a schema of numeric columns, each named for its position or its LIBSVM index."""
+    categorical_features = set(roles.as_levels) - {"y"}
+    if roles.drop or roles.numeric or roles.formula or categorical_features:
         raise InputError(
             "model.formula and the keys that list columns, such as data.drop, are for tables, not "
             "for .npz or LIBSVM"
         )
+    if arrays.indexed:
+        return _agree_on_indices(network, arrays)
     width = arrays.features.shape[1]
-    if not arrays.indexed:
-        network.agree({"the number of features": width})
-        return Schema([Column(str(index)) for index in range(width)])
+    network.agree({"the number of features": width})
+    return Schema(_numbered_columns(range(width)))
+
+
+def _agree_on_indices(network: Network, arrays: Arrays) -> Schema:
+    """Cover every site's LIBSVM indices. They count from 0 if any site uses 0, or else from 1."""
     indices = arrays.features.indices
-    from_zero, end = network.max(Purpose.COLUMNS, (indices == 0).any(), width)
-    first, used = int(not from_zero), range(int(not from_zero), int(end))
+    uses_zero = (indices == 0).any()
+    any_uses_zero, end = network.max(Purpose.COLUMNS, uses_zero, arrays.features.shape[1])
+    first = 0 if any_uses_zero else 1
+
     if end > _MANY_INDICES:
-        (joined,) = network.union(Purpose.INDICES, [np.unique(indices).tolist()])
-        if 0 < len(joined) < end / 2:
-            return Schema([Column(str(index)) for index in joined], first_index=first)
-    if from_zero and (others := network.who(Purpose.COLUMNS, not (indices == 0).any())):
-        notes.shared(
-            f"agent {others[0]} does not have the index 0, which another does; make sure that all "
-            "sites count from the same index",
-            agent=others[0],
-        )
-    return Schema([Column(str(index)) for index in used], first_index=first)
+        (in_use,) = network.union(Purpose.INDICES, [np.unique(indices).tolist()])
+        if 0 < len(in_use) < end / 2:
+            return Schema(_numbered_columns(in_use), first_index=first)
+    if any_uses_zero:
+        without_zero = network.who(Purpose.COLUMNS, not uses_zero)
+        if without_zero:
+            notes.shared(
+                f"agent {without_zero[0]} does not have the index 0, which another does; make sure "
+                "that all sites count from the same index",
+                agent=without_zero[0],
+            )
+    return Schema(_numbered_columns(range(first, int(end))), first_index=first)
+
+
+def _numbered_columns(indices: Iterable[int]) -> list[Column]:
+    return [Column(str(index)) for index in indices]

@@ -1,4 +1,4 @@
-"""Agreeing on columns and their types."""
+"""Agreeing on a table's features: their names, which are numbers or text, and their units."""
 
 from collections.abc import Collection
 from dataclasses import dataclass, field
@@ -6,176 +6,218 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fedcons import notes
-from fedcons.data import cells
-from fedcons.data.agreement.levels import agree_on_levels, without_identifiers
-from fedcons.data.agreement.vocabulary import agree_on_spellings
-from fedcons.data.cells import Doubt, Kind, Levels, Numbers
+from fedcons.data.agreement.kinds import Evidence, pool_evidence
+from fedcons.data.agreement.levels import TextColumn, agree_on_levels, without_identifiers
+from fedcons.data.agreement.vocabulary import agree_on_spellings, from_agent_zero
+from fedcons.data.cells import Kind, Levels, Numbers, read_levels, read_numbers, require_numbers
 from fedcons.data.roles import Name, Roles
 from fedcons.data.rows import MISSING_REFUSED
 from fedcons.data.schema import Column, Schema
 from fedcons.data.spelling import Matcher, listed, quote
-from fedcons.data.table import Table
+from fedcons.data.table import Table, first_true
 from fedcons.errors import InputError
 from fedcons.network.exchange import Network
 from fedcons.network.purposes import Purpose
 
-_ADVICE = "correct it, or list the column in data.categorical or data.drop"
-_CODED = "coded"
-_SIGNS = (*Kind, *Doubt, _CODED)
-_OF_LEVELS = {Doubt.ZEROS, Doubt.CATEGORY, Doubt.TICKS}
+_ADVICE_FOR_A_WORD = "correct it, or list the column in data.categorical or data.drop"
 
 
 @dataclass
 class Agreement:
+    """The features that the sites agreed on, with what this site parsed and sent to get there."""
+
+    #: The columns with their levels and units. It has no means or scales yet.
     schema: Schema
-    #: This site's numeric columns, parsed, by its own names.
+    #: This site's numeric columns, by its own names, so that they need not be parsed again.
     numbers: dict[str, np.ndarray] = field(default_factory=dict)
-    #: And its text columns.
-    levels: dict[str, Levels] = field(default_factory=dict)
     #: The level names that this site sent, by column.
     sent: dict[str, list[str]] = field(default_factory=dict)
     #: Missing cells at all sites, in each text column.
     gaps: dict[str, int] = field(default_factory=dict)
 
 
+@dataclass
+class _Listed:
+    """What the recipe's lists of columns mean for this site's table, in its own names."""
+
+    unused: set[str]
+    numeric: set[str]
+    categorical: set[str]
+
+
+@dataclass
+class _Features:
+    """The columns that remain once the sites have decided what each holds."""
+
+    #: All of them, in the agreed order.
+    columns: list[Column] = field(default_factory=list)
+    #: The numeric ones: this site's values by its own name, and its unit by the common name.
+    numbers: dict[str, np.ndarray] = field(default_factory=dict)
+    units: dict[str, str | None] = field(default_factory=dict)
+    #: The text ones: this site's own name, by the common name.
+    texts: dict[str, str] = field(default_factory=dict)
+
+
 def require_headers_alike(network: Network, table: Table) -> None:
-    """This comes first, since a row that was mistaken for a header must not be sent."""
-    named = not all(name.isdigit() for name in table.columns)
-    agents = network.who(Purpose.COLUMNS, named)
-    if 0 < len(agents) < network.size:
+    """Refuse a file without a header if another site's has one.
+
+    This comes first, since a row that was mistaken for a header must not be sent.
+    """
+    has_names = not all(name.isdigit() for name in table.columns)
+    agents_with_names = network.who(Purpose.COLUMNS, has_names)
+    if 0 < len(agents_with_names) < network.size:
         with network.together():
-            if not named:
+            if not has_names:
                 raise InputError(
-                    f"{table.source} has no header, but the file of agent {agents[0]} seems to "
-                    "have one, and columns are matched by name; add a header, or set data.header"
+                    f"{table.source} has no header, but the file of agent {agents_with_names[0]} "
+                    "seems to have one, and columns are matched by name; add a header, or set "
+                    "data.header"
                 )
-
-
-def _listed_in(network: Network, table: Table, wanted: Collection[Name], option: str) -> set[str]:
-    """This site's names for the columns of a key, each of which some site must have."""
-    wanted = list(wanted)
-    if wanted:
-        (anywhere,) = network.any(Purpose.COLUMNS, [bool(table.present([name])) for name in wanted])
-        with network.together():
-            for name in np.array(wanted, dtype=object)[~anywhere]:
-                table.name_of(name, option)
-    return table.present(wanted)
-
-
-def _agree_on_names(network: Network, names: list[str]) -> dict[str, str | None]:
-    """The common name of each column, in agent 0's order, with this site's name for it."""
-    (vocabulary,) = agree_on_spellings(network, Purpose.COLUMNS, [names], truths=False)
-    if vocabulary.apart:
-        notes.shared(vocabulary.remark("the columns"))
-    agreed, matcher = vocabulary.names, Matcher(vocabulary.names)
-    own = {agreed[matcher.find(name) or 0]: name for name in names}
-    first = network.merge(Purpose.COLUMNS, list(own) * (network.rank == 0), lambda a, b: a + b)
-    return {name: own.get(name) for name in dict.fromkeys([*first, *agreed])}
-
-
-def _signs(numbers: Numbers, insists: bool) -> set[object]:
-    """What a site says of a column. It `insists` on numbers if data.numeric lists it."""
-    if insists:
-        settled = numbers.doubt in (*_OF_LEVELS, Doubt.PADDED)
-        return {
-            numbers.kind if numbers.kind == Kind.EMPTY else Kind.NUMBER,
-            None if settled else numbers.doubt,
-        }
-    return {numbers.kind, numbers.doubt, _CODED if numbers.coded else None}
-
-
-def _is_numeric(seen: set[object]) -> bool:
-    kinds = seen & set(Kind) - {Kind.EMPTY}
-    return _CODED not in seen and (
-        Kind.NUMBER in kinds or kinds in ({Kind.BOOLEAN}, {Kind.MEASURE})
-    )
 
 
 def agree_on_columns(
     network: Network, table: Table, used: set[str], roles: Roles
 ) -> tuple[Agreement, Table]:
-    """`used` are this site's columns that have another role than that of a feature.
+    """Agree on the features. `used` are this site's columns that have some other role.
 
-    Also returns the rows that data.missing leaves, which the agreement's cells are of.
+    Also returns the rows that data.missing leaves, to which the agreement's numbers belong.
     """
-    keys = "drop", "numeric", "categorical", "reference", "levels"
-    drop, numeric, *_ = [_listed_in(network, table, getattr(roles, k), f"data.{k}") for k in keys]
-    categorical, named = table.present(roles.as_levels), set()
-    if formula := roles.formula:
-        named = _listed_in(network, table, formula.columns, "model.formula")
-        drop |= set() if formula.takes_others else table.columns.keys() - named
-    unused = used | drop | (table.index - categorical - numeric - named)
-    own = _agree_on_names(network, [name for name in table.columns if name not in unused])
-    signs, parsed = np.zeros((len(own), len(_SIGNS)), dtype=bool), {}
-    with network.together():
-        for row, name in zip(signs, own.values(), strict=True):
-            if name in categorical:
-                row[_SIGNS.index(Kind.TEXT)] = row[_SIGNS.index(_CODED)] = True
-            elif name is not None:
-                parsed[name] = numbers = cells.read_numbers(table, name, units=True)
-                row[:] = list(map(_signs(numbers, name in numeric).__contains__, _SIGNS))
-    (signs,) = network.any(Purpose.COLUMNS, signs)
+    listed_columns = _resolve_lists(network, table, roles)
+    left_out = used | listed_columns.unused
+    own_names = _agree_on_names(network, [name for name in table.columns if name not in left_out])
+    features = _agree_on_kinds(network, table, own_names, listed_columns)
+    _agree_on_units(network, features)
+    texts = without_identifiers(network, table, features.texts, listed_columns.categorical)
 
-    agreement, texts, units = Agreement(Schema([])), {}, {}
+    levels = {name: read_levels(table, name) for name in texts.values()}
     with network.together():
-        for (common, name), row in zip(own.items(), signs, strict=True):
-            seen: set[object] = {sign for sign, found in zip(_SIGNS, row, strict=True) if found}
-            if seen <= {Kind.EMPTY} or Kind.DATE in seen:
-                why = "holds dates; derive numbers from it to use it"
-                why = why if Kind.DATE in seen else "is empty"
-                notes.shared(f"left out the column {quote(common)}, which {why}", common)
+        incomplete = _rows_to_drop(table, features.numbers, levels, roles.missing)
+    if incomplete.any():
+        kept = np.flatnonzero(~incomplete)
+        features.numbers = {name: values[kept] for name, values in features.numbers.items()}
+        levels = {name: cells.take(kept) for name, cells in levels.items()}
+        table = table.take(kept)
+
+    text_columns = [
+        TextColumn(column, own_name=texts[column.name], cells=levels[texts[column.name]])
+        for column in features.columns
+        if column.name in texts
+    ]
+    sent, missing_cells = agree_on_levels(network, table, text_columns, roles)
+    # An identifier, and a column that had no level to send, are still without levels.
+    columns = [
+        column for column in features.columns if column.levels or column.name in features.units
+    ]
+    return Agreement(Schema(columns), features.numbers, sent, missing_cells), table
+
+
+def _resolve_lists(network: Network, table: Table, roles: Roles) -> _Listed:
+    """Find the columns that the recipe lists. One that no site has is refused."""
+    unused = _find_listed(network, table, roles.drop, "data.drop")
+    numeric = _find_listed(network, table, roles.numeric, "data.numeric")
+    categorical = _find_listed(network, table, roles.categorical, "data.categorical")
+    categorical |= _find_listed(network, table, roles.reference, "data.reference")
+    categorical |= _find_listed(network, table, roles.levels, "data.levels")
+    in_formula = set()
+    if roles.formula:
+        in_formula = _find_listed(network, table, roles.formula.columns, "model.formula")
+        categorical |= table.present(roles.formula.categorical)
+        if not roles.formula.takes_others:
+            unused |= table.columns.keys() - in_formula
+    # A data frame's index is a feature only if the recipe asks for it.
+    unused |= table.index - categorical - numeric - in_formula
+    return _Listed(unused, numeric, categorical)
+
+
+def _find_listed(network: Network, table: Table, wanted: Collection[Name], option: str) -> set[str]:
+    """Return this site's names for the columns of one key, each of which some site must have."""
+    if not wanted:
+        return set()
+    (anywhere,) = network.any(Purpose.COLUMNS, [bool(table.present([name])) for name in wanted])
+    with network.together():
+        for name, some_site_has_it in zip(wanted, anywhere, strict=True):
+            if not some_site_has_it:
+                table.name_of(name, option)  # which refuses it, with a suggestion
+    return table.present(wanted)
+
+
+def _agree_on_names(network: Network, names: list[str]) -> dict[str, str | None]:
+    """Map the common name of every site's columns to this site's own, or to None if it lacks one.
+
+    Agent 0's columns come first, in its order.
+    """
+    (vocabulary,) = agree_on_spellings(network, Purpose.COLUMNS, [names], truths=False)
+    if vocabulary.apart:
+        notes.shared(vocabulary.remark("the columns"))
+    matcher = Matcher(vocabulary.names)
+    own_names = {vocabulary.names[matcher.find(name) or 0]: name for name in names}
+    first_order = from_agent_zero(network, Purpose.COLUMNS, list(own_names))
+    return {common: own_names.get(common) for common in [*first_order, *vocabulary.names]}
+
+
+def _agree_on_kinds(
+    network: Network, table: Table, own_names: dict[str, str | None], listed_columns: _Listed
+) -> _Features:
+    """Sort the columns into numbers and text, and leave out dates and empty ones."""
+    with network.together():
+        own_evidence, parsed = _examine(table, list(own_names.values()), listed_columns)
+    pooled = pool_evidence(network, own_evidence)
+
+    features = _Features()
+    with network.together():
+        for (common, name), evidence in zip(own_names.items(), pooled, strict=True):
+            subject = f"the column {quote(common)}"
+            if Kind.DATE in evidence.kinds:
+                advice = "derive numbers from it to use it"
+                notes.shared(f"left out {subject}, which holds dates; {advice}", common)
+                continue
+            if evidence.is_empty:
+                notes.shared(f"left out {subject}, which is empty", common)
                 continue
             if name is None:
                 raise InputError(
-                    f"{table.source} lacks the column {quote(common)}, which another site has; "
+                    f"{table.source} lacks {subject}, which another site has; "
                     "add it, or list it in data.drop"
                 )
-            agreement.schema.columns.append(Column(common))
-            for doubt in Doubt:
-                if doubt in seen and _is_numeric(seen) != (doubt in _OF_LEVELS):
-                    notes.shared(f"the column {quote(common)} {doubt.value}", common)
-            if _is_numeric(seen):
-                agreement.numbers[name] = cells.require_numbers(table, name, _ADVICE, parsed[name])
-                units[common] = parsed[name].unit
+            for warning in evidence.warnings:
+                notes.shared(f"{subject} {warning}", common)
+
+            features.columns.append(Column(common))
+            if evidence.is_numeric:
+                numbers = parsed[name]
+                features.numbers[name] = require_numbers(table, name, _ADVICE_FOR_A_WORD, numbers)
+                features.units[common] = numbers.unit
             else:
-                texts[common] = name
-    parsed.clear()
-    _agree_on_units(network, agreement.schema, units)
-    texts = without_identifiers(network, table, texts, categorical)
-    agreement.levels = {name: cells.read_levels(table, name) for name in texts.values()}
-    with network.together():
-        table = _settle_gaps(agreement, table, roles.missing)
-    coded = [c for c in agreement.schema.columns if c.name in texts]
-    agreement.sent, agreement.gaps = agree_on_levels(
-        network, table, [(c, texts[c.name], agreement.levels[texts[c.name]]) for c in coded], roles
-    )
-    agreement.schema.columns = [c for c in agreement.schema.columns if c.levels or c.name in units]
-    return agreement, table
+                features.texts[common] = name
+    return features
 
 
-def _settle_gaps(agreement: Agreement, table: Table, missing: str) -> Table:
-    """Carry out data.missing. Returns the rows that are left."""
-    if missing == "mean":
-        return table
-    gaps = {name: np.isnan(values) for name, values in agreement.numbers.items()}
-    gaps |= {name: own.codes < 0 for name, own in agreement.levels.items()}
-    for name in [name for name in gaps if gaps[name].any()]:
-        if missing == "refuse":
-            raise table.refuse(name, int(gaps[name].argmax()), MISSING_REFUSED)
-        if gaps[name].all():
-            notes.own(f"{table.source} has no value of {quote(name)}, so no row is left", name)
-    if not (lacking := np.any([*gaps.values(), np.zeros(len(table), dtype=bool)], axis=0)).any():
-        return table
-    kept = np.flatnonzero(~lacking)
-    agreement.numbers = {name: values[kept] for name, values in agreement.numbers.items()}
-    agreement.levels = {name: own.take(kept) for name, own in agreement.levels.items()}
-    return table.take(kept)
+def _examine(
+    table: Table, names: list[str | None], listed_columns: _Listed
+) -> tuple[list[Evidence], dict[str, Numbers]]:
+    """Return this site's evidence for each column, and the columns that it parsed to get that."""
+    evidence = []
+    parsed = {}
+    for name in names:
+        if name is None:
+            evidence.append(Evidence())
+        elif name in listed_columns.categorical:
+            evidence.append(Evidence.of_declared_levels())
+        else:
+            parsed[name] = read_numbers(table, name, units=True)
+            if name in listed_columns.numeric:
+                evidence.append(Evidence.of_declared_numbers(parsed[name]))
+            else:
+                evidence.append(Evidence.of_cells(parsed[name]))
+    return evidence, parsed
 
 
-def _agree_on_units(network: Network, schema: Schema, own: dict[str, str | None]) -> None:
-    columns = [column for column in schema.columns if column.name in own]
-    joined = network.union(Purpose.COLUMNS, [[unit] if unit else [] for unit in own.values()])
-    for column, units in zip(columns, joined, strict=True):
+def _agree_on_units(network: Network, features: _Features) -> None:
+    """Give each numeric column the unit that its cells have at any site. Two units are refused."""
+    own_units = [[unit] if unit else [] for unit in features.units.values()]
+    all_units = network.union(Purpose.COLUMNS, own_units)
+    columns = [column for column in features.columns if column.name in features.units]
+    for column, units in zip(columns, all_units, strict=True):
         if len({unit.casefold() for unit in units}) > 1:
             raise InputError(
                 f"sites give the column {quote(column.name)} the units {listed(units)}; convert "
@@ -184,7 +226,27 @@ def _agree_on_units(network: Network, schema: Schema, own: dict[str, str | None]
         if units:
             column.unit = units[0]
             notes.shared(
-                f"the column {quote(column.name)} is read as numbers in {quote(units[0])}; for "
+                f"the column {quote(column.name)} is read as numbers in {quote(column.unit)}; for "
                 "levels, list it in data.categorical",
                 column.name,
             )
+
+
+def _rows_to_drop(
+    table: Table, numbers: dict[str, np.ndarray], levels: dict[str, Levels], missing: str
+) -> np.ndarray:
+    """Return, for each row, whether data.missing drops it. Under "refuse" that is an error."""
+    incomplete = np.zeros(len(table), dtype=bool)
+    if missing == "mean":
+        return incomplete
+    lacking_by_column = {name: np.isnan(values) for name, values in numbers.items()}
+    lacking_by_column |= {name: cells.codes < 0 for name, cells in levels.items()}
+    for name, lacking in lacking_by_column.items():
+        if not lacking.any():
+            continue
+        if missing == "refuse":
+            raise table.refuse(name, first_true(lacking), MISSING_REFUSED)
+        if lacking.all():
+            notes.own(f"{table.source} has no value of {quote(name)}, so no row is left", name)
+        incomplete |= lacking
+    return incomplete

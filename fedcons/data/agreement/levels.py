@@ -1,18 +1,16 @@
 """Agreeing on the levels of text columns, and keeping identifiers at home."""
 
 from collections.abc import Collection, Mapping
-from typing import TypeVar
-
-import numpy as np
+from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
 
 from fedcons import notes
-from fedcons.data import cells
 from fedcons.data.agreement.vocabulary import agree_on_spellings
-from fedcons.data.cells import Levels
+from fedcons.data.cells import WORDLIKE, Levels, count_levels
 from fedcons.data.roles import Roles
 from fedcons.data.schema import Column
 from fedcons.data.spelling import Matcher, listed, quote, tidy
-from fedcons.data.table import Table
+from fedcons.data.table import Table, first_true
 from fedcons.errors import InputError
 from fedcons.network.exchange import Network
 from fedcons.network.purposes import Purpose
@@ -22,25 +20,39 @@ MAX_LEVELS = 100_000
 MAX_LEVEL_LENGTH = 1000
 
 
-def _identifies(distinct: float, filled: float, pooled: bool) -> bool:
-    """Whether so many levels among so many values look like names or record numbers."""
-    if pooled:
-        return filled >= 8 and distinct >= 0.8 * filled
-    many = distinct >= 100 and distinct >= 0.4 * filled
-    return many or (filled >= 20 and distinct >= 0.9 * filled)
+@dataclass
+class TextColumn:
+    """A column whose levels are to be agreed, with what this site has of it."""
+
+    #: The schema's column, under its common name. `agree_on_levels` fills in its levels.
+    column: Column
+    own_name: str
+    cells: Levels
+
+
+class _Cardinality(NamedTuple):
+    """A text column's counts at one site, or their sums over all sites."""
+
+    distinct: float
+    filled: float
+    #: The number of sites at which it looks like an identifier.
+    suspicious_sites: float
 
 
 def without_identifiers(
     network: Network, table: Table, texts: dict[str, str], chosen: set[str]
 ) -> dict[str, str]:
-    """Decided from two counts for each column, before any of its values is sent."""
+    """Leave out the text columns that look like names or record numbers, unless they are `chosen`.
+
+    This is decided from counts, before any of a column's values is sent. `texts` maps each common
+    name to this site's own, and so does the result.
+    """
     with network.together():
-        own = [cells.count_levels(table, name) for name in texts.values()]
-    sizes = [[*pair, _identifies(*pair, pooled=False)] for pair in own]
-    (totals,) = network.sum(Purpose.CARDINALITY, sizes)
+        own = [_cardinality(table, name) for name in texts.values()]
+    (totals,) = network.sum(Purpose.CARDINALITY, own)
     kept = {}
-    for (common, name), (distinct, filled, flagged) in zip(texts.items(), totals, strict=True):
-        if name in chosen or not (flagged or _identifies(distinct, filled, pooled=True)):
+    for (common, name), total in zip(texts.items(), totals, strict=True):
+        if name in chosen or not _is_identifier(_Cardinality(*total)):
             kept[common] = name
         else:
             notes.shared(
@@ -51,78 +63,121 @@ def without_identifiers(
     return kept
 
 
-def warn_of_missing_words(network: Network, levels: dict[str, Levels]) -> None:
-    own = [[column.doubt == word for word in cells.WORDLIKE] for column in levels.values()]
-    for name, doubted in zip(levels, network.any(Purpose.COLUMNS, own)[0], strict=True):
-        for word in np.array(cells.WORDLIKE)[doubted]:
-            notes.shared(
-                f"in the column {quote(name)}, '{word}' is read as missing; if it is a level, "
-                "list only what means missing in data.missing_values, such as ['']",
-                name,
-            )
+def _cardinality(table: Table, name: str) -> _Cardinality:
+    distinct, filled = count_levels(table, name)
+    has_many_values = distinct >= 100 and distinct >= 0.4 * filled
+    is_nearly_unique = filled >= 20 and distinct >= 0.9 * filled
+    return _Cardinality(distinct, filled, suspicious_sites=int(has_many_values or is_nearly_unique))
 
 
-def setting_for(table: Table, name: str, settings: Mapping[str, T]) -> T | None:
-    """A column's entry in data.levels or data.reference."""
-    return next((settings[given] for given in settings if name in table.present([given])), None)
+def _is_identifier(total: _Cardinality) -> bool:
+    """Whether any site suspects the column, or sites too small to tell do so together."""
+    if total.suspicious_sites:
+        return True
+    return total.filled >= 8 and total.distinct >= 0.8 * total.filled
 
 
-def declared_levels(table: Table, name: str, own: Levels, roles: Roles) -> list[str] | None:
-    """Those of data.levels, if it has the column. A row with another is refused."""
-    if (declared := setting_for(table, name, roles.levels)) is None:
-        return None
-    matcher = Matcher(declared := list(map(tidy, declared)), truths=True)
-    if (strays := own.mapped((matcher.find(v) is None for v in own.spellings), False)).any():
-        fault = f"is not in data.levels, {listed(declared)}; correct it, or add it there"
-        raise table.refuse(name, int(strays.argmax()), fault)
-    return declared
+def agree_on_levels(
+    network: Network, table: Table, texts: list[TextColumn], roles: Roles
+) -> tuple[dict[str, list[str]], dict[str, int]]:
+    """Fill in each column's levels: those of data.levels, or else all that any site sends.
+
+    Returns the names that this site sent, and all sites' missing cells, both by column.
+    """
+    min_count = max(roles.min_count, roles.limits.min_count)
+    declared = {}
+    sent = {}
+    with network.together():
+        for text in texts:
+            common = text.column.name
+            declared[common] = declared_levels(table, text.own_name, text.cells, roles)
+            sent[common] = [] if declared[common] else text.cells.common(min_count)
+            _require_within_limits(text.own_name, sent[common])
+    vocabularies = agree_on_spellings(network, Purpose.LEVELS, list(sent.values()))
+    (totals,) = network.sum(Purpose.CARDINALITY, [(text.cells.codes < 0).sum() for text in texts])
+    missing_cells = {common: int(total) for common, total in zip(sent, totals, strict=True)}
+    warn_of_missing_words(network, {text.column.name: text.cells for text in texts})
+
+    for text, vocabulary in zip(texts, vocabularies, strict=True):
+        common = text.column.name
+        if vocabulary.apart:
+            notes.shared(vocabulary.remark(f"in column {quote(common)}, the levels"), common)
+        agreed = declared[common] or vocabulary.names
+        _require_within_limits(common, agreed)
+        if not agreed:
+            notes.shared(f"left out the column {quote(common)}, which has no level to send", common)
+            continue
+        text.column.levels = [*reference_first(table, text.own_name, agreed, roles)]
+        if missing_cells[common]:
+            text.column.levels.append(None)
+        _warn_of_rare_levels(text, agreed)
+    return sent, missing_cells
 
 
-def reference_first(table: Table, name: str, names: list[str], roles: Roles) -> list[str]:
-    if (wanted := setting_for(table, name, roles.reference)) is None:
-        return names
-    if (at := Matcher(names, truths=True).find(wanted)) is None:
-        raise InputError(
-            f"data.reference has {quote(wanted)} for {quote(name)}, which has only {listed(names)}"
-        )
-    return [names[at], *names[:at], *names[at + 1 :]]
-
-
-def _require_few(name: str, spellings: Collection[str]) -> None:
-    if len(spellings) > MAX_LEVELS or max(map(len, spellings), default=0) > MAX_LEVEL_LENGTH:
+def _require_within_limits(name: str, spellings: Collection[str]) -> None:
+    if len(spellings) > MAX_LEVELS or any(len(text) > MAX_LEVEL_LENGTH for text in spellings):
         raise InputError(
             f"column {quote(name)} is over the limit of {MAX_LEVELS:,} levels, each of "
             f"{MAX_LEVEL_LENGTH:,} characters; raise data.min_count, or list it in data.drop"
         )
 
 
-def agree_on_levels(
-    network: Network, table: Table, texts: list[tuple[Column, str, Levels]], roles: Roles
-) -> tuple[dict[str, list[str]], dict[str, int]]:
-    """Fills in each column, given this site's name and cells for it.
+def _warn_of_rare_levels(text: TextColumn, agreed: list[str]) -> None:
+    rows = int(text.cells.rows_outside(agreed).sum())
+    if rows:
+        notes.own(
+            f"{rows:,} row(s) have a level of {quote(text.own_name)} that is too rare to send, "
+            "and count as no level; declare data.levels",
+            text.column.name,
+        )
 
-    Returns the names that this site sent and all sites' missing cells, by column.
-    """
-    sent, declared, least = {}, {}, max(roles.min_count, roles.limits.min_count)
-    with network.together():
-        for column, name, own in texts:
-            declared[name] = declared_levels(table, name, own, roles)
-            sent[column.name] = [] if declared[name] else own.common(least)
-            _require_few(name, sent[column.name])
-    merged = agree_on_spellings(network, Purpose.LEVELS, list(sent.values()))
-    (gaps,) = network.sum(Purpose.CARDINALITY, [(own.codes < 0).sum() for *_, own in texts])
-    warn_of_missing_words(network, {column.name: own for column, _, own in texts})
-    for (column, name, own), vocabulary, count in zip(texts, merged, gaps, strict=True):
-        where = f"column {quote(column.name)}"
-        if vocabulary.apart:
-            notes.shared(vocabulary.remark(f"in {where}, the levels"), column.name)
-        _require_few(column.name, agreed := declared[name] or vocabulary.names)
-        if agreed:
-            column.levels = [*reference_first(table, name, agreed, roles), *[None] * bool(count)]
-            known = Matcher(agreed, truths=True)
-            if rare := int(own.mapped((known.find(v) is None for v in own.spellings), False).sum()):
-                fault = f"{rare:,} row(s) have a level of {quote(name)} that is too rare to send"
-                notes.own(f"{fault}, and count as no level; declare data.levels", column.name)
-        else:
-            notes.shared(f"left out the {where}, which has no level to send", column.name)
-    return sent, dict(zip(sent, map(int, gaps), strict=True))
+
+def warn_of_missing_words(network: Network, columns: dict[str, Levels]) -> None:
+    """Warn of each word, such as NA, that some site read as missing but suspects to be a level."""
+    own_doubts = []
+    for cells in columns.values():
+        own_doubts.append([cells.doubt == word for word in WORDLIKE])
+    (doubts,) = network.any(Purpose.COLUMNS, own_doubts)
+    for name, column_doubts in zip(columns, doubts, strict=True):
+        for word, is_doubted in zip(WORDLIKE, column_doubts, strict=True):
+            if is_doubted:
+                notes.shared(
+                    f"in the column {quote(name)}, '{word}' is read as missing; if it is a level, "
+                    "list only what means missing in data.missing_values, such as ['']",
+                    name,
+                )
+
+
+def setting_for(table: Table, name: str, settings: Mapping[str, T]) -> T | None:
+    """Return a column's entry in data.levels or data.reference, however it is spelt there."""
+    for given, setting in settings.items():
+        if name in table.present([given]):
+            return setting
+    return None
+
+
+def declared_levels(table: Table, name: str, cells: Levels, roles: Roles) -> list[str] | None:
+    """Return the column's levels in data.levels, if it is there. A row with another is refused."""
+    given = setting_for(table, name, roles.levels)
+    if given is None:
+        return None
+    declared = [tidy(level) for level in given]
+    strays = cells.rows_outside(declared)
+    if strays.any():
+        fault = f"is not in data.levels, {listed(declared)}; correct it, or add it there"
+        raise table.refuse(name, first_true(strays), fault)
+    return declared
+
+
+def reference_first(table: Table, name: str, levels: list[str], roles: Roles) -> list[str]:
+    """Return a column's levels with its entry in data.reference, if it has one, at the front."""
+    reference = setting_for(table, name, roles.reference)
+    if reference is None:
+        return levels
+    position = Matcher(levels, truths=True).find(reference)
+    if position is None:
+        raise InputError(
+            f"data.reference has {quote(reference)} for {quote(name)}, which has only "
+            f"{listed(levels)}"
+        )
+    return [levels[position], *levels[:position], *levels[position + 1 :]]
