@@ -5,12 +5,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fedcons.data.agreement import classes, levels
+from fedcons.data.agreement.classes import agree_on_classes, warn_of_stray_labels
+from fedcons.data.agreement.levels import declared_levels, reference_first
+from fedcons.data.agreement.vocabulary import from_agent_zero
 from fedcons.data.cells import read_levels
-from fedcons.data.roles import Name, Roles
+from fedcons.data.roles import LAST_COLUMN, Name, Roles
 from fedcons.data.rows import labelled, target_name
 from fedcons.data.spelling import TRUTHS, Matcher, in_order, listed, quote
-from fedcons.data.table import Arrays, Rows, Table
+from fedcons.data.table import Rows, Table
 from fedcons.data.target import Target, check_labels
 from fedcons.errors import InputError
 from fedcons.network.exchange import Network
@@ -18,26 +20,36 @@ from fedcons.network.purposes import Purpose
 
 
 def agree_on_target_name(network: Network, rows: Rows, wanted: Name) -> tuple[str, str]:
-    """A position counts in agent 0's file. Returns its name there, and here."""
+    """Return the target's common name, which is agent 0's, and this site's own name for it.
+
+    A position counts in agent 0's file, so the other sites may order their columns differently.
+    """
     with network.together():
-        name = target_name(rows, wanted)
-    first = network.merge(Purpose.COLUMNS, name * (network.rank == 0), lambda a, b: a + b)
-    names = list(rows.columns) if isinstance(rows, Table) and rows.has_header else []
-    at = Matcher(names).find(first)
-    return first, name if at is None else names[at]
+        own_name = target_name(rows, wanted)
+    common_name = from_agent_zero(network, Purpose.COLUMNS, own_name)
+    if isinstance(rows, Table) and rows.has_header:
+        names = list(rows.columns)
+        position = Matcher(names).find(common_name)
+        if position is not None:
+            own_name = names[position]
+    return common_name, own_name
+
+
+def _is_target_by_default(rows: Rows, roles: Roles) -> bool:
+    return roles.target == LAST_COLUMN and isinstance(rows, Table)
 
 
 @contextlib.contextmanager
 def checking_target(network: Network, rows: Rows, roles: Roles, name: str) -> Iterator[None]:
-    """As `network.together`. A refusal says so if nobody chose the target."""
+    """Do what `network.together` does. If nobody chose the target, a refusal also says that."""
     with network.together():
         try:
             yield
         except InputError as error:
-            if roles.target != -1 or isinstance(rows, Arrays):
+            if not _is_target_by_default(rows, roles):
                 raise
             hint = f". The target is by default the last column, {quote(name)}; set data.target"
-            raise InputError(f"{error}{hint}", error.public + hint) from None
+            raise InputError(f"{error}{hint}", public=error.public + hint) from None
 
 
 def agree_on_target(
@@ -48,39 +60,68 @@ def agree_on_target(
     target: Target,
     weights: np.ndarray | None,
 ) -> tuple[np.ndarray, list[str]]:
-    """Each row's value or class, and the labels that this site sent."""
+    """Return each row's value or class, and the labels that this site sent.
+
+    For a classifier, this also fills in the classes of `target`. `name` is this site's own for it.
+    """
     table = labelled(rows)
     if not roles.rule.classifies:
         with checking_target(network, rows, roles, target.name):
-            return target.encode(table, name, roles.rule), []
+            y = target.encode(table, name, roles.rule)
+        return y, []
+
     labels = read_levels(table, name, labels=True)
     with checking_target(network, rows, roles, target.name):
-        declared = levels.declared_levels(table, name, labels, roles)
-        insists = roles.positive is not None or name in table.present(roles.as_levels)
-        check_labels(table, name, labels, insists)
-    classes.agree_on_classes(
-        network, table, labels, target, declared, least := roles.limits.min_count
-    )
+        declared = declared_levels(table, name, labels, roles)
+        is_categorical = roles.positive is not None or name in table.present(roles.as_levels)
+        check_labels(table, name, labels, declared=is_categorical)
+    min_count = roles.limits.min_count
+    agree_on_classes(network, table, labels, target, declared, min_count)
     if target.classes and not target.positive:
-        target.classes = levels.reference_first(table, name, target.classes, roles)
-        uncensored = len(target.classes) == 1 and TRUTHS.get(target.classes[0].casefold())
-        if roles.rule.timed and (uncensored or target.classes == ["1"]):
-            target.positive, target.classes = target.classes, ["0", "1"]
-    y, count = target.encode(table, name, roles.rule), len(target.classes or ())
-    own = np.bincount(y, None, count), np.bincount(y, weights, count)
-    sizes, masses = network.sum(Purpose.TARGET, *own)
-    if not masses.any():
+        target.classes = reference_first(table, name, target.classes, roles)
+        if roles.rule.timed and _are_all_events(target.classes):
+            # No row is censored, but the event must still be the class "1" of two.
+            target.positive = target.classes
+            target.classes = ["0", "1"]
+
+    y = target.encode(table, name, roles.rule)
+    class_count = len(target.classes or ())
+    class_rows, class_weights = network.sum(
+        Purpose.TARGET,
+        np.bincount(y, minlength=class_count),
+        np.bincount(y, weights, minlength=class_count),
+    )
+    _require_enough_classes(rows, roles, target, class_weights)
+    warn_of_stray_labels(table, labels, target, class_rows)
+    if roles.positive or declared:
+        return y, []
+    return y, in_order(labels.common(min_count))
+
+
+def _are_all_events(classes: list[str]) -> bool:
+    """Whether the only class is 1, or a word for "true"."""
+    if len(classes) != 1:
+        return False
+    (only,) = classes
+    return only == "1" or TRUTHS.get(only.casefold(), False)
+
+
+def _require_enough_classes(
+    rows: Rows, roles: Roles, target: Target, class_weights: np.ndarray
+) -> None:
+    """Refuse a target from which nothing can be learnt, given each class's weight at all sites."""
+    if not class_weights.any():
         raise InputError("every row's weight is zero")
-    if roles.rule.timed and (count != 2 or not masses[1]):
+    if roles.rule.timed:
+        classes = target.classes or []
+        if len(classes) != 2 or not class_weights[1]:
+            raise InputError(
+                f"a Cox model needs events, and the target {quote(target.name)} has the values "
+                f"{listed(classes)}; name the event's in data.positive"
+            )
+    elif np.count_nonzero(class_weights) < 2:
+        hint = " (by default the last column)" if _is_target_by_default(rows, roles) else ""
         raise InputError(
-            f"a Cox model needs events, and the target {quote(target.name)} has the values "
-            f"{listed(target.classes or [])}; name the event's in data.positive"
-        )
-    if np.count_nonzero(masses) < 2 and not roles.rule.timed:
-        default = " (by default the last column)" * (roles.target == -1 and rows is table)
-        raise InputError(
-            f"the target {quote(target.name)}{default} has only one class at all sites together, "
+            f"the target {quote(target.name)}{hint} has only one class at all sites together, "
             "and a classifier needs two; check data.target and data.positive"
         )
-    classes.warn_of_stray_labels(table, labels, target, sizes)
-    return y, [] if roles.positive or declared else in_order(labels.common(least))
