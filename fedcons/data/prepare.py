@@ -9,7 +9,8 @@ from scipy import sparse
 from fedcons import notes
 from fedcons.data.agreement import columns, levels
 from fedcons.data.agreement.arrays import agree_on_arrays
-from fedcons.data.agreement.moments import agree_on_moments, find_balance
+from fedcons.data.agreement.balance import find_balance
+from fedcons.data.agreement.moments import agree_on_moments
 from fedcons.data.agreement.outcome import agree_on_target, agree_on_target_name, checking_target
 from fedcons.data.agreement.screening import screen
 from fedcons.data.cells import read_levels

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from fedcons.data.agreement.moments import Balance
+from fedcons.data.agreement.balance import Balance
 from fedcons.data.extras import offset_of
 from fedcons.data.roles import Roles
 from fedcons.data.schema import Schema
@@ -17,59 +17,97 @@ from fedcons.network.agreement import digest
 
 @dataclass
 class Shard:
+    """One site's encoded rows, which never leave it. Every array has an entry for each row."""
+
     features: Matrix
+    #: The target's value, or the position of the row's class.
     y: np.ndarray
     weights: np.ndarray | None = None
+    #: What is added to the row's score.
     offset: np.ndarray | None = None
+    #: The follow-up time, for a Cox model.
     time: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, features: Matrix, y: np.ndarray, extras: dict[str, np.ndarray]) -> "Shard":
+        """Make a shard with the extra columns that `read_extras` returned."""
+        return cls(
+            features,
+            y,
+            weights=extras.get("data.sample_weight"),
+            offset=offset_of(extras),
+            time=extras.get("data.time"),
+        )
 
     def __len__(self) -> int:
         return len(self.y)
 
     def take(self, rows: np.ndarray | slice) -> "Shard":
-        extras = (part if part is None else part[rows] for part in self.extras)
-        return Shard(self.features[rows], self.y[rows], *extras)
-
-    @property
-    def extras(self) -> list[np.ndarray | None]:
-        return [self.weights, self.offset, self.time]
-
-    @classmethod
-    def of(cls, features: Matrix, y: np.ndarray, extras: dict[str, np.ndarray]) -> "Shard":
-        weights, time = extras.get("data.sample_weight"), extras.get("data.time")
-        return cls(features, y, weights, offset_of(extras), time)
+        """Return a shard of the rows that a mask, a slice or an array of positions selects."""
+        return Shard(
+            self.features[rows],
+            self.y[rows],
+            weights=None if self.weights is None else self.weights[rows],
+            offset=None if self.offset is None else self.offset[rows],
+            time=None if self.time is None else self.time[rows],
+        )
 
 
 @dataclass
 class Prepared:
-    #: With the extra columns by name, where the recipe gave positions.
+    """What `prepare` returns: this site's shard, and what the sites settled in making theirs."""
+
+    #: The roles, with the extra columns by name even where the recipe gave positions.
     roles: Roles
     schema: Schema
     target: Target
     shard: Shard
-    #: At all sites: the rows, those that were dropped, and the missing cells of each column.
+    #: Totals over all sites: the rows that are used, the rows that were dropped, and the missing
+    #: cells of each column that has any.
     rows: int
     dropped: int
     filled: dict[str, int]
     #: The level and class names that this site sent, by column.
     sent: dict[str, list[str]]
+    #: Whether the rows came as a table, and not as arrays.
     tabular: bool
-    #: If the files have no header: the number of their columns.
+    #: The number of columns in the files, if they have no header.
     nameless: int | None = None
+    #: The further rescaling that the solvers needed, if any. The shard and the schema include it.
     balance: Balance | None = None
+    #: This site's rows for testing, which the caller adds.
     held_out: Shard | None = None
     #: False if an earlier agent holds the same test file, which must count only once.
     held_out_counts: bool = True
     _fingerprint: str | None = None
 
     def fingerprint(self) -> str:
-        """Notices a change of the prepared data by accident, at the speed of memory."""
+        """Return a checksum that notices a change of the prepared data by accident.
+
+        It runs at the speed of memory. The first call works it out, and later calls repeat that
+        answer even if the shard has since been rescaled.
+        """
         if self._fingerprint is None:
-            shard, rows = self.shard, self.shard.features
-            arrays = [rows.data, rows.indices, rows.indptr] if sparse.issparse(rows) else [rows]
-            # An exposure's log may differ in its last bit between processors.
-            offset = None if shard.offset is None else shard.offset.astype(np.float32)
-            arrays += [a for a in (shard.y, shard.weights, offset, shard.time) if a is not None]
-            sums = [zlib.crc32(np.ascontiguousarray(array).ravel().data) for array in arrays]
-            self._fingerprint = digest([sums, self.schema.terms, self.target.classes])
+            checksums = [_checksum(array) for array in _arrays_to_check(self.shard)]
+            self._fingerprint = digest([checksums, self.schema.terms, self.target.classes])
         return self._fingerprint
+
+
+def _arrays_to_check(shard: Shard) -> list[np.ndarray]:
+    features = shard.features
+    if sparse.issparse(features):
+        arrays = [features.data, features.indices, features.indptr, shard.y]
+    else:
+        arrays = [features, shard.y]
+    if shard.weights is not None:
+        arrays.append(shard.weights)
+    if shard.offset is not None:
+        # An exposure's log may differ in its last bit between processors.
+        arrays.append(shard.offset.astype(np.float32))
+    if shard.time is not None:
+        arrays.append(shard.time)
+    return arrays
+
+
+def _checksum(array: np.ndarray) -> int:
+    return zlib.crc32(np.ascontiguousarray(array).ravel().data)
