@@ -1,13 +1,15 @@
-"""What screening can find."""
+"""What screening can find at a site."""
 
 from enum import Enum
 from typing import NamedTuple
 
 #: Fewer values than this show nothing.
-FEW = 10
+MIN_VALUES = 10
 
 
 class Cause(Enum):
+    """A likely mistake. Its name is what is sent, and its value is the warning for a column."""
+
     TOTALS = "seems to have a row of totals in {}; delete that row"
     CODE = "seems to have a code for missing, such as -999, in {}; list it in data.missing_values"
     ZERO = "has zeros in {} that seem to mean missing, since other sites have none; blank them"
@@ -19,7 +21,9 @@ class Cause(Enum):
 
 
 class Finding(NamedTuple):
+    """A likely mistake that this site found in one of its own columns."""
+
     column: str
     cause: Cause
-    #: What only this site hears.
+    #: What only this site hears, since it may quote values.
     detail: str = ""

@@ -1,136 +1,238 @@
-"""Screening numeric columns."""
+"""Screening numeric columns for totals, codes for missing, dates, other units and other codings."""
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from fedcons.data.agreement import oddities
-from fedcons.data.agreement.findings import FEW, Cause, Finding
+from fedcons.data.agreement.findings import MIN_VALUES, Cause, Finding
+from fedcons.data.agreement.oddities import MissingCode
+from fedcons.data.agreement.vocabulary import CASTING_VOTE
 from fedcons.data.spelling import quote
 from fedcons.data.table import Table
 from fedcons.network.exchange import Network
 from fedcons.network.purposes import Purpose
 
-#: Pounds in a kilogram, and centimetres in an inch.
-_SMALL_FACTORS = np.log([2.205, 2.54])
+#: The logs of the pounds in a kilogram, and of the centimetres in an inch.
+_LOG_FAMILIAR_FACTORS = np.log([2.205, 2.54])
+#: `math.exp` overflows a little above this.
+_LARGEST_LOG = 700
 
 
 class _Sums(NamedTuple):
-    """Of one numeric column. The logs are of the sizes of the values that are not odd or zero."""
+    """What is pooled of one numeric column. It is sent as a row of numbers, in this order.
 
-    values: float
-    codes: float
-    zeros: float
-    negatives: float
-    logs: float
+    Every field adds up over sites. The logs are of the absolute values, without zeros and without
+    a suspected code for missing. A change of unit moves them all by the same amount.
+    """
+
+    value_count: float
+    code_count: float
+    zero_count: float
+    negative_count: float
+    log_count: float
     log_sum: float
     log_squares: float
-    log_within: float
-    #: 1 for a site that has enough values and nearly no zeros, or enough values at all.
-    zeroless: float
-    sizeable: float
+    #: The logs' squared deviations from the mean of their own site.
+    log_squares_within_sites: float
+    #: The sites that have enough values to judge and nearly no zeros, and all that have enough.
+    sites_without_zeros: float
+    sites_with_enough: float
+
+    @property
+    def log_mean(self) -> float:
+        return self.log_sum / self.log_count
+
+    @property
+    def log_spread(self) -> float:
+        """The logs' standard deviation, which includes the differences between sites."""
+        return math.sqrt(max(self.log_squares / self.log_count - self.log_mean**2, 0))
+
+    @property
+    def log_spread_within_sites(self) -> float:
+        return math.sqrt(max(self.log_squares_within_sites, 0) / self.log_count)
 
 
-def _sums(values: np.ndarray, code: oddities.Code | None) -> _Sums:
-    rest = values if code is None else values[values != code.value]
-    logs = np.log(np.abs(rest[rest != 0]))
-    zeros, sizeable = len(rest) - len(logs), len(values) >= 3 * FEW
-    within = logs.var() * len(logs) if len(logs) else 0
-    counts = len(values), len(values) - len(rest), zeros, int((rest < 0).sum()), len(logs)
-    sites = sizeable and zeros <= len(values) / 100, sizeable
-    return _Sums(*counts, logs.sum(), logs @ logs, within, *sites)
+class _Examined(NamedTuple):
+    """What this site can tell of one column before it compares."""
+
+    name: str
+    code: MissingCode | None
+    has_dates: bool
+    sums: _Sums
 
 
-def _other_unit(own: _Sums, rest: _Sums) -> float:
-    """The log of the factor between them, if it is far more than either's spread. Otherwise 0."""
-    if min(own.logs, rest.logs) < FEW:
-        return 0
-    shift = own.log_sum / own.logs - (mean := rest.log_sum / rest.logs)
-    spreads = [math.sqrt(max(side.log_within, 0) / side.logs) for side in (own, rest)]
-    if min(spreads) < 1e-6:  # a property of the site, not of its rows
-        return 0
-    size, apart = abs(shift), abs(shift) / max(spreads)
-    if size >= math.log(50) and apart >= 4:
-        return shift
-    signed = 0.02 < (own.negatives + rest.negatives) / (own.logs + rest.logs) < 0.98
-    if signed or max(spreads) > 2.5 * min(spreads):  # a unit moves the logs, and keeps their spread
-        return 0
-    whole = math.sqrt(max(rest.log_squares / rest.logs - mean**2, 0))
-    known = np.abs(_SMALL_FACTORS - size).min() < 0.1 and size >= 3.5 * max(spreads[0], whole)
-    large = (size >= math.log(4) and apart >= 3.5) or (size >= math.log(8) and apart >= 2)
-    return shift if large or (known and max(spreads[0], whole) < 1.5 * min(spreads)) else 0
+def screen_numbers(network: Network, table: Table, columns: dict[str, np.ndarray]) -> list[Finding]:
+    """Look for mistakes in this site's numeric columns, alone and against the other sites' sums."""
+    findings = []
+    examined = []
+    with_totals = oddities.columns_with_totals(columns)
+    for name, values in columns.items():
+        if name in with_totals:
+            detail = f"{table.line_of(len(values) - 1)} holds the sum of {quote(name)}"
+            findings.append(Finding(name, Cause.TOTALS, detail))
+            values = values[:-1]
+        examined.append(_examine(name, values[~np.isnan(values)]))
+
+    own_rows = np.array([column.sums for column in examined], dtype=float)
+    own_rows = own_rows.reshape(-1, len(_Sums._fields))
+    (total_rows,) = network.sum(Purpose.SCREENING, own_rows)
+    totals = [_Sums(*row) for row in total_rows]
+    others = [_Sums(*row) for row in total_rows - own_rows]
+    shifts = [_unit_shift(column.sums, rest) for column, rest in zip(examined, others, strict=True)]
+    is_outvoted = _outvoted(network, np.sign(shifts))
+
+    for position, (name, code, has_dates, own) in enumerate(examined):
+        if code and (code.blatant or _is_rare_elsewhere(own, others[position])):
+            detail = f"{code.count:,} cell(s) of {quote(name)} hold {code.value:.12g}"
+            findings.append(Finding(name, Cause.CODE, detail))
+        if has_dates:
+            findings.append(Finding(name, Cause.DATE))
+        elif is_outvoted[position]:
+            findings.append(Finding(name, Cause.UNIT, _describe_shift(name, own, shifts[position])))
+        if _zero_means_missing(own, totals[position]):
+            detail = f"{own.zero_count:,} cell(s) of {quote(name)} hold 0"
+            findings.append(Finding(name, Cause.ZERO, detail))
+    return findings
 
 
-def _zero_is_missing(own: _Sums, total: _Sums) -> bool:
-    """Many zeros, in a measurement that is far from zero and that most sites never have as 0."""
-    if own.zeros < max(5, own.values / 10) or total.logs < FEW:
+def _examine(name: str, values: np.ndarray) -> _Examined:
+    """Examine a column's values, which have no NaN."""
+    code = oddities.find_missing_code(values)
+    genuine = values if code is None else values[values != code.value]
+    logs = np.log(np.abs(genuine[genuine != 0]))
+    zero_count = len(genuine) - len(logs)
+    has_enough = len(values) >= 3 * MIN_VALUES
+    sums = _Sums(
+        value_count=len(values),
+        code_count=len(values) - len(genuine),
+        zero_count=zero_count,
+        negative_count=int((genuine < 0).sum()),
+        log_count=len(logs),
+        log_sum=logs.sum(),
+        log_squares=logs @ logs,
+        log_squares_within_sites=logs.var() * len(logs) if len(logs) else 0,
+        sites_without_zeros=int(has_enough and zero_count <= len(values) / 100),
+        sites_with_enough=int(has_enough),
+    )
+    return _Examined(name, code, oddities.has_dates(values), sums)
+
+
+def _is_rare_elsewhere(own: _Sums, rest: _Sums) -> bool:
+    """Whether this site has a code several times, and at 20 times the other sites' rate."""
+    if own.code_count < 3 or not rest.value_count:
         return False
-    mean = total.log_sum / total.logs
-    spread = math.sqrt(max(total.log_squares / total.logs - mean**2, 0))
-    counted = mean < math.log(3) and math.exp(mean) >= 1  # grades such as 0, 1 and 2
-    return 0.01 < spread < 0.35 and not counted and 2 * total.zeroless >= max(total.sizeable, 1)
+    # The half keeps their rate above zero when they have no code at all.
+    return own.code_count * rest.value_count >= 20 * (rest.code_count + 0.5) * own.value_count
+
+
+def _unit_shift(own: _Sums, rest: _Sums) -> float:
+    """Return the log of the factor between this site's values and the rest's, or 0.
+
+    It is 0 unless the factor is so far beyond the values' spread that it must be another unit.
+    """
+    if min(own.log_count, rest.log_count) < MIN_VALUES:
+        return 0
+    narrower, wider = sorted([own.log_spread_within_sites, rest.log_spread_within_sites])
+    if narrower < 1e-6:  # a property of the site, not of its rows
+        return 0
+    shift = own.log_mean - rest.log_mean
+    distance = abs(shift)
+    distance_in_spreads = distance / wider
+    if distance >= math.log(50) and distance_in_spreads >= 4:
+        return shift
+
+    # A smaller factor counts only if the values have one sign, and are spread alike: a unit moves
+    # the logs, and keeps their spread.
+    negative_share = (own.negative_count + rest.negative_count) / (own.log_count + rest.log_count)
+    if 0.02 < negative_share < 0.98 or wider > 2.5 * narrower:
+        return 0
+    if distance >= math.log(8) and distance_in_spreads >= 2:
+        return shift
+    if distance >= math.log(4) and distance_in_spreads >= 3.5:
+        return shift
+
+    # Pounds and inches are smaller factors still, so the other sites must also agree closely.
+    is_familiar = np.abs(_LOG_FAMILIAR_FACTORS - distance).min() < 0.1
+    spread = max(own.log_spread_within_sites, rest.log_spread)
+    if is_familiar and distance >= 3.5 * spread and spread < 1.5 * narrower:
+        return shift
+    return 0
+
+
+def _describe_shift(name: str, own: _Sums, shift: float) -> str:
+    factor = math.exp(min(abs(shift), _LARGEST_LOG))
+    direction = "larger" if shift > 0 else "smaller"
+    detail = f"{quote(name)} is about {factor:.3g} times {direction}"
+    # A spreadsheet counts days from 1900, so these are the years 1982 to 2064.
+    if 30_000 < math.exp(own.log_mean) < 60_000 and shift > 4:
+        detail += ", as a spreadsheet's dates are"
+    return detail
 
 
 def _outvoted(network: Network, sides: np.ndarray) -> np.ndarray:
-    """For each column a side of −1, 0 or 1: whether this site's is the smaller of those taken.
+    """Return, for each column, whether this site is in the smaller of two camps, or the only one.
 
-    In a tie, agent 0's side is taken to be right.
+    Its side is −1 if its values are smaller than the rest's, 1 if they are larger, and 0 if they
+    are alike. In a tie, agent 0's side is taken to be right.
     """
-    votes = np.array([sides < 0, sides > 0]) * (1.5 if network.rank == 0 else 1)
-    low, high = network.sum(Purpose.SCREENING, *votes)
-    own, other = np.where(sides > 0, high, low), np.where(sides > 0, low, high)
-    return (sides != 0) & ((own <= other) | (other == 0))
+    weight = CASTING_VOTE if network.rank == 0 else 1
+    smaller, larger = network.sum(
+        Purpose.SCREENING, np.where(sides < 0, weight, 0), np.where(sides > 0, weight, 0)
+    )
+    own_camp = np.where(sides > 0, larger, smaller)
+    other_camp = np.where(sides > 0, smaller, larger)
+    return (sides != 0) & ((own_camp <= other_camp) | (other_camp == 0))
 
 
-def screen_codings(network: Network, columns: dict[str, np.ndarray]) -> Iterator[Finding]:
-    """Columns that hold 0 and 1 at some sites, 1 and 2 at the rest, and all three at none."""
-
-    def coding(values: np.ndarray) -> list[bool]:
-        values = values[~np.isnan(values)]
-        ends = (values.min(), values.max()) if len(values) else (1, 1)
-        pair = ends in ((0, 1), (1, 2)) and bool(np.isin(values, ends).all())
-        sure = pair and len(values) >= 2 * FEW
-        return [sure and ends == (0, 1), sure and ends == (1, 2), not pair and ends[0] != ends[1]]
-
-    own = np.array(list(map(coding, columns.values()))).reshape(-1, 3)
-    (total,) = network.sum(Purpose.SCREENING, own)
-    for name, mine, (zeros, ones, others) in zip(columns, own, total, strict=True):
-        if zeros and ones and not others and mine[:2].any() and mine[1] == (ones <= zeros):
-            yield Finding(name, Cause.CODING)
+def _zero_means_missing(own: _Sums, total: _Sums) -> bool:
+    """Whether this site has many zeros in a measurement far from 0, where others have none."""
+    if own.zero_count < max(5, own.value_count / 10) or total.log_count < MIN_VALUES:
+        return False
+    is_far_from_zero = 0.01 < total.log_spread < 0.35
+    # Grades such as 0, 1 and 2 have real zeros.
+    is_grade = total.log_mean < math.log(3) and math.exp(total.log_mean) >= 1
+    most_sites_have_none = 2 * total.sites_without_zeros >= max(total.sites_with_enough, 1)
+    return is_far_from_zero and not is_grade and most_sites_have_none
 
 
-def screen_numbers(
-    network: Network, table: Table, columns: dict[str, np.ndarray]
-) -> Iterator[Finding]:
-    totals, codes, sums, dated = oddities.totals_rows(columns), {}, [], []
-    for name, values in columns.items():
-        sound = ~np.isnan(values)
-        if name in totals:
-            sound[totals[name]] = False
-            place = f"{table.unit} {table.lines[totals[name]]}"
-            yield Finding(name, Cause.TOTALS, f"{place} holds the sum of {quote(name)}")
-        codes[name] = oddities.code_in(values := values[sound])
-        dated.append(oddities.has_days(values))
-        sums.append(_sums(values, codes[name]))
-    own = np.array(sums, dtype=float).reshape(-1, len(_Sums._fields))
-    (total,) = network.sum(Purpose.SCREENING, own)
-    rests = [_Sums(*row) for row in total - own]
-    shifts = np.array([_other_unit(*pair) for pair in zip(sums, rests, strict=True)])
-    odd = _outvoted(network, np.sign(shifts))
-    for at, name in enumerate(columns):
-        mine, rest, code = sums[at], rests[at], codes[name]
-        rare = rest.values and mine.codes * rest.values >= 20 * (rest.codes + 0.5) * mine.values
-        if code and (code.blatant or (rare and code.count >= 3)):
-            detail = f"{code.count:,} cell(s) of {quote(name)} hold {code.value:.12g}"
-            yield Finding(name, Cause.CODE, detail)
-        if dated[at]:
-            yield Finding(name, Cause.DATE)
-        elif odd[at]:
-            factor = f"{math.exp(min(abs(shifts[at]), 700)):.3g} times"
-            detail = f"{quote(name)} is about {factor} {'larger' if shifts[at] > 0 else 'smaller'}"
-            serial = 30_000 < math.exp(mine.log_sum / mine.logs) < 60_000 and float(shifts[at]) > 4
-            yield Finding(name, Cause.UNIT, detail + ", as a spreadsheet's dates are" * serial)
-        if _zero_is_missing(mine, _Sums(*total[at])):
-            yield Finding(name, Cause.ZERO, f"{mine.zeros:,} cell(s) of {quote(name)} hold 0")
+class _Coding(NamedTuple):
+    """The numbers of sites at which a column holds just 0 and 1, just 1 and 2, or other values.
+
+    A site with a constant, or with too few rows to be sure of a pair, counts in none.
+    """
+
+    zero_one: int = 0
+    one_two: int = 0
+    other: int = 0
+
+
+def screen_codings(network: Network, columns: dict[str, np.ndarray]) -> list[Finding]:
+    """Find columns that hold 0 and 1 at some sites, 1 and 2 at the rest, and all three at none."""
+    own_codings = [_coding_of(values[~np.isnan(values)]) for values in columns.values()]
+    own_rows = np.array(own_codings).reshape(-1, len(_Coding._fields))
+    (total_rows,) = network.sum(Purpose.SCREENING, own_rows)
+    findings = []
+    for name, own, row in zip(columns, own_codings, total_rows, strict=True):
+        total = _Coding(*row)
+        if not total.zero_one or not total.one_two or total.other:
+            continue
+        # The fewer sites are named, and in a tie those with 1 and 2.
+        has_rarer_coding = own.one_two if total.one_two <= total.zero_one else own.zero_one
+        if has_rarer_coding:
+            findings.append(Finding(name, Cause.CODING))
+    return findings
+
+
+def _coding_of(values: np.ndarray) -> _Coding:
+    if not len(values):
+        return _Coding()
+    ends = (values.min(), values.max())
+    if ends[0] == ends[1]:
+        return _Coding()
+    if ends not in ((0, 1), (1, 2)) or not np.isin(values, ends).all():
+        return _Coding(other=1)
+    if len(values) < 2 * MIN_VALUES:
+        return _Coding()
+    return _Coding(zero_one=1) if ends == (0, 1) else _Coding(one_two=1)

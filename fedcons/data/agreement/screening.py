@@ -6,12 +6,13 @@ the likely cause. Sites do differ, so each test looks for what only a mistake do
 
 from collections.abc import Iterable
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
 from fedcons import notes
 from fedcons.data.agreement.columns import Agreement
-from fedcons.data.agreement.findings import FEW, Cause, Finding
+from fedcons.data.agreement.findings import MIN_VALUES, Cause, Finding
 from fedcons.data.agreement.screen_levels import screen_labels, screen_levels
 from fedcons.data.agreement.screen_numbers import screen_codings, screen_numbers
 from fedcons.data.cells import require_numbers
@@ -23,16 +24,17 @@ from fedcons.data.target import Target
 from fedcons.network.exchange import Network
 from fedcons.network.purposes import Purpose
 
+#: 2⁶⁴ over the golden ratio, the usual multiplier for spreading a hash's bits.
+_HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
+#: Stands for a missing value in the hash, since NaN has many bit patterns. No cell is so large.
+_HASHED_NAN = -1e300
 
-def _fingerprint(count: int, columns: Iterable[np.ndarray]) -> int | None:
-    """Of the rows, in whatever order and format. None if they could be another site's by chance."""
-    rows = np.zeros(count, dtype=np.uint64)
-    for values in columns:
-        rows ^= np.nan_to_num(values + 0.0, nan=-1e300).view(np.uint64)
-        rows ^= rows >> np.uint64(31)
-        rows *= np.uint64(0x9E3779B97F4A7C15)
-    rows ^= rows >> np.uint64(29)
-    return int(rows.sum() >> np.uint64(32)) if len(np.unique(rows[:1000])) >= FEW else None
+
+class SiteTarget(NamedTuple):
+    """The agreed target, with this site's own name for its column."""
+
+    target: Target
+    own_name: str
 
 
 def screen(
@@ -40,38 +42,78 @@ def screen(
     table: Table,
     agreement: Agreement,
     roles: Roles,
-    outcome: tuple[Target, str] | None = None,
+    outcome: SiteTarget | None = None,
 ) -> None:
-    """Warn, at every site. `outcome` is the target and this site's name for it."""
-    schema, extras = agreement.schema, [str(name) for name in roles.extras.values()]
-    pairs = list(zip(schema.columns, schema.names_in(table), strict=True))
-    numbers = {c.name: agreement.numbers[name] for c, name in pairs if not c.levels}
-    found: list[Finding] = []
-    labels = {}
-    if outcome:
-        target, name = outcome
-        numbers |= {own: require_numbers(table, own, "") for own in extras}
-        if target.classes is None:
-            numbers[target.name] = require_numbers(table, name, "")
-        else:
-            labels[target.name] = target.encode(table, name, roles.rule)
-            found += screen_labels(network, table, target, name) if roles.positive else ()
-    found += screen_numbers(network, table, numbers)
-    found += screen_codings(network, numbers)
-    codes = {c.name: level_codes(table, name, c.levels) for c, name in pairs if c.levels}
-    found += screen_levels(network, schema, codes)
+    """Warn at every site of what any site finds in its own table.
 
-    own = [(finding.column, finding.cause.name) for finding in found]
-    cells = chain((numbers | labels).values(), (values + 0.5 for values in codes.values()))
-    said = network.gather(Purpose.FINDINGS, (own, _fingerprint(len(table), cells)))
-    first: dict[int | None, int] = {}
-    for agent, (findings, fingerprint) in enumerate(said):
-        for column, cause in findings:
-            message = Cause[cause].value.format(f"the column {quote(column)}")
-            notes.shared(f"agent {agent} {message}", column, agent)
-        if fingerprint is not None and (twin := first.setdefault(fingerprint, agent)) != agent:
-            message = f"agent {agent} has the same rows as agent {twin}, so they count twice"
-            notes.shared(f"{message}; check that each site has its own file", agent=agent)
-    for finding in found:
+    With `outcome`, the target and the extra columns are screened as well as the features.
+    """
+    schema = agreement.schema
+    columns = list(zip(schema.columns, schema.names_in(table), strict=True))
+    numbers = {
+        column.name: agreement.numbers[name] for column, name in columns if not column.levels
+    }
+    classes = {}
+    findings = []
+    if outcome is not None:
+        target, own_name = outcome
+        for extra in roles.extras.values():
+            numbers[str(extra)] = require_numbers(table, str(extra), advice="")
+        if target.classes is None:
+            numbers[target.name] = require_numbers(table, own_name, advice="")
+        else:
+            classes[target.name] = target.encode(table, own_name, roles.rule)
+            if roles.positive:
+                findings += screen_labels(network, table, target, own_name)
+    findings += screen_numbers(network, table, numbers)
+    findings += screen_codings(network, numbers)
+
+    codes = {}
+    for column, name in columns:
+        if column.levels:
+            codes[column.name] = level_codes(table, name, column.levels)
+    findings += screen_levels(network, schema, codes)
+
+    # The half makes a level's code hash differently from the same whole number.
+    every_column = chain((numbers | classes).values(), (code + 0.5 for code in codes.values()))
+    _warn_every_site(network, findings, _fingerprint(len(table), every_column))
+    for finding in findings:
         if finding.detail:
             notes.own(f"in {table.source}, {finding.detail}", finding.column)
+
+
+def _warn_every_site(network: Network, findings: list[Finding], fingerprint: int | None) -> None:
+    """Share the findings without their details, and warn of them and of sites with equal rows."""
+    own_causes = [(finding.column, finding.cause.name) for finding in findings]
+    reports = network.gather(Purpose.FINDINGS, (own_causes, fingerprint))
+    first_agent_with: dict[int, int] = {}
+    for agent, (causes, its_fingerprint) in enumerate(reports):
+        for column, cause in causes:
+            message = Cause[cause].value.format(f"the column {quote(column)}")
+            notes.shared(f"agent {agent} {message}", column, agent)
+        if its_fingerprint is None:
+            continue
+        first = first_agent_with.setdefault(its_fingerprint, agent)
+        if first != agent:
+            notes.shared(
+                f"agent {agent} has the same rows as agent {first}, so they count twice; check "
+                "that each site has its own file",
+                agent=agent,
+            )
+
+
+def _fingerprint(rows: int, columns: Iterable[np.ndarray]) -> int | None:
+    """Hash a site's rows to 32 bits, whatever their order and their file's format.
+
+    Returns None if they are so alike that they could be another site's by chance.
+    """
+    row_hashes = np.zeros(rows, dtype=np.uint64)
+    for values in columns:
+        # Adding 0.0 makes floats of integers, and 0.0 of -0.0.
+        row_hashes ^= np.nan_to_num(values + 0.0, nan=_HASHED_NAN).view(np.uint64)
+        row_hashes ^= row_hashes >> np.uint64(31)
+        row_hashes *= _HASH_MULTIPLIER
+    row_hashes ^= row_hashes >> np.uint64(29)
+    if len(np.unique(row_hashes[:1000])) < MIN_VALUES:
+        return None
+    return int(row_hashes.sum() >> np.uint64(32))
