@@ -1,4 +1,8 @@
-"""From each site's rows to prepared arrays that equal the pooled pipeline's."""
+"""From each site's rows to prepared arrays that equal the pooled pipeline's.
+
+All agents call `prepare` together, so every function here that takes a network makes the same
+calls on it at every site.
+"""
 
 from collections import Counter
 from dataclasses import replace
@@ -7,155 +11,272 @@ import numpy as np
 from scipy import sparse
 
 from fedcons import notes
-from fedcons.data.agreement import columns, levels
 from fedcons.data.agreement.arrays import agree_on_arrays
 from fedcons.data.agreement.balance import find_balance
+from fedcons.data.agreement.columns import Agreement, agree_on_columns, require_headers_alike
+from fedcons.data.agreement.levels import warn_of_missing_words
 from fedcons.data.agreement.moments import agree_on_moments
 from fedcons.data.agreement.outcome import agree_on_target, agree_on_target_name, checking_target
-from fedcons.data.agreement.screening import screen
+from fedcons.data.agreement.screening import SiteTarget, screen
 from fedcons.data.cells import read_levels
 from fedcons.data.extras import read_extras
 from fedcons.data.prepared import Prepared, Shard
-from fedcons.data.roles import Roles
+from fedcons.data.roles import LAST_COLUMN, Roles
 from fedcons.data.rows import complete_rows, labelled, target_name, with_target
 from fedcons.data.schema import Column, Schema
 from fedcons.data.spelling import key, listed, quote, tidy
-from fedcons.data.table import Arrays, Rows, Table
+from fedcons.data.table import Arrays, Matrix, Rows, Table, first_true
 from fedcons.data.target import Target
 from fedcons.errors import InputError
 from fedcons.network.exchange import Network
 from fedcons.network.purposes import Purpose
 
 
-def _agree_on_extras(network: Network, table: Table, roles: Roles, target: str) -> Roles:
-    """The roles with this site's names for the extra columns, which must be everyone's."""
-    with network.together():
-        names = {option: table.name_of(name, option) for option, name in roles.extras.items()}
-        for option in names.keys() - {"data.sample_weight"}:
-            if names[option] == target:
-                raise InputError(f"{option} names the target, {quote(target)}; set data.target")
-    if alike := {option: key(names[option]) for option in names if option != "data.sample_weight"}:
-        network.agree(alike)
-    return replace(roles, **{option.partition(".")[2]: names[option] for option in names})  # type: ignore[arg-type]
-
-
-def _agree_on_design(network: Network, table: Table, inputs: Schema, roles: Roles) -> Schema:
-    from fedcons.data.formula.design import Design
-
-    text = roles.formula.text if roles.formula else ""
-    design = Design(text, inputs, reduced=roles.intercept or roles.rule.timed)
-    design.learn(network, table)
-    return Schema([Column(name) for name in design.build()[0]], design=design)
-
-
-def _filled(schema: Schema, gaps: np.ndarray, agreement: columns.Agreement) -> dict[str, int]:
-    terms = schema.terms if gaps.any() else []
-    filled = {terms[at]: int(gaps[at]) for at in np.flatnonzero(gaps)} | agreement.gaps
-    return filled and {c.name: filled[c.name] for c in schema.columns if filled.get(c.name)}
-
-
-def _require_terms(schema: Schema, tabular: bool) -> None:
-    if not schema.columns:
-        raise InputError("no column is left to learn from; check the separator and data.drop")
-    if repeated := tabular and [term for term, count in Counter(schema.terms).items() if count > 1]:
-        raise InputError(f"two coefficients would be named {quote(repeated[0])}; rename a column")
-
-
 def prepare(network: Network, rows: Rows, roles: Roles) -> Prepared:
-    """Agree with the other sites, and encode. `rows` is used up."""
-    tabular, read = isinstance(rows, Table), len(rows)
-    form = "a table" if isinstance(rows, Table) else "LIBSVM" if rows.indexed else "arrays"
-    network.agree({"the kind of file": form})
-    if isinstance(rows, Table):
-        columns.require_headers_alike(network, rows)
+    """Agree with the other sites on the target and the columns, and encode this site's rows.
 
-    # The rows that have a target.
-    common, name = agree_on_target_name(network, rows, roles.target)
-    target = Target(
-        common, None, roles.positive, None, roles.formula.response if roles.formula else None
-    )
-    with checking_target(network, rows, roles, common):
-        if isinstance(rows, Table) and rows.has_header and not common.isdigit():
-            rows.name_of(common, "data.target")
-        labels = {common: read_levels(labelled(rows), name, True)} if roles.rule.classifies else {}
-        rows = with_target(rows, name, roles)
-    roles = _agree_on_extras(network, table := labelled(rows), roles, name)
+    `rows` is used up: a table's numeric columns are freed, and arrays may be changed in place.
+    """
+    rows_read = len(rows)
+    tabular = isinstance(rows, Table)
+    network.agree({"the kind of file": _kind_of_file(rows)})
+    if isinstance(rows, Table):
+        require_headers_alike(network, rows)
+
+    # Find the target and the extra columns, and keep the rows that have them.
+    common_name, own_name = agree_on_target_name(network, rows, roles.target)
+    response = roles.formula.response if roles.formula else None
+    target = Target(common_name, positive=roles.positive, response=response)
+    labels = {}
+    with checking_target(network, rows, roles, common_name):
+        if isinstance(rows, Table) and rows.has_header and not common_name.isdigit():
+            rows.name_of(common_name, "data.target")  # refuses a site that lacks agent 0's target
+        if roles.rule.classifies:
+            labels[common_name] = read_levels(labelled(rows), own_name, labels=True)
+        rows = with_target(rows, own_name, roles)
+    table = labelled(rows)
+    roles = _agree_on_extras(network, table, roles, own_name)
     with network.together():
         rows = complete_rows(rows, roles)
-    nameless = (
-        None if table.has_header else int(network.max(Purpose.COLUMNS, table.filled_width)[0])
-    )
+    headerless_width = _agree_on_headerless_width(network, table)
 
-    # The columns, and the rows that data.missing leaves.
+    # Agree on the features, and keep the rows that data.missing leaves.
     if isinstance(rows, Table):
-        used = {name, *map(str, roles.extras.values())}
-        agreement, rows = columns.agree_on_columns(network, rows, used, roles)
-        levels.warn_of_missing_words(network, labels)
+        used = {own_name, *(str(name) for name in roles.extras.values())}
+        agreement, rows = agree_on_columns(network, rows, used, roles)
+        warn_of_missing_words(network, labels)
     else:
-        agreement = columns.Agreement(agree_on_arrays(network, rows, roles))
-    _require_terms(schema := agreement.schema, tabular)
+        agreement = Agreement(agree_on_arrays(network, rows, roles))
+    table = labelled(rows)
+    _require_terms(agreement.schema, tabular)
+    # A formula's terms are counted later, once they are known.
+    terms = 0 if roles.formula else _count_terms(agreement.schema, roles)
     with network.together():
-        roles.limits.require(
-            len(rows), 0 if roles.formula else len(schema.numeric) + roles.intercept
-        )
-    total, dropped = map(int, network.sum(Purpose.MOMENTS, len(rows), read - len(rows)))
-    if not total:
-        raise InputError("data.missing=drop leaves no row; list the emptiest columns in data.drop")
-    with network.together():
-        extras = read_extras(table := labelled(rows), roles.extras)
-    y, sent = agree_on_target(network, rows, name, roles, target, extras.get("data.sample_weight"))
-    if isinstance(rows, Table):
-        screen(network, rows, agreement, roles, (target, name))
+        roles.limits.require(len(rows), terms)
+    total_rows, dropped_rows = _count_rows(network, kept=len(rows), read=rows_read)
 
-    # Their values.
+    # Encode the extra columns and the target, and look for a site that disagrees with the rest.
     with network.together():
-        values = schema.values(rows, {} if roles.formula else agreement.numbers)
-    standardize = tabular if roles.standardize is None else roles.standardize
-    centre = roles.intercept and (standardize or tabular)
-    gaps = agree_on_moments(network, schema, values, standardize, centre)
-    filled = _filled(schema, gaps, agreement)
-    if roles.formula:
-        _require_terms(schema := _agree_on_design(network, table, schema, roles), tabular)
-        with network.together():
-            roles.limits.require(len(rows), len(schema.columns) + roles.intercept)
-            values = schema.values(rows)
-        agree_on_moments(network, schema, values, standardize, centre)
-    shard = Shard.of(schema.standardize(values), y, extras)
-    disclosed = ({common: sent} if sent else {}) | agreement.sent
+        extras = read_extras(table, roles.extras)
+    weights = extras.get("data.sample_weight")
+    y, sent_labels = agree_on_target(network, rows, own_name, roles, target, weights)
+    if isinstance(rows, Table):
+        screen(network, rows, agreement, roles, SiteTarget(target, own_name))
+
+    schema, features, filled = _encode_features(network, rows, agreement, roles)
+    sent = {common_name: sent_labels} if sent_labels else {}
     prepared = Prepared(
-        roles, schema, target, shard, total, dropped, filled, disclosed, tabular, nameless
+        roles=roles,
+        schema=schema,
+        target=target,
+        shard=Shard.of(features, y, extras),
+        rows=total_rows,
+        dropped=dropped_rows,
+        filled=filled,
+        sent=sent | agreement.sent,
+        tabular=tabular,
+        nameless=headerless_width,
     )
-    l2 = 1 / total if roles.l2 is None else roles.l2
-    if balance := find_balance(network, schema, shard.features, roles.intercept, l2):
-        prepared.fingerprint()  # while the rows are still the prepared ones
-        values = (
-            shard.features.copy() if isinstance(rows, Arrays) and rows.borrowed else shard.features
-        )
-        prepared.balance, shard.features = balance, balance.apply(schema, values)
-    if sparse.issparse(values := shard.features) and max(values.nnz, *values.shape) < 2**31:
-        prepared.fingerprint()
-        short = (part.astype(np.int32, copy=False) for part in (values.indices, values.indptr))
-        shard.features = sparse.csr_array((values.data, *short), values.shape)  # quicker to read
+    del features  # the next two steps may replace the matrix, and the old one must then be freed
+    _balance(network, prepared, borrowed=isinstance(rows, Arrays) and rows.borrowed)
+    _shorten_sparse_indices(prepared)
     return prepared
 
 
 def prepare_held_out(prepared: Prepared, rows: Rows, roles: Roles, strict: bool = True) -> Shard:
-    """Rows to score, encoded as the training rows were. Nothing is exchanged."""
-    target, schema = prepared.target, prepared.schema
-    name = target_name(rows, tidy(target.name) if isinstance(rows, Table) else -1)
+    """Encode rows to score, as the training rows were. Nothing is exchanged.
+
+    Rows of a class that training did not have are left out, with a warning. With `strict`, a file
+    that is mostly such rows is refused, since it probably spells the classes in another way.
+    """
+    target = prepared.target
+    schema = prepared.schema
+    name = target_name(rows, tidy(target.name) if isinstance(rows, Table) else LAST_COLUMN)
     if roles.sample_weight is not None and not labelled(rows).present([roles.sample_weight]):
         roles = replace(roles, sample_weight=None)
-    rows = complete_rows(with_target(rows, name, roles), roles, schema.inputs)
+    rows = with_target(rows, name, roles)
+    rows = complete_rows(rows, roles, schema.inputs)
+
     table = labelled(rows)
-    y, extras = target.encode(table, name, roles.rule), read_extras(table, roles.extras)
-    shard = Shard.of(schema.standardize(schema.fill(schema.values(rows))), y, extras)
-    if target.classes is not None and (unknown := y < 0).any():
-        if strict and unknown.mean() > 0.5 and len(y) >= 10:
-            known = listed(target.classes)
-            fault = f"is none of the classes in training, {known}; spell them alike"
-            raise table.refuse(name, int(unknown.argmax()), fault)
-        notes.own(
-            f"{rows.source}: {unknown.sum():,} held-out row(s) have a new class, and are not scored"
-        )
-        shard = shard.take(~unknown)
-    return shard
+    y = target.encode(table, name, roles.rule)
+    extras = read_extras(table, roles.extras)
+    features = schema.standardize(schema.fill(schema.values(rows)))
+    shard = Shard.of(features, y, extras)
+
+    unknown = y < 0
+    if target.classes is None or not unknown.any():
+        return shard
+    if strict and unknown.mean() > 0.5 and len(y) >= 10:
+        fault = f"is none of the classes in training, {listed(target.classes)}; spell them alike"
+        raise table.refuse(name, first_true(unknown), fault)
+    notes.own(
+        f"{rows.source}: {unknown.sum():,} held-out row(s) have a new class, and are not scored"
+    )
+    return shard.take(~unknown)
+
+
+def _kind_of_file(rows: Rows) -> str:
+    if isinstance(rows, Table):
+        return "a table"
+    return "LIBSVM" if rows.indexed else "arrays"
+
+
+def _agree_on_extras(network: Network, table: Table, roles: Roles, target: str) -> Roles:
+    """Return the roles with this site's names for the extra columns.
+
+    Those of the time, the exposure and the offset must be the same at every site, and none of
+    them may be the target. The weights are free of both rules.
+    """
+    with network.together():
+        names = {option: table.name_of(given, option) for option, given in roles.extras.items()}
+        in_model = {
+            option: name for option, name in names.items() if option != "data.sample_weight"
+        }
+        for option, name in in_model.items():
+            if name == target:
+                raise InputError(f"{option} names the target, {quote(target)}; set data.target")
+    if in_model:
+        network.agree({option: key(name) for option, name in in_model.items()})
+    return replace(
+        roles,
+        sample_weight=names.get("data.sample_weight"),
+        time=names.get("data.time"),
+        exposure=names.get("model.exposure"),
+        offset=names.get("model.offset"),
+    )
+
+
+def _agree_on_headerless_width(network: Network, table: Table) -> int | None:
+    """Return the number of columns in the widest file, or None if the files have headers."""
+    if table.has_header:
+        return None
+    (widest,) = network.max(Purpose.COLUMNS, table.filled_width)
+    return int(widest)
+
+
+def _require_terms(schema: Schema, tabular: bool) -> None:
+    """Refuse a schema that has no terms, or two of the same name."""
+    if not schema.columns:
+        raise InputError("no column is left to learn from; check the separator and data.drop")
+    if not tabular:  # the terms of arrays are named for their positions
+        return
+    for term, count in Counter(schema.terms).items():
+        if count > 1:
+            raise InputError(f"two coefficients would be named {quote(term)}; rename a column")
+
+
+def _count_terms(schema: Schema, roles: Roles) -> int:
+    """Count the terms, with the intercept as one."""
+    terms = len(schema.numeric)
+    return terms + 1 if roles.intercept else terms
+
+
+def _count_rows(network: Network, kept: int, read: int) -> tuple[int, int]:
+    """Return the numbers of rows that all sites together have kept, and have dropped."""
+    total, dropped = network.sum(Purpose.MOMENTS, kept, read - kept)
+    if not total:
+        raise InputError("data.missing=drop leaves no row; list the emptiest columns in data.drop")
+    return int(total), int(dropped)
+
+
+def _encode_features(
+    network: Network, rows: Rows, agreement: Agreement, roles: Roles
+) -> tuple[Schema, Matrix, dict[str, int]]:
+    """Build this site's matrix, filled in and standardized with the pooled moments.
+
+    Returns its schema, the matrix, and each column's missing cells at all sites.
+    """
+    tabular = isinstance(rows, Table)
+    scale = tabular if roles.standardize is None else roles.standardize
+    centre = roles.intercept and (scale or tabular)
+
+    schema = agreement.schema
+    with network.together():
+        # A formula reads the table again, so its columns must not be handed over and freed.
+        values = schema.values(rows, None if roles.formula else agreement.numbers)
+    missing_by_term = agree_on_moments(network, schema, values, scale, centre)
+    filled = _missing_by_column(agreement, missing_by_term)
+
+    if roles.formula:
+        # The columns above, with their means for missing cells, are now the formula's inputs.
+        schema = _agree_on_design(network, labelled(rows), schema, roles.formula.text, roles)
+        _require_terms(schema, tabular)
+        with network.together():
+            roles.limits.require(len(rows), _count_terms(schema, roles))
+            values = schema.values(rows)
+        agree_on_moments(network, schema, values, scale, centre)
+    return schema, schema.standardize(values), filled
+
+
+def _missing_by_column(agreement: Agreement, missing_by_term: np.ndarray) -> dict[str, int]:
+    """Count the missing cells of each column that has any, in the columns' order."""
+    schema = agreement.schema
+    counts = {}
+    if missing_by_term.any():
+        terms = schema.terms
+        counts = {terms[term]: int(missing_by_term[term]) for term in missing_by_term.nonzero()[0]}
+    counts |= agreement.gaps
+    if not counts:  # which spares a walk over millions of LIBSVM columns
+        return {}
+    return {
+        column.name: counts[column.name] for column in schema.columns if counts.get(column.name)
+    }
+
+
+def _agree_on_design(
+    network: Network, table: Table, inputs: Schema, formula: str, roles: Roles
+) -> Schema:
+    """Return the schema of a formula's terms, once it has pooled what it centres and scales by."""
+    # Only a run with a formula pays for loading formulaic and pandas.
+    from fedcons.data.formula.design import Design
+
+    # A Cox model has no intercept, but its baseline hazard stands in for one.
+    design = Design(formula, inputs, reduced=roles.intercept or roles.rule.timed)
+    design.learn(network, table)
+    terms, _ = design.build()
+    return Schema([Column(term) for term in terms], design=design)
+
+
+def _balance(network: Network, prepared: Prepared, borrowed: bool) -> None:
+    """Shift and scale the columns that the solvers could not cope with, if there are any."""
+    shard = prepared.shard
+    roles = prepared.roles
+    l2 = 1 / prepared.rows if roles.l2 is None else roles.l2
+    balance = find_balance(network, prepared.schema, shard.features, roles.intercept, l2)
+    if balance is None:
+        return
+    prepared.fingerprint()  # while the rows are still the prepared ones
+    features = shard.features.copy() if borrowed else shard.features
+    shard.features = balance.apply(prepared.schema, features)
+    prepared.balance = balance
+
+
+def _shorten_sparse_indices(prepared: Prepared) -> None:
+    """Give a sparse matrix 32-bit indices if they suffice, since those are quicker to read."""
+    features = prepared.shard.features
+    if not sparse.issparse(features) or max(features.nnz, *features.shape) >= 2**31:
+        return
+    prepared.fingerprint()  # it covers the indices' bytes, which are about to change
+    indices = features.indices.astype(np.int32, copy=False)
+    row_starts = features.indptr.astype(np.int32, copy=False)
+    prepared.shard.features = sparse.csr_array((features.data, indices, row_starts), features.shape)
