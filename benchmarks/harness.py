@@ -17,7 +17,7 @@ from fedcons import notes, spawn
 from fedcons.data.prepare import prepare
 from fedcons.data.prepared import Shard
 from fedcons.network.exchange import open_network
-from fedcons.network.gloo.wire import Wire
+from fedcons.network.gloo.transport import Wire
 from fedcons.network.purposes import Purpose
 from fedcons.recipe.optimizers import Method
 from fedcons.recipe.reading import load_job

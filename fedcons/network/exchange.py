@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from fedcons import __version__
 from fedcons.errors import InputError, Refusal
 from fedcons.network.agreement import digest, require_same
-from fedcons.network.gloo.wire import current_wire
+from fedcons.network.gloo.transport import current_wire
 from fedcons.network.graph import Graph, Topology
 from fedcons.network.purposes import Purpose
 from fedcons.network.study import Study, feasible

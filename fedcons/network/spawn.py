@@ -135,7 +135,7 @@ def _agent(job: _Job, pipe: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the launcher decides what Ctrl-C means
     if hasattr(signal, "pthread_sigmask"):
         signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGINT, signal.SIGTERM})
-    from fedcons.network.gloo.wire import close_wire
+    from fedcons.network.gloo.transport import close_wire
 
     gc.freeze()  # or a collection would walk, and so copy, all that was imported before the fork
     failure = None

@@ -15,7 +15,7 @@ from fedcons.network.graph import Graph
 from fedcons.network.masks import Masks
 from fedcons.network.study import Study, feasible
 from fedcons.network.tls.identity import Certificate, Key, Site
-from fedcons.network.tls.mesh import Mesh
+from fedcons.network.tls.transport import Mesh
 from fedcons.network.transport import report_failure
 from fedcons.recipe.reading import read_study
 from fedcons.recipe.schema import Recipe, common_settings

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from fedcons import AgentLostError, InputError, spawn
 from fedcons.network.exchange import open_network
-from fedcons.network.gloo import wire
+from fedcons.network.gloo import transport as wire
 from fedcons.network.graph import TOPOLOGIES, Graph
 from fedcons.network.purposes import Purpose
 from fedcons.network.transport import Buffer
@@ -102,7 +102,7 @@ def test_a_peer_that_dies_in_the_middle_of_a_long_message(tmp_path):
         if network.rank == 0:
             time.sleep(0.5)
             return network.dispatch(Purpose.MODEL, "a long one", values, [1], [])()
-        from fedcons.network.gloo.wire import current_wire
+        from fedcons.network.gloo.transport import current_wire
 
         inbox = Buffer([0], len(values))
         current_wire().post(f"a long one of {len(values)} values [model]", Buffer([], 0), inbox)

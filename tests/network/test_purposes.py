@@ -9,7 +9,7 @@ import torch.distributed as dist
 
 from fedcons import spawn
 from fedcons.cli.launching.here import act
-from fedcons.network.gloo.wire import Wire
+from fedcons.network.gloo.transport import Wire
 from fedcons.network.purposes import Purpose
 from fedcons.recipe.reading import load_job
 from fedcons.saved.run_folder import Seat

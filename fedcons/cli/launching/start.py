@@ -39,7 +39,7 @@ def _first_on_host(launch: Launch, status: int) -> bool:
 
 def _be_agent(command: str, words: Sequence[str], launch: Launch) -> NoReturn:
     from fedcons.cli.launching.torchrun import run_as_agent
-    from fedcons.network.gloo.wire import close_wire
+    from fedcons.network.gloo.transport import close_wire
 
     raised, message = None, None
     try:

@@ -10,7 +10,7 @@ from queue import Empty, SimpleQueue
 
 import torch.distributed as dist
 
-from fedcons.network.gloo.pulse import FOREVER
+from fedcons.network.liveness.detector import FOREVER
 
 Sends = Sequence[tuple[int, dist.Work | None]]
 

@@ -250,7 +250,7 @@ def test_join_puts_a_loop_on_the_links(command):
     write_study()
 
     def site():
-        from fedcons.network.gloo.wire import Wire
+        from fedcons.network.gloo.transport import Wire
 
         Wire.post = None
         return loop(

@@ -16,10 +16,10 @@ import torch.distributed as dist
 from torch.distributed import distributed_c10d as c10d
 
 from fedcons.errors import AgentLostError
-from fedcons.network.gloo.pulse import FOREVER, Pulse, sever
 from fedcons.network.gloo.rendezvous import GROUP_TIMEOUT, RollCall, new_group, poll, store_errors
 from fedcons.network.gloo.sends import Waiter
 from fedcons.network.launcher import current_launch
+from fedcons.network.liveness.detector import FOREVER, Pulse, sever
 from fedcons.network.transport import Buffer, News, T, report_failure
 
 #: Seconds that agents wait for each other to create their first optimizer.

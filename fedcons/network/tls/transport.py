@@ -16,8 +16,8 @@ from fedcons.errors import InputError
 from fedcons.network.agreement import digest
 from fedcons.network.audit import Audit
 from fedcons.network.purposes import Purpose
-from fedcons.network.tls.board import Board, Entry
-from fedcons.network.tls.calls import Line
+from fedcons.network.tls.bulletins import Board, Entry
+from fedcons.network.tls.endpoint import Line
 from fedcons.network.tls.identity import Key, Site
 from fedcons.network.tls.link import Breach, Link, Slot
 from fedcons.network.transport import Buffer, News, T
