@@ -17,7 +17,7 @@ from fedcons import notes, spawn
 from fedcons.data.prepare import prepare
 from fedcons.data.prepared import Shard
 from fedcons.network.exchange import open_network
-from fedcons.network.gloo.transport import Wire
+from fedcons.network.links import Links
 from fedcons.network.purposes import Purpose
 from fedcons.recipe.optimizers import Method
 from fedcons.recipe.reading import load_job
@@ -47,14 +47,14 @@ def adult() -> list[str]:
 
 
 def _delay_links(seconds: float) -> None:
-    post = Wire.post
+    post = Links.post
 
-    def delayed(wire: Wire, what: str, outbox: Any, *rest: Any) -> Any:
+    def delayed(links: Links, what: str, outbox: Any, *rest: Any) -> Any:
         beside_an_exchange = what.startswith("a late sum")
         time.sleep(seconds * bool(outbox.peers and not beside_an_exchange))
-        return post(wire, what, outbox, *rest)
+        return post(links, what, outbox, *rest)
 
-    Wire.post = delayed
+    Links.post = delayed
 
 
 def _agent(recipe: Recipe, delay: float, solves: bool) -> Any:

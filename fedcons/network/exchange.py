@@ -15,11 +15,11 @@ from numpy.typing import ArrayLike
 from fedcons import __version__
 from fedcons.errors import InputError, Refusal
 from fedcons.network.agreement import digest, require_same
-from fedcons.network.gloo.transport import current_wire
 from fedcons.network.graph import Graph, Topology
+from fedcons.network.links import Links, launched_links
 from fedcons.network.purposes import Purpose
 from fedcons.network.study import Study, feasible
-from fedcons.network.transport import Buffer, Transport
+from fedcons.network.transport import Buffer
 
 T = TypeVar("T")
 Name = TypeVar("Name", str, int)
@@ -51,20 +51,20 @@ class Network:
 
     def __init__(
         self,
-        via: Transport | None,
+        links: Links | None,
         topology: Topology = "ring",
         timeout: float = 60,
         seed: int = 0,
         study: Study | None = None,
     ) -> None:
-        """Without a transport, the agent is alone."""
-        self._transport, self._arguments = via, (topology, timeout, seed)
+        """Without links, the agent is alone."""
+        self._links, self._arguments = links, (topology, timeout, seed)
         self._study = study
-        self.rank, self.size = (via.rank, via.size) if via else (0, 1)
+        self.rank, self.size = (links.rank, links.size) if links else (0, 1)
         self.traffic = Traffic()
         self._buffers: dict[tuple[str, int], tuple[str, Buffer, Buffer]] = {}
         #: Tells this network's messages from those of the process's other networks.
-        self.serial = via.meetings + 1 if via else 0
+        self.serial = links.greetings + 1 if links else 0
         self.graph = self._agree_on_graph(topology, seed)
         self.neighbours: list[int] = self.graph.neighbours[self.rank]
         #: Metropolis weights of the neighbours.
@@ -73,12 +73,12 @@ class Network:
         self.parent = parents[self.rank]
         self.shares_root = self.parent is not None and parents[self.parent] == self.rank
         self.children = [j for j in self.neighbours if parents[j] == self.rank and j != self.parent]
-        if via:
-            via.connect(self.neighbours, timeout)
+        if links:
+            links.connect(self.neighbours, timeout)
 
     def __getstate__(self) -> dict[str, object]:
         """A copy has no links, and making one sends nothing."""
-        return {**vars(self), "_transport": None, "_study": None, "_buffers": {}}
+        return {**vars(self), "_links": None, "_study": None, "_buffers": {}}
 
     def reopen(self) -> "Network":
         """A network like this copy's original, over the agents that there are now."""
@@ -87,18 +87,18 @@ class Network:
         return network
 
     def _agree_on_graph(self, topology: Topology, seed: int) -> Graph:
-        if self._transport is None:
+        if self._links is None:
             return Graph(topology, 1, seed)
         try:
             if study := self._study:
                 topology = feasible(topology, study.names, study.listens, seed)
             graph = Graph(topology, self.size, seed)
         except InputError as error:
-            self._transport.meet({"error": f"agent {self.rank}: {error}"})
+            self._links.exchange_greetings({"error": f"agent {self.rank}: {error}"})
             raise
         named = topology if isinstance(topology, str) else graph.edges
         own = {"version": __version__, "topology": named, "edges": digest(graph.edges)}
-        greetings = self._transport.meet(own)
+        greetings = self._links.exchange_greetings(own)
         for greeting in greetings:
             if "error" in greeting:
                 raise InputError(str(greeting["error"]))
@@ -131,13 +131,13 @@ class Network:
         """Send `values` to the targets. Returns what waits for as many from each source."""
         if self._study:
             self._study.release(targets, why, what, values.nbytes, masked)
-        if self._transport is None or not (targets or sources):
+        if self._links is None or not (targets or sources):
             return list
         outbox, inbox = Buffer(targets, values.size, outgoing=True), Buffer(sources, values.size)
         if targets:
             outbox.values[0] = values
             self.traffic.bytes_sent += 8 * (values.size + 1) * len(targets)
-        wait = self._transport.post(f"{what} of {values.size} values [{why.label}]", outbox, inbox)
+        wait = self._links.post(f"{what} of {values.size} values [{why.label}]", outbox, inbox)
         return lambda: wait() or list(inbox.values)
 
     def _move(
@@ -168,13 +168,13 @@ class Network:
 
     def post(self, what: str, outbox: Buffer, inbox: Buffer) -> Callable[[], None]:
         """Start an exchange in the caller's buffers. Returns the function that waits for it."""
-        if self._transport is None:
+        if self._links is None:
             return lambda: None
         if self._study:
             self._study.release(outbox.peers, Purpose.MODEL, what, outbox.values.nbytes, False)
         self.traffic.rounds += 1
         self.traffic.bytes_sent += 8 * (outbox.values.size + 1) * len(self.neighbours)
-        return self._transport.post(f"{what} [{Purpose.MODEL.label}]", outbox, inbox)
+        return self._links.post(f"{what} [{Purpose.MODEL.label}]", outbox, inbox)
 
     def round_trips(self, repeats: int = 5) -> list[list[float]]:
         """[agent, agent, the quickest round trip in seconds] for every link."""
@@ -366,12 +366,12 @@ class Network:
             self.traffic = before
 
     def abandon(self, reason: str) -> None:
-        if self._transport is not None:
-            self._transport.abandon(reason)
+        if self._links is not None:
+            self._links.abandon(reason)
 
 
 def open_network(topology: Topology = "ring", timeout: float = 60, seed: int = 0) -> Network:
     """A graph over the agents that this process was launched with, or the study it has joined."""
     if study := Study.current:
-        return Network(study.transport, topology, timeout, seed, study)
-    return Network(current_wire(), topology, timeout, seed)
+        return Network(study.links, topology, study.timeout, seed, study)
+    return Network(launched_links(), topology, timeout, seed)

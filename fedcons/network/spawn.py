@@ -135,7 +135,7 @@ def _agent(job: _Job, pipe: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the launcher decides what Ctrl-C means
     if hasattr(signal, "pthread_sigmask"):
         signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGINT, signal.SIGTERM})
-    from fedcons.network.gloo.transport import close_wire
+    from fedcons.network.links import close_launched_links
 
     gc.freeze()  # or a collection would walk, and so copy, all that was imported before the fork
     failure = None
@@ -155,7 +155,7 @@ def _agent(job: _Job, pipe: Connection) -> None:
         with contextlib.suppress(OSError, ValueError):
             stream.flush()
     pipe.send_bytes(reply)
-    close_wire(failure)
+    close_launched_links(failure)
 
 
 @contextlib.contextmanager

@@ -11,8 +11,8 @@ from fedcons.network.purposes import Purpose
 
 if TYPE_CHECKING:
     from fedcons.network.graph import Topology
+    from fedcons.network.links import Links
     from fedcons.network.masks import Masks
-    from fedcons.network.transport import Transport
 
 #: What may leave unmasked without consent, as docs/privacy.md lists it. None of it is a figure
 #: of a site's rows, and their sums are masked all the same.
@@ -48,7 +48,9 @@ def feasible(
 class Study:
     #: The one that this process has joined.
     current: ClassVar["Study | None"] = None
-    transport: "Transport"
+    links: "Links"
+    #: The study file's, which holds for every network on these links.
+    timeout: float
     names: list[str]
     listens: list[bool]
     #: None with two sites, where the total gives the other's terms away.

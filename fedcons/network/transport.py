@@ -1,74 +1,163 @@
-"""What exchanges and sums need of the links beneath them."""
+"""What the rest of the network needs of a transport: single links, and a way to greet.
 
+A transport decides nothing about who is alive. It tells a `LinkListener` what it sees.
+"""
+
+import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from typing import Protocol, TypeVar
 
 import numpy as np
-import torch
 
-from fedcons.errors import AgentLostError, ConvergenceError, InputError
+from fedcons.errors import AgentLostError, InputError
 
 T = TypeVar("T")
+#: No heartbeat is longer than this.
+HEARTBEAT_BYTES = 1000
 
 
 @dataclass(frozen=True)
-class News:
-    """Why the run is over. No agent is to blame when two are merely out of step."""
+class Failure:
+    """Why a run cannot go on."""
 
+    #: The agent that was lost. It is None when no one is to blame, as when two are out of step.
     agent: int | None
     message: str
+
+    @classmethod
+    def lost(cls, agent: int, reason: str) -> "Failure":
+        return cls(agent, f"agent {agent} was lost: {reason}")
+
+    @classmethod
+    def out_of_step(cls, agent: int, peer: int, how: str) -> "Failure":
+        return cls(
+            None,
+            f"agent {peer} is out of step with agent {agent}: {how}. Every agent must make the "
+            "same calls in the same order, with the same version of fedcons",
+        )
 
     def error(self) -> Exception:
         if self.agent is None:
             return InputError(self.message)
         return AgentLostError(self.message, self.agent)
 
-    @classmethod
-    def of_early_end(cls, peer: int, waiter: int) -> "News":
-        why = f"it ended while agent {waiter} still waited for it. If the agents' loops differ in "
-        return cls(peer, f"agent {peer} was lost: {why}length, call optimizer.finish() after each")
+
+class LinkClosedError(Exception):
+    """A link has closed, or was interrupted, before a message got through."""
+
+
+class ProtocolError(Exception):
+    """The peer sent something that it should not have. The argument says what."""
 
 
 class Buffer:
-    """Float64 messages from each peer, or one to all. A hidden last value shows one whole."""
+    """The memory of a float64 message: one row that goes to all the peers, or a row from each.
+
+    `values` is the message. Each of `rows` has one more word at its end, for the link to use.
+    """
 
     def __init__(self, peers: Sequence[int], size: int, outgoing: bool = False) -> None:
-        self.peers, whole = (
-            peers,
-            np.zeros((min(1, len(peers)) if outgoing else len(peers), size + 1)),
-        )
-        self.values, self.stamps = whole[:, :size], whole[:, size]
-        self.tensors = [torch.from_numpy(row) for row in whole]
+        self.peers = peers
+        count = min(1, len(peers)) if outgoing else len(peers)
+        whole = np.zeros((count, size + 1))
+        self.values = whole[:, :size]
+        self.rows = list(whole)
+
+
+@dataclass
+class Outgoing:
+    """A `Buffer`'s row on its way out, on one link or on several."""
+
+    row: np.ndarray
+
+    @cached_property
+    def copy(self) -> np.ndarray:
+        """A copy for links that go on sending after their wait has returned. They share it."""
+        return self.row.copy()
+
+
+@lru_cache(maxsize=256)
+def tag_of(what: str) -> int:
+    """Hash a message's description. The tags below 16 are left for a link's own use."""
+    return zlib.crc32(what.encode()) % 2**30 + 16
+
+
+class Link(Protocol):
+    """The connection between this agent and one other. Messages arrive once, and in order."""
+
+    def post(
+        self, what: str, outgoing: Outgoing | None, incoming: np.ndarray | None
+    ) -> Callable[[], None]:
+        """Start to send a row, to receive one, or both. `what` names their purpose and size.
+
+        Returns the function that waits until both rows may be used again. It has no timeout, and
+        raises `LinkClosedError` or `ProtocolError`. A message under another `what` is never
+        delivered.
+        """
+
+    def send_heartbeat(self, heartbeat: bytes) -> None:
+        """Send it ahead of any waiting messages. It never blocks or raises, and may be lost."""
+
+    def interrupt(self) -> None:
+        """Make every wait raise `LinkClosedError`, now and later. Heartbeats still pass."""
+
+    def flush(self, seconds: float) -> None:
+        """Wait, for so long at most, until closing would cut off nothing that the peer needs."""
+
+    def close(self) -> None:
+        """Close it for good."""
+
+
+class LinkListener(Protocol):
+    """What a transport reports to, from any thread. It is the `FailureDetector`."""
+
+    #: The first failure that was declared here or heard of.
+    failure: Failure | None
+
+    def link_opened(self, peer: int, link: Link) -> None:
+        """A link is open, for the first time or again."""
+
+    def heard(self, peer: int, heartbeat: bytes | None) -> None:
+        """Something has come from the peer: a heartbeat, or with None anything else."""
+
+    def link_closed(self, peer: int, reason: str | None = None) -> None:
+        """A link has closed, and cannot be opened again."""
+
+    def declare(self, failure: Failure) -> None:
+        """End the run, for a reason that only the transport can see."""
+
+    def raise_if_failed(self) -> None:
+        """Raise the error of any failure."""
+
+    def has_ended(self, peer: int) -> bool:
+        """Say whether the peer has said goodbye, or has told of a failure."""
+
+    def is_done_with(self, peer: int) -> bool:
+        """Say whether the peer has ended, or knows that this agent has."""
+
+    def fail_for_early_end(self, peer: int) -> None:
+        """Declare that this agent waits for a peer that has ended."""
 
 
 class Transport(Protocol):
-    """One agent's links. A call that cannot finish raises `AgentLostError`, and never hangs."""
+    """Opens one agent's links. A call that cannot finish raises, and never hangs."""
 
     rank: int
     size: int
-    #: Calls of `meet` so far.
-    meetings: int
 
-    def meet(self, greeting: T) -> list[T]:
-        """Every agent's JSON greeting, by rank: for use before the graph is agreed."""
+    def exchange_greetings(self, serial: int, greeting: T) -> list[T]:
+        """Return every agent's JSON greeting, by rank. It works before a graph is agreed.
 
-    def connect(self, peers: Sequence[int], timeout: float) -> None:
-        """Open the links that are not open yet. A peer that is silent for `timeout` is lost."""
-
-    def post(self, what: str, outbox: Buffer, inbox: Buffer) -> Callable[[], None]:
-        """Start to send `outbox` to its peers, and to fill `inbox` from its own.
-
-        Returns the function that waits for both, and raises if either failed. `what` names the
-        message's purpose and size. Ends that differ in it raise `InputError`.
+        `serial` counts the calls from 1.
         """
 
-    def abandon(self, reason: str) -> None:
-        """Tell the other agents that this one cannot go on."""
+    def open(self, peers: Sequence[int], timeout: float) -> None:
+        """Open the links that are not open yet. The peers must do the same."""
 
+    def link(self, peer: int) -> Link:
+        """Return a link that `open` was asked for."""
 
-def report_failure(transport: Transport, failure: BaseException | None) -> None:
-    """Before leaving, tell the other agents what kind of failure ended this one, if any did."""
-    # All agents raise these at the same point, and news of a loss could overtake them.
-    if failure is not None and not isinstance(failure, InputError | ConvergenceError):
-        transport.abandon(f"it raised {type(failure).__name__}")
+    def close(self) -> None:
+        """Close every link, and end the transport's threads."""

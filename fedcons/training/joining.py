@@ -1,8 +1,8 @@
 """Joining a study: from its file and a site's key to open links."""
 
 import os
-import sys
 import threading
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -12,11 +12,12 @@ from fedcons.errors import InputError
 from fedcons.network.agreement import digest
 from fedcons.network.audit import Audit
 from fedcons.network.graph import Graph
+from fedcons.network.links import Links, uncaught_error
+from fedcons.network.liveness.detector import FailureDetector
 from fedcons.network.masks import Masks
 from fedcons.network.study import Study, feasible
 from fedcons.network.tls.identity import Certificate, Key, Site
-from fedcons.network.tls.transport import Mesh
-from fedcons.network.transport import report_failure
+from fedcons.network.tls.transport import TlsTransport
 from fedcons.recipe.reading import read_study
 from fedcons.recipe.schema import Recipe, common_settings
 from fedcons.recipe.sites import check_sites
@@ -24,7 +25,7 @@ from fedcons.report import console
 
 
 class Member(NamedTuple):
-    """A site's place in its study."""
+    """A site's place in its study, which `join` returns."""
 
     rank: int
     size: int
@@ -33,7 +34,7 @@ class Member(NamedTuple):
 
 @dataclass
 class Roster:
-    """What a site knows before it connects."""
+    """What a site knows of its study before it connects: the sites, which it is, and the graph."""
 
     sites: list[Site]
     rank: int
@@ -42,19 +43,20 @@ class Roster:
 
     @classmethod
     def of(cls, recipe: Recipe) -> "Roster":
-        listed, key = (recipe.sites or {}).items(), Key.read(str(recipe.site.key))
-        sites = [Site(n, Certificate.read(e["certificate"]), e.get("address")) for n, e in listed]
-        holders: dict[object, str] = {}
-        for site in sites:
-            if (
-                first := holders.setdefault(site.certificate.key.public_numbers(), site.name)
-            ) != site.name:
-                raise InputError(f"{first} and {site.name} have the same key; each needs its own")
-        if not (own := [at for at, site in enumerate(sites) if key.fits(site.certificate)]):
+        """Read the recipe's certificates and key. The key says which site this is."""
+        key = Key.read(str(recipe.site.key))
+        sites = [
+            Site(name, Certificate.read(entry["certificate"]), entry.get("address"))
+            for name, entry in (recipe.sites or {}).items()
+        ]
+        _require_different_keys(sites)
+        own = [rank for rank, site in enumerate(sites) if key.fits(site.certificate)]
+        if not own:
             raise InputError(
                 f"site.key, {recipe.site.key}, fits no certificate in the study's sites"
             )
-        names, listens = [s.name for s in sites], [bool(s.address) for s in sites]
+        names = [site.name for site in sites]
+        listens = [bool(site.address) for site in sites]
         topology = feasible(recipe.topology, names, listens, recipe.seed)
         return cls(sites, own[0], key, Graph(topology, len(sites), recipe.seed))
 
@@ -63,44 +65,77 @@ class Roster:
         return [site.name for site in self.sites]
 
 
-class Visit:
-    """One process's part in a study, from `enter` to `leave`."""
+def _require_different_keys(sites: list[Site]) -> None:
+    holders: dict[object, str] = {}
+    for site in sites:
+        holder = holders.setdefault(site.certificate.key.public_numbers(), site.name)
+        if holder != site.name:
+            raise InputError(f"{holder} and {site.name} have the same key; each needs its own")
+
+
+class StudyConnection:
+    """One process's part in a study. Between `open` and `close`, its networks use these links."""
 
     def __init__(self, recipe: Recipe, roster: Roster, command: str, log: Path | None) -> None:
+        """The sites must run the same `command`. `log` is where to keep the audit log."""
+        self._recipe = recipe
+        self._roster = roster
+        self._audit = Audit(log, roster.names, roster.rank)
+        self._masks = Masks()
+        card = {"public": self._masks.public, "allow_unmasked": recipe.site.allow_unmasked}
+
         settings = {"the version of fedcons": __version__, "the command": command}
         settings |= common_settings(recipe)
         for site in roster.sites:
             settings[f"sites.{site.name}.certificate"] = site.certificate.fingerprint
             settings[f"sites.{site.name}.address"] = site.address or "none"
-        self._own, self._roster, self._audit = (
-            recipe.site,
-            roster,
-            Audit(log, roster.names, roster.rank),
-        )
-        self._mesh = Mesh(
-            roster.sites, roster.rank, roster.key, settings, recipe.timeout, self._audit
-        )
 
-    def enter(self) -> str:
-        """Wait for all sites, and put this process's networks on their links. Names the run."""
-        own, roster, masks = self._own, self._roster, Masks()
-        card = {"public": masks.public, "allow_unmasked": own.allow_unmasked}
-        address, peers = roster.sites[roster.rank].address, roster.graph.neighbours[roster.rank]
-        listen = address and (own.listen or address)
-        cards = self._mesh.gather(card, peers, listen, own.wait, console.say)
-        masks.agree([card["public"] for card in cards])
-        names, listens = roster.names, [bool(site.address) for site in roster.sites]
-        objectors = [n for n, card in zip(names, cards, strict=True) if not card["allow_unmasked"]]
-        hiding = masks if len(names) > 2 else None
-        Study.current = Study(self._mesh, names, listens, hiding, objectors, self._audit)
-        if hiding is None:
+        self._detector = FailureDetector(roster.rank, recipe.timeout)
+        self._detector.counts_silence = False
+        self._transport = TlsTransport(
+            sites=roster.sites,
+            rank=roster.rank,
+            key=roster.key,
+            card=card,
+            settings=settings,
+            timeout=recipe.timeout,
+            audit=self._audit,
+            listener=self._detector,
+        )
+        self._links = Links(self._transport, self._detector)
+
+    def open(self) -> str:
+        """Wait for all the sites. Returns a name for this run, which they share."""
+        recipe, roster = self._recipe, self._roster
+        address = roster.sites[roster.rank].address
+        if address:
+            self._transport.listen(recipe.site.listen or address)
+        self._links.connect(roster.graph.neighbours[roster.rank], recipe.timeout)
+        cards = self._transport.wait_for_sites(recipe.site.wait, console.say)
+        self._detector.counts_silence = True
+
+        self._masks.agree([card["public"] for card in cards])
+        consents = zip(roster.names, cards, strict=True)
+        Study.current = Study(
+            links=self._links,
+            timeout=recipe.timeout,
+            names=roster.names,
+            listens=[bool(site.address) for site in roster.sites],
+            masks=self._masks if len(cards) > 2 else None,
+            objectors=[name for name, card in consents if not card["allow_unmasked"]],
+            audit=self._audit,
+        )
+        if Study.current.masks is None:
             Study.current.unmask("each of two sites can subtract its own terms from a total")
         return digest(cards)
 
-    def leave(self, failure: BaseException | None = None) -> None:
-        report_failure(self._mesh, failure)
+    def close(self, error: BaseException | None = None) -> None:
+        """Leave the study. `error` is what ended this site, if anything did."""
         Study.current = None
-        self._mesh.close()
+        if self._transport.has_begun or self._detector.failure is not None:
+            self._links.close(error)
+        else:  # the others go on waiting, since this site may start again
+            self._links.close_in_silence()
 
 
 def join(
@@ -128,15 +163,21 @@ def join(
     if Study.current is not None:
         raise InputError("this process has joined a study already")
     recipe = read_study(study)
-    recipe.site.key, recipe.site.listen, recipe.site.allow_unmasked = os.fspath(key), listen, True
+    recipe.site.key = os.fspath(key)
+    recipe.site.listen = listen
+    recipe.site.allow_unmasked = True
     check_sites(recipe)
     roster = Roster.of(recipe)
-    visit = Visit(recipe, roster, "join", None if audit is None else Path(audit))
+    connection = StudyConnection(recipe, roster, "join", None if audit is None else Path(audit))
     try:
-        visit.enter()
+        connection.open()
     except BaseException as error:
-        visit.leave(error)
+        connection.close(error)
         raise
-    # Before Python waits for gRPC's threads, which `atexit` would be too late for.
-    threading._register_atexit(lambda: visit.leave(getattr(sys, "last_value", None)))  # type: ignore[attr-defined]  # noqa: SLF001
+    _before_exit(lambda: connection.close(uncaught_error()))
     return Member(roster.rank, len(roster.sites), roster.names[roster.rank])
+
+
+def _before_exit(function: Callable[[], None]) -> None:
+    """Call it before Python waits for gRPC's threads, which `atexit` would be too late for."""
+    threading._register_atexit(function)  # type: ignore[attr-defined]  # noqa: SLF001

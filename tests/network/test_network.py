@@ -1,21 +1,25 @@
+import multiprocessing
 import os
+import pickle
 import signal
 import time
 
+import cloudpickle
 import numpy as np
 import psutil
 import pytest
-import torch
 import torch.distributed as dist
 from hypothesis import given
 from hypothesis import strategies as st
 
 from fedcons import AgentLostError, InputError, spawn
 from fedcons.network.exchange import open_network
-from fedcons.network.gloo import transport as wire
+from fedcons.network.gloo.rendezvous import start_local_group
 from fedcons.network.graph import TOPOLOGIES, Graph
+from fedcons.network.links import close_launched_links, launched_links
 from fedcons.network.purposes import Purpose
 from fedcons.network.transport import Buffer
+from tests.commands import wait_until
 
 
 @given(st.sampled_from(list(TOPOLOGIES)), st.integers(1, 40), st.integers(0, 99))
@@ -59,14 +63,21 @@ def test_exchanges_and_tree_sums(topology, size):
 
 
 @pytest.mark.parametrize(("platform", "lazy"), [("linux", "1"), ("darwin", "0"), ("win32", "0")])
-def test_lazy_connections_are_asked_for_only_where_gloo_has_them(monkeypatch, platform, lazy):
+def test_lazy_connections_are_asked_for_only_where_gloo_has_them(
+    monkeypatch, tmp_path, platform, lazy
+):
     from fedcons.network.gloo import rendezvous
 
-    monkeypatch.setattr(
-        rendezvous.dist, "new_group", lambda **_: os.environ["TORCH_GLOO_LAZY_INIT"]
-    )
+    asked = []
+
+    def start(*_, **__):
+        asked.append(os.environ["TORCH_GLOO_LAZY_INIT"])
+
+    monkeypatch.setattr(rendezvous.dist, "init_process_group", start)
     monkeypatch.setattr(rendezvous.sys, "platform", platform)
-    assert rendezvous.new_group() == lazy
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")  # so that the change below is undone
+    rendezvous.start_local_group(str(tmp_path), 0, 1)
+    assert asked == [lazy]
 
 
 def exchange_until_lost(fault, timeout):
@@ -81,9 +92,44 @@ def exchange_until_lost(fault, timeout):
     return "finished"
 
 
-def test_a_killed_agent_is_named():
-    with pytest.raises(AgentLostError, match="agent 3 was lost"):
-        spawn(exchange_until_lost, 4, (lambda: os.kill(os.getpid(), signal.SIGKILL), 60))
+class Call:
+    """Unpickling it makes the call, so a process can run a function that it could not import."""
+
+    def __init__(self, function, *args):
+        self.function, self.args = function, args
+
+    def __reduce__(self):
+        return self.function, self.args
+
+
+def test_a_killed_agent_is_named_by_all_long_before_the_timeout(tmp_path):
+    """These are plain processes, since `spawn` would notice the death itself, and end the rest."""
+
+    def agent(rank):
+        start_local_group(str(tmp_path), rank, 4)
+        lost = exchange_until_lost(lambda: os.kill(os.getpid(), signal.SIGKILL), timeout=600)
+        (tmp_path / f"told-{rank}").write_text(str(lost))
+        close_launched_links()
+
+    context = multiprocessing.get_context("forkserver")
+    processes = [
+        context.Process(target=pickle.loads, args=[cloudpickle.dumps(Call(agent, rank))])
+        for rank in range(4)
+    ]
+    try:
+        for process in processes:
+            process.start()
+        wait_until(lambda: not any(process.is_alive() for process in processes), 60)
+    finally:
+        for process in processes:
+            process.kill()
+    assert [process.exitcode for process in processes] == [0, 0, 0, -signal.SIGKILL]
+    assert [(tmp_path / f"told-{rank}").read_text() for rank in range(3)] == ["3"] * 3
+
+
+def test_spawn_names_a_killed_agent():
+    with pytest.raises(AgentLostError, match="agent 1 was lost: it was killed by signal 9"):
+        spawn(lambda: dist.get_rank() and os.kill(os.getpid(), signal.SIGKILL), 2)
 
 
 def test_a_frozen_agent_is_named_by_all():
@@ -102,14 +148,12 @@ def test_a_peer_that_dies_in_the_middle_of_a_long_message(tmp_path):
         if network.rank == 0:
             time.sleep(0.5)
             return network.dispatch(Purpose.MODEL, "a long one", values, [1], [])()
-        from fedcons.network.gloo.transport import current_wire
-
         inbox = Buffer([0], len(values))
-        current_wire().post(f"a long one of {len(values)} values [model]", Buffer([], 0), inbox)
+        launched_links().post(f"a long one of {len(values)} values [model]", Buffer([], 0), inbox)
         inbox.values[0, 0] = 1
         while inbox.values[0, 0]:
             pass
-        return current_wire().abandon("it gave up")
+        return launched_links().abandon("it gave up")
 
     with pytest.raises(AgentLostError, match="agent 1 was lost"):
         spawn(agent, 2)
@@ -147,8 +191,8 @@ def test_a_message_of_the_wrong_type_is_an_error():
         network = open_network()
         outbox, inbox = Buffer(network.neighbours, 4, outgoing=True), Buffer(network.neighbours, 4)
         if network.rank == 1:
-            outbox.tensors = [torch.ones(5, dtype=torch.float32)]
-        wire.current_wire().post("a test", outbox, inbox)()
+            outbox.rows = [np.ones(5, dtype=np.float32)]
+        launched_links().post("a test", outbox, inbox)()
         network.sum(Purpose.CONTROL, 1.0)
 
     with pytest.raises(InputError, match="wrong size or type"):

@@ -9,7 +9,7 @@ import torch.distributed as dist
 
 from fedcons import spawn
 from fedcons.cli.launching.here import act
-from fedcons.network.gloo.transport import Wire
+from fedcons.network.links import Links
 from fedcons.network.purposes import Purpose
 from fedcons.recipe.reading import load_job
 from fedcons.saved.run_folder import Seat
@@ -26,13 +26,13 @@ RUNS = [
 
 def sent_by(command, words, out):
     """Each message that reached the transport, as its purpose and its bytes."""
-    sent, post = [], Wire.post
+    sent, post = [], Links.post
 
-    def watched(wire, what, outbox, inbox):
+    def watched(links, what, outbox, inbox):
         sent.append((re.fullmatch(r".* \[(.*)\]", what)[1], outbox.values.tobytes()))
-        return post(wire, what, outbox, inbox)
+        return post(links, what, outbox, inbox)
 
-    Wire.post = watched
+    Links.post = watched
     act(command, load_job(words).recipe, Seat(Path(out), False, "test", dist.get_rank() == 0))
     return sent
 
@@ -69,13 +69,13 @@ def test_the_joined_levels_do_not_show_who_holds_one(holder):
     from fedcons.network.exchange import open_network
 
     def agent():
-        network, heard, post = open_network("line"), [], Wire.post
+        network, heard, post = open_network("line"), [], Links.post
 
-        def watched(wire, what, outbox, inbox):
+        def watched(links, what, outbox, inbox):
             heard.append(inbox)
-            return post(wire, what, outbox, inbox)
+            return post(links, what, outbox, inbox)
 
-        Wire.post = watched
+        Links.post = watched
         agree_on_spellings(
             network, Purpose.LEVELS, [["common", *["rare"] * (network.rank == holder)]]
         )

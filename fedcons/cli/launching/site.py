@@ -11,7 +11,7 @@ from fedcons.recipe.optimizers import Method
 from fedcons.recipe.reading import Job
 from fedcons.report import console
 from fedcons.saved.run_folder import Seat, folder_for, time_stamp
-from fedcons.training.joining import Roster, Visit
+from fedcons.training.joining import Roster, StudyConnection
 
 
 def run_as_site(command: str, job: Job) -> int:
@@ -25,9 +25,10 @@ def run_as_site(command: str, job: Job) -> int:
     if not os.path.exists(str(recipe.site.data)):
         console.complain(f"warning: {recipe.site.data}, which site.data names, is not there")
     host.share_threads(1)
-    visit, raised = Visit(recipe, roster, command, folder / "audit.jsonl"), None
+    connection = StudyConnection(recipe, roster, command, folder / "audit.jsonl")
+    raised: BaseException | None = None
     try:
-        session = visit.enter()
+        session = connection.open()
         console.say(
             f"all sites have joined: {', '.join(f'{at} {n}' for at, n in enumerate(names))}"
         )
@@ -38,4 +39,4 @@ def run_as_site(command: str, job: Job) -> int:
         console.complain(known[1])  # now, since leaving may take a while
         return known[0]
     finally:
-        visit.leave(raised)
+        connection.close(raised)

@@ -39,7 +39,7 @@ def _first_on_host(launch: Launch, status: int) -> bool:
 
 def _be_agent(command: str, words: Sequence[str], launch: Launch) -> NoReturn:
     from fedcons.cli.launching.torchrun import run_as_agent
-    from fedcons.network.gloo.transport import close_wire
+    from fedcons.network.links import close_launched_links
 
     raised, message = None, None
     try:
@@ -53,7 +53,7 @@ def _be_agent(command: str, words: Sequence[str], launch: Launch) -> NoReturn:
         time.sleep(0.5)  # the agent at fault knows more, if it is on this host
     if _first_on_host(launch, status) and message:
         console.complain(message, always=True)
-    close_wire(raised)
+    close_launched_links(raised)
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(OSError):
             stream.flush()

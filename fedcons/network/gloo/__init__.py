@@ -1,1 +1,1 @@
-"""The transport over gloo. Nothing else in fedcons touches `torch.distributed`."""
+"""Single links over gloo. Nothing else in fedcons touches `torch.distributed`."""

@@ -8,6 +8,7 @@ import secrets
 import sys
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import asdict, dataclass
 from datetime import timedelta
 from typing import Any
 
@@ -15,13 +16,16 @@ import torch.distributed as dist
 
 from fedcons.errors import AgentLostError
 from fedcons.network import host
-from fedcons.network.launcher import Launch
+from fedcons.network.launcher import Launch, current_launch
 
 GROUP_TIMEOUT = timedelta(minutes=30)
+#: Seconds that agents wait for each other to create an optimizer.
+PATIENCE = GROUP_TIMEOUT.total_seconds()
 
 
 @contextlib.contextmanager
 def store_errors() -> Iterator[None]:
+    """Turn an error of the rendezvous store into an `AgentLostError` that names its host."""
     try:
         yield
     except dist.DistError as error:
@@ -30,27 +34,11 @@ def store_errors() -> Iterator[None]:
         raise AgentLostError(f"the rendezvous at {place} was lost: {reason}") from None
 
 
-@contextlib.contextmanager
-def _lazy_connections() -> Iterator[None]:
-    """Groups started inside connect only the pairs that talk, so firewalls may block the rest.
-
-    Only gloo's TCP transport can. The others, such as that of macOS and Windows, would refuse.
-    """
-    before = os.environ.get("TORCH_GLOO_LAZY_INIT")
-    transport = os.environ.get("GLOO_DEVICE_TRANSPORT", sys.platform.upper())
-    os.environ["TORCH_GLOO_LAZY_INIT"] = "1" if transport in ("LINUX", "TCP") else "0"
-    try:
-        yield
-    finally:
-        if before is None:
-            del os.environ["TORCH_GLOO_LAZY_INIT"]
-        else:
-            os.environ["TORCH_GLOO_LAZY_INIT"] = before
-
-
-def poll(ready: Callable[[], bool], seconds: float) -> bool:
-    deadline, pause = time.monotonic() + seconds, 0.001
-    while not ready():
+def poll(is_ready: Callable[[], bool], seconds: float) -> bool:
+    """Ask again, less and less often, for so long at most. Returns the last answer."""
+    deadline = time.monotonic() + seconds
+    pause = 0.001
+    while not is_ready():
         if time.monotonic() > deadline:
             return False
         time.sleep(pause)
@@ -58,20 +46,48 @@ def poll(ready: Callable[[], bool], seconds: float) -> bool:
     return True
 
 
-def _start_group(store: dist.Store, rank: int, size: int) -> None:
-    with _lazy_connections():
-        dist.init_process_group("gloo", None, GROUP_TIMEOUT, size, rank, store)
-
-
-def new_group() -> dist.ProcessGroup:
-    with _lazy_connections(), store_errors():
-        return dist.new_group(backend="gloo", timeout=GROUP_TIMEOUT)
+def default_group() -> dist.ProcessGroup | None:
+    """Return torch's default process group. If a launcher started this process, start the group."""
+    if not dist.is_initialized():
+        launch = current_launch()
+        if launch is not None:
+            RollCall(launch, None, PATIENCE).start(launch.rank)
+    return dist.group.WORLD
 
 
 def start_local_group(folder: str, rank: int, size: int) -> None:
-    """For agents on one machine, which meet in a private folder and listen on loopback only."""
+    """Start it for agents on one machine, which meet in a private folder and use only loopback."""
     os.environ["GLOO_SOCKET_IFNAME"] = host.interface_with("127.0.0.1") or "lo"
-    _start_group(dist.FileStore(os.path.join(folder, "store"), size), rank, size)
+    _start_default_group(dist.FileStore(os.path.join(folder, "store"), size), rank, size)
+
+
+def _start_default_group(store: dist.Store, rank: int, size: int) -> None:
+    """Start a group that connects only the pairs that talk, so that firewalls may block the rest.
+
+    Only gloo's TCP transport can. The others, such as that of macOS and Windows, would refuse.
+    """
+    before = os.environ.get("TORCH_GLOO_LAZY_INIT")
+    transport = os.environ.get("GLOO_DEVICE_TRANSPORT", sys.platform.upper())
+    os.environ["TORCH_GLOO_LAZY_INIT"] = "1" if transport in ("LINUX", "TCP") else "0"
+    try:
+        dist.init_process_group(
+            "gloo", timeout=GROUP_TIMEOUT, world_size=size, rank=rank, store=store
+        )
+    finally:
+        if before is None:
+            del os.environ["TORCH_GLOO_LAZY_INIT"]
+        else:
+            os.environ["TORCH_GLOO_LAZY_INIT"] = before
+
+
+@dataclass(frozen=True)
+class _Entry:
+    """One process's line in the roll."""
+
+    nonce: str
+    #: Its host's address on the route to the rendezvous, if there is one.
+    address: str | None
+    greeting: Any
 
 
 class RollCall:
@@ -83,29 +99,32 @@ class RollCall:
     """
 
     def __init__(self, launch: Launch, greeting: object, patience: float) -> None:
+        """Wait up to `patience` seconds for all the other processes."""
         self._launch = launch
+        address = host.address_towards(os.environ["MASTER_ADDR"])
+        self._own = _Entry(secrets.token_hex(8), address, greeting)
+        self._roll: list[_Entry] = []
+        #: A name for this attempt, which all its processes share.
         self.session = ""
-        self._roll: list[dict[str, Any]] = []
-        self._address = host.address_towards(os.environ["MASTER_ADDR"])
-        self._own = {"nonce": secrets.token_hex(8), "address": self._address, "greeting": greeting}
         with store_errors():
             self._store = dist.PrefixStore("fedcons", self._open_store(patience))
-            self._store.set(f"hello/{launch.rank}", json.dumps(self._own))
-            if not poll(self._complete, patience):
-                absent = next((r for r in range(launch.size) if not self._answered(r)), 0)
+            self._store.set(f"hello/{launch.rank}", json.dumps(asdict(self._own)))
+            if not poll(self._roll_stands, patience):
+                absent = next((r for r in range(launch.size) if not self._has_answered(r)), 0)
                 fault = f"agent {absent} did not reach the rendezvous within {patience:g} s"
                 raise AgentLostError(f"{fault}; start every agent, or raise timeout", absent)
-            self._store.add(f"{self.session}/seen", 1)
+            readers = f"{self.session}/seen"
+            self._store.add(readers, 1)
             if launch.rank == 0:  # it may host the store, so it must not leave first
-                poll(lambda: self._store.add(f"{self.session}/seen", 0) == launch.size, 5)
-        self.greetings = [entry["greeting"] for entry in self._roll]
+                poll(lambda: self._store.add(readers, 0) == launch.size, 5)
+        self.greetings = [entry.greeting for entry in self._roll]
 
     def _open_store(self, patience: float) -> dist.Store:
-        hosted = os.environ.get("TORCHELASTIC_USE_AGENT_STORE") == "True"
+        torchrun_hosts_it = os.environ.get("TORCHELASTIC_USE_AGENT_STORE") == "True"
         return dist.TCPStore(
             os.environ["MASTER_ADDR"],
             int(os.environ["MASTER_PORT"]),
-            is_master=self._launch.rank == 0 and not hosted,
+            is_master=self._launch.rank == 0 and not torchrun_hosts_it,
             timeout=timedelta(seconds=patience),
             wait_for_workers=False,
             multi_tenant=True,
@@ -114,35 +133,49 @@ class RollCall:
     def _read(self, key: str) -> str:
         return self._store.get(key).decode() if self._store.check([key]) else ""
 
-    def _answered(self, rank: int) -> bool:
+    def _has_answered(self, rank: int) -> bool:
         if self.session:
             return self._read(f"present/{rank}") == self.session
         return bool(self._read(f"hello/{rank}"))
 
-    def _complete(self) -> bool:
+    def _roll_stands(self) -> bool:
+        """Take one turn of the roll call.
+
+        Rank 0 publishes the entries that are in the store. A process that finds its own among them
+        confirms that roll, and when all have, rank 0 says go.
+        """
         rank, ranks = self._launch.rank, range(self._launch.size)
-        if rank == 0 and self._store.check(keys := [f"hello/{r}" for r in ranks]):
-            self._store.set("roll", f"[{b','.join(self._store.multi_get(keys)).decode()}]")
+        hellos = [f"hello/{other}" for other in ranks]
+        if rank == 0 and self._store.check(hellos):
+            entries = [json.loads(text) for text in self._store.multi_get(hellos)]
+            self._store.set("roll", json.dumps(entries))
+
         text = self._read("roll")
-        self._roll = json.loads(text or "[]")
-        if not any(entry["nonce"] == self._own["nonce"] for entry in self._roll):
+        self._roll = [_Entry(**entry) for entry in json.loads(text or "[]")]
+        if not any(entry.nonce == self._own.nonce for entry in self._roll):
             return False
         self.session = hashlib.sha256(text.encode()).hexdigest()[:16]
         self._store.set(f"present/{rank}", self.session)
-        if rank == 0 and all(map(self._answered, ranks)):
+
+        if rank == 0 and all(self._has_answered(other) for other in ranks):
             self._store.set("go", self.session)
         return self._read("go") == self.session
 
     def start(self, agent: int) -> None:
         """Start the default process group, with this process as rank `agent`."""
-        address = self._address
-        remote = [e["address"] for e in self._roll if e["address"]]
-        remote = [other for other in remote if not host.is_loopback(other)]
-        if remote and (address is None or host.is_loopback(address)):
-            # The rendezvous host often knows its own name only as 127.0.1.1.
-            address = host.address_towards(remote[0])
-        if address and (interface := host.interface_with(address)):
+        interface = self._interface()
+        if interface:
             os.environ.setdefault("GLOO_SOCKET_IFNAME", interface)
         host.schedule_in_batches(self._launch.local_size)
         with store_errors():
-            _start_group(dist.PrefixStore(self.session, self._store), agent, self._launch.size)
+            store = dist.PrefixStore(self.session, self._store)
+            _start_default_group(store, agent, self._launch.size)
+
+    def _interface(self) -> str | None:
+        """Find the network interface at which the other hosts can reach this one."""
+        address = self._own.address
+        remote = [e.address for e in self._roll if e.address and not host.is_loopback(e.address)]
+        if remote and (address is None or host.is_loopback(address)):
+            # The rendezvous host often knows its own name only as 127.0.1.1.
+            address = host.address_towards(remote[0])
+        return host.interface_with(address) if address else None

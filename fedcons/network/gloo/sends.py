@@ -1,55 +1,63 @@
 """Waiting for sends, on a thread that can be given up.
 
-If a link breaks while gloo is writing a message to it, the sender is never woken, not even by
-closing the group. Receives always are.
+If a connection breaks while gloo is writing a message to it, the sender is never woken, not even by
+closing the group. Receivers always are.
 """
 
 import threading
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from queue import Empty, SimpleQueue
 
 import torch.distributed as dist
 
-from fedcons.network.liveness.detector import FOREVER
-
-Sends = Sequence[tuple[int, dist.Work | None]]
+from fedcons.network.gloo.pairs import FOREVER
 
 
-class Waiter:
-    def __init__(self, awaiting: Callable[[int], None]) -> None:
-        """`awaiting` is told each peer in turn."""
-        self._awaiting, self._peer = awaiting, 0
-        self._jobs: SimpleQueue[tuple[Sends, SimpleQueue[int | None]] | None] = SimpleQueue()
+@dataclass
+class _Job:
+    """Some sends to wait for, and where to put whether all of them went."""
+
+    sends: Sequence[dist.Work]
+    outcome: SimpleQueue[bool] = field(default_factory=SimpleQueue)
+
+
+class SendWaiter:
+    """Waits for one link's sends on its behalf. Its thread starts when it is first needed."""
+
+    def __init__(self, is_closed: Callable[[], bool]) -> None:
+        self._is_closed = is_closed
+        #: None ends the thread.
+        self._jobs: SimpleQueue[_Job | None] = SimpleQueue()
         self._thread = threading.Thread(target=self._work, daemon=True)
-        self._thread.start()
+
+    def wait(self, sends: Sequence[dist.Work]) -> bool:
+        """Wait until the sends have gone or the link has closed. Returns whether they went."""
+        if self._thread.ident is None:
+            self._thread.start()
+        job = _Job(sends)
+        self._jobs.put(job)
+        was_closed = False
+        while True:
+            try:
+                return job.outcome.get(timeout=1)
+            except Empty:
+                # It gets a second's grace, since a peer may leave as soon as it has received.
+                if was_closed:
+                    return False
+                was_closed = self._is_closed()
 
     def _work(self) -> None:
         while job := self._jobs.get():
             try:
-                for peer, work in job[0]:
-                    self._peer = peer
-                    self._awaiting(peer)
-                    if work is not None:
-                        work.wait(FOREVER)
+                for send in job.sends:
+                    send.wait(FOREVER)
             except RuntimeError:
-                job[1].put(self._peer)
+                job.outcome.put(False)
             else:
-                job[1].put(None)
-
-    def wait(self, sends: Sends, is_dead: Callable[[int], bool]) -> int | None:
-        """The peer whose link failed, if any."""
-        done: SimpleQueue[int | None] = SimpleQueue()
-        self._peer = sends[0][0]
-        self._jobs.put((sends, done))
-        was_dead = False
-        while True:
-            try:
-                return done.get(timeout=1)
-            except Empty:
-                if was_dead:  # a second's grace, since a peer may leave as soon as it has received
-                    return self._peer
-                was_dead = is_dead(self._peer)
+                job.outcome.put(True)
 
     def close(self) -> None:
         self._jobs.put(None)
-        self._thread.join(1)
+        if self._thread.ident is not None:
+            self._thread.join(1)

@@ -1,1 +1,1 @@
-"""Who is alive."""
+"""Who is alive. One failure detector serves every transport; start at detector.py."""

@@ -1,186 +1,274 @@
-"""Heartbeats between neighbours, which tell a slow agent from a lost one and spread the news.
+"""The failure detector: heartbeats tell a slow agent from a lost one, and spread the news."""
 
-A gloo timeout closes all of a group's links, so training messages are awaited without one.
-Heartbeats run on threads, in a group of their own, which still works when the other is closed.
-"""
-
-import contextlib
-import json
 import logging
 import threading
 import time
-from collections import deque
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
-from datetime import timedelta
-from typing import Any
+from dataclasses import dataclass, field
 
-import torch
-import torch.distributed as dist
+from fedcons.network.liveness.heartbeat import Heartbeat, OperationLog
+from fedcons.network.transport import Failure, Link, ProtocolError
 
-from fedcons.network.gloo.rendezvous import poll
-from fedcons.network.transport import News
-
-FOREVER = timedelta(days=365)
-_BEAT_BYTES = 1024
-_BEAT_TAG, _UNUSED_TAG = 1, 2
+#: The most seconds from one heartbeat to the next.
+_PERIOD = 0.5
+#: Seconds that a neighbour gets to say why it has closed a link, or to hear of a lost agent.
+_GRACE = 3.0
 
 
 @dataclass
-class Link:
-    """One neighbour, as this agent knows it."""
+class _Neighbour:
+    """Another agent, as this one knows it."""
 
-    #: The latest operations that this agent began on the link. Each has its number, a hash of all
-    #: the tags so far, and a description.
-    operations: deque[tuple[int, int, str]] = field(default_factory=lambda: deque([(0, 0, "")], 64))
+    #: None until the transport has opened it.
+    link: Link | None = None
+    #: Whether the run needs this neighbour. Only then does its silence count.
+    is_watched: bool = False
+    operations: OperationLog = field(default_factory=OperationLog)
     heard_at: float = field(default_factory=time.monotonic)
-    heard: int = 0
-    sent: int = 0
-    #: gloo cannot be asked whether a send is done, so beats are kept until they are acknowledged.
-    unacknowledged: deque[tuple[dist.Work, torch.Tensor]] = field(default_factory=deque)
-    #: Whether the neighbour may still be receiving one of those messages.
-    receiving: bool = False
-    #: The number of the beat that carried this agent's news or goodbye.
-    last_word: int = 0
-    closed: bool = False
-    said_goodbye: bool = False
-
-    @property
-    def operation(self) -> tuple[int, int, str]:
-        return self.operations[-1]
-
-    def begin(self, tag: int, what: str) -> None:
-        number, tags, _ = self.operation
-        self.operations.append((number + 1, (31 * tags + tag) % (2**61 - 1), what))
-
-    def has_last_word(self) -> bool:
-        return self.closed or self.sent - len(self.unacknowledged) >= self.last_word
+    #: Its latest heartbeat, or the first that told of its end.
+    heartbeat: Heartbeat = field(default_factory=Heartbeat)
+    is_closed: bool = False
 
 
-def sever(group: dist.ProcessGroup, peers: list[int]) -> None:
-    """Wake every thread that waits on `group`, by letting a receive time out."""
-    for peer in peers:
-        with contextlib.suppress(RuntimeError):
-            group.recv([torch.zeros(1)], peer, _UNUSED_TAG).wait(timedelta(milliseconds=1))
+@dataclass(frozen=True)
+class _Wait:
+    """The operation that the main thread waits for."""
+
+    peer: int
+    number: int
 
 
-class Pulse:
-    def __init__(self, group: dist.ProcessGroup, rank: int, on_news: Callable[[], None]) -> None:
-        self.links: dict[int, Link] = {}
-        self.news: News | None = None
-        self.timeout = 60.0
-        #: The neighbour that the main thread waits for, if any.
-        self.awaited: int | None = None
-        self._group, self._rank, self._on_news = group, rank, on_news
-        self._lock = threading.RLock()
-        self._leaving = threading.Event()
-        self._threads: list[threading.Thread] = []
-        self._start(self._watch)
+class FailureDetector:
+    """Decides that a run has failed, and tells every agent why. A process has one.
 
-    def _start(self, target: Callable[..., None], *args: int) -> None:
-        self._threads.append(threading.Thread(target=target, args=args, daemon=True))
-        self._threads[-1].start()
+    A neighbour is lost if its link closes without a goodbye, if it is silent for `timeout` seconds,
+    or if it ends while this agent still waits for it. Heartbeats go from a thread, so an agent that
+    is only slow is waited for. The first failure, seen here or heard of, goes out to all the
+    neighbours and interrupts every wait. That is why no wait needs a timeout of its own.
 
-    def add(self, peer: int) -> None:
-        with self._lock:
-            self.links[peer] = Link()
-        self._start(self._listen, peer)
+    The transport reports to it as a `LinkListener`, from any thread. It holds no lock while it
+    calls a link, so a transport may hold its own.
+    """
 
-    def announce(self, news: News) -> None:
-        """Tell the neighbours, who tell theirs, and then wake the main thread. First news wins."""
-        with self._lock:
-            if self.news is not None or self._leaving.is_set():
-                return
-            self.news = news
-            self._beat(news=asdict(News(news.agent, news.message[:400])))
-        self._on_news()
+    def __init__(self, rank: int, timeout: float = 60.0) -> None:
+        self.rank = rank
+        self.timeout = timeout
+        self.failure: Failure | None = None
+        #: False while a study's sites may still come and go, before their run has begun.
+        self.counts_silence = True
+        self._neighbours: dict[int, _Neighbour] = {}
+        self._wait: _Wait | None = None
+        self._says_goodbye = False
+        self._changed = threading.Condition()
+        self._stopped = threading.Event()
+        self._thread = threading.Thread(target=self._beat_and_watch, daemon=True)
+        self._thread.start()
 
-    def close(self) -> None:
-        with self._lock:
-            if self.news is None:
-                self._beat(goodbye=True)
-            self._leaving.set()
-        # gloo resets a link that it closes, which would drop whatever is still on its way.
-        culprit = self.news.agent if self.news else None
-        living = [link for peer, link in self.links.items() if peer != culprit]
-        poll(lambda: all(link.has_last_word() for link in living), 2)
-        if self.news is None:
-            poll(lambda: all(link.closed or not link.receiving for link in living), self.timeout)
-        sever(self._group, list(self.links))
-        for thread in self._threads:
-            thread.join(1)
+    def _neighbour(self, peer: int) -> _Neighbour:
+        with self._changed:
+            return self._neighbours.setdefault(peer, _Neighbour())
 
-    def _beat(self, only: int | None = None, **extra: object) -> None:
-        with self._lock:
-            for peer, link in self.links.items():
-                if link.closed or only not in (None, peer):
-                    continue
-                busy = self.awaited is not None
-                beat = {"operation": link.operation, "heard": link.heard, "busy": busy, **extra}
-                text = json.dumps(beat, ensure_ascii=False).encode().ljust(_BEAT_BYTES)
-                buffer = torch.frombuffer(bytearray(text[:_BEAT_BYTES]), dtype=torch.uint8)
-                with contextlib.suppress(RuntimeError):  # the listener reports a closed link
-                    work = self._group.send([buffer], peer, _BEAT_TAG)
-                    link.unacknowledged.append((work, buffer))
-                    link.sent += 1
-                    if extra:
-                        link.last_word = link.sent
+    def _all_neighbours(self) -> dict[int, _Neighbour]:
+        with self._changed:
+            return dict(self._neighbours)
 
-    def _listen(self, peer: int) -> None:
-        link, buffer = self.links[peer], torch.zeros(_BEAT_BYTES, dtype=torch.uint8)
+    # What the main thread does
+
+    def watch(self, peer: int) -> None:
+        """Count the peer's silence from now on."""
+        neighbour = self._neighbour(peer)
+        if not neighbour.is_watched:
+            neighbour.heard_at = time.monotonic()
+            neighbour.is_watched = True
+
+    def begin_operation(self, peer: int, what: str, sends: bool, receives: bool) -> int:
+        """Log an operation on a watched link. Returns its number."""
+        log = self._neighbours[peer].operations
+        if self.rank < peer:
+            return log.begin(what, lower_sends=sends, higher_sends=receives)
+        return log.begin(what, lower_sends=receives, higher_sends=sends)
+
+    def begin_waiting(self, peer: int, number: int) -> None:
+        self._wait = _Wait(peer, number)
+        self._check_for_early_end(peer)
+
+    def stop_waiting(self) -> None:
+        self._wait = None
+
+    def raise_if_failed(self) -> None:
+        if self.failure is not None:
+            raise self.failure.error() from None
+
+    def explain_closed_link(self, peer: int) -> Failure:
+        """Say why a wait on this link has failed, and declare that if it is news."""
+        # The neighbour may have closed the link over someone else's loss, and will say so.
+        self._wait_until(lambda: self.failure is not None or self.has_ended(peer), _GRACE)
+        failure = self._early_end(peer) if self.has_ended(peer) else self._closed_link(peer)
+        self.declare(failure)
+        return self.failure or failure
+
+    def say_goodbye(self) -> None:
+        """End, and stay until the neighbours know it and have all that was sent to them."""
+        with self._changed:
+            self._says_goodbye = self.failure is None
+        self._send_heartbeats()
+        lost = None if self.failure is None else self.failure.agent
+        peers = [p for p, n in self._all_neighbours().items() if n.is_watched and p != lost]
+        # With no agent lost, even a site that is only now starting should learn what went wrong.
+        patience = self.timeout if lost is None else min(self.timeout, _GRACE)
+        self._wait_until(lambda: all(self._can_leave(peer) for peer in peers), patience)
+
+    def _can_leave(self, peer: int) -> bool:
+        neighbour = self._neighbours[peer]
+        theirs = neighbour.heartbeat
+        if neighbour.is_closed or theirs.has_ended:
+            return True
+        # Closing a link would drop a message that the neighbour is still receiving.
+        is_ours = theirs.operation.number <= neighbour.operations.latest.number
+        is_receiving = self.failure is None and theirs.is_waiting and is_ours
+        return theirs.acknowledges_end and not is_receiving
+
+    def stop(self) -> None:
+        """Stop the heartbeats."""
+        self._stopped.set()
+        self._thread.join(1)
+
+    def _wait_until(self, is_ready: Callable[[], bool], seconds: float) -> None:
+        with self._changed:
+            self._changed.wait_for(is_ready, seconds)
+
+    # What the transport reports and asks. `LinkListener` describes these.
+
+    def link_opened(self, peer: int, link: Link) -> None:
+        neighbour = self._neighbour(peer)
+        neighbour.link = link
+        neighbour.heard_at = time.monotonic()
+        self._send_heartbeat(neighbour)
+        if self.failure is not None:
+            link.interrupt()
+
+    def heard(self, peer: int, heartbeat: bytes | None) -> None:
+        self._neighbours[peer].heard_at = time.monotonic()
+        if heartbeat is None:
+            return
         try:
-            while True:
-                self._group.recv([buffer], peer, _BEAT_TAG).wait(FOREVER)
-                self._hear(peer, link, json.loads(buffer.numpy().tobytes()))
-        except (RuntimeError, ValueError, KeyError):
-            link.closed = True
-            if not link.said_goodbye:
-                self.announce(self.closed_link(peer))
+            self._hear_heartbeat(peer, Heartbeat.decode(heartbeat))
+        except ProtocolError as error:
+            self.declare(Failure.out_of_step(self.rank, peer, str(error)))
 
-    def closed_link(self, peer: int) -> News:
-        if self.links[peer].said_goodbye:
-            return News.of_early_end(peer, self._rank)
-        return News(peer, f"agent {peer} was lost: its link to agent {self._rank} closed")
+    def link_closed(self, peer: int, reason: str | None = None) -> None:
+        neighbour = self._neighbour(peer)
+        if not neighbour.heartbeat.has_ended:
+            self.declare(self._closed_link(peer) if reason is None else Failure.lost(peer, reason))
+        with self._changed:
+            neighbour.is_closed = True
+            self._changed.notify_all()
 
-    def _hear(self, peer: int, link: Link, beat: dict[str, Any]) -> None:
-        number, tags, theirs = beat["operation"]
-        # An agent runs ahead of the messages that it has not waited for, so look back.
-        matching = [own for own in link.operations.copy() if own[0] == number]
-        with self._lock:
-            link.receiving = beat["busy"] and bool(matching)
-            link.heard, link.heard_at = link.heard + 1, time.monotonic()
-            while len(link.unacknowledged) > link.sent - beat["heard"]:
-                link.unacknowledged.popleft()
-        if "goodbye" in beat:
-            link.said_goodbye = True
-        if "news" in beat:
-            self.announce(News(**beat["news"]))
-        if "goodbye" in beat or "news" in beat:
-            self._beat(only=peer)
-        if matching and matching[0][1] != tags:
-            ours = matching[0][2]
-            fault = f"agent {self._rank} and agent {peer} are out of step: one is at {ours} and "
-            fault += f"the other at {theirs}. Every agent must make the same calls in the same "
-            self.announce(News(None, fault + "order, with the same version of fedcons"))
+    def declare(self, failure: Failure) -> None:
+        """Tell the neighbours, who tell theirs, and then wake the main thread. The first wins."""
+        with self._changed:
+            if self.failure is not None or self._says_goodbye:
+                return
+            self.failure = failure
+            self._changed.notify_all()
+        self._send_heartbeats()
+        for neighbour in self._all_neighbours().values():
+            if neighbour.link is not None:
+                neighbour.link.interrupt()
 
-    def _watch(self) -> None:
-        waiting: tuple[int, int] | None = None
-        since = last = time.monotonic()
-        while not self._leaving.wait(interval := min(0.5, self.timeout / 5)) and not self.news:
-            self._beat()
+    def has_ended(self, peer: int) -> bool:
+        return self._neighbour(peer).heartbeat.has_ended
+
+    def is_done_with(self, peer: int) -> bool:
+        theirs = self._neighbour(peer).heartbeat
+        return theirs.has_ended or theirs.acknowledges_end
+
+    def fail_for_early_end(self, peer: int) -> None:
+        self.declare(self._early_end(peer))
+
+    # Heartbeats
+
+    def _send_heartbeats(self) -> None:
+        for neighbour in self._all_neighbours().values():
+            self._send_heartbeat(neighbour)
+
+    def _send_heartbeat(self, neighbour: _Neighbour) -> None:
+        if neighbour.link is None or neighbour.is_closed:
+            return
+        heartbeat = Heartbeat(
+            operation=neighbour.operations.latest,
+            is_waiting=self._wait is not None,
+            says_goodbye=self._says_goodbye,
+            failure=self.failure,
+            acknowledges_end=neighbour.heartbeat.has_ended,
+        )
+        neighbour.link.send_heartbeat(heartbeat.encode())
+
+    def _hear_heartbeat(self, peer: int, theirs: Heartbeat) -> None:
+        neighbour = self._neighbours[peer]
+        if neighbour.heartbeat.has_ended:
+            return
+        # The failure comes first, so that no one who sees the peer's end lacks the reason for it.
+        if theirs.failure is not None:
+            self.declare(theirs.failure)
+        with self._changed:
+            neighbour.heartbeat = theirs
+            self._changed.notify_all()
+        if theirs.has_ended:
+            self._send_heartbeat(neighbour)  # which acknowledges it
+
+        ours = neighbour.operations.find(theirs.operation.number)
+        if ours is not None and ours.history != theirs.operation.history:
+            raise ProtocolError(f"one is at {ours.what} and the other at {theirs.operation.what}")
+        self._check_for_early_end(peer)
+
+    def _check_for_early_end(self, peer: int) -> None:
+        """Fail if the main thread waits for an operation that the peer ended without making."""
+        wait, theirs = self._wait, self._neighbours[peer].heartbeat
+        if wait is None or wait.peer != peer:
+            return
+        if theirs.says_goodbye and wait.number > theirs.operation.number:
+            self.fail_for_early_end(peer)
+
+    def _beat_and_watch(self) -> None:
+        """Send the heartbeats and listen for silence, until `stop`."""
+        last_round = waiting_since = time.monotonic()
+        last_wait: _Wait | None = None
+        while True:
+            period = min(_PERIOD, self.timeout / 5)
+            if self._stopped.wait(period):
+                return
+            self._send_heartbeats()
             now = time.monotonic()
-            for peer, link in list(self.links.items()):
-                if now - last > interval + self.timeout / 2:  # it was this agent that stood still
-                    link.heard_at = now
-                if not link.said_goodbye and now - link.heard_at > self.timeout:
-                    silence = f"agent {self._rank} heard nothing from it for {self.timeout:g} s"
-                    self.announce(News(peer, f"agent {peer} was lost: {silence}"))
-            last, awaited = now, self.awaited
-            current = None if awaited is None else (awaited, self.links[awaited].operation[0])
-            if current is None or current != waiting:
-                waiting, since = current, now
-            elif now - since > max(2 * self.timeout, 60):
+            stood_still = now - last_round > period + self.timeout / 2
+            self._check_for_silence(now, forgive=stood_still or not self.counts_silence)
+            last_round = now
+
+            wait = self._wait
+            if wait is None or wait != last_wait:
+                last_wait, waiting_since = wait, now
+            elif now - waiting_since > max(2 * self.timeout, 60):
+                waiting_since = now
                 logging.getLogger("fedcons").warning(
-                    "agent %d still waits for agent %d, which is alive", self._rank, awaited
+                    "agent %d still waits for agent %d, which is alive", self.rank, wait.peer
                 )
-                since = now
+
+    def _check_for_silence(self, now: float, forgive: bool) -> None:
+        """With `forgive` the silence so far is no fault, as when this agent was itself frozen."""
+        for peer, neighbour in self._all_neighbours().items():
+            if forgive:
+                neighbour.heard_at = now
+            is_expected = neighbour.is_watched and not neighbour.heartbeat.has_ended
+            if is_expected and now - neighbour.heard_at > self.timeout:
+                silence = f"agent {self.rank} heard nothing from it for {self.timeout:g} s"
+                self.declare(Failure.lost(peer, silence))
+
+    def _closed_link(self, peer: int) -> Failure:
+        return Failure.lost(peer, f"its link to agent {self.rank} closed")
+
+    def _early_end(self, peer: int) -> Failure:
+        return Failure.lost(
+            peer,
+            f"it ended while agent {self.rank} still waited for it. If the agents' loops differ "
+            "in length, call optimizer.finish() after each",
+        )

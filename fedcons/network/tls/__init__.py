@@ -1,1 +1,1 @@
-"""Links between the sites of a study: gRPC streams under mutual TLS."""
+"""Single links between the sites of a study, over gRPC with mutual TLS. Start at transport.py."""

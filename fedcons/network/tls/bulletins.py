@@ -3,53 +3,88 @@
 import json
 import time
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import astuple, dataclass, replace
+from typing import Any
 
 from fedcons.network.tls.identity import Key, Site
-from fedcons.network.tls.link import Breach
+from fedcons.network.transport import ProtocolError
 
-#: A site's fresh public key, its digest of everyone's, and its greetings at two meetings in turn.
-TOPICS = "card", "roster", "meeting 0", "meeting 1"
+#: What a site's process says of itself, such as its fresh public key for the masks.
+CARD = "card"
+#: A digest of all the cards that it has seen.
+ROSTER = "roster"
+#: Its latest two greetings. No site can be two ahead of another, so two topics are enough.
+GREETINGS = "meeting 0", "meeting 1"
+_TOPICS = CARD, ROSTER, *GREETINGS
 
 
-class Entry(NamedTuple):
+@dataclass(frozen=True)
+class Bulletin:
+    """One site's signed statement on one topic. A higher version replaces it."""
+
     topic: str
-    rank: int
+    author: int
     version: int
+    #: The statement, as JSON.
     text: str
     signature: str = ""
 
+    def encode(self) -> bytes:
+        return json.dumps(astuple(self)).encode()
 
-class Board:
+    @classmethod
+    def decode(cls, data: bytes) -> "Bulletin":
+        return cls(*json.loads(data))
+
+
+class Bulletins:
+    """The latest bulletin of every site on every topic, as far as this site has heard.
+
+    Sites that have no link to each other learn each other's cards and greetings in this way, and no
+    site in between can forge one.
+    """
+
     def __init__(self, sites: Sequence[Site], rank: int, key: Key, study: str) -> None:
         """`study` is a digest, which makes a signature good for this study alone."""
-        self._sites, self._rank, self._key, self._study = sites, rank, key, study
+        self._sites = sites
+        self._rank = rank
+        self._key = key
+        self._study = study
         self._version = time.time_ns()  # so that a site that starts again outranks its old self
-        self.entries: dict[tuple[str, int], Entry] = {}
+        self._latest: dict[tuple[str, int], Bulletin] = {}
 
-    def _signed(self, entry: Entry) -> bytes:
-        return json.dumps(["fedcons board", self._study, *entry[:-1]]).encode()
-
-    def pin(self, topic: str, value: object) -> Entry:
-        self._version += 1
-        entry = Entry(topic, self._rank, self._version, json.dumps(value))
-        entry = entry._replace(signature=self._key.sign(self._signed(entry)).hex())
-        self.entries[topic, self._rank] = entry
-        return entry
-
-    def take(self, entry: Entry) -> bool:
-        """Whether it is new."""
-        known = self.entries.get(entry[:2])
-        if entry.rank == self._rank or (known and known.version >= entry.version):
-            return False
-        sound = entry.topic in TOPICS and 0 <= entry.rank < len(self._sites)
-        signature, signed = bytes.fromhex(entry.signature), self._signed(entry)
-        if not (sound and self._sites[entry.rank].certificate.has_signed(signature, signed)):
-            raise Breach("it passed on something that its author did not sign")
-        self.entries[entry[:2]] = entry
-        return True
+    def all(self) -> list[Bulletin]:
+        return list(self._latest.values())
 
     def read(self, topic: str) -> list[Any]:
-        """By rank, with None for a site that has not spoken."""
-        entries = (self.entries.get((topic, rank)) for rank in range(len(self._sites)))
-        return [entry and json.loads(entry.text) for entry in entries]
+        """Return each site's statement by rank, with None for a site that has made none."""
+        found = [self._latest.get((topic, rank)) for rank in range(len(self._sites))]
+        return [None if bulletin is None else json.loads(bulletin.text) for bulletin in found]
+
+    def write(self, topic: str, statement: object) -> Bulletin:
+        """Sign and keep a bulletin of this site's own."""
+        self._version += 1
+        unsigned = Bulletin(topic, self._rank, self._version, json.dumps(statement))
+        bulletin = replace(unsigned, signature=self._key.sign(self._to_sign(unsigned)).hex())
+        self._latest[topic, self._rank] = bulletin
+        return bulletin
+
+    def accept(self, bulletin: Bulletin) -> bool:
+        """Check and keep another site's bulletin. Returns whether it is new."""
+        known = self._latest.get((bulletin.topic, bulletin.author))
+        if bulletin.author == self._rank or (known and known.version >= bulletin.version):
+            return False
+        if not self._is_genuine(bulletin):
+            raise ProtocolError("it passed on something that its author did not sign")
+        self._latest[bulletin.topic, bulletin.author] = bulletin
+        return True
+
+    def _is_genuine(self, bulletin: Bulletin) -> bool:
+        if bulletin.topic not in _TOPICS or not 0 <= bulletin.author < len(self._sites):
+            return False
+        certificate = self._sites[bulletin.author].certificate
+        return certificate.has_signed(bytes.fromhex(bulletin.signature), self._to_sign(bulletin))
+
+    def _to_sign(self, bulletin: Bulletin) -> bytes:
+        fields = bulletin.topic, bulletin.author, bulletin.version, bulletin.text
+        return json.dumps(["fedcons board", self._study, *fields]).encode()

@@ -1,4 +1,4 @@
-"""Dialling and answering, with gRPC. A call is a stream of bytes in each direction."""
+"""Dialling and answering, with gRPC. A call is one stream of frames in each direction."""
 
 import contextlib
 import os
@@ -14,57 +14,63 @@ from fedcons.network.tls.identity import Key, Site
 os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # or noise on the port would fill the terminal
 import grpc
 
-MAX_BYTES = 2**22
+_MAX_MESSAGE_BYTES = 2**22
 _SERVICE, _METHOD = "fedcons.Study", "Link"
 _OPTIONS = [
-    ("grpc.max_receive_message_length", MAX_BYTES),
+    ("grpc.max_receive_message_length", _MAX_MESSAGE_BYTES),
     ("grpc.max_concurrent_streams", 4),
     ("grpc.so_reuseport", 0),  # a port that is taken is an error
     ("grpc.enable_http_proxy", 0),
     ("grpc.enable_retries", 0),
     ("grpc.use_local_subchannel_pool", 1),  # each dial makes a new connection
 ]
+#: gRPC has no code for a failed handshake, so only its words tell. They serve only for a hint.
 _REFUSED = re.compile(r"UNAUTHENTICATED|(?i:ssl|tls|certificate)")
 
 
 class Call(Protocol):
-    def hold(self, cancel: Callable[[], object]) -> None:
-        """Take what cancels the stream."""
+    """This site's end of one gRPC call, whichever site dialled."""
 
-    def speak(self) -> Iterator[bytes]: ...
-    def listen(self, frames: Iterator[bytes]) -> None:
-        """Returns when the call is over."""
+    #: The endpoint sets it, as soon as there is a call to cancel.
+    cancel: Callable[[], object]
+
+    def frames_to_send(self) -> Iterator[bytes]:
+        """Yield each frame when it is ready, until the call is over."""
+
+    def receive(self, frames: Iterator[bytes]) -> None:
+        """Take in the peer's frames, and return when the call is over."""
 
 
-class Line:
-    """One site's port, and its way to the others'."""
+class Endpoint:
+    """One site's port, and its way to the others' ports. Only the study's certificates pass."""
 
     def __init__(self, sites: Sequence[Site], rank: int, key: Key) -> None:
-        self._sites, self._rank, self._key = sites, rank, key
+        self._sites = sites
+        self._key = key
+        self._certificate = sites[rank].certificate
+        self._others = {peer: site.certificate for peer, site in enumerate(sites) if peer != rank}
         self._server: grpc.Server | None = None
         self._workers = ThreadPoolExecutor(4 * len(sites))
 
-    def answer(self, address: str, begin: Callable[[int], Call]) -> None:
-        others = {at: s.certificate for at, s in enumerate(self._sites) if at != self._rank}
+    def listen(self, address: str, new_call: Callable[[int], Call]) -> None:
+        """Start to answer at this address. `new_call` is given each caller's rank."""
 
-        def handle(frames: Iterator[bytes], context: grpc.ServicerContext) -> Iterator[bytes]:
-            # TLS also lets in a certificate that a listed key has signed.
-            shown = context.auth_context().get("x509_pem_cert", ())
-            callers = [at for at in others for pem in shown if others[at].is_in(pem)]
-            if len(callers) != 1:
-                context.abort(grpc.StatusCode.UNAUTHENTICATED, "not a site of this study")
-            call = begin(callers[0])
-            call.hold(context.cancel)
-            threading.Thread(target=_listen, args=(call, frames), daemon=True).start()
-            return call.speak()
+        def answer(frames: Iterator[bytes], context: grpc.ServicerContext) -> Iterator[bytes]:
+            call = new_call(self._caller(context))
+            call.cancel = context.cancel
+            threading.Thread(target=_receive, args=(call, frames), daemon=True).start()
+            return call.frames_to_send()
 
-        methods = {_METHOD: grpc.stream_stream_rpc_method_handler(handle)}
+        methods = {_METHOD: grpc.stream_stream_rpc_method_handler(answer)}
         handler = grpc.method_handlers_generic_handler(_SERVICE, methods)
         server = grpc.server(self._workers, [handler], options=_OPTIONS)
-        own = self._key.pem, self._sites[self._rank].certificate.pem
-        trusted = b"".join(certificate.pem for certificate in others.values())
+        credentials = grpc.ssl_server_credentials(
+            [(self._key.pem, self._certificate.pem)],
+            root_certificates=b"".join(certificate.pem for certificate in self._others.values()),
+            require_client_auth=True,
+        )
         try:
-            server.add_secure_port(address, grpc.ssl_server_credentials([own], trusted, True))
+            server.add_secure_port(address, credentials)
         except RuntimeError:
             raise InputError(
                 f"cannot listen on {address}: the port is taken, or the address is not this "
@@ -73,15 +79,32 @@ class Line:
         server.start()
         self._server = server
 
+    def _caller(self, context: grpc.ServicerContext) -> int:
+        """Find the caller's rank. TLS also lets in a certificate that a listed key has signed."""
+        shown = context.auth_context().get("x509_pem_cert", ())
+        callers = [
+            peer
+            for peer, certificate in self._others.items()
+            for pem in shown
+            if certificate.is_in(pem)
+        ]
+        if len(callers) != 1:
+            context.abort(grpc.StatusCode.UNAUTHENTICATED, "not a site of this study")
+        return callers[0]
+
     def dial(self, peer: int, call: Call) -> bool:
-        """Returns when the call is over: whether a certificate was refused."""
-        site, own = self._sites[peer], self._sites[self._rank].certificate
-        credentials = grpc.ssl_channel_credentials(site.certificate.pem, self._key.pem, own.pem)
+        """Make a call, and return when it is over. Returns whether a certificate was refused."""
+        site = self._sites[peer]
+        credentials = grpc.ssl_channel_credentials(
+            root_certificates=site.certificate.pem,
+            private_key=self._key.pem,
+            certificate_chain=self._certificate.pem,
+        )
         options = [*_OPTIONS, ("grpc.ssl_target_name_override", site.certificate.host)]
         with grpc.secure_channel(f"dns:///{site.address}", credentials, options) as channel:
-            frames = channel.stream_stream(f"/{_SERVICE}/{_METHOD}")(call.speak())
-            call.hold(frames.cancel)
-            _listen(call, frames)
+            frames = channel.stream_stream(f"/{_SERVICE}/{_METHOD}")(call.frames_to_send())
+            call.cancel = frames.cancel
+            _receive(call, frames)
             frames.cancel()
             return bool(_REFUSED.search(f"{frames.code()} {frames.details()}"))
 
@@ -91,6 +114,6 @@ class Line:
         self._workers.shutdown(wait=False)
 
 
-def _listen(call: Call, frames: Iterator[bytes]) -> None:
+def _receive(call: Call, frames: Iterator[bytes]) -> None:
     with contextlib.suppress(grpc.RpcError):
-        call.listen(frames)
+        call.receive(frames)

@@ -1,117 +1,245 @@
-"""What passes between two sites, once and in order, however often their stream is reopened.
-
-Every method is called with the mesh's lock held.
-"""
+"""One link between two sites: its messages arrive once and in order, however often it reopens."""
 
 import struct
 import threading
 import time
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
+from enum import IntEnum
+from functools import partial
 
 import numpy as np
 
+from fedcons.network.transport import (
+    Failure,
+    LinkClosedError,
+    LinkListener,
+    Outgoing,
+    ProtocolError,
+    tag_of,
+)
+
+#: A message is cut into frames of at most this size.
 FRAME_BYTES = 2**18
-#: Frames that may be sent and not yet taken in, which bounds what a peer can make a site hold.
+#: Frames that may be sent and not yet consumed, which bounds what a peer can make a site hold.
 _WINDOW = 128
-#: A frame's number, its message's tag, and the frames that its sender has received and taken in.
-_HEAD = struct.Struct("<qIQQ")
-_NOTE = -1
+#: Every frame starts with its kind, its message's tag, its number, and how many of the other end's
+#: frames its sender has received and consumed.
+FRAME_HEADER = struct.Struct("<B3xIQQQ")
 
 
-class Breach(Exception):
-    """The peer has not kept to the protocol. The argument says how."""
+class _Kind(IntEnum):
+    """What a frame holds. All but DATA overtake the messages, and are lost with their stream."""
+
+    DATA = 0
+    HEARTBEAT = 1
+    BULLETIN = 2
+    #: These two are empty, and are sent for the counts in their header or in the answer's.
+    ACKNOWLEDGEMENT = 3
+    ACKNOWLEDGEMENT_WANTED = 4
+
+
+@dataclass(frozen=True)
+class _Frame:
+    """A frame, without the counts that are added as it leaves."""
+
+    kind: _Kind
+    body: bytes | memoryview = b""
+    tag: int = 0
+    number: int = 0
 
 
 @dataclass
-class Slot:
-    """Where an awaited message goes."""
+class _Receive:
+    """A message that is expected, and the part of its row that is still to be filled."""
 
     what: str
-    tag: int
-    room: np.ndarray
-    is_full: bool = False
+    unfilled: np.ndarray
+    is_done: bool = False
 
 
-class Link:
-    def __init__(self, lock: threading.RLock) -> None:
-        #: Wakes the sender.
-        self.wake = threading.Condition(lock)
-        #: Whether the graph needs this link.
-        self.wanted = False
+class TlsLink:
+    """A `Link` that outlives the gRPC streams that carry it.
+
+    Frames are numbered, and each is kept until the peer has consumed it. A new stream goes on from
+    the first that the peer has not received. The `Link` methods may be called from any thread. The
+    rest are the stream's, which calls them with the lock held.
+    """
+
+    def __init__(
+        self,
+        rank: int,
+        peer: int,
+        lock: threading.RLock,
+        changed: threading.Condition,
+        listener: LinkListener,
+    ) -> None:
+        """`changed` is the condition on `lock` that the main thread waits on."""
+        self._rank = rank
+        self._peer = peer
+        self._changed = changed
+        self._listener = listener
+        self._is_interrupted = False
+        #: Wakes the stream's sender.
+        self.has_frames = threading.Condition(lock)
         self.heard_at = time.monotonic()
-        #: The peer has said its last word, or has heard ours.
-        self.ended = self.heard_last_word = False
-        # Counts of frames: ours that are queued, and that the peer has received and taken in.
-        self.queued = self.delivered = self._taken = 0
-        self.received = self._consumed = self._acknowledged = self._cursor = 0
-        self._outgoing: deque[tuple[int, memoryview]] = deque()
-        self._arrived: deque[tuple[int, memoryview]] = deque()
-        self._slots: deque[Slot] = deque()
-        self._notes: deque[bytes] = deque()
 
-    def reopen(self) -> None:
-        self._cursor = self.delivered
-        self._notes.clear()
+        # Going out: the frames that the peer has not consumed, and counts of all this site's.
+        self._kept: deque[_Frame] = deque()
+        self._queued = self._next_to_send = self._peer_received = self._peer_consumed = 0
+        self._urgent: deque[_Frame] = deque()
+        self._heartbeat: _Frame | None = None
 
-    def send(self, tag: int, data: memoryview) -> None:
+        # Coming in: the frames that no receive has been posted for, and counts of all the peer's.
+        self._unconsumed: deque[_Frame] = deque()
+        self._received = self._consumed = self._consumed_as_told = 0
+        self._receives: deque[_Receive] = deque()
+
+    # The link
+
+    def post(
+        self, what: str, outgoing: Outgoing | None, incoming: np.ndarray | None
+    ) -> Callable[[], None]:
+        """Start a transfer, as `Link.post` says. A send goes from a copy, and needs no waiting."""
+        data = None if outgoing is None else outgoing.copy[:-1].view(np.uint8).data
+        receive = None if incoming is None else _Receive(what, incoming[:-1].view(np.uint8))
+        with self._changed:
+            if data is not None:
+                self._queue(tag_of(what), data)
+            if receive is not None:
+                self._receives.append(receive)
+                self._consume()
+        return partial(self._wait_for, receive)
+
+    def _queue(self, tag: int, data: memoryview) -> None:
         for start in range(0, max(1, len(data)), FRAME_BYTES):
-            self._outgoing.append((tag, data[start : start + FRAME_BYTES]))
-            self.queued += 1
-        self.wake.notify_all()
+            body = data[start : start + FRAME_BYTES]
+            self._kept.append(_Frame(_Kind.DATA, body, tag, self._queued))
+            self._queued += 1
+        self.has_frames.notify_all()
 
-    def note(self, text: bytes) -> None:
-        """Notes overtake messages, and are lost with their stream."""
-        self._notes.append(text)
-        self.wake.notify_all()
+    def _wait_for(self, receive: _Receive | None) -> None:
+        with self._changed:
+            while receive is not None and not receive.is_done:
+                if self._is_interrupted:
+                    raise LinkClosedError
+                self._changed.wait(1)
 
-    def expect(self, slot: Slot) -> None:
-        self._slots.append(slot)
-        self._take_in()
+    def send_heartbeat(self, heartbeat: bytes) -> None:
+        with self._changed:
+            self._heartbeat = _Frame(_Kind.HEARTBEAT, heartbeat)  # only the latest is of use
+            self.has_frames.notify_all()
+
+    def send_bulletin(self, bulletin: bytes) -> None:
+        self._send_urgently(_Frame(_Kind.BULLETIN, bulletin))
+
+    def _send_urgently(self, frame: _Frame) -> None:
+        with self._changed:
+            self._urgent.append(frame)
+            self.has_frames.notify_all()
+
+    def interrupt(self) -> None:
+        with self._changed:
+            self._is_interrupted = True
+            self._changed.notify_all()
+
+    def flush(self, seconds: float) -> None:
+        """Wait until the peer has received every frame, or has ended."""
+        deadline = time.monotonic() + seconds
+
+        def is_done() -> bool:
+            is_in_vain = self._is_interrupted or self._listener.has_ended(self._peer)
+            return is_in_vain or self._peer_received == self._queued
+
+        with self._changed:
+            while not is_done() and time.monotonic() < deadline:
+                self._send_urgently(_Frame(_Kind.ACKNOWLEDGEMENT_WANTED))
+                self._changed.wait_for(is_done, 0.1)
+
+    def close(self) -> None:
+        """Its streams are closed together, by `Streams`."""
+        self.interrupt()
+
+    # The stream's side
+
+    def restart(self) -> None:
+        """Go on with a new stream."""
+        self.heard_at = time.monotonic()
+        self._next_to_send = self._peer_received
+        self._urgent.clear()
 
     def next_frame(self) -> bytes | None:
-        self._cursor = max(self._cursor, self.delivered)
-        body: bytes | memoryview
-        if self._notes or self._consumed - self._acknowledged >= _WINDOW // 4:
-            number, tag, body = _NOTE, 0, self._notes.popleft() if self._notes else b"{}"
-        elif self._cursor < min(self.queued, self._taken + _WINDOW):
-            number, (tag, body) = self._cursor, self._outgoing[self._cursor - self._taken]
-            self._cursor += 1
+        """Return the next frame to send, if there is one that the peer has room for."""
+        self._next_to_send = max(self._next_to_send, self._peer_received)
+        if self._urgent:
+            frame = self._urgent.popleft()
+        elif self._heartbeat is not None:
+            frame, self._heartbeat = self._heartbeat, None
+        elif self._owes_acknowledgement():
+            frame = _Frame(_Kind.ACKNOWLEDGEMENT)
+        elif self._next_to_send < min(self._queued, self._peer_consumed + _WINDOW):
+            frame = self._kept[self._next_to_send - self._peer_consumed]
+            self._next_to_send += 1
         else:
             return None
-        self._acknowledged = self._consumed
-        return _HEAD.pack(number, tag, self.received, self._consumed) + body
+        self._consumed_as_told = self._consumed
+        counts = self._received, self._consumed
+        return FRAME_HEADER.pack(frame.kind, frame.tag, frame.number, *counts) + frame.body
 
-    def hear(self, frame: bytes) -> bytes | None:
-        """Returns the frame's text if it is a note."""
-        number, tag, delivered, taken = _HEAD.unpack_from(frame)
+    def _owes_acknowledgement(self) -> bool:
+        return self._consumed - self._consumed_as_told >= _WINDOW // 4
+
+    def take_frame(self, data: bytes) -> bytes | None:
+        """Take in a frame from the peer. Returns its body if it is a bulletin."""
+        kind, tag, number, peer_received, peer_consumed = FRAME_HEADER.unpack_from(data)
+        frame = _Frame(_Kind(kind), memoryview(data)[FRAME_HEADER.size :], tag, number)
         self.heard_at = time.monotonic()
-        if not taken <= delivered <= self.queued or number > self.received:
-            raise Breach("it skipped a message")
-        self.delivered = max(self.delivered, delivered)
-        if taken > self._taken and self._cursor < self.queued:
-            self.wake.notify_all()
-        while self._taken < taken:
-            self._outgoing.popleft()
-            self._taken += 1
-        if number == _NOTE:
-            return frame[_HEAD.size :]
-        if number == self.received:
-            if len(self._arrived) >= _WINDOW or len(frame) > _HEAD.size + FRAME_BYTES:
-                raise Breach("it sent more than the limit")
-            self.received += 1
-            self._arrived.append((tag, memoryview(frame)[_HEAD.size :]))
-            self._take_in()
-        return None
+        self._take_counts(peer_received, peer_consumed)
+        is_heartbeat = frame.kind == _Kind.HEARTBEAT
+        self._listener.heard(self._peer, bytes(frame.body) if is_heartbeat else None)
+        if frame.kind == _Kind.DATA:
+            self._take_data(frame)
+        elif frame.kind == _Kind.ACKNOWLEDGEMENT_WANTED and not self._urgent:
+            self._send_urgently(_Frame(_Kind.ACKNOWLEDGEMENT))
+        return bytes(frame.body) if frame.kind == _Kind.BULLETIN else None
 
-    def _take_in(self) -> None:
-        while self._arrived and self._slots:
-            (tag, body), slot = self._arrived.popleft(), self._slots[0]
-            if tag != slot.tag or len(body) != min(len(slot.room), FRAME_BYTES):
-                raise Breach(f"it sent something else in place of {slot.what}")
-            slot.room[: len(body)] = np.frombuffer(body, np.uint8)
-            slot.room, self._consumed = slot.room[len(body) :], self._consumed + 1
-            if not len(slot.room):
-                self._slots.popleft().is_full = True
-        if self._consumed - self._acknowledged >= _WINDOW // 4:
-            self.wake.notify_all()
+    def _take_counts(self, peer_received: int, peer_consumed: int) -> None:
+        if not peer_consumed <= peer_received <= self._queued:
+            raise ProtocolError("it skipped a message")
+        self._peer_received = max(self._peer_received, peer_received)
+        if peer_consumed > self._peer_consumed and self._next_to_send < self._queued:
+            self.has_frames.notify_all()  # the window has moved on
+        while self._peer_consumed < peer_consumed:
+            self._kept.popleft()
+            self._peer_consumed += 1
+
+    def _take_data(self, frame: _Frame) -> None:
+        if frame.number > self._received:
+            raise ProtocolError("it skipped a message")
+        if frame.number < self._received:  # a new stream has sent it again
+            return
+        if len(self._unconsumed) >= _WINDOW or len(frame.body) > FRAME_BYTES:
+            raise ProtocolError("it sent more than the limit")
+        self._received += 1
+        self._unconsumed.append(frame)
+        self._consume()
+
+    def _consume(self) -> None:
+        """Copy the frames that have come into the rows that were posted for them."""
+        while self._unconsumed and self._receives:
+            frame, receive = self._unconsumed.popleft(), self._receives[0]
+            size = min(len(receive.unfilled), FRAME_BYTES)
+            if frame.tag != tag_of(receive.what) or len(frame.body) != size:
+                how = f"it sent something else in place of {receive.what}"
+                self._listener.declare(Failure.out_of_step(self._rank, self._peer, how))
+                self._receives.clear()  # none of them may be filled with the wrong frames
+                return
+            receive.unfilled[:size] = np.frombuffer(frame.body, np.uint8)
+            receive.unfilled = receive.unfilled[size:]
+            self._consumed += 1
+            if not len(receive.unfilled):
+                receive.is_done = True
+                self._receives.popleft()
+        if self._owes_acknowledgement():
+            self.has_frames.notify_all()

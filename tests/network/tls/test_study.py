@@ -14,6 +14,7 @@ import fedcons
 from fedcons.network.graph import Graph
 from fedcons.network.masks import NARROW
 from fedcons.network.study import OPEN, feasible
+from fedcons.network.tls.link import FRAME_HEADER
 from tests.commands import ROOT
 from tests.network.tls.studies import NAMES, at_all_sites, be_site, own_words, write_study
 
@@ -59,10 +60,11 @@ def overheard(masks):
 
     def act(command, words):
         from fedcons.network.exchange import Network
-        from fedcons.network.tls.link import Link
+        from fedcons.network.tls.link import TlsLink
         from fedcons.training import joining
 
-        terms, totals, frames, hear, pool = {}, set(), [], Link.hear, Network._reduce  # noqa: SLF001
+        terms, totals, frames = {}, set(), []
+        take_frame, pool = TlsLink.take_frame, Network._reduce  # noqa: SLF001
 
         def reduce(network, why, parts, peaks):
             terms.setdefault(why.label, []).extend(v for p in parts[peaks:] for v in np.ravel(p))
@@ -71,11 +73,12 @@ def overheard(masks):
             return found
 
         Network._reduce = reduce  # noqa: SLF001
-        Link.hear = lambda link, frame: frames.append(frame) or hear(link, frame)
+        TlsLink.take_frame = lambda link, frame: frames.append(frame) or take_frame(link, frame)
         if not masks:
             study = joining.Study
             start = study.__init__
-            study.__init__ = lambda self, *given: start(self, *given[:3], None, [], given[5])
+            unmasked = {"masks": None, "objectors": []}
+            study.__init__ = lambda self, **given: start(self, **given | unmasked)
         run = be_site(command, words)
         run.terms = {label: [v for v in own if v not in totals] for label, own in terms.items()}
         run.frames = frames
@@ -87,7 +90,7 @@ def overheard(masks):
 def numbers_in(frames):
     """Every reading of them: as float64, as the masks' fixed point, and as text."""
     found = [np.zeros(0)]
-    for body in (frame[28:] for frame in frames):
+    for body in (frame[FRAME_HEADER.size :] for frame in frames):
         found.append(np.array(re.findall(rb"(?<![\w.])\d+\.\d+", body), dtype=float))
         found.append(words := np.frombuffer(body[: len(body) // 8 * 8]))
         found += [
@@ -250,9 +253,9 @@ def test_join_puts_a_loop_on_the_links(command):
     write_study()
 
     def site():
-        from fedcons.network.gloo.transport import Wire
+        from fedcons.network.gloo.link import GlooLink
 
-        Wire.post = None
+        GlooLink.post = None
         return loop(
             fedcons.join("study.yaml", key=f"{NAMES[torch.distributed.get_rank()]}.key").rank
         )

@@ -1,0 +1,178 @@
+"""One link over gloo: sending on it, receiving from it, and closing it."""
+
+import contextlib
+import struct
+import threading
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from datetime import timedelta
+from functools import partial
+
+import numpy as np
+import torch
+import torch.distributed as dist
+
+from fedcons.network.gloo.pairs import FOREVER, Pair
+from fedcons.network.gloo.sends import SendWaiter
+from fedcons.network.transport import (
+    HEARTBEAT_BYTES,
+    LinkClosedError,
+    LinkListener,
+    Outgoing,
+    ProtocolError,
+    tag_of,
+)
+
+#: A peer asks for its message before it sends its own, so a short one has left once the peer's has
+#: come. In an exchange of up to so many words, the send goes from a copy and is not waited for.
+_SHORT = 2049
+#: Such sends are still cleared away, so many at a time.
+_SHORT_SENDS_KEPT = 64
+_HEARTBEAT_TAG = 1
+#: A heartbeat's message: how many its sender has received, its length, and its padded bytes.
+_HEARTBEAT = struct.Struct(f"<QH{HEARTBEAT_BYTES}s")
+
+
+@dataclass(eq=False)
+class _Transfer:
+    """A posted message. gloo reads and writes its rows until it has been waited for."""
+
+    what: str
+    incoming: np.ndarray | None
+    receive: dist.Work | None = None
+    sends: list[dist.Work] = field(default_factory=list)
+    is_short: bool = False
+    has_failed: bool = False
+
+
+class GlooLink:
+    """A `Link` on two gloo pairs, one for messages and one for heartbeats.
+
+    Heartbeats have their own, so that they never queue behind a long message, and still pass after
+    `interrupt` has closed the other.
+    """
+
+    def __init__(self, peer: int, messages: Pair, heartbeats: Pair, listener: LinkListener) -> None:
+        self._peer = peer
+        self._messages = messages
+        self._heartbeats = heartbeats
+        self._listener = listener
+        self._is_closed = False
+
+        self._unfinished: list[_Transfer] = []
+        self._short_sends: list[dist.Work] = []
+        self._send_waiter = SendWaiter(lambda: self._is_closed)
+
+        self._heartbeat_lock = threading.Lock()
+        self._heartbeats_sent = 0
+        self._heartbeats_received = 0
+        #: gloo cannot be asked whether a send is done, so each is kept until the peer counts it.
+        self._unacknowledged: deque[dist.Work] = deque()
+        self._thread = threading.Thread(target=self._receive_heartbeats, daemon=True)
+        listener.link_opened(peer, self)
+        self._thread.start()
+
+    def post(
+        self, what: str, outgoing: Outgoing | None, incoming: np.ndarray | None
+    ) -> Callable[[], None]:
+        """Start a transfer, as `Link.post` says.
+
+        gloo checks neither size nor type, and aborts on a message that is too long. So its tag is a
+        hash of `what`, and an unexpected message is never delivered. The tag also goes in the row's
+        last word, where it shows that the row has come whole.
+        """
+        tag, transfer = tag_of(what), _Transfer(what, incoming)
+        try:
+            if incoming is not None:
+                incoming[-1] = 0
+                transfer.receive = self._messages.receive(torch.from_numpy(incoming), tag)
+            if outgoing is not None:
+                outgoing.row[-1] = tag
+                transfer.is_short = incoming is not None and len(outgoing.row) <= _SHORT
+                row = outgoing.copy if transfer.is_short else outgoing.row
+                transfer.sends.append(self._messages.send(torch.from_numpy(row), tag))
+        except RuntimeError:  # no fault if this is a loop's last message, which nobody waits for
+            transfer.has_failed = True
+        self._unfinished.append(transfer)
+        return partial(self._wait_for, transfer)
+
+    def _wait_for(self, transfer: _Transfer) -> None:
+        self._finish(transfer)
+        if transfer.has_failed:
+            raise LinkClosedError
+        if transfer.incoming is not None and transfer.incoming[-1] != tag_of(transfer.what):
+            raise ProtocolError(f"it sent a message of the wrong size or type in {transfer.what}")
+
+    def _finish(self, transfer: _Transfer) -> None:
+        """Wait for what is left of a transfer, and note in it whether that failed."""
+        if transfer.receive is not None and not transfer.has_failed:
+            try:
+                transfer.receive.wait(FOREVER)
+            except RuntimeError:
+                transfer.has_failed = True
+            transfer.receive = None
+        sends, transfer.sends = transfer.sends, []
+        if transfer.is_short:
+            self._short_sends += sends
+            sends = []
+            if len(self._short_sends) >= _SHORT_SENDS_KEPT:
+                sends, self._short_sends = self._short_sends, []
+        if sends and not transfer.has_failed:
+            transfer.has_failed = not self._send_waiter.wait(sends)
+        if transfer in self._unfinished:
+            self._unfinished.remove(transfer)
+
+    def finish_all(self) -> None:
+        """Wait for the transfers that nobody has, which frees their memory."""
+        for transfer in list(self._unfinished):
+            self._finish(transfer)
+
+    def send_heartbeat(self, heartbeat: bytes) -> None:
+        # If the link has closed, the thread that receives heartbeats reports it.
+        with self._heartbeat_lock, contextlib.suppress(RuntimeError):
+            data = _HEARTBEAT.pack(self._heartbeats_received, len(heartbeat), heartbeat)
+            tensor = torch.frombuffer(bytearray(data), dtype=torch.uint8)
+            self._unacknowledged.append(self._heartbeats.send(tensor, _HEARTBEAT_TAG))
+            self._heartbeats_sent += 1
+
+    def _receive_heartbeats(self) -> None:
+        tensor = torch.zeros(_HEARTBEAT.size, dtype=torch.uint8)
+        while True:
+            try:
+                self._heartbeats.receive(tensor, _HEARTBEAT_TAG).wait(FOREVER)
+            except RuntimeError:
+                self._is_closed = True
+                self._listener.link_closed(self._peer)
+                return
+            acknowledged, length, padded = _HEARTBEAT.unpack(tensor.numpy().tobytes())
+            with self._heartbeat_lock:
+                self._heartbeats_received += 1
+                while len(self._unacknowledged) > max(0, self._heartbeats_sent - acknowledged):
+                    self._unacknowledged.popleft()
+            self._listener.heard(self._peer, padded[:length])
+
+    def interrupt(self) -> None:
+        self._is_closed = True
+        self._messages.close()
+
+    def flush(self, seconds: float) -> None:
+        """Wait for the last transfers both ways.
+
+        gloo resets a connection that it closes, which drops whatever is still on its way. The
+        peer's last message shows that it has had this agent's message before that.
+        """
+        works = list(self._short_sends)
+        for transfer in self._unfinished:
+            if transfer.receive is not None:
+                works.append(transfer.receive)
+            works += transfer.sends
+        with contextlib.suppress(RuntimeError):
+            for work in works:
+                work.wait(timedelta(seconds=seconds))
+
+    def close(self) -> None:
+        self._heartbeats.close()
+        self._thread.join(1)
+        self.interrupt()
+        self._send_waiter.close()

@@ -1,0 +1,95 @@
+"""Process groups of two members, which are what a gloo link is made of.
+
+A timeout closes every connection of its group, and is the only way to wake a thread that waits on
+one. With a group for each link, that touches no other link.
+"""
+
+import contextlib
+import os
+import threading
+from datetime import timedelta
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+from fedcons.network.gloo.rendezvous import GROUP_TIMEOUT, poll
+
+#: gloo's waits need some timeout, and this one never comes.
+FOREVER = timedelta(days=365)
+_HANDSHAKE_TAG = 0
+_UNUSED_TAG = 2
+
+
+def new_device() -> Any:
+    """Make a gloo device: one listening port and one I/O thread, which many pairs can share."""
+    interface = os.environ.get("GLOO_SOCKET_IFNAME", "").partition(",")[0]
+    if interface:
+        return dist.ProcessGroupGloo.create_device(interface=interface)
+    return dist.ProcessGroupGloo.create_default_device()
+
+
+def _options(device: Any) -> Any:
+    """Make a group's options. torch has no public way to share a device, or to spare threads."""
+    options = dist.ProcessGroupGloo._Options()  # type: ignore[attr-defined]  # noqa: SLF001
+    options._devices = [device]  # noqa: SLF001
+    options._threads = 0  # noqa: SLF001 (they serve only the collectives)
+    options._timeout = GROUP_TIMEOUT  # noqa: SLF001
+    return options
+
+
+class _PollingStore(dist.Store):
+    """The store in which a pair's two ends find each other's addresses.
+
+    A store's own `wait` locks it for the whole process, and cannot be given up. This one polls, so
+    that all of an agent's links can be opened at once.
+    """
+
+    def __init__(self, store: dist.Store, cancelled: threading.Event) -> None:
+        super().__init__()
+        self._store = store
+        self._cancelled = cancelled
+
+    def set(self, key: str, value: Any) -> None:
+        self._store.set(key, value)
+
+    def get(self, key: str) -> bytes:
+        self.wait([key])
+        return self._store.get(key)
+
+    def wait(self, keys: list[str], timeout: timedelta | None = None) -> None:
+        def is_over() -> bool:
+            return self._cancelled.is_set() or self._store.check(keys)
+
+        if not poll(is_over, GROUP_TIMEOUT.total_seconds()) or self._cancelled.is_set():
+            raise RuntimeError("the other end of the link did not come")
+
+
+class Pair:
+    """A gloo connection between this agent and one peer."""
+
+    def __init__(
+        self, store: dist.Store, is_lower: bool, device: Any, cancelled: threading.Event
+    ) -> None:
+        """Connect to the peer that uses the same keys in `store`. It may block, even if cancelled.
+
+        `is_lower` is true at the end with the lower rank.
+        """
+        own, self._other = (0, 1) if is_lower else (1, 0)
+        self._store = _PollingStore(store, cancelled)  # gloo does not keep it alive
+        self._group: Any = dist.ProcessGroupGloo(self._store, own, 2, _options(device))
+        # gloo can be set to connect only at the first message, so send one.
+        receive = self.receive(torch.zeros(1), _HANDSHAKE_TAG)
+        self.send(torch.zeros(1), _HANDSHAKE_TAG).wait()
+        receive.wait()
+
+    def send(self, tensor: torch.Tensor, tag: int) -> dist.Work:
+        return self._group.send([tensor], self._other, tag)
+
+    def receive(self, tensor: torch.Tensor, tag: int) -> dist.Work:
+        return self._group.recv([tensor], self._other, tag)
+
+    def close(self) -> None:
+        """Close it, and wake every thread that receives on it, by letting a receive time out."""
+        with contextlib.suppress(RuntimeError):
+            self.receive(torch.zeros(1), _UNUSED_TAG).wait(timedelta(milliseconds=1))

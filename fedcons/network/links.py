@@ -1,0 +1,163 @@
+"""One agent's links: messages that arrive or end in an error, and never in a hang."""
+
+import atexit
+import sys
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from fedcons.errors import ConvergenceError, InputError
+from fedcons.network.gloo.rendezvous import default_group
+from fedcons.network.gloo.transport import GlooTransport
+from fedcons.network.liveness.detector import FailureDetector
+from fedcons.network.transport import (
+    Buffer,
+    Failure,
+    Link,
+    LinkClosedError,
+    Outgoing,
+    ProtocolError,
+    T,
+    Transport,
+)
+
+
+@dataclass
+class _Posted:
+    """One link's part in a message that has been posted."""
+
+    peer: int
+    #: The operation's number on that link.
+    number: int
+    wait: Callable[[], None]
+
+
+class Links:
+    """Moves messages over a transport's links, under the watch of the failure detector.
+
+    A process has one, which all its networks share. Any call raises `AgentLostError` once an agent
+    is lost, and `InputError` once two are out of step.
+    """
+
+    def __init__(self, transport: Transport, detector: FailureDetector) -> None:
+        """The transport must report to this detector."""
+        self.rank = transport.rank
+        self.size = transport.size
+        #: The calls of `exchange_greetings` so far.
+        self.greetings = 0
+        self._transport = transport
+        self._detector = detector
+        self._links: dict[int, Link] = {}
+        self._is_closed = False
+
+    def exchange_greetings(self, greeting: T) -> list[T]:
+        """Return every agent's JSON greeting, by rank. It works before a graph is agreed."""
+        self.greetings += 1
+        return self._transport.exchange_greetings(self.greetings, greeting)
+
+    def connect(self, peers: Sequence[int], timeout: float) -> None:
+        """Open the links that are not open yet. A peer that is silent for `timeout` is lost."""
+        self._detector.timeout = timeout
+        try:
+            self._transport.open(peers, timeout)
+        finally:  # if one link has failed, the peers on the others must still be told
+            for peer in peers:
+                self._detector.watch(peer)
+        self._links |= {peer: self._transport.link(peer) for peer in peers}
+
+    def post(self, what: str, outbox: Buffer, inbox: Buffer) -> Callable[[], None]:
+        """Start to send `outbox` to its peers, and to fill `inbox` from its own.
+
+        `what` names the message's purpose and size, and must be the same at both ends of each link.
+        Returns the function that waits for it all. The buffers are in use until then.
+        """
+        self._detector.raise_if_failed()
+        outgoing = dict.fromkeys(outbox.peers, Outgoing(outbox.rows[0])) if outbox.peers else {}
+        incoming = dict(zip(inbox.peers, inbox.rows, strict=True))
+        posted = []
+        for peer in incoming | outgoing:
+            number = self._detector.begin_operation(peer, what, peer in outgoing, peer in incoming)
+            wait = self._links[peer].post(what, outgoing.get(peer), incoming.get(peer))
+            posted.append(_Posted(peer, number, wait))
+        return partial(self._wait_for, posted)
+
+    def _wait_for(self, posted: list[_Posted]) -> None:
+        detector = self._detector
+        try:
+            for part in posted:
+                detector.begin_waiting(part.peer, part.number)
+                part.wait()
+        except LinkClosedError:
+            raise detector.explain_closed_link(part.peer).error() from None
+        except ProtocolError as error:
+            failure = Failure.out_of_step(self.rank, part.peer, str(error))
+            detector.declare(failure)
+            raise (detector.failure or failure).error() from None
+        finally:
+            detector.stop_waiting()
+
+    def abandon(self, reason: str) -> None:
+        """Tell the other agents that this one cannot go on."""
+        self._detector.declare(Failure.lost(self.rank, reason))
+
+    def close(self, error: BaseException | None = None) -> None:
+        """Say goodbye to the neighbours, or tell them what kind of error ended this agent."""
+        if self._is_closed:
+            return
+        self._is_closed = True
+        # All agents raise these two at the same point, and news of a loss could overtake them.
+        if error is not None and not isinstance(error, InputError | ConvergenceError):
+            self.abandon(f"it raised {type(error).__name__}")
+        try:
+            for peer, link in self._links.items():
+                if self._detector.failure is None and not self._detector.has_ended(peer):
+                    link.flush(self._detector.timeout)
+            self._detector.say_goodbye()
+        finally:
+            self.close_in_silence()
+
+    def close_in_silence(self) -> None:
+        """Close the links at once, and tell the neighbours nothing."""
+        self._detector.stop()
+        self._transport.close()
+
+
+@dataclass(frozen=True)
+class _Launched:
+    """The links among the agents of torch's default process group."""
+
+    group: object
+    links: Links
+
+
+_launched: _Launched | None = None
+
+
+def launched_links() -> Links | None:
+    """Return the gloo links to the agents that this one was launched with, or None if it is alone.
+
+    It starts torch's default process group if need be.
+    """
+    global _launched
+    group = default_group()
+    if group is None or group.size() == 1:
+        return None
+    if _launched is None or _launched.group is not group:
+        close_launched_links()
+        detector = FailureDetector(group.rank())
+        links = Links(GlooTransport(group, detector), detector)
+        # A thread that is inside gloo at exit aborts the process.
+        atexit.register(lambda: links.close(uncaught_error()))
+        _launched = _Launched(group, links)
+    return _launched.links
+
+
+def close_launched_links(error: BaseException | None = None) -> None:
+    """Close them if there are any. `error` is what ended this agent, if anything did."""
+    if _launched is not None:
+        _launched.links.close(error)
+
+
+def uncaught_error() -> BaseException | None:
+    """At the interpreter's exit, return the exception that is ending it, if there is one."""
+    return getattr(sys, "last_value", None)
