@@ -14,19 +14,22 @@ Topology = str | Sequence[Sequence[int]]
 
 
 def _grid(n: int, seed: int) -> nx.Graph:
+    """Lay the agents out in rows of a square, of which the last may be short."""
     width = math.ceil(math.sqrt(n))
     across = [(i, i + 1) for i in range(n - 1) if (i + 1) % width]
-    return nx.Graph(across + [(i, i + width) for i in range(n - width)])
+    down = [(i, i + width) for i in range(n - width)]
+    return nx.Graph(across + down)
 
 
 def _erdos_renyi(n: int, seed: int) -> nx.Graph:
-    """The first connected draw of mean degree 4, or log n where 4 would rarely connect."""
+    """Take the first connected draw of mean degree 4, or log n where 4 would rarely connect."""
     chance = max(4, math.log(n)) / (n - 1)
     while not nx.is_connected(graph := nx.gnp_random_graph(n, chance, seed=seed)):
         seed += 1
     return graph
 
 
+#: Each takes the number of agents and a seed.
 TOPOLOGIES: dict[str, Callable[[int, int], nx.Graph]] = {
     "ring": lambda n, _: nx.cycle_graph(n),
     "complete": lambda n, _: nx.complete_graph(n),
@@ -39,6 +42,7 @@ TOPOLOGIES: dict[str, Callable[[int, int], nx.Graph]] = {
 
 
 def _edges(topology: Topology, size: int, seed: int) -> list[tuple[int, int]]:
+    """Return a named topology's edges, or check a list of them."""
     if isinstance(topology, str):
         if topology not in TOPOLOGIES:
             raise InputError(f"unknown topology '{topology}'; {nearest(topology, TOPOLOGIES)}")
@@ -54,7 +58,7 @@ def _edges(topology: Topology, size: int, seed: int) -> list[tuple[int, int]]:
 
 
 class Graph:
-    """A connected, undirected graph over agents 0 to size - 1."""
+    """A connected, undirected graph over agents 0 to size - 1. Every agent builds the same."""
 
     def __init__(self, topology: Topology, size: int, seed: int = 0) -> None:
         self.size = size
@@ -63,16 +67,18 @@ class Graph:
         self.edges = sorted(pairs)
         self._graph = nx.empty_graph(size)
         self._graph.add_edges_from(self.edges)
-        if cut_off := set(range(size)) - nx.node_connected_component(self._graph, 0):
+        cut_off = set(range(size)) - nx.node_connected_component(self._graph, 0)
+        if cut_off:
             raise InputError(
                 f"topology is disconnected: no path joins agent 0 and agent {min(cut_off)}; "
                 "add an edge"
             )
         self.neighbours = [sorted(self._graph[i]) for i in range(size)]
         self.degrees = np.array([len(near) for near in self.neighbours])
-        reach = nx.eccentricity(self._graph)
-        self.diameter: int = max(reach.values())
-        self._tree = nx.bfs_tree(self._graph, min(reach, key=reach.get)).to_undirected()
+        eccentricities = nx.eccentricity(self._graph)
+        self.diameter: int = max(eccentricities.values())
+        centre = min(eccentricities, key=eccentricities.get)
+        self._tree = nx.bfs_tree(self._graph, centre).to_undirected()
         #: Sequential hops in one tree sum.
         self.tree_hops: int = nx.diameter(self._tree, usebounds=True)
 
@@ -94,12 +100,13 @@ class Graph:
         return nx.multi_source_dijkstra_path_length(self._tree, nx.center(self._tree))
 
     @cached_property
-    def from_first(self) -> tuple[dict[int, int], int]:
-        """Each other agent's next on a shortest path to agent 0, and the longest such path."""
+    def paths_to_agent_0(self) -> tuple[dict[int, int], int]:
+        """The next agent on each other agent's shortest path, and the length of the longest."""
         return dict(nx.bfs_predecessors(self._graph, 0)), nx.eccentricity(self._graph, 0)
 
     @cached_property
     def metropolis(self) -> np.ndarray:
+        """The mixing matrix W, which is symmetric and whose rows add up to 1."""
         weights = np.zeros((self.size, self.size))
         for a, b in self.edges:
             weights[a, b] = weights[b, a] = 1 / (1 + max(self.degrees[a], self.degrees[b]))
@@ -115,4 +122,6 @@ class Graph:
 
     @property
     def gap(self) -> float:
-        return self.spectrum[0] / self.spectrum[1]
+        """λ₂/λmax. The nearer it is to 1, the faster the agents' disagreement fades."""
+        second_smallest, largest = self.spectrum
+        return second_smallest / largest

@@ -9,18 +9,52 @@ from fedcons.network.exchange import Network
 from fedcons.network.purposes import Purpose
 
 
+@dataclass(frozen=True)
+class _Hop:
+    """One agent's part in one hop of a tree sum."""
+
+    targets: list[int]
+    sources: list[int]
+    #: Whether what it receives is a part to add, and not the total.
+    adds: bool
+
+
+def _plan(network: Network, hop: int) -> _Hop:
+    """Parts rise a level at each hop, two roots then swap theirs, and the total comes back down."""
+    height, has_two_roots = divmod(network.graph.tree_hops, 2)
+    depth = network.graph.depths[network.rank]
+    parent = [] if network.parent is None else [network.parent]
+    if hop < height:
+        senders = height - hop
+        targets = parent if depth == senders else []
+        sources = network.children if depth == senders - 1 else []
+        return _Hop(targets, sources, adds=True)
+    if hop == height and has_two_roots:
+        other_root = parent if depth == 0 else []
+        return _Hop(other_root, other_root, adds=True)
+    senders = hop - height - has_two_roots
+    targets = network.children if depth == senders else []
+    sources = parent if depth == senders + 1 else []
+    return _Hop(targets, sources, adds=False)
+
+
 @dataclass
 class LateSum:
-    """No message is under way between exchanges, so its fields are all that a checkpoint needs."""
+    """A tree sum whose total comes `tree_hops` exchanges after its launch, at every agent alike.
 
+    No message is under way between exchanges, so its fields are all that a checkpoint needs.
+    """
+
+    #: This agent's part so far, and in the end the total. None when no sum is on its way.
     values: np.ndarray | None = None
     hops: int = 0
 
     def launch(self, values: np.ndarray) -> None:
-        self.values, self.hops = values, 0
+        self.values = values
+        self.hops = 0
 
     def take(self, network: Network) -> np.ndarray | None:
-        """The total, once: `tree_hops` exchanges after the launch, at every agent alike."""
+        """Return the total if it has come. It is given only once."""
         if self.hops < network.graph.tree_hops:
             return None
         total, self.values = self.values, None
@@ -28,24 +62,18 @@ class LateSum:
 
     def hop(self, network: Network, why: Purpose) -> Callable[[], None]:
         """Start the next hop, if one is left. Returns the function that ends it."""
-        own, hop, graph = self.values, self.hops, network.graph
-        if own is None or hop >= graph.tree_hops:
+        own, number = self.values, self.hops
+        if own is None or number >= network.graph.tree_hops:
             return lambda: None
-        (height, twin), depth = divmod(graph.tree_hops, 2), graph.depths[network.rank]
-        above, below = [] if network.parent is None else [network.parent], network.children
-        if hop < height:
-            ends = above * (depth == height - hop), below * (depth == height - hop - 1)
-        elif hop == height and twin:
-            ends = above * (depth == 0), above * (depth == 0)
-        else:
-            ends = (
-                below * (depth == hop - height - twin),
-                above * (depth == hop - height - twin + 1),
-            )
-        wait = network.dispatch(why, "a late sum", own, *ends)
+        hop = _plan(network, number)
+        wait = network.dispatch(why, "a late sum", own, hop.targets, hop.sources)
 
         def end() -> None:
-            heard, rising = wait(), hop < height + twin
-            self.values, self.hops = sum(heard, own) if rising else [*heard, own][0], hop + 1
+            received = wait()
+            if hop.adds:
+                self.values = sum(received, own)
+            else:
+                self.values = received[0] if received else own
+            self.hops = number + 1
 
         return end

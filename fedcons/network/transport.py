@@ -64,6 +64,8 @@ class Buffer:
         whole = np.zeros((count, size + 1))
         self.values = whole[:, :size]
         self.rows = list(whole)
+        #: What it takes to send the message to every peer, or to receive it from each.
+        self.bytes_on_wire = 8 * (size + 1) * len(peers)
 
 
 @dataclass

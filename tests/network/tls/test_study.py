@@ -66,9 +66,9 @@ def overheard(masks):
         terms, totals, frames = {}, set(), []
         take_frame, pool = TlsLink.take_frame, Network._reduce  # noqa: SLF001
 
-        def reduce(network, why, parts, peaks):
-            terms.setdefault(why.label, []).extend(v for p in parts[peaks:] for v in np.ravel(p))
-            found = pool(network, why, parts, peaks)
+        def reduce(network, why, maximised, summed):
+            terms.setdefault(why.label, []).extend(v for p in summed for v in np.ravel(p))
+            found = pool(network, why, maximised, summed)
             totals.update(v for part in found for v in np.ravel(part))
             return found
 
