@@ -25,8 +25,12 @@ __all__ = [
     "spawn",
 ]
 
-_LAZY = {"spawn": "fedcons.network.spawn", "load": "fedcons.saved.model"}
-_LAZY["join"] = "fedcons.training.joining"
+#: The module of each function that is imported only when it is first used.
+_LAZY = {
+    "join": "fedcons.training.joining",
+    "load": "fedcons.saved.model",
+    "spawn": "fedcons.network.spawn",
+}
 
 
 def __getattr__(name: str) -> Any:

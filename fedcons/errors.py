@@ -20,10 +20,11 @@ class Refusal(InputError):
 
     def __init__(self, agent: int, message: str, public: str, own: bool) -> None:
         super().__init__(f"agent {agent}: {message}", f"agent {agent}: {public}")
-        self.own, self._parts = own, (agent, message, public, own)
+        self.own = own
+        self._arguments = agent, message, public, own
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Refusal, self._parts
+        return Refusal, self._arguments
 
 
 class AgentLostError(RuntimeError):
@@ -56,14 +57,16 @@ class StalledError(ConvergenceError):
     """The iterates have stopped improving, short of the tolerance."""
 
 
-def is_hearsay(error: BaseException | None) -> bool:
-    """Whether an agent only passes on another's refusal, whose own account is worth more."""
+def is_relayed_refusal(error: BaseException | None) -> bool:
+    """Say whether an agent only passes on another's refusal, whose own account is worth more."""
     return isinstance(error, Refusal) and not error.own
 
 
 def nearest(word: object, choices: Iterable[str]) -> str:
-    """The end of an error message: the choice most like `word`, or else the first few."""
+    """End an error message with the choice most like `word`, or else with the first few."""
     names = list(choices)
-    if close := get_close_matches(str(word), names, n=1):
+    close = get_close_matches(str(word), names, n=1)
+    if close:
         return f"did you mean '{close[0]}'?"
-    return "choose from " + ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
+    shown = names if len(names) <= 20 else [*names[:20], "..."]
+    return "choose from " + ", ".join(shown)

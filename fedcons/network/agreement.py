@@ -8,6 +8,7 @@ from fedcons.errors import InputError
 
 
 def digest(value: object) -> str:
+    """Hash a JSON value, so that agents can compare it in a few bytes."""
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
 
 

@@ -13,11 +13,15 @@ FORMAT_VERSION = 1
 
 
 class Audit:
+    """The log of one site's messages, as lines of JSON. The file is only ever added to."""
+
     def __init__(self, path: Path | None, names: Sequence[str], rank: int) -> None:
-        """The file is only ever added to. Without a path, nothing is kept."""
-        self._path, self._names, self._own = path, names, names[rank]
+        """Without a path, nothing is kept."""
+        self._path = path
+        self._names = names
+        self._rank = rank
         self._lock = threading.Lock()
-        self._append("")
+        self._append("")  # which makes the file, or fails before anything is sent
 
     def _append(self, text: str) -> None:
         if self._path is None:
@@ -33,9 +37,21 @@ class Audit:
     def record(
         self, peers: Sequence[int], why: Purpose, form: str, size: int, masked: bool = False
     ) -> None:
-        if peers:
-            now = datetime.datetime.now(datetime.timezone.utc).isoformat(timespec="milliseconds")
-            line = {"what": why.label, "form": form, "bytes": size, "masked": masked}
-            start = {"format_version": FORMAT_VERSION, "time": now, "from": self._own}
-            lines = (json.dumps({**start, "to": self._names[peer], **line}) for peer in peers)
-            self._append("\n".join(lines) + "\n")
+        """Add a line for each peer that a message of `size` bytes is about to go to."""
+        if not peers:
+            return
+        now = datetime.datetime.now(datetime.timezone.utc).isoformat(timespec="milliseconds")
+        lines = [
+            {
+                "format_version": FORMAT_VERSION,
+                "time": now,
+                "from": self._names[self._rank],
+                "to": self._names[peer],
+                "what": why.label,
+                "form": form,
+                "bytes": size,
+                "masked": masked,
+            }
+            for peer in peers
+        ]
+        self._append("".join(json.dumps(line) + "\n" for line in lines))

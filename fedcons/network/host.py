@@ -9,6 +9,7 @@ import psutil
 
 
 def cores() -> int:
+    """Count the cores that this process may use."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
@@ -34,7 +35,7 @@ def share_threads(agents_here: int) -> None:
 
 
 def address_towards(host: str) -> str | None:
-    """This machine's address on the route to `host`. No packet is sent."""
+    """Find this machine's address on the route to `host`. No packet is sent."""
     with contextlib.suppress(OSError):
         for family, kind, _, _, target in socket.getaddrinfo(host, 9, type=socket.SOCK_DGRAM):
             with contextlib.suppress(OSError), socket.socket(family, kind) as probe:
@@ -48,6 +49,7 @@ def is_loopback(address: str) -> bool:
 
 
 def interface_with(address: str) -> str | None:
+    """Name the network interface that has this address."""
     wanted = "127.0.0.1" if is_loopback(address) else address
     for name, entries in psutil.net_if_addrs().items():
         if any(entry.address == wanted for entry in entries):

@@ -14,6 +14,8 @@ _VARIABLES = ("RANK", "WORLD_SIZE", "MASTER_ADDR", "MASTER_PORT")
 
 @dataclass(frozen=True)
 class Launch:
+    """This process's place among all that were launched, and among those on its host."""
+
     rank: int
     size: int
     local_rank: int
@@ -23,27 +25,32 @@ class Launch:
 
 
 def current_launch() -> Launch | None:
-    """None in a process that no launcher started."""
+    """Read the launcher's variables. Returns None in a process that no launcher started."""
     env = os.environ
     if "RANK" not in env or "WORLD_SIZE" not in env:
         return None
-    if missing := [name for name in _VARIABLES if name not in env]:
+    missing = [name for name in _VARIABLES if name not in env]
+    if missing:
         raise InputError(f"RANK and WORLD_SIZE are set, but {missing[0]} is not; set it too")
     try:
-        rank, size, _ = (int(env[name]) for name in ("RANK", "WORLD_SIZE", "MASTER_PORT"))
-        local = int(env.get("LOCAL_RANK", 0)), int(env.get("LOCAL_WORLD_SIZE", 1))
+        rank, size = int(env["RANK"]), int(env["WORLD_SIZE"])
+        local_rank, local_size = int(env.get("LOCAL_RANK", 0)), int(env.get("LOCAL_WORLD_SIZE", 1))
+        int(env["MASTER_PORT"])
     except ValueError:
         raise InputError("RANK, WORLD_SIZE and MASTER_PORT must be whole numbers") from None
     if not 0 <= rank < size:
         raise InputError(f"RANK is {rank}, but must be from 0 to WORLD_SIZE - 1 = {size - 1}")
+    return Launch(rank, size, local_rank, local_size, _attempt_folder())
+
+
+def _attempt_folder() -> Path | None:
     # torchrun keeps each attempt's files in <a folder of its own>/attempt_<n>/<local rank>/.
-    folders = Path(env.get("TORCHELASTIC_ERROR_FILE", "")).parents
-    known = len(folders) > 2 and folders[1].name.startswith("attempt_") and folders[1].is_dir()
-    return Launch(rank, size, *local, folders[1] if known else None)
+    attempt = Path(os.environ.get("TORCHELASTIC_ERROR_FILE", "")).parent.parent
+    return attempt if attempt.name.startswith("attempt_") and attempt.is_dir() else None
 
 
 def is_an_agent() -> bool:
-    """Whether this process was launched as one, or has joined others. It imports no torch."""
+    """Say whether this process was launched as one, or has joined others. It imports no torch."""
     distributed = sys.modules.get("torch.distributed")
-    joined = Study.current or (distributed and distributed.is_initialized())
-    return bool(joined) or current_launch() is not None
+    has_group = distributed is not None and distributed.is_initialized()
+    return Study.current is not None or has_group or current_launch() is not None

@@ -1,7 +1,7 @@
 """Sums in which only the total means anything.
 
 Each pair of sites shares a secret, from which ChaCha20 makes a stream. One adds it and the other
-subtracts it, in fixed-point integers that wrap round, so the streams cancel in the total alone.
+subtracts it, in fixed-point integers that wrap around, so the streams cancel in the total alone.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,18 +14,20 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
+#: Bits in a digit.
 _BITS = 32
+_COUNT_BASE = 2.0**16
 #: A tree sum of messages, given how to combine two.
-Sweep = Callable[[np.ndarray, Callable[[np.ndarray, np.ndarray], np.ndarray]], np.ndarray]
+TreeSum = Callable[[np.ndarray, Callable[[np.ndarray, np.ndarray], np.ndarray]], np.ndarray]
 
 
 def _shifted(values: np.ndarray, bits: int) -> np.ndarray:
-    """values · 2^bits. A product is the quicker way, where the factor is a float."""
+    """Return values · 2^bits. A product is the quicker way, where the factor is a float."""
     return values * 2.0**bits if abs(bits) < 1000 else np.ldexp(values.astype(np.float64), bits)
 
 
 def _carried(digits: np.ndarray) -> np.ndarray:
-    """A row for each signed digit, lowest first, as one number in two's complement. In place."""
+    """Carry, in place, from each row of signed digits to the next, into two's complement."""
     for low, high in pairwise(digits):
         high += low >> _BITS
     return digits.astype("<u4")
@@ -33,7 +35,7 @@ def _carried(digits: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Ring:
-    """Fixed point in an even number of digits, of which half follow the point."""
+    """Fixed-point numbers that wrap around. Half of their digits follow the point."""
 
     digits: int
 
@@ -41,10 +43,13 @@ class Ring:
         return _BITS * (digit - self.digits // 2)
 
     def encode(self, values: np.ndarray) -> np.ndarray:
-        digits, rest = np.empty((self.digits, len(values)), np.int64), values.copy()
-        for at in reversed(range(self.digits)):
-            digits[at] = whole = np.trunc(_shifted(rest, -self._exponent(at)))
-            rest -= _shifted(whole, self._exponent(at))
+        """Split values into signed digits, with a row for each digit and the lowest first."""
+        digits = np.empty((self.digits, len(values)), np.int64)
+        rest = values.copy()
+        for place in reversed(range(self.digits)):
+            digit = np.trunc(_shifted(rest, -self._exponent(place)))
+            digits[place] = digit
+            rest -= _shifted(digit, self._exponent(place))
         return digits
 
     def _unpack(self, packed: np.ndarray) -> np.ndarray:
@@ -52,18 +57,20 @@ class Ring:
 
     @staticmethod
     def pack(digits: np.ndarray) -> np.ndarray:
-        """As the float64 that messages carry, though they are no numbers."""
+        """Pack digits into the float64 words that messages carry. As floats they mean nothing."""
         return _carried(digits).ravel().view(np.float64)
 
     def add(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return self.pack(self._unpack(a) + self._unpack(b))
 
     def decode(self, packed: np.ndarray) -> np.ndarray:
+        """Turn packed digits back into floats."""
         digits = self._unpack(packed)
-        signs = 1 - 2 * (digits[-1] >> (_BITS - 1))
+        is_negative = digits[-1] >> (_BITS - 1)
+        signs = np.where(is_negative, -1, 1)
         total = np.zeros(digits.shape[1])
-        for at, digit in enumerate(_carried(digits * signs)):
-            total += _shifted(digit, self._exponent(at))
+        for place, digit in enumerate(_carried(digits * signs)):
+            total += _shifted(digit, self._exponent(place))
         return total * signs
 
 
@@ -77,52 +84,69 @@ class Masks:
     """A site's secrets, which are made afresh by each process and never stored."""
 
     def __init__(self) -> None:
-        self._own, self._sums = X25519PrivateKey.generate(), 0
-        self.public = self._own.public_key().public_bytes_raw().hex()
+        self._private = X25519PrivateKey.generate()
+        self.public = self._private.public_key().public_bytes_raw().hex()
+        #: The key that it shares with each other site, and whether it adds or subtracts the stream.
         self._shared: list[tuple[bytes, np.ufunc]] = []
+        self._sums = 0
 
     def agree(self, publics: Sequence[str]) -> None:
-        """`publics` has every site's, by rank, as signed by its certificate's key."""
-        rank, context = publics.index(self.public), " ".join(["fedcons masks", *publics]).encode()
+        """Derive the shared keys from every site's public one, by rank, as it signed it."""
+        rank = publics.index(self.public)
+        context = " ".join(["fedcons masks", *publics]).encode()
         for peer, public in enumerate(publics):
             if peer != rank:
-                secret = self._own.exchange(
-                    X25519PublicKey.from_public_bytes(bytes.fromhex(public))
-                )
-                key = HKDF(hashes.SHA256(), 32, None, context).derive(secret)
+                theirs = X25519PublicKey.from_public_bytes(bytes.fromhex(public))
+                secret = self._private.exchange(theirs)
+                key = HKDF(hashes.SHA256(), length=32, salt=None, info=context).derive(secret)
                 self._shared.append((key, np.add if rank < peer else np.subtract))
 
     def hide(self, ring: Ring, values: np.ndarray) -> np.ndarray:
-        """Each call uses new streams, so all sites must make the same calls."""
+        """Encode and mask values. Each call uses new streams, so all must make the same calls."""
         self._sums += 1
-        digits, nonce = ring.encode(values), bytes(8) + self._sums.to_bytes(8, "little")
-        zeros, room = bytes(4 * digits.size), bytearray(4 * digits.size)
-        stream = np.frombuffer(room, "<u4").reshape(digits.shape)
-        for key, apply in self._shared:
-            Cipher(algorithms.ChaCha20(key, nonce), None).encryptor().update_into(zeros, room)
-            apply(digits, stream, out=digits)
+        nonce = bytes(8) + self._sums.to_bytes(8, "little")
+        digits = ring.encode(values)
+        zeros, memory = bytes(4 * digits.size), bytearray(4 * digits.size)
+        stream = np.frombuffer(memory, "<u4").reshape(digits.shape)
+        for key, add_or_subtract in self._shared:
+            Cipher(algorithms.ChaCha20(key, nonce), None).encryptor().update_into(zeros, memory)
+            add_or_subtract(digits, stream, out=digits)
         return ring.pack(digits)
 
-    def total(self, values: np.ndarray, shown: np.ndarray, sweep: Sweep) -> np.ndarray:
-        """The largest of each of `shown`, which is not hidden, and then the sums of `values`."""
+    def total(self, values: np.ndarray, shown: np.ndarray, tree_sum: TreeSum) -> np.ndarray:
+        """Return the largest of each of `shown`, which is not hidden, and the sums of `values`.
+
+        It tries the narrow ring first. Two masked counts say whether any site needs the wide one.
+        """
+        sizes = np.abs(values)
+        fits = (sizes < LARGEST).all()
+        loses_bits = ((sizes < FINEST) & (sizes > 0)).any()
+        terms = np.r_[not fits, loses_bits, values if fits else np.zeros(len(values))]
+        maxima, sums = self._sum(NARROW, terms, shown, tree_sum)
+        (any_too_large, any_loses_bits), total = sums[:2], sums[2:]
+        if any_too_large or (any_loses_bits and (np.abs(total) < SAFE).any()):
+            total = self._wide_sum(values, shown, tree_sum)
+        return np.r_[maxima, total]
+
+    def _wide_sum(self, values: np.ndarray, shown: np.ndarray, tree_sum: TreeSum) -> np.ndarray:
+        """Sum any float64 values. Fixed point has no infinity, so those are counted apart."""
+        is_up, is_down = ~(values < np.inf), ~(values > -np.inf)  # NaN is both
+        # One number holds both counts, of which neither can reach the base.
+        counts = is_up + _COUNT_BASE * is_down
+        terms = np.r_[np.where(np.isfinite(values), values, 0), counts]
+        _, sums = self._sum(WIDE, terms, shown, tree_sum)
+        total, counts = np.split(sums, 2)
+        downs, ups = np.divmod(counts, _COUNT_BASE)
+        return total + (np.where(ups, np.inf, 0) - np.where(downs, np.inf, 0))
+
+    def _sum(
+        self, ring: Ring, terms: np.ndarray, shown: np.ndarray, tree_sum: TreeSum
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the maxima of `shown` and the sums of `terms`, from one tree sum."""
         count = len(shown)
 
-        def summed(ring: Ring, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            def combine(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-                return np.r_[np.maximum(a[:count], b[:count]), ring.add(a[count:], b[count:])]
+        def combine(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+            return np.r_[np.maximum(a[:count], b[:count]), ring.add(a[count:], b[count:])]
 
-            whole = sweep(np.r_[shown, self.hide(ring, terms)], combine)
-            return whole[:count], ring.decode(whole[count:])
-
-        sizes = np.abs(values)
-        fits, lossy = (sizes < LARGEST).all(), ((sizes < FINEST) & (sizes > 0)).any()
-        peaks, total = summed(
-            NARROW, np.r_[not fits, lossy, values if fits else np.zeros(len(values))]
-        )
-        if not total[0] and not (total[1] and (np.abs(total[2:]) < SAFE).any()):
-            return np.r_[peaks, total[2:]]
-        ends = ~(values < np.inf), ~(values > -np.inf)  # NaN is both
-        terms = np.r_[np.where(np.isfinite(values), values, 0), ends[0] + 2.0**16 * ends[1]]
-        total, marks = np.split(summed(WIDE, terms)[1], 2)
-        total += np.where(marks % 2**16, np.inf, 0) - np.where(marks >= 2**16, np.inf, 0)
-        return np.r_[peaks, total]
+        whole = tree_sum(np.r_[shown, self.hide(ring, terms)], combine)
+        return whole[:count], ring.decode(whole[count:])

@@ -7,6 +7,8 @@ from enum import Enum
 
 
 class Purpose(Enum):
+    """A kind of message. Its value says what an agent gives away in one."""
+
     SETTINGS = "its version of fedcons, and a hash of its settings; if those differ, the settings"
     CONTROL = "that it is ready, its seconds and bytes, and its checkpoints' steps"
     REFUSAL = "if it refuses its input: the file's path, the line and the column, but no value"

@@ -21,7 +21,7 @@ from typing import Any, TypeVar
 
 import cloudpickle
 
-from fedcons.errors import AgentLostError, InputError, is_hearsay
+from fedcons.errors import AgentLostError, InputError, is_relayed_refusal
 from fedcons.network import host
 from fedcons.network.launcher import MAX_AGENTS
 
@@ -51,6 +51,7 @@ def spawn(fn: Callable[..., T], agents: int = 4, args: Sequence[object] = ()) ->
 
 
 def _context() -> Any:
+    """On Linux, agents are forked from a server that has imported torch once for all of them."""
     return multiprocessing.get_context("forkserver" if sys.platform == "linux" else "spawn")
 
 
@@ -76,13 +77,17 @@ def warm_up(modules: list[str]) -> None:
 def cool_down() -> None:
     """End that server at once, in a program that is about to exit."""
     server = getattr(sys.modules.get("multiprocessing.forkserver"), "_forkserver", None)
-    if pid := getattr(server, "_forkserver_pid", None):
+    pid = getattr(server, "_forkserver_pid", None)
+    if pid:
         os.kill(pid, signal.SIGKILL)
         os.waitpid(pid, 0)
 
 
 class _Stream:
-    """The caller's standard output or error as it is now, which the server's may not be."""
+    """The caller's standard output or error as it is now, which the server's may not be.
+
+    Unpickling one in an agent makes it that agent's own.
+    """
 
     def __init__(self, descriptor: int) -> None:
         self.descriptor = descriptor
@@ -99,6 +104,8 @@ def _adopt(handle: Any, descriptor: int) -> None:
 
 @dataclass
 class _Job:
+    """What an agent is started with. `folder` is the private one in which the agents meet."""
+
     rank: int
     size: int
     folder: str
@@ -106,14 +113,25 @@ class _Job:
     streams: list[_Stream]
 
 
+@dataclass
+class _Reply:
+    """What an agent sends back: its function's result, or the exception that it raised."""
+
+    result: Any = None
+    error: BaseException | None = None
+
+
 def _end_with_parent(folder: str) -> None:
-    if parent := multiprocessing.parent_process():
+    """Wait for the caller to die, if it ever does, and then end this agent too."""
+    parent = multiprocessing.parent_process()
+    if parent is not None:
         parent.join()
         shutil.rmtree(folder, ignore_errors=True)
         os._exit(1)
 
 
-def _join_group(job: _Job) -> None:
+def _become_agent(job: _Job) -> None:
+    """Take on the caller's environment and a share of the cores, and start the process group."""
     import numpy as np
     import torch
 
@@ -131,6 +149,7 @@ def _join_group(job: _Job) -> None:
 
 
 def _agent(job: _Job, pipe: Connection) -> None:
+    """Be one agent: read a function from the pipe, run it, and write the reply."""
     threading.Thread(target=_end_with_parent, args=[job.folder], daemon=True).start()
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the launcher decides what Ctrl-C means
     if hasattr(signal, "pthread_sigmask"):
@@ -141,21 +160,27 @@ def _agent(job: _Job, pipe: Connection) -> None:
     failure = None
     try:
         fn, args = pickle.loads(pipe.recv_bytes())  # from the launcher, never from a peer
-        _join_group(job)
-        reply = cloudpickle.dumps((True, fn(*args)))
+        _become_agent(job)
+        reply = cloudpickle.dumps(_Reply(result=fn(*args)))
     except BaseException as error:
-        failure, trace = error, f"Raised by agent {job.rank}:\n{traceback.format_exc()}"
-        try:
-            copy = pickle.loads(cloudpickle.dumps(error))
-        except Exception:
-            copy = RuntimeError(f"{type(error).__name__}: {error}")
-        copy.__notes__ = [*getattr(copy, "__notes__", ()), trace]  # add_note needs Python 3.11
-        reply = cloudpickle.dumps((False, copy))
+        failure = error
+        reply = cloudpickle.dumps(_Reply(error=_with_traceback(error, job.rank)))
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(OSError, ValueError):
             stream.flush()
     pipe.send_bytes(reply)
     close_launched_links(failure)
+
+
+def _with_traceback(error: BaseException, rank: int) -> BaseException:
+    """Copy the exception that is being handled into one that pickles, with its trace as a note."""
+    trace = f"Raised by agent {rank}:\n{traceback.format_exc()}"
+    try:
+        copy = pickle.loads(cloudpickle.dumps(error))
+    except Exception:
+        copy = RuntimeError(f"{type(error).__name__}: {error}")
+    copy.__notes__ = [*getattr(copy, "__notes__", ()), trace]  # add_note needs Python 3.11
+    return copy
 
 
 @contextlib.contextmanager
@@ -208,28 +233,38 @@ def run_agents(
 
 
 def _collect(processes: list[BaseProcess], pipes: list[Connection]) -> list[Any]:
+    """Return every agent's result, or raise the failure that says the most.
+
+    An agent that only reports another's failure is heard last, if the one at fault says nothing.
+    """
     results: list[Any] = [None] * len(pipes)
-    failures: list[BaseException] = []
-    pending, deadline = list(pipes), None
+    second_hand: BaseException | None = None
+    pending = dict(enumerate(pipes))
+    deadline: float | None = None
     while pending:
-        ready = wait(pending, None if deadline is None else max(0, deadline - time.monotonic()))
+        seconds = None if deadline is None else max(0, deadline - time.monotonic())
+        ready = wait(list(pending.values()), seconds)
         if not ready:
             break
-        for pipe in [pipe for pipe in pending if pipe in ready]:
-            pending.remove(pipe)
-            rank = pipes.index(pipe)
-            try:
-                succeeded, results[rank] = pickle.loads(pipe.recv_bytes())
-            except (EOFError, ConnectionError):
-                processes[rank].join(1)
-                code = processes[rank].exitcode or 0
-                how = f"was killed by signal {-code}" if code < 0 else f"exited with status {code}"
-                raise AgentLostError(f"agent {rank} was lost: it {how}", rank) from None
-            if not succeeded:
-                if not (is_hearsay(results[rank]) or isinstance(results[rank], AgentLostError)):
-                    raise results[rank]
-                failures.append(results[rank])
-                deadline = deadline or time.monotonic() + _GRACE
-    if failures:
-        raise failures[0]
+        for rank in [rank for rank, pipe in pending.items() if pipe in ready]:
+            reply = _read_reply(rank, pending.pop(rank), processes[rank])
+            if reply.error is None:
+                results[rank] = reply.result
+            elif not (is_relayed_refusal(reply.error) or isinstance(reply.error, AgentLostError)):
+                raise reply.error
+            elif second_hand is None:
+                second_hand = reply.error
+                deadline = time.monotonic() + _GRACE
+    if second_hand is not None:
+        raise second_hand
     return results
+
+
+def _read_reply(rank: int, pipe: Connection, process: BaseProcess) -> _Reply:
+    try:
+        return pickle.loads(pipe.recv_bytes())
+    except (EOFError, ConnectionError):
+        process.join(1)
+        code = process.exitcode or 0
+        how = f"was killed by signal {-code}" if code < 0 else f"exited with status {code}"
+        raise AgentLostError(f"agent {rank} was lost: it {how}", rank) from None

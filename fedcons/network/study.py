@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import cycle, pairwise
 from typing import TYPE_CHECKING, ClassVar
 
 from fedcons.errors import InputError
@@ -25,33 +25,45 @@ OPEN = frozenset(
 def feasible(
     topology: "Topology", names: Sequence[str], listens: Sequence[bool], seed: int
 ) -> "Topology":
-    """The topology, or for a ring that cannot be linked the nearest graph that can."""
+    """Return the topology, or for a ring that cannot be linked, the nearest graph that can.
+
+    A link needs a site with an address at one end at least. `listens` says which sites have one.
+    """
     from fedcons.network.graph import Graph
 
     edges = Graph(topology, len(names), seed).edges
-    if not (broken := [(a, b) for a, b in edges if not (listens[a] or listens[b])]):
+    impossible = [(a, b) for a, b in edges if not (listens[a] or listens[b])]
+    if not impossible:
         return topology
-    hosts = [at for at, can in enumerate(listens) if can]
-    if topology != "ring" or not hosts:
-        a, b = (names[end] for end in broken[0])
+    listeners = [site for site, has_address in enumerate(listens) if has_address]
+    diallers = [site for site, has_address in enumerate(listens) if not has_address]
+    if topology != "ring" or not listeners:
+        a, b = (names[end] for end in impossible[0])
         raise InputError(
             f"the link between {a} and {b} is impossible, since neither has an address; give one "
             "an address, or choose another topology"
         )
-    guests = [at for at, can in enumerate(listens) if not can]
-    ring = [at for k, host in enumerate(hosts) for at in (host, *guests[k : k + 1])]
-    spare = [(hosts[k % len(hosts)], guest) for k, guest in enumerate(guests)][len(hosts) :]
-    return [*pairwise([*ring, ring[0]]), *spare]
+    # One site that only dials fits into the ring after each listener. The rest hang off it.
+    ring = []
+    for listener in listeners:
+        ring.append(listener)
+        if diallers:
+            ring.append(diallers.pop(0))
+    spurs = zip(cycle(listeners), diallers)
+    return [*pairwise([*ring, ring[0]]), *spurs]
 
 
 @dataclass
 class Study:
+    """A study that has begun, as one site sees it. No message leaves without its `release`."""
+
     #: The one that this process has joined.
     current: ClassVar["Study | None"] = None
     links: "Links"
     #: The study file's, which holds for every network on these links.
     timeout: float
     names: list[str]
+    #: Whether each site has an address.
     listens: list[bool]
     #: None with two sites, where the total gives the other's terms away.
     masks: "Masks | None"
@@ -62,7 +74,7 @@ class Study:
     masked: bool = True
 
     def unmask(self, reason: str) -> None:
-        """All sites call it together, before what masks cannot cover."""
+        """Require every site's consent. All call it together, before what masks cannot cover."""
         if self.objectors:
             raise InputError(
                 f"masks cannot cover this, since {reason}. It needs site.allow_unmasked=true at "
@@ -73,7 +85,7 @@ class Study:
     def release(
         self, peers: Sequence[int], why: Purpose, form: str, size: int, masked: bool
     ) -> None:
-        """Every message passes here before it is sent."""
+        """Refuse a message that needs a consent that is lacking, and else log it."""
         if not masked and why not in OPEN:
             self.unmask(f"neighbours would see a site's own {why.label}")
         self.audit.record(peers, why, form, size, masked)

@@ -11,12 +11,12 @@ def _upper(size: int) -> np.ndarray:
 
 
 def triangle(matrix: np.ndarray) -> np.ndarray:
-    """What must be sent of a symmetric matrix, or of a diagonal."""
+    """Return what must be sent of a symmetric matrix. A diagonal is sent whole."""
     return matrix[_upper(len(matrix))] if matrix.ndim == 2 else matrix
 
 
 def symmetric(values: np.ndarray, like: np.ndarray) -> np.ndarray:
-    """The inverse of `triangle`."""
+    """Undo `triangle`, for a matrix of the same shape as `like`."""
     if like.ndim == 1:
         return values
     matrix = np.empty_like(like)

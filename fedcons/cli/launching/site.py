@@ -15,10 +15,12 @@ from fedcons.training.joining import Roster, StudyConnection
 
 
 def run_as_site(command: str, job: Job) -> int:
-    """Returns the exit status."""
-    recipe, roster = job.recipe, Roster.of(job.recipe)
+    """Run a command as the site whose key the job names. Returns the exit status."""
+    recipe = job.recipe
+    roster = Roster.of(recipe)
+    names = roster.names
     Method.of(recipe.optimizer)  # a mistake must not wait for the other sites
-    console.name_agents(names := roster.names)
+    console.name_agents(names)
     if command == "check":
         return rehearse(recipe, roster)
     folder = folder_for(replace(job, name=f"{job.name}-{names[roster.rank]}"), time_stamp())
@@ -29,14 +31,16 @@ def run_as_site(command: str, job: Job) -> int:
     raised: BaseException | None = None
     try:
         session = connection.open()
-        console.say(
-            f"all sites have joined: {', '.join(f'{at} {n}' for at, n in enumerate(names))}"
-        )
+        listed = ", ".join(f"{rank} {name}" for rank, name in enumerate(names))
+        console.say(f"all sites have joined: {listed}")
         return act(command, recipe, Seat(folder, False, session, speaks=True))
     except BaseException as error:
-        if (known := failure(raised := error)) is None:
+        raised = error
+        known = failure(error)
+        if known is None:
             raise
-        console.complain(known[1])  # now, since leaving may take a while
-        return known[0]
+        status, message = known
+        console.complain(message)  # now, since leaving may take a while
+        return status
     finally:
         connection.close(raised)

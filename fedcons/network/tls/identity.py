@@ -1,5 +1,6 @@
 """A site's key and certificate. There is no authority: the study file lists whom to trust."""
 
+import codecs
 import datetime
 import secrets
 from dataclasses import dataclass
@@ -14,26 +15,28 @@ from cryptography.x509.oid import NameOID
 from fedcons.errors import InputError
 
 VALID_DAYS = 730
-_PEM, _MAX_BYTES = serialization.Encoding.PEM, 2**16
+_PEM = serialization.Encoding.PEM
+_MAX_BYTES = 2**16
 _SIGNING = ec.ECDSA(hashes.SHA256())
 _ADVICE = "make one with `fedcons key NAME`"
 
 
 def _read(path: str) -> bytes:
+    """Read a PEM file. An editor or a mail program may have changed its encoding and lines."""
     try:
         with Path(path).open("rb") as file:
             data = file.read(_MAX_BYTES)
     except (OSError, ValueError) as error:
         raise InputError(f"cannot open {path}: {getattr(error, 'strerror', error)}") from None
-    # Editors and mail programs change the encoding and the line ends.
-    wide = data[:2] in (b"\xff\xfe", b"\xfe\xff")
-    return "\n".join(
-        map(str.strip, data.decode("utf-16" if wide else "utf-8-sig", "replace").splitlines())
-    ).encode()
+    is_utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    text = data.decode("utf-16" if is_utf16 else "utf-8-sig", "replace")
+    return "\n".join(line.strip() for line in text.splitlines()).encode()
 
 
 @dataclass
 class Certificate:
+    """A site's public identity: an X.509 certificate, and the public key in it."""
+
     own: x509.Certificate
     key: ec.EllipticCurvePublicKey
 
@@ -41,7 +44,8 @@ class Certificate:
     def read(cls, path: str) -> "Certificate":
         data = _read(path)
         try:
-            key = (own := x509.load_pem_x509_certificate(data)).public_key()
+            own = x509.load_pem_x509_certificate(data)
+            key = own.public_key()
         except (ValueError, UnsupportedAlgorithm):
             key = None
         if not isinstance(key, ec.EllipticCurvePublicKey):
@@ -72,6 +76,7 @@ class Certificate:
         return str(names[0].value) if names else ""
 
     def is_in(self, pem: bytes) -> bool:
+        """Say whether that PEM text holds this very certificate."""
         return x509.load_pem_x509_certificate(pem) == self.own
 
     def has_signed(self, signature: bytes, data: bytes) -> bool:
@@ -84,6 +89,8 @@ class Certificate:
 
 @dataclass
 class Key:
+    """A site's private key, which never leaves it."""
+
     own: ec.EllipticCurvePrivateKey
 
     @classmethod
@@ -113,21 +120,31 @@ class Key:
         return self.own.sign(data, _SIGNING)
 
     def certify(self, name: str) -> Certificate:
+        """Make a certificate for this key, signed by itself."""
         # TLS finds a trusted certificate by its subject, so no two may have the same.
         parts = {NameOID.COMMON_NAME: name, NameOID.SERIAL_NUMBER: secrets.token_hex(8)}
         subject = x509.Name([x509.NameAttribute(*part) for part in parts.items()])
-        now, key = datetime.datetime.now(datetime.timezone.utc), self.own.public_key()
-        days = now - datetime.timedelta(1), now + datetime.timedelta(VALID_DAYS)
+        now = datetime.datetime.now(datetime.timezone.utc)
+        key = self.own.public_key()
+        names = x509.SubjectAlternativeName([x509.DNSName("fedcons.invalid")])
         builder = (
-            x509.CertificateBuilder(subject, subject, key, x509.random_serial_number(), *days)
-            .add_extension(x509.SubjectAlternativeName([x509.DNSName("fedcons.invalid")]), False)
-            .add_extension(x509.BasicConstraints(ca=False, path_length=None), True)
+            x509.CertificateBuilder()
+            .subject_name(subject)
+            .issuer_name(subject)
+            .public_key(key)
+            .serial_number(x509.random_serial_number())
+            .not_valid_before(now - datetime.timedelta(days=1))  # for clocks that are behind
+            .not_valid_after(now + datetime.timedelta(days=VALID_DAYS))
+            .add_extension(names, critical=False)
+            .add_extension(x509.BasicConstraints(ca=False, path_length=None), critical=True)
         )
         return Certificate(builder.sign(self.own, hashes.SHA256()), key)
 
 
 @dataclass
 class Site:
+    """One site, as the study file lists it."""
+
     name: str
     certificate: Certificate
     #: None if it only dials out.
