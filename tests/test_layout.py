@@ -1,7 +1,9 @@
 """What docs/architecture.md promises, where neither ruff nor lint-imports can see it."""
 
 import ast
+import re
 from collections import Counter
+from importlib import import_module
 
 from tests.commands import ROOT
 
@@ -28,3 +30,12 @@ def test_no_folder_is_a_drawer():
 def test_the_tests_mirror_the_package():
     folders = {path.parent.relative_to(ROOT / "tests") for path in ROOT.glob("tests/**/test_*.py")}
     assert [folder for folder in folders if not (ROOT / "fedcons" / folder).is_dir()] == []
+
+
+def test_the_functions_on_the_path_of_a_step_are_where_the_page_says():
+    page = (ROOT / "docs/architecture.md").read_text()
+    named = re.findall(r"`(\w+)\.(\w+)` in `((?:optim|network)/[\w/]+)\.py`", page)
+    assert len(named) > 10
+    for owner, function, path in named:
+        module = import_module("fedcons." + path.replace("/", "."))
+        assert getattr(getattr(module, owner), function).__module__ == module.__name__
