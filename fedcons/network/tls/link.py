@@ -89,7 +89,8 @@ class TlsLink:
         self._kept: deque[_Frame] = deque()
         self._queued = self._next_to_send = self._peer_received = self._peer_consumed = 0
         self._urgent: deque[_Frame] = deque()
-        self._heartbeat: _Frame | None = None
+        #: While there is no stream they pile up, and only the last few are of use.
+        self._heartbeats: deque[_Frame] = deque(maxlen=4)
 
         # Coming in: the frames that no receive has been posted for, and counts of all the peer's.
         self._unconsumed: deque[_Frame] = deque()
@@ -128,7 +129,7 @@ class TlsLink:
 
     def send_heartbeat(self, heartbeat: bytes) -> None:
         with self._changed:
-            self._heartbeat = _Frame(_Kind.HEARTBEAT, heartbeat)  # only the latest is of use
+            self._heartbeats.append(_Frame(_Kind.HEARTBEAT, heartbeat))
             self.has_frames.notify_all()
 
     def send_bulletin(self, bulletin: bytes) -> None:
@@ -168,14 +169,15 @@ class TlsLink:
         self.heard_at = time.monotonic()
         self._next_to_send = self._peer_received
         self._urgent.clear()
+        self._heartbeats.clear()
 
     def next_frame(self) -> bytes | None:
         """Return the next frame to send, if there is one that the peer has room for."""
         self._next_to_send = max(self._next_to_send, self._peer_received)
         if self._urgent:
             frame = self._urgent.popleft()
-        elif self._heartbeat is not None:
-            frame, self._heartbeat = self._heartbeat, None
+        elif self._heartbeats:
+            frame = self._heartbeats.popleft()
         elif self._owes_acknowledgement():
             frame = _Frame(_Kind.ACKNOWLEDGEMENT)
         elif self._next_to_send < min(self._queued, self._peer_consumed + _WINDOW):
