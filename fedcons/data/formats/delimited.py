@@ -1,10 +1,9 @@
 """Text tables, whatever their separator, quoting and line ends."""
 
 import contextlib
-import csv
 import mmap
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from itertools import chain, islice
 
 import numpy as np
@@ -19,77 +18,16 @@ from fedcons.data.formats.layout import (
     marks_of,
     name_columns,
     note_titles,
-    usual_width,
 )
+from fedcons.data.formats.records import Record, guess_separator, read_records
 from fedcons.data.notation import is_value, mask, plain_numbers
-from fedcons.data.spelling import key, tidy
-from fedcons.data.table import Reading, Table
+from fedcons.data.table import Table
 from fedcons.errors import InputError
 
-#: In order of preference, since commas and spaces also occur inside cells.
-_SEPARATORS = "\t;|, "
 _CHUNK_CELLS = 100_000
 _LONG_FILE = 2**22
-_LONGEST_LINE = 2**24
-Record = tuple[int, list[str]]
 #: Some rows' columns, and the lines that they start on.
 Batch = tuple[list[pa.Array], np.ndarray]
-
-
-def _lines(text: Text, separator: str) -> Iterable[str]:
-    def bounded(line: str) -> str:
-        if len(line) > _LONGEST_LINE:
-            raise csv.Error(f"a line is over the limit of {_LONGEST_LINE >> 20} MiB")
-        return line
-
-    lines = map(bounded, text.lines())
-    if separator == " ":
-        return (line.replace("\t", " ").strip(" \n") + "\n" for line in lines)
-    padded = re.compile(f'" +(?=[{separator}\n]|$)')
-    return (padded.sub('"', line) if '" ' in line else line for line in lines)
-
-
-def _records(text: Text, separator: str, source: str, strict: bool = True) -> Iterator[Record]:
-    """Each row that is not blank, with the line on which it starts."""
-    reader = csv.reader(
-        _lines(text, separator), delimiter=separator, skipinitialspace=True, strict=strict
-    )
-    line = 1
-    try:
-        for cells in reader:
-            if cells and (cells[0].strip() or any(map(str.strip, cells))):
-                yield line, cells
-            line = reader.line_num + 1
-    except csv.Error as error:
-        if strict:
-            raise InputError(
-                f"{source}, line {line}: a quote is unclosed or misplaced, or a cell is too long "
-                f"({error}); correct it"
-            ) from None
-
-
-def _separator(text: Text, reading: Reading) -> str:
-    """The one that gives rows of equal length, in which the most characters make numbers."""
-    samples = {
-        separator: [cells for _, cells in islice(_records(text, separator, "", strict=False), 60)]
-        for separator in _SEPARATORS
-    }
-    lines = samples["\t"]
-    wanted = [key(name) for name in reading.names]
-    if not lines or (len(wanted) == 1 and [key(tidy(cell)) for cell in lines[0]] == wanted):
-        return "\t"
-    shapes = {separator: usual_width(rows or [[]]) for separator, rows in samples.items()}
-    most = max(agreeing * (width > 1) for width, agreeing in shapes.values())
-
-    def merit(separator: str) -> float:
-        rows, (width, agreeing) = samples[separator], shapes[separator]
-        if width < 2:
-            return 0.55 if separator == "\t" else 0  # a single column
-        cells = [cell for row in rows[-10:] for cell in row[:200]]
-        numeric = sum(len(cell) for cell in cells if is_value(cell)) / sum(map(len, cells), 1)
-        return agreeing / len(rows) + numeric + 0.15 * (agreeing == most) - 0.3 * (separator == " ")
-
-    return max(_SEPARATORS, key=merit)
 
 
 class _NotPlain(Exception):
@@ -136,7 +74,7 @@ def _plain_batches(text: Text, separator: str, first: int, width: int) -> Iterat
 def _record_batches(
     text: Text, separator: str, first: int, width: int, source: str
 ) -> Iterator[Batch]:
-    records = (record for record in _records(text, separator, source) if record[0] >= first)
+    records = (record for record in read_records(text, separator, source) if record[0] >= first)
     while chunk := list(islice(records, max(16, _CHUNK_CELLS // width))):
         for line, cells in chunk:
             if len(cells) != width:
@@ -218,8 +156,8 @@ def recognises(content: Content) -> bool:
 
 def read(content: Content) -> Table:
     text, source, reading = content.text, content.source, content.reading
-    separator = _separator(text, reading)
-    sample = list(islice(_records(text, separator, source), SAMPLE))
+    separator = guess_separator(text, reading)
+    sample = list(islice(read_records(text, separator, source), SAMPLE))
     if not sample:
         raise InputError(f"{source} has no rows")
     layout = find_layout([cells for _, cells in sample], reading, source)
