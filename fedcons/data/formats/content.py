@@ -8,9 +8,10 @@ import zipfile
 from functools import cached_property
 from typing import IO, cast
 
-from fedcons.data.formats.decoding import Text
 from fedcons.data.table import Reading
 from fedcons.errors import InputError
+
+from fedcons.data.formats.decoding import Text
 
 #: A file may unpack to so many bytes, plus so many times its own size.
 _FREE, _GROWTH = 32 * 2**20, 200
@@ -46,12 +47,12 @@ class Content:
                 self.size, unpacked = 0, gzip.GzipFile(fileobj=file)
                 while block := unpacked.read(2**20):
                     self.size += len(block)
-                    self.require_modest(self.size, file.tell())
+                    self.require_within_limit(self.size, file.tell())
         with self.open() as file:
             self.head = file.read(64)
 
     @property
-    def is_plain(self) -> bool:
+    def is_ordinary_file(self) -> bool:
         """Whether another reader can open its path, and find the same bytes."""
         return not (self._packed or self._piped)
 
@@ -63,36 +64,36 @@ class Content:
             return self._stored()
         return cast(IO[bytes], gzip.open(io.BytesIO(self._held) if self._piped else self.source))
 
-    def seekable(self) -> IO[bytes]:
+    def open_seekable(self) -> IO[bytes]:
         if not self._packed:
             return self._stored()
         with self.open() as file:
             return io.BytesIO(file.read())
 
-    def room(self, stored: int | None = None) -> int:
+    def unpacking_limit(self, stored: int | None = None) -> int:
         """The bytes that it may unpack to."""
         return _FREE + _GROWTH * (stored or self.stored)
 
-    def require_modest(self, unpacked: int, stored: int | None = None) -> None:
-        if unpacked > self.room(stored):
+    def require_within_limit(self, unpacked: int, stored: int | None = None) -> None:
+        if unpacked > self.unpacking_limit(stored):
             raise InputError(
                 f"{self.source} unpacks to more than the limit of {_GROWTH} times its size plus "
                 f"{_FREE >> 20} MiB; if it is sound, save it without compression"
             )
 
     @cached_property
-    def members(self) -> list[str]:
+    def zip_members(self) -> list[str]:
         """The names inside, if it is a zip archive."""
         if not self.head.startswith(b"PK\3\4"):
             return []
-        with self.seekable() as file, zipfile.ZipFile(file) as archive:
-            self.require_modest(sum(member.file_size for member in archive.infolist()))
+        with self.open_seekable() as file, zipfile.ZipFile(file) as archive:
+            self.require_within_limit(sum(member.file_size for member in archive.infolist()))
             return archive.namelist()
 
     @cached_property
     def text(self) -> Text:
         """What is known not to be a table in text is refused by name."""
-        if self.members:
+        if self.zip_members:
             raise InputError(f"{self.source} is an archive, but not xlsx or .npz; unpack it")
         for start, what in _FOREIGN.items():
             if re.match(start, self.head):

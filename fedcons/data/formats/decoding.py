@@ -62,7 +62,7 @@ class Text:
         for encoding in marked[:1] or ["utf-8", fallback]:
             line, fits = _scan(opener, encoding, source)
             if fits:
-                self._opener, self._encoding, self.most_lines = opener, encoding, line
+                self._opener, self._encoding, self.max_lines = opener, encoding, line
                 return
             if encoding == "utf-8" and fallback == "cp1252" and _is_mostly_utf8(opener):
                 raise InputError(

@@ -9,20 +9,20 @@ from itertools import chain, islice
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
+from fedcons.data.notation import is_value, mask, plain_numbers
+from fedcons.data.table import Table
+from fedcons.errors import InputError
 
 from fedcons.data.formats.content import Content
 from fedcons.data.formats.decoding import Text
 from fedcons.data.formats.layout import (
-    SAMPLE,
+    SAMPLE_ROWS,
+    decimal_marks_in,
     find_layout,
-    marks_of,
     name_columns,
     note_titles,
 )
 from fedcons.data.formats.records import Record, guess_separator, read_records
-from fedcons.data.notation import is_value, mask, plain_numbers
-from fedcons.data.table import Table
-from fedcons.errors import InputError
 
 _CHUNK_CELLS = 100_000
 _LONG_FILE = 2**22
@@ -90,7 +90,7 @@ def _record_batches(
 def _settle_decimal(table: Table, separator: str, body: list[Record]) -> None:
     stated = table.reading.decimal
     lists = table.reading.rules > 1 and (separator == "," or stated == ".")
-    marks = marks_of(table, table.columns, lists)
+    marks = decimal_marks_in(table, table.columns, lists)
     if len(marks) == 1:
         table.decimal = marks.pop()
         table.guessed = table.decimal == separator and stated != ","
@@ -157,12 +157,12 @@ def recognises(content: Content) -> bool:
 def read(content: Content) -> Table:
     text, source, reading = content.text, content.source, content.reading
     separator = guess_separator(text, reading)
-    sample = list(islice(read_records(text, separator, source), SAMPLE))
+    sample = list(islice(read_records(text, separator, source), SAMPLE_ROWS))
     if not sample:
         raise InputError(f"{source} has no rows")
     layout = find_layout([cells for _, cells in sample], reading, source)
     body = sample[layout.start :]
-    shape = text, separator, body[0][0] if body else text.most_lines + 1, layout.width
+    shape = text, separator, body[0][0] if body else text.max_lines + 1, layout.width
 
     def table_from(batches: Callable[[], Iterator[Batch]]) -> Table:
         stream, firsts = (
@@ -185,7 +185,7 @@ def read(content: Content) -> Table:
             places = {id(column): position for position, column in enumerate(columns)}
             positions = {name: places[id(column)] for name, column in table.columns.items()}
             _compact(
-                batches, table, positions, min(text.most_lines, content.size // layout.width + 1)
+                batches, table, positions, min(text.max_lines, content.size // layout.width + 1)
             )
         return table
 

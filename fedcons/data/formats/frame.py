@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyarrow import types
-
-from fedcons.data.formats.layout import guess_decimal, name_columns
 from fedcons.data.spelling import quote, tidy
 from fedcons.data.table import Reading, Table
 from fedcons.notes import Note
+from pyarrow import types
+
+from fedcons.data.formats.layout import guess_decimal_mark, name_columns
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -125,7 +125,7 @@ def typed_table(
     for name in sorted(table.index - dropped - table.present(reading.names)):
         advice = "list it in data.numeric or data.categorical to use it"
         table.notes.append(Note(f"{source}: left out the index {quote(name)}; {advice}", name))
-    guess_decimal(table, table.columns)
+    guess_decimal_mark(table, table.columns)
     return table
 
 

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
-
 from fedcons.data.notation import decimal_marks, is_value
 from fedcons.data.spelling import MISSING_NUMBER, key, quote, tidy
 from fedcons.data.table import MAX_COLUMNS, Reading, Table
@@ -15,7 +14,7 @@ from fedcons.errors import InputError
 from fedcons.notes import Note
 
 #: Rows that the layout is judged from.
-SAMPLE = 200
+SAMPLE_ROWS = 200
 _MOST_TITLES = 30
 _UNNAMED = re.compile(r"|Unnamed: \d+|__index_level_\d+__")
 
@@ -137,15 +136,15 @@ def note_titles(table: Table, layout: Layout) -> None:
         )
 
 
-def marks_of(table: Table, texts: Mapping[str, pa.Array], lists: bool = True) -> set[str]:
+def decimal_marks_in(table: Table, texts: Mapping[str, pa.Array], lists: bool = True) -> set[str]:
     """The decimal marks that a table's text shows, outside the columns that are dropped."""
     ignored = table.present(table.reading.drop) | table.index
     return decimal_marks((texts[name] for name in texts if name not in ignored), lists)
 
 
-def guess_decimal(table: Table, texts: Mapping[str, pa.Array]) -> None:
+def guess_decimal_mark(table: Table, texts: Mapping[str, pa.Array]) -> None:
     """For numbers that a typed file holds as text."""
-    marks, stated = marks_of(table, texts), table.reading.decimal
+    marks, stated = decimal_marks_in(table, texts), table.reading.decimal
     if len(marks) == 1:
         table.decimal = marks.pop()
     elif table.reading.rules > 1:

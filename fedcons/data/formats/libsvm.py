@@ -5,11 +5,11 @@ import re
 from itertools import islice
 
 import numpy as np
+from fedcons.data.table import MAX_INDEX, Arrays, arrays_of
+from fedcons.errors import InputError
 from scipy import sparse
 
 from fedcons.data.formats.content import Content
-from fedcons.data.table import MAX_INDEX, Arrays, arrays_of
-from fedcons.errors import InputError
 
 _PAIRS = re.compile(
     r"\s*([-+.\deE]+\s+)?(qid:\d+\s+)?\d+:([-+.\deE]+|(?i:[-+]?(nan|inf)))(\s|$)(?!\s*[^\s:#]+(\s|$))",

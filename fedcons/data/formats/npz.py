@@ -1,19 +1,19 @@
 """NumPy archives of X and y."""
 
 import numpy as np
-
-from fedcons.data.formats.content import Content
 from fedcons.data.table import Arrays, arrays_of
 from fedcons.errors import InputError
 
+from fedcons.data.formats.content import Content
+
 
 def recognises(content: Content) -> bool:
-    return bool(content.members) and all(name.endswith(".npy") for name in content.members)
+    return bool(content.zip_members) and all(name.endswith(".npy") for name in content.zip_members)
 
 
 def read(content: Content) -> Arrays:
     source = content.source
-    with content.seekable() as file, np.load(file, allow_pickle=False) as archive:
+    with content.open_seekable() as file, np.load(file, allow_pickle=False) as archive:
         if "indptr" in archive and "X" not in archive:
             raise InputError(f"{source} is a SciPy sparse matrix; save it, with y, as LIBSVM")
         if "X" not in archive:

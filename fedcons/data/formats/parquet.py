@@ -4,12 +4,12 @@ import contextlib
 
 import pyarrow as pa
 import pyarrow.compute as pc
+from fedcons.data.spelling import tidy
+from fedcons.data.table import Table
 from pyarrow import types
 
 from fedcons.data.formats.content import Content
 from fedcons.data.formats.frame import typed_table
-from fedcons.data.spelling import tidy
-from fedcons.data.table import Table
 
 
 def recognises(content: Content) -> bool:
@@ -44,14 +44,14 @@ def _is_unread(field: pa.Field) -> bool:
 def read(content: Content) -> Table:
     import pyarrow.parquet
 
-    with content.seekable() as file:
+    with content.open_seekable() as file:
         opened = pyarrow.parquet.ParquetFile(file)
         schema, about = opened.schema_arrow, opened.metadata
         wanted = [f for f in schema if not (content.reading.drops(tidy(f.name)) or _is_unread(f))]
         groups = [about.row_group(k) for k in range(about.num_row_groups)]
         rows = sum(group.num_rows for group in groups)
         size = rows * max(8, len(wanted)) + sum(group.total_byte_size for group in groups)
-        content.require_modest(size)
+        content.require_within_limit(size)
         # Text stays in its dictionary until its full size is known.
         texts = [
             f.name
@@ -60,7 +60,7 @@ def read(content: Content) -> Table:
         ]
         opened = pyarrow.parquet.ParquetFile(file, metadata=about, read_dictionary=texts)
         table = opened.read(list(dict.fromkeys(f.name for f in wanted)), use_threads=False)
-    content.require_modest(size + sum(map(_decoded_size, table.columns)))
+    content.require_within_limit(size + sum(map(_decoded_size, table.columns)))
     found = dict(zip(table.column_names, table.columns, strict=True))
     columns = [
         (

@@ -5,12 +5,13 @@ import re
 from collections.abc import Iterable, Iterator
 from itertools import islice
 
-from fedcons.data.formats.decoding import Text
-from fedcons.data.formats.layout import usual_width
 from fedcons.data.notation import is_value
 from fedcons.data.spelling import key, tidy
 from fedcons.data.table import Reading
 from fedcons.errors import InputError
+
+from fedcons.data.formats.decoding import Text
+from fedcons.data.formats.layout import usual_width
 
 #: In order of preference, since commas and spaces also occur inside cells.
 _SEPARATORS = "\t;|, "

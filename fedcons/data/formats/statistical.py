@@ -13,14 +13,14 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-
-from fedcons.data.formats.content import Content
-from fedcons.data.formats.frame import read_frame
 from fedcons.data.notation import mask
 from fedcons.data.spelling import listed, quote, tidy
 from fedcons.data.table import Table
 from fedcons.errors import InputError
 from fedcons.notes import Note
+
+from fedcons.data.formats.content import Content
+from fedcons.data.formats.frame import read_frame
 
 #: pyreadstat's function for each, by the first bytes.
 _READERS = {
@@ -37,7 +37,7 @@ def recognises(content: Content) -> bool:
 
 @contextlib.contextmanager
 def _as_file(content: Content) -> Iterator[str]:
-    if content.is_plain:
+    if content.is_ordinary_file:
         yield content.source
         return
     with tempfile.NamedTemporaryFile() as copy, content.open() as file:
@@ -96,7 +96,7 @@ def read(content: Content) -> Table:
     with _as_file(content) as path:
         start = f"import sys; sys.path[:] = {list(map(str, sys.path))!r}\n"
         start += f"from {__name__} import _load; _load(*sys.argv[1:])"
-        words = function, path, content.source, str(content.room())
+        words = function, path, content.source, str(content.unpacking_limit())
         done = subprocess.run([sys.executable, "-c", start, *words], capture_output=True)
     if done.returncode:
         raise ValueError(
@@ -104,7 +104,7 @@ def read(content: Content) -> Table:
             or "it crashes the reader"
         )
     size, frame, labels = pickle.loads(done.stdout)  # from that process, and not from the file
-    content.require_modest(size)
+    content.require_within_limit(size)
 
     reading = content.reading
     table = read_frame(frame, content.source, reading)

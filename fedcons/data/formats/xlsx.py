@@ -12,19 +12,19 @@ from typing import IO
 
 import numpy as np
 import pyarrow as pa
-
-from fedcons.data.formats.content import Content
-from fedcons.data.formats.layout import (
-    SAMPLE,
-    find_layout,
-    guess_decimal,
-    name_columns,
-    note_titles,
-)
 from fedcons.data.spelling import tidy
 from fedcons.data.table import Table
 from fedcons.errors import InputError
 from fedcons.notes import Note
+
+from fedcons.data.formats.content import Content
+from fedcons.data.formats.layout import (
+    SAMPLE_ROWS,
+    find_layout,
+    guess_decimal_mark,
+    name_columns,
+    note_titles,
+)
 
 _MERGED = re.compile(rb'<(?:\w+:)?mergeCell [^>]*?ref="([A-Z]{1,3}\d{1,7}:[A-Z]{1,3}\d{1,7})"')
 _HIDDEN = re.compile(rb'<(?:\w+:)?row [^>]*?hidden="(?:1|true)"')
@@ -115,7 +115,7 @@ def _table(
     table.unit, places = "row", {id(column): at for at, column in enumerate(columns)}
     mixed = {name: places[id(c)] for name, c in table.columns.items() if any(texts[places[id(c)]])}
     if rules > 1:
-        guess_decimal(
+        guess_decimal_mark(
             table, {name: pa.array(list(filter(None, texts[at]))) for name, at in mixed.items()}
         )
         for name, at in mixed.items():
@@ -127,12 +127,12 @@ def _table(
 
 
 def recognises(content: Content) -> bool:
-    return "xl/workbook.xml" in content.members
+    return "xl/workbook.xml" in content.zip_members
 
 
 def read(content: Content) -> Table:
     source, reading = content.source, content.reading
-    with content.seekable() as file:
+    with content.open_seekable() as file:
         sheets = [sheet for sheet in _sheets(file, values=True) if sheet.rows]
         if not sheets:
             raise InputError(f"{source} has no rows")
@@ -150,9 +150,9 @@ def read(content: Content) -> Table:
     rows, used = sheet.rows, sorted({at for row in sheet.rows.values() for at in row})
     if used[-1] - used[0] < 2 * len(used):  # a few empty columns keep their positions
         used = list(range(used[0], used[-1] + 1))
-    content.require_modest(len(rows) * len(used) * 8)
+    content.require_within_limit(len(rows) * len(used) * 8)
     lines = list(rows)
-    sample = [[_text(rows[line].get(at)) for at in used] for line in lines[:SAMPLE]]
+    sample = [[_text(rows[line].get(at)) for at in used] for line in lines[:SAMPLE_ROWS]]
     layout = find_layout(sample, reading, source)
     body = {line: rows[line] for line in lines[layout.start :]}
     if reading.rules > 1:
