@@ -8,16 +8,22 @@ import zipfile
 from functools import cached_property
 from typing import IO, cast
 
+from fedcons.data.formats.decoding import Text
 from fedcons.data.table import Reading
 from fedcons.errors import InputError
 
-from fedcons.data.formats.decoding import Text
+#: A file may unpack to `_FREE_BYTES` plus `_MAX_GROWTH` times its own size.
+_FREE_BYTES = 32 * 2**20
+_MAX_GROWTH = 200
 
-#: A file may unpack to so many bytes, plus so many times its own size.
-_FREE, _GROWTH = 32 * 2**20, 200
-_CONVERT, _UNPACK = "save it as CSV or Parquet", "packed, but not just by gzip; unpack it"
-#: What is not read, known by its first bytes.
-_FOREIGN = {
+_GZIP_SIGNATURE = b"\x1f\x8b"
+_ZIP_SIGNATURE = b"PK\3\4"
+#: The first two characters of JSON, XML and HTML.
+_MARKUP_STARTS = ("[{", '{"', "<?", "<!", "{\n", "[\n")
+
+_CONVERT = "save it as CSV or Parquet"
+#: The kinds of file that are not read: a pattern for the first bytes, and what to tell the user.
+_UNSUPPORTED = {
     rb"\xd0\xcf\x11\xe0": "an old or protected Excel file; save it as xlsx or CSV",
     rb"RD[XA]\d\n|X\n\x00\x00\x00": f"an R data file; {_CONVERT}",
     rb"ARROW1|FEA1": f"a Feather file; {_CONVERT}",
@@ -27,64 +33,87 @@ _FOREIGN = {
     rb"\x93NUMPY": "a single NumPy array; save X and y with numpy.savez",
     rb"\x80[\x02-\x05]": f"a pickle, which could run any code; {_CONVERT}",
     rb"%PDF-": "a PDF, not a table",
-    rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!|\x1f\x8b": _UNPACK,
+    # bzip2, xz, Zstandard, 7-Zip, RAR, and gzip inside gzip.
+    rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!|\x1f\x8b": (
+        "packed, but not just by gzip; unpack it"
+    ),
 }
 
 
 class Content:
+    """The bytes of one file, which `read_file` offers to each format in turn.
+
+    A format need not know whether the file is gzipped or comes through a pipe, and may open it as
+    often as it likes. A small file must not be able to fill the memory, so a format that unpacks
+    it further first calls `require_within_limit`.
+    """
+
     def __init__(self, path: str | os.PathLike[str], reading: Reading) -> None:
-        self.source, self.reading, self._held = str(path), reading, b""
+        self.source = str(path)
+        self.reading = reading
         with open(path, "rb") as file:
-            self._piped = not file.seekable()
-            if self._piped:
-                self._held = file.read()
-        with self._stored() as file:
-            self._packed = file.read(2) == b"\x1f\x8b"
-            #: Its bytes as it is stored, and after gzip.
-            self.stored = self.size = file.seek(0, os.SEEK_END)
-            if self._packed:
-                file.seek(0)
-                self.size, unpacked = 0, gzip.GzipFile(fileobj=file)
-                while block := unpacked.read(2**20):
-                    self.size += len(block)
-                    self.require_within_limit(self.size, file.tell())
+            # A pipe can be read only once, so its bytes are kept.
+            self._piped_bytes = None if file.seekable() else file.read()
+        with self._open_stored() as file:
+            self._is_gzipped = file.read(2) == _GZIP_SIGNATURE
+            self._stored_size = file.seek(0, os.SEEK_END)
+            #: The number of bytes, after any gzip is undone.
+            self.size = self._measure_gzip(file) if self._is_gzipped else self._stored_size
         with self.open() as file:
+            #: The first bytes, by which a format is recognised.
             self.head = file.read(64)
+
+    def _open_stored(self) -> IO[bytes]:
+        """Open the bytes as they are stored, which may be gzipped."""
+        if self._piped_bytes is not None:
+            return io.BytesIO(self._piped_bytes)
+        return open(self.source, "rb")
+
+    def _measure_gzip(self, file: IO[bytes]) -> int:
+        """Return the unpacked size, or refuse the file as soon as the part read is too large."""
+        file.seek(0)
+        unpacked = gzip.GzipFile(fileobj=file)
+        size = 0
+        while block := unpacked.read(2**20):
+            size += len(block)
+            self.require_within_limit(size, stored_size=file.tell())
+        return size
 
     @property
     def is_ordinary_file(self) -> bool:
         """Whether another reader can open its path, and find the same bytes."""
-        return not (self._packed or self._piped)
-
-    def _stored(self) -> IO[bytes]:
-        return io.BytesIO(self._held) if self._piped else open(self.source, "rb")
+        return not self._is_gzipped and self._piped_bytes is None
 
     def open(self) -> IO[bytes]:
-        if not self._packed:
-            return self._stored()
-        return cast(IO[bytes], gzip.open(io.BytesIO(self._held) if self._piped else self.source))
+        """Open the unpacked bytes, to be read from start to end."""
+        if not self._is_gzipped:
+            return self._open_stored()
+        stored = self.source if self._piped_bytes is None else io.BytesIO(self._piped_bytes)
+        return cast(IO[bytes], gzip.open(stored))
 
     def open_seekable(self) -> IO[bytes]:
-        if not self._packed:
-            return self._stored()
+        """Open the unpacked bytes for reading in any order. A gzipped file is held in memory."""
+        if not self._is_gzipped:
+            return self._open_stored()
         with self.open() as file:
             return io.BytesIO(file.read())
 
-    def unpacking_limit(self, stored: int | None = None) -> int:
-        """The bytes that it may unpack to."""
-        return _FREE + _GROWTH * (stored or self.stored)
+    def unpacking_limit(self, stored_size: int | None = None) -> int:
+        """Return the bytes that the file, or its first `stored_size` bytes, may unpack to."""
+        return _FREE_BYTES + _MAX_GROWTH * (stored_size or self._stored_size)
 
-    def require_within_limit(self, unpacked: int, stored: int | None = None) -> None:
-        if unpacked > self.unpacking_limit(stored):
+    def require_within_limit(self, unpacked_size: int, stored_size: int | None = None) -> None:
+        """Refuse the file if `unpacked_size` bytes are more than its `unpacking_limit`."""
+        if unpacked_size > self.unpacking_limit(stored_size):
             raise InputError(
-                f"{self.source} unpacks to more than the limit of {_GROWTH} times its size plus "
-                f"{_FREE >> 20} MiB; if it is sound, save it without compression"
+                f"{self.source} unpacks to more than the limit of {_MAX_GROWTH} times its size "
+                f"plus {_FREE_BYTES >> 20} MiB; if it is sound, save it without compression"
             )
 
     @cached_property
     def zip_members(self) -> list[str]:
-        """The names inside, if it is a zip archive."""
-        if not self.head.startswith(b"PK\3\4"):
+        """The names of the files inside, or none if this is not a zip archive."""
+        if not self.head.startswith(_ZIP_SIGNATURE):
             return []
         with self.open_seekable() as file, zipfile.ZipFile(file) as archive:
             self.require_within_limit(sum(member.file_size for member in archive.infolist()))
@@ -92,13 +121,14 @@ class Content:
 
     @cached_property
     def text(self) -> Text:
-        """What is known not to be a table in text is refused by name."""
+        """The file as text. One of a kind that is no text table is refused for what it is."""
         if self.zip_members:
             raise InputError(f"{self.source} is an archive, but not xlsx or .npz; unpack it")
-        for start, what in _FOREIGN.items():
-            if re.match(start, self.head):
-                raise InputError(f"{self.source} is {what}")
+        for signature, description in _UNSUPPORTED.items():
+            if re.match(signature, self.head):
+                raise InputError(f"{self.source} is {description}")
         text = Text(self.open, self.source, self.reading.encoding)
-        if next(text.pieces(2000), "").lstrip()[:2] in ("[{", '{"', "<?", "<!", "{\n", "[\n"):
+        beginning = next(text.pieces(2000), "").lstrip()
+        if beginning.startswith(_MARKUP_STARTS):
             raise InputError(f"{self.source} is JSON, XML or HTML, not a table; save it as CSV")
         return text
