@@ -1,151 +1,245 @@
-"""Where a grid of cells keeps its titles, its header and its index column."""
+"""Where a grid of cells keeps its titles, its header and its index column.
+
+Text tables and workbooks do not say which of their rows are data, so `find_layout` judges that
+from the first ones. `name_columns` then makes a `Table` of any format's columns.
+"""
 
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+
 from fedcons.data.notation import decimal_marks, is_value
 from fedcons.data.spelling import MISSING_NUMBER, key, quote, tidy
 from fedcons.data.table import MAX_COLUMNS, Reading, Table
 from fedcons.errors import InputError
 from fedcons.notes import Note
 
-#: Rows that the layout is judged from.
+#: The layout is judged from this many rows.
 SAMPLE_ROWS = 200
-_MOST_TITLES = 30
+_MAX_TITLES = 30
+#: A row that may be the header is compared with this many below it.
+_COMPARED_ROWS = 50
+#: No name at all, or one that pandas makes up for an index.
 _UNNAMED = re.compile(r"|Unnamed: \d+|__index_level_\d+__")
+
+Row = Sequence[str]
 
 
 @dataclass
 class Layout:
-    #: The position in the sample of the first row of data, and how many titles are above.
+    """How the rows at the top of a file divide into titles, then a header, then data."""
+
+    #: The position of the first row of data, among the rows that are not blank.
     start: int
+    #: How many rows above the header or the data are titles, which are skipped.
     titles: int
+    #: The number of cells in a row of data.
     width: int
     header: list[str] | None
 
 
-def usual_width(rows: Sequence[Sequence[str]]) -> tuple[int, int]:
-    """The most common number of cells, the larger in a tie, and how many rows have it."""
-    return max(Counter(map(len, rows)).items(), key=lambda pair: (pair[1], pair[0]))
+class Width(NamedTuple):
+    """A number of cells, and how many rows have just that many."""
+
+    cells: int
+    rows: int
 
 
-def _filled(row: Sequence[str]) -> list[str]:
-    return [cell for cell in row if cell.strip().casefold() not in MISSING_NUMBER]
+def usual_width(rows: Sequence[Row]) -> Width:
+    """Return the most common number of cells in a row, or the larger in a tie."""
+    widths = [Width(cells, count) for cells, count in Counter(map(len, rows)).items()]
+    return max(widths, key=lambda width: (width.rows, width.cells))
 
 
-def _is_header(row: Sequence[str], body: Sequence[Sequence[str]], reading: Reading) -> bool:
-    """Whether a row differs from those below: words over numbers, or words that never recur."""
-    names = [tidy(cell) for cell in row]
-    expected = {key(name) for name in reading.names if not is_value(name)}
-    if expected & set(map(key, names)):
-        return True
-    counted = [name for name in names if name]
-    if 3 < len(row) <= len(counted) + 1 and counted == list(map(str, range(len(counted)))):
-        return len(counted) == len(row) or not names[0]  # pandas's names for nameless columns
-    above_values, recurs = [], False
-    for index, name in enumerate(names):
-        below = _filled([cells[index] for cells in body[:50] if len(cells) == len(row)])
-        if below and 2 * sum(map(is_value, below)) > len(below):
-            above_values += _filled([name])
-        else:
-            recurs |= bool(name) and name in map(tidy, below)
-    if above_values:
-        words = sum(not is_value(name) for name in above_values)
-        return words == len(above_values) or (2 * words > len(above_values) and not recurs)
-    return not recurs and not any(map(is_value, names)) and 2 * len(_filled(names)) >= len(names)
+def find_layout(rows: Sequence[Row], reading: Reading, source: str) -> Layout:
+    """Judge a file's layout from its first `rows` that are not blank.
 
-
-def find_layout(rows: Sequence[Sequence[str]], reading: Reading, source: str) -> Layout:
-    """`rows` are the first that are not blank. What may be data is never taken for a title."""
-    width = usual_width(rows)[0]
+    The header, if there is one, is the first full row or a row one cell short just above it. What
+    may be data is never taken for a title.
+    """
+    width = usual_width(rows).cells
     if width > MAX_COLUMNS:
         raise InputError(
             f"{source} has {width:,} columns, over the limit of {MAX_COLUMNS:,}; use .npz or LIBSVM"
         )
-    fullest = max(sum(bool(cell.strip()) for cell in row) for row in rows if len(row) == width)
-    for start, row in enumerate(rows[:_MOST_TITLES]):
-        cells, body = [cell for cell in row if cell.strip()], rows[start + 1 :]
-        short = len(cells) <= fullest / 2 and not is_value(cells[0])
-        if len(row) == width and not short:
-            named = _is_header(row, body, reading) if reading.header is None else reading.header
-            if named:
-                return Layout(start + 1, start, width, list(row))
-            if start and len(rows[start - 1]) == width - 1 > 1 and reading.header is None:
-                # R names no index column, and some exports end each row with a separator.
-                trailing = not any(cells[-1].strip() for cells in rows[start:])
-                header = [*rows[start - 1], ""] if trailing else ["", *rows[start - 1]]
-                firsts = [cells[0] for cells in rows[start:]]
-                indexed = len(set(firsts)) == len(firsts) and not any("." in c for c in firsts)
-                if (trailing or indexed) and _is_header(header, rows[start:], reading):
-                    return Layout(start, start - 1, width, header)
-            break
-    start = 0
-    while start < min(_MOST_TITLES, len(rows) - 1) and _is_title(rows[start], width):
-        start += 1
-    return Layout(start, start, width, None)
+
+    first = _first_full_row(rows, width)
+    if first is not None:
+        is_header = reading.header
+        if is_header is None:
+            is_header = _is_header(rows[first], rows[first + 1 :], reading)
+        if is_header:
+            return Layout(start=first + 1, titles=first, width=width, header=list(rows[first]))
+        if first > 0 and reading.header is None:
+            header = _complete_short_header(rows[first - 1], rows[first:], width)
+            if header is not None and _is_header(header, rows[first:], reading):
+                return Layout(start=first, titles=first - 1, width=width, header=header)
+
+    titles = 0
+    while titles < min(_MAX_TITLES, len(rows) - 1) and _is_title(rows[titles], width):
+        titles += 1
+    return Layout(start=titles, titles=titles, width=width, header=None)
 
 
-def _is_title(row: Sequence[str], width: int) -> bool:
-    cells = [cell for cell in row if cell.strip()]
-    short = len(cells) <= width / 2 if len(row) != width else len(cells) == 1 and width > 2
-    return row[0].startswith("#") or (short and not is_value(cells[0]))
+def _not_blank(row: Row) -> list[str]:
+    return [cell for cell in row if cell.strip()]
 
 
-def name_columns(
-    source: str,
-    header: Sequence[object] | None,
-    cells: Sequence[pa.Array],
-    lines: np.ndarray,
-    reading: Reading,
-) -> Table:
-    """A table, less an unnamed first column, which is an index, and unnamed empty ones."""
-    if len(cells) > MAX_COLUMNS:
-        raise InputError(f"{source} has {len(cells):,} columns, over the limit of {MAX_COLUMNS:,}")
-    table = Table(source, {}, lines, has_header=header is not None, reading=reading)
-    for position, (name, column) in enumerate(
-        zip(map(tidy, range(len(cells)) if header is None else header), cells, strict=True)
-    ):
-        if _UNNAMED.fullmatch(name):
-            if not any(value.is_valid and tidy(value.as_py()) for value in column.unique()):
-                continue
-            if table.columns and not name:
-                raise InputError(
-                    f"{source}: the column at position {position} has no name; name it"
-                )
-            table.notes.append(Note(f"{source}: left out the unnamed index column"))
-        elif name in table.columns:
-            if reading.drops(name):
-                continue
-            fault = f"{source}: the column at position {position} repeats an earlier name"
-            raise InputError(f"{fault}, {quote(name)} (a duplicate); rename one", fault)
-        else:
-            table.columns[name] = column
-    if not table.columns:
-        raise InputError(f"{source} has no named columns")
-    return table
+def _not_missing(row: Row) -> list[str]:
+    return [cell for cell in row if cell.strip().casefold() not in MISSING_NUMBER]
+
+
+def _first_full_row(rows: Sequence[Row], width: int) -> int | None:
+    """Find the first row of the usual width that is not a title padded with blank cells."""
+    most_filled = max(len(_not_blank(row)) for row in rows if len(row) == width)
+    for position, row in enumerate(rows[:_MAX_TITLES]):
+        filled = _not_blank(row)
+        is_few_words = len(filled) <= most_filled / 2 and not is_value(filled[0])
+        if len(row) == width and not is_few_words:
+            return position
+    return None
+
+
+def _complete_short_header(row: Row, body: Sequence[Row], width: int) -> list[str] | None:
+    """Add a blank name to a row that is one cell short, if the body shows where it belongs.
+
+    Some exports end each row of data with a separator, and R gives its index column no name.
+    """
+    if len(row) != width - 1 or len(row) < 2:
+        return None
+    if not any(cells[-1].strip() for cells in body):
+        return [*row, ""]
+    first_column = [cells[0] for cells in body]
+    all_differ = len(set(first_column)) == len(first_column)
+    if all_differ and not any("." in cell for cell in first_column):
+        return ["", *row]
+    return None
+
+
+def _is_header(row: Row, body: Sequence[Row], reading: Reading) -> bool:
+    """Whether a row names the columns of the `body` below it."""
+    names = [tidy(cell) for cell in row]
+    expected = {key(name) for name in reading.names if not is_value(name)}
+    if expected & set(map(key, names)):
+        return True
+
+    # pandas calls nameless columns 0, 1, 2 and so on, perhaps after a blank for its index.
+    given = [name for name in names if name]
+    blanks = len(names) - len(given)
+    counts_from_zero = given == [str(number) for number in range(len(given))]
+    if len(names) > 3 and blanks <= 1 and counts_from_zero:
+        return blanks == 0 or not names[0]
+    return _differs_from_body(names, body)
+
+
+def _differs_from_body(names: list[str], body: Sequence[Row]) -> bool:
+    """Whether a row has words above columns of numbers, or else words that never recur below."""
+    compared = [row for row in body[:_COMPARED_ROWS] if len(row) == len(names)]
+    above_values = []
+    recurs = False
+    for position, name in enumerate(names):
+        below = _not_missing([row[position] for row in compared])
+        is_mostly_values = 2 * sum(map(is_value, below)) > len(below)
+        if is_mostly_values:
+            above_values += _not_missing([name])
+        elif name and name in map(tidy, below):
+            recurs = True
+
+    if above_values:
+        words = [name for name in above_values if not is_value(name)]
+        is_mostly_words = 2 * len(words) > len(above_values)
+        return len(words) == len(above_values) or (is_mostly_words and not recurs)
+    is_half_filled = 2 * len(_not_missing(names)) >= len(names)
+    return is_half_filled and not recurs and not any(map(is_value, names))
+
+
+def _is_title(row: Row, width: int) -> bool:
+    """Whether a row of a file without a header is a comment, or too few words to be data."""
+    if row[0].startswith("#"):
+        return True
+    filled = _not_blank(row)
+    if len(row) == width:
+        return len(filled) == 1 and width > 2 and not is_value(filled[0])
+    return len(filled) <= width / 2 and not is_value(filled[0])
 
 
 def note_titles(table: Table, layout: Layout) -> None:
+    """Tell the user of any title lines that were skipped."""
     if layout.titles:
         table.notes.append(
             Note(f"{table.source}: skipped {layout.titles} title line(s) above the table")
         )
 
 
-def decimal_marks_in(table: Table, texts: Mapping[str, pa.Array], lists: bool = True) -> set[str]:
-    """The decimal marks that a table's text shows, outside the columns that are dropped."""
+def name_columns(
+    source: str,
+    header: Sequence[object] | None,
+    columns: Sequence[pa.Array],
+    lines: np.ndarray,
+    reading: Reading,
+) -> Table:
+    """Make a table of the columns, named by the header or else by their positions.
+
+    An unnamed first column is an index and is left out, as are unnamed columns that are empty.
+    """
+    if len(columns) > MAX_COLUMNS:
+        raise InputError(
+            f"{source} has {len(columns):,} columns, over the limit of {MAX_COLUMNS:,}"
+        )
+    table = Table(source, {}, lines, has_header=header is not None, reading=reading)
+    names = map(tidy, range(len(columns)) if header is None else header)
+    for position, (name, column) in enumerate(zip(names, columns, strict=True)):
+        if _UNNAMED.fullmatch(name):
+            if _is_empty(column):
+                continue
+            if table.columns and not name:
+                raise InputError(
+                    f"{source}: the column at position {position} has no name; name it"
+                )
+            table.notes.append(Note(f"{source}: left out the unnamed index column"))
+        elif name not in table.columns:
+            table.columns[name] = column
+        elif not reading.drops(name):
+            fault = f"{source}: the column at position {position} repeats an earlier name"
+            raise InputError(f"{fault}, {quote(name)} (a duplicate); rename one", public=fault)
+    if not table.columns:
+        raise InputError(f"{source} has no named columns")
+    return table
+
+
+def _is_empty(column: pa.Array) -> bool:
+    return not any(value.is_valid and tidy(value.as_py()) for value in column.unique())
+
+
+def original_positions(table: Table, columns: Sequence[pa.Array]) -> dict[str, int]:
+    """Find each column of a new table among the `columns` that `name_columns` was given."""
+    position_by_id = {id(column): position for position, column in enumerate(columns)}
+    return {name: position_by_id[id(column)] for name, column in table.columns.items()}
+
+
+def decimal_marks_in(
+    table: Table, texts: Mapping[str, pa.Array], may_hold_lists: bool = True
+) -> set[str]:
+    """Return the decimal marks that `texts` show, outside the table's index and dropped columns.
+
+    With `may_hold_lists`, a column that could be ticked boxes, such as 1,3, shows no mark.
+    """
     ignored = table.present(table.reading.drop) | table.index
-    return decimal_marks((texts[name] for name in texts if name not in ignored), lists)
+    used = (cells for name, cells in texts.items() if name not in ignored)
+    return decimal_marks(used, may_hold_lists)
 
 
 def guess_decimal_mark(table: Table, texts: Mapping[str, pa.Array]) -> None:
-    """For numbers that a typed file holds as text."""
-    marks, stated = decimal_marks_in(table, texts), table.reading.decimal
+    """Set the decimal mark for the numbers that a typed file, such as Parquet, holds as text."""
+    marks = decimal_marks_in(table, texts)
+    stated = table.reading.decimal
     if len(marks) == 1:
         table.decimal = marks.pop()
     elif table.reading.rules > 1:
-        table.decimal, table.guessed = stated or ".", stated is None
+        table.decimal = stated or "."
+        table.guessed = stated is None
