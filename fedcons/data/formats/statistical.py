@@ -1,4 +1,7 @@
-"""Stata, SPSS and SAS files, with their value labels and missing codes."""
+"""Stata, SPSS and SAS files, with their value labels and missing codes.
+
+pyreadstat reads them, in a process of its own, since ReadStat crashes on some damaged files.
+"""
 
 import contextlib
 import pickle
@@ -10,33 +13,87 @@ import tempfile
 from collections.abc import Iterator
 from importlib.util import find_spec
 from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-from fedcons.data.notation import mask
-from fedcons.data.spelling import listed, quote, tidy
-from fedcons.data.table import Table
-from fedcons.errors import InputError
-from fedcons.notes import Note
 
 from fedcons.data.formats.content import Content
 from fedcons.data.formats.frame import read_frame
+from fedcons.data.notation import mask
+from fedcons.data.spelling import listed, quote, tidy
+from fedcons.data.table import Reading, Table
+from fedcons.errors import InputError
+from fedcons.notes import Note
 
-#: pyreadstat's function for each, by the first bytes.
+if TYPE_CHECKING:
+    import pandas as pd
+
+#: A pattern for the first bytes of each kind of file, and pyreadstat's function for that kind.
 _READERS = {
     rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01\x00": "read_dta",
     rb"\$FL[23]": "read_sav",
     rb"\x00{12}\xc2\xea\x81\x60": "read_sas7bdat",
     rb"HEADER RECORD\*": "read_xport",
 }
+_SAS_READERS = ("read_sas7bdat", "read_xport")
+
+#: The label of each code in a column, such as {1: "female", 2: "male"}.
+_Labels = dict[object, str]
+
+
+class _Loaded(NamedTuple):
+    """What the reading process hands back."""
+
+    #: The bytes that the file's cells take, at eight each.
+    size: int
+    #: None if that size is over the limit.
+    frame: "pd.DataFrame | None"
+    labels_by_column: dict[str, _Labels]
 
 
 def recognises(content: Content) -> bool:
-    return any(re.match(start, content.head) for start in _READERS)
+    return any(re.match(signature, content.head) for signature in _READERS)
+
+
+def read(content: Content) -> Table:
+    if find_spec("pyreadstat") is None:
+        raise InputError(
+            f"{content.source} is a Stata, SPSS or SAS file; install 'fedcons[stats]' to read it"
+        )
+    loaded = _load_in_subprocess(content)
+    content.require_within_limit(loaded.size)
+
+    reading = content.reading
+    table = read_frame(loaded.frame, content.source, reading)
+    keep_codes = table.present([*reading.numeric, *reading.drop]) | table.dates
+    categorical = table.present(reading.spelt)
+    for name_in_file, labels in loaded.labels_by_column.items():
+        name = tidy(name_in_file)
+        if name in table.columns and name not in keep_codes:
+            _apply_labels(table, name, labels, is_categorical=name in categorical)
+    return table
+
+
+def _load_in_subprocess(content: Content) -> _Loaded:
+    """Run `_load_to_stdout` in a new interpreter, which finds the same packages as this one."""
+    reader = next(name for signature, name in _READERS.items() if re.match(signature, content.head))
+    program = (
+        f"import sys; sys.path[:] = {list(map(str, sys.path))!r}\n"
+        f"from {__name__} import _load_to_stdout; _load_to_stdout(*sys.argv[1:])"
+    )
+    with _path_to_unpacked(content) as path:
+        arguments = [reader, path, content.source, str(content.unpacking_limit())]
+        process = subprocess.run([sys.executable, "-c", program, *arguments], capture_output=True)
+    if process.returncode != 0:
+        last_line = process.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+        raise ValueError(last_line or "it crashes the reader")
+    return pickle.loads(process.stdout)  # from that process, and not from the file
 
 
 @contextlib.contextmanager
-def _as_file(content: Content) -> Iterator[str]:
+def _path_to_unpacked(content: Content) -> Iterator[str]:
+    """Give a path that pyreadstat can open: the file's own, or that of a temporary copy."""
     if content.is_ordinary_file:
         yield content.source
         return
@@ -46,70 +103,67 @@ def _as_file(content: Content) -> Iterator[str]:
         yield copy.name
 
 
-def _label(table: Table, name: str, labels: dict[object, str], as_levels: bool) -> None:
-    """Labels replace the codes if every code in use has one, or if the column is categorical."""
-    cells = table.columns[name].dictionary_encode(null_encoding="encode")
-    gaps = {*table.reading.missing_codes, *table.reading.missing_words(among_numbers=False), None}
-    codes = [
-        None if code in gaps or code != code else code for code in cells.dictionary.to_pylist()
-    ]
+def _load_to_stdout(reader: str, path: str, source: str, size_limit: str) -> None:
+    """Read the file at `path` with pyreadstat's `reader`, and pickle the result to the output.
+
+    This is the whole of the reading process. `source` is the path that the user gave.
+    """
+    import pyreadstat
+
+    read_file = getattr(pyreadstat, reader)
+    _, metadata = read_file(path, metadataonly=True)
+    size = 8 * (metadata.number_rows or 0) * metadata.number_columns
+    frame = None
+    if size <= int(size_limit):
+        frame, metadata = read_file(path)
+
+    # A file names each set of labels, and several columns may share one.
+    label_sets = dict(metadata.value_labels)
+    if reader in _SAS_READERS:
+        for catalogue in _sas_catalogues(Path(source)):
+            _, catalogue_metadata = pyreadstat.read_sas7bcat(str(catalogue))
+            label_sets |= catalogue_metadata.value_labels
+    labels_by_column = {
+        column: label_sets[set_name]
+        for column, set_name in metadata.variable_to_label.items()
+        if set_name in label_sets
+    }
+    pickle.dump(_Loaded(size, frame, labels_by_column), sys.stdout.buffer)
+
+
+def _sas_catalogues(source: Path) -> list[Path]:
+    """Find the files beside `source` in which SAS keeps its labels."""
+    candidates = [source.with_name("formats.sas7bcat"), source.with_suffix(".sas7bcat")]
+    return [path for path in candidates if path.is_file()]
+
+
+def _apply_labels(table: Table, name: str, labels: _Labels, is_categorical: bool) -> None:
+    """Replace a column's codes by their labels, if it is categorical or every code in use has one.
+
+    A scale that has labels only for its ends stays a column of numbers, with a note.
+    """
+    encoded = table.columns[name].dictionary_encode(null_encoding="encode")
+    codes = _missing_as_none(encoded.dictionary.to_pylist(), table.reading)
     used = [code for code in codes if code is not None]
-    known = [code for code in used if code in labels]
-    if as_levels or len(known) == len(used):
-        words = ["" if code is None else labels.get(code) or tidy(code) for code in codes]
-        table.columns[name] = pa.array(
-            np.array(words, object)[mask(cells.indices)], pa.large_string()
-        )
-    elif known:
-        shown = listed([f"{tidy(code)}={labels[code]}" for code in known])
+    labelled = [code for code in used if code in labels]
+    if is_categorical or len(labelled) == len(used):
+        words = np.array([_word_for(code, labels) for code in codes], object)
+        table.columns[name] = pa.array(words[mask(encoded.indices)], pa.large_string())
+    elif labelled:
+        shown = listed([f"{tidy(code)}={labels[code]}" for code in labelled])
         fault = f"{quote(name)} has labels for only some values, {shown}, so it keeps its codes"
         advice = "list any that mean missing in data.missing_values"
         table.notes.append(Note(f"{table.source}: {fault}; {advice}", name))
 
 
-def _load(function: str, path: str, source: str, room: str) -> None:
-    """In a process of its own, since ReadStat crashes on some damaged files."""
-    import pyreadstat
-
-    about = getattr(pyreadstat, function)(path, metadataonly=True)[1]
-    size, frame = 8 * (about.number_rows or 0) * about.number_columns, None
-    if size <= int(room):
-        frame, about = getattr(pyreadstat, function)(path)
-    sets = dict(about.value_labels)
-    if function in ("read_sas7bdat", "read_xport"):  # SAS keeps its labels in a file of their own
-        catalogues = (
-            Path(source).with_name("formats.sas7bcat"),
-            Path(source).with_suffix(".sas7bcat"),
-        )
-        for catalogue in filter(Path.is_file, catalogues):
-            sets |= pyreadstat.read_sas7bcat(str(catalogue))[1].value_labels
-    labels = {name: sets[key] for name, key in about.variable_to_label.items() if key in sets}
-    pickle.dump((size, frame, labels), sys.stdout.buffer)
+def _missing_as_none(codes: list[object], reading: Reading) -> list[object]:
+    missing = {*reading.missing_codes, *reading.missing_words(among_numbers=False)}
+    # Only NaN differs from itself, and a code may be text, which math.isnan would refuse.
+    return [None if code in missing or code != code else code for code in codes]
 
 
-def read(content: Content) -> Table:
-    if find_spec("pyreadstat") is None:
-        raise InputError(
-            f"{content.source} is a Stata, SPSS or SAS file; install 'fedcons[stats]' to read it"
-        )
-    function = next(name for start, name in _READERS.items() if re.match(start, content.head))
-    with _as_file(content) as path:
-        start = f"import sys; sys.path[:] = {list(map(str, sys.path))!r}\n"
-        start += f"from {__name__} import _load; _load(*sys.argv[1:])"
-        words = function, path, content.source, str(content.unpacking_limit())
-        done = subprocess.run([sys.executable, "-c", start, *words], capture_output=True)
-    if done.returncode:
-        raise ValueError(
-            done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-            or "it crashes the reader"
-        )
-    size, frame, labels = pickle.loads(done.stdout)  # from that process, and not from the file
-    content.require_within_limit(size)
-
-    reading = content.reading
-    table = read_frame(frame, content.source, reading)
-    kept, levels = table.present([*reading.numeric, *reading.drop]), table.present(reading.spelt)
-    for name, labelled in labels.items():
-        if (name := tidy(name)) in table.columns.keys() - kept - table.dates:
-            _label(table, name, labelled, name in levels)
-    return table
+def _word_for(code: object, labels: _Labels) -> str:
+    """Return a code's label, or the code itself if it has none. A missing one is blank."""
+    if code is None:
+        return ""
+    return labels.get(code) or tidy(code)
