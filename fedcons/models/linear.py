@@ -6,7 +6,11 @@ from torch import nn
 
 
 class LinearModel(nn.Module):
-    """scores = x Wᵀ + b in float64, starting from zero. Its flat form is W by rows, then b."""
+    """The model scores = x Wᵀ + b, in float64, starting from zero.
+
+    It is a torch module so that any optimizer can be given its parameters. Objectives work on its
+    flat form instead, which is one vector of W row by row and then b.
+    """
 
     def __init__(self, features: int, outputs: int = 1, intercept: bool = True) -> None:
         super().__init__()
@@ -17,10 +21,12 @@ class LinearModel(nn.Module):
         return nn.functional.linear(x, self.weight, self.bias)
 
     def flat(self) -> np.ndarray:
-        return np.concatenate([p.detach().numpy().ravel() for p in self.parameters()])
+        """Return a copy of the parameters in their flat form."""
+        return np.concatenate([tensor.detach().numpy().ravel() for tensor in self.parameters()])
 
     def set_flat(self, x: np.ndarray) -> None:
-        size = self.weight.numel()
-        self.weight.detach().numpy()[:] = x[:size].reshape(self.weight.shape)
+        """Overwrite the parameters, in place, from their flat form."""
+        weight_count = self.weight.numel()
+        self.weight.detach().numpy()[:] = x[:weight_count].reshape(self.weight.shape)
         if self.bias is not None:
-            self.bias.detach().numpy()[:] = x[size:]
+            self.bias.detach().numpy()[:] = x[weight_count:]
