@@ -11,7 +11,11 @@ from fedcons.models.risk_sets import RiskSets
 
 
 class CoxObjective(Objective):
-    """Over the rows that `kept` marks. It holds a dense copy of them."""
+    """The mean negative log partial likelihood of the rows that `kept` marks, or of all rows.
+
+    A risk set ties rows together, so this differs from other objectives in two ways. It holds a
+    dense copy of its rows and takes them as one block, and its Hessian has terms between rows.
+    """
 
     def __init__(
         self,
@@ -29,17 +33,25 @@ class CoxObjective(Objective):
         values -= values[:1].copy()
         self._sets = RiskSets(time[rows], event[rows])
         offset = None if offset is None else offset[rows]
-        super().__init__(model, Cox(self._sets), values, event[rows], None, scale, offset)
-        self._blocks = [(slice(None), values)]
+        super().__init__(model, Cox(self._sets), values, event[rows], scale=scale, offset=offset)
 
-    def curvature_product(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
-        risks, change = self._sets.at(self.fitted(x)[:, 0]), self.scores(direction)
-        bent = risks.spread(np.ones_like(risks.totals)) * change - risks.spread(risks.means(change))
-        return bent[:, 0] @ self.features * self._factor
+    def _rows_must_stay_together(self) -> bool:
+        return True
 
     def curvature(self, x: np.ndarray, diagonal: bool = False, exact: bool = False) -> np.ndarray:
+        """Return the Hessian, or its diagonal. It is always exact.
+
+        Each event adds the covariance of the features over its risk set, which is their second
+        moment less the outer product of their mean.
+        """
         risks = self._sets.at(self.fitted(x)[:, 0])
-        rows = self.features * np.sqrt(risks.spread(np.ones_like(risks.totals)))
+        scaled = self.features * np.sqrt(risks.expected_events())
         means = risks.means(self.features)
-        hessian = (rows.T @ rows - means.T @ means) * self._factor
+        hessian = (scaled.T @ scaled - means.T @ means) * self._factor
         return hessian.diagonal().copy() if diagonal else hessian
+
+    def curvature_product(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        risks = self._sets.at(self.fitted(x)[:, 0])
+        change = self.scores(direction)
+        change_in_slopes = risks.expected_events() * change - risks.spread(risks.means(change))
+        return change_in_slopes[:, 0] @ self.features * self._factor
