@@ -1,6 +1,7 @@
 """Each loss as one object that knows its value, slope and curvature in the scores.
 
-Scores and targets have a row per example and a column per output.
+Scores and targets have a row per example and a column per output. docs/models.md says what is
+solved. To add a loss, subclass `Loss` and list it in `LOSSES`.
 """
 
 import math
@@ -13,17 +14,30 @@ from fedcons.models.risk_sets import RiskSets
 
 
 class Loss(ABC):
-    #: Its `model.kind`, the scikit-learn class that predicts alike, and the name of exp(w).
+    """What a row's scores cost, given its target.
+
+    A subclass must give `derive` and `curvature`, which are all that an `Objective` calls for each
+    block of rows. The attributes and the other methods tell the rest of the package what kind of
+    model this is, so that no other code needs to test for a particular loss.
+    """
+
+    #: The `model.kind` of a recipe that has this loss.
     kind: str
+    #: The name of the scikit-learn class that predicts alike.
     estimator: str
+    #: What exp(coefficient) is called, if it means anything.
     ratio: str | None = None
+
+    #: The target is a class, and not a number.
     classifies = False
     #: The target is an event that ends a follow-up time.
     timed = False
-    #: The target's variance has a factor to estimate.
+    #: The target's variance has a factor to estimate, the dispersion.
     dispersed = False
-    #: What is wrong with a target that `refuses` marks.
+    #: What is wrong with a target that `refuses` marks, as the end of an error message.
     refusal = ""
+
+    #: The slope has no jumps.
     smooth = True
     #: The curvature is the same everywhere.
     quadratic = False
@@ -32,44 +46,56 @@ class Loss(ABC):
     #: The curvature has terms between outputs: diag(p) − ppᵀ, where `curvature` returns p.
     couples_outputs = False
 
+    @abstractmethod
+    def derive(self, scores: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the losses, which add up along a row, and their slopes in the scores."""
+
+    @abstractmethod
+    def curvature(self, scores: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """Return the second derivative in each score."""
+
     def targets(self, y: np.ndarray, outputs: int) -> np.ndarray:
+        """Convert each row's number, or the index of its class, to what `derive` takes."""
         return y.astype(np.float64, copy=False).reshape(-1, 1)
 
     def refuses(self, y: np.ndarray) -> np.ndarray:
+        """Mark the targets that this loss is not defined for."""
         return np.zeros(len(y), dtype=bool)
 
     def link(self, mean: float) -> float:
-        """The score that predicts `mean`."""
+        """Return the score that predicts `mean`."""
         return mean
 
     def mean(self, scores: np.ndarray) -> np.ndarray:
+        """Return the means that the scores predict. This is the inverse of `link`."""
         return scores
 
     def deviance(self, scores: np.ndarray, y: np.ndarray) -> np.ndarray | None:
-        """For each row, where that says more than the squared error."""
+        """Return each row's deviance, or None if it would say no more than the squared error."""
         return None
 
     def information(self, scores: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        """The curvature that the model expects."""
+        """Return the curvature that the model expects, from which standard errors are taken."""
         return self.curvature(scores, targets)
 
     def log_likelihood(
         self, scores: np.ndarray, targets: np.ndarray, weights: np.ndarray, dispersion: float
     ) -> np.ndarray:
-        """For each row, with the constants that the loss leaves out."""
-        return -weights * self.derive(scores, targets)[0]
+        """Return each row's log-likelihood, with the constants that the loss leaves out."""
+        return -weights * self._losses(scores, targets)
 
-    @abstractmethod
-    def derive(self, scores: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The losses, which add up along a row, and their slopes."""
-
-    @abstractmethod
-    def curvature(self, scores: np.ndarray, targets: np.ndarray) -> np.ndarray: ...
+    def _losses(self, scores: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        losses, _ = self.derive(scores, targets)
+        return losses
 
 
 class Squared(Loss):
-    kind, estimator = "linear", "LinearRegression"
-    quadratic = dispersed = True
+    """Half the squared error, for least squares."""
+
+    kind = "linear"
+    estimator = "LinearRegression"
+    dispersed = True
+    quadratic = True
 
     def log_likelihood(
         self, scores: np.ndarray, targets: np.ndarray, weights: np.ndarray, dispersion: float
@@ -86,6 +112,8 @@ class Squared(Loss):
 
 
 class LogLink(Loss):
+    """The base of the losses whose score is the logarithm of what they predict."""
+
     def link(self, mean: float) -> float:
         return math.log(mean) if mean else -math.inf
 
@@ -94,7 +122,11 @@ class LogLink(Loss):
 
 
 class Poisson(LogLink):
-    kind, estimator, ratio = "poisson", "PoissonRegressor", "rate_ratio"
+    """The negative log-likelihood of a count, less the term that has no score in it."""
+
+    kind = "poisson"
+    estimator = "PoissonRegressor"
+    ratio = "rate_ratio"
     refusal = "is negative, which a Poisson target cannot be; use model.kind=linear"
     can_escape = True
 
@@ -104,7 +136,7 @@ class Poisson(LogLink):
     def log_likelihood(
         self, scores: np.ndarray, targets: np.ndarray, weights: np.ndarray, dispersion: float
     ) -> np.ndarray:
-        return -weights * (self.derive(scores, targets)[0] + scipy.special.gammaln(targets + 1))
+        return -weights * (self._losses(scores, targets) + scipy.special.gammaln(targets + 1))
 
     def deviance(self, scores: np.ndarray, y: np.ndarray) -> np.ndarray:
         return 2 * (scipy.special.xlogy(y, y) - y * scores - y + np.exp(scores))
@@ -118,9 +150,11 @@ class Poisson(LogLink):
 
 
 class Gamma(LogLink):
-    """Half the deviance."""
+    """Half the gamma deviance, for a positive target whose spread grows with its mean."""
 
-    kind, estimator, ratio = "gamma", "GammaRegressor", "mean_ratio"
+    kind = "gamma"
+    estimator = "GammaRegressor"
+    ratio = "mean_ratio"
     refusal = "is not above 0, which a gamma target must be; use model.kind=poisson or linear"
     dispersed = True
 
@@ -130,15 +164,17 @@ class Gamma(LogLink):
     def log_likelihood(
         self, scores: np.ndarray, targets: np.ndarray, weights: np.ndarray, dispersion: float
     ) -> np.ndarray:
-        shape, losses = weights / dispersion, self.derive(scores, targets)[0]
+        shape = weights / dispersion
+        losses = self._losses(scores, targets)
         return shape * (np.log(shape) - 1 - losses) - scipy.special.gammaln(shape) - np.log(targets)
 
     def deviance(self, scores: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return 2 * self.derive(scores, y)[0]
+        return 2 * self._losses(scores, y)
 
     def derive(self, scores: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        excess = np.expm1(logs := np.log(targets) - scores)
-        return excess - logs, -excess
+        log_ratio = np.log(targets) - scores
+        excess = np.expm1(log_ratio)  # target / mean − 1, accurate even when they are close
+        return excess - log_ratio, -excess
 
     def curvature(self, scores: np.ndarray, targets: np.ndarray) -> np.ndarray:
         return targets * np.exp(-scores)
@@ -148,68 +184,103 @@ class Gamma(LogLink):
 
 
 class Cox(LogLink):
-    """The negative log partial likelihood of all of a site's rows at once, with Efron's ties."""
+    """The negative log partial likelihood of all of a site's rows at once, with Efron's ties.
 
-    kind, ratio = "cox", "hazard_ratio"
-    classifies = timed = can_escape = True
+    The target is 1 for an event and 0 for a censored row. `CoxObjective` makes one with its site's
+    risk sets. One without them, as in `KINDS`, only describes the kind of model.
+    """
+
+    kind = "cox"
+    ratio = "hazard_ratio"
+    classifies = True
+    timed = True
+    can_escape = True
 
     def __init__(self, sets: RiskSets | None = None) -> None:
-        self._sets = sets or RiskSets(np.zeros(0), np.zeros(0))
+        self._sets = RiskSets(np.zeros(0), np.zeros(0)) if sets is None else sets
 
     def derive(self, scores: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        risks, losses = self._sets.at(scores[:, 0]), np.zeros_like(scores)
-        losses[self._sets.order[self._sets.events], 0] = risks.losses
-        return losses, risks.spread(np.ones_like(risks.totals)) - targets
+        risks = self._sets.at(scores[:, 0])
+        event_rows = self._sets.order[self._sets.events]
+        losses = np.zeros_like(scores)
+        losses[event_rows, 0] = risks.losses
+        return losses, risks.expected_events() - targets
 
     def curvature(self, scores: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        """Each row's expected events. `CoxObjective` adds the terms between rows."""
-        return self.derive(scores, targets)[1] + targets
+        """Return each row's expected events. `CoxObjective` adds the terms between rows."""
+        _, slopes = self.derive(scores, targets)
+        return slopes + targets
 
 
 class Softmax(Loss):
-    classifies = can_escape = couples_outputs = True
+    """The cross-entropy of logistic regression with three or more classes.
+
+    It works with a row for each class, and transposes its results back, since NumPy is slow along
+    short rows.
+    """
+
+    classifies = True
+    can_escape = True
+    couples_outputs = True
 
     def targets(self, y: np.ndarray, outputs: int) -> np.ndarray:
+        """Return a Boolean for each row and class, which is true for the row's own class."""
         return (y == np.arange(outputs)[:, None]).T
 
     def derive(self, scores: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        odds, shifted = self._odds(scores)
-        total = odds.sum(axis=0)
-        odds /= total
-        odds -= targets.T
-        return (np.log(total) - np.einsum("kn,kn->n", shifted, targets.T))[:, None], odds.T
+        log_odds = self._log_odds(scores)
+        slopes = np.exp(log_odds)
+        total_odds = slopes.sum(axis=0)
+        # In place, the odds become the probabilities, and then the slopes.
+        slopes /= total_odds
+        slopes -= targets.T
+        losses = np.log(total_odds) - np.einsum("kn,kn->n", log_odds, targets.T)
+        return losses[:, None], slopes.T
 
     def curvature(self, scores: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        odds = self._odds(scores)[0]
+        """Return the probabilities p. The curvature itself is diag(p) − ppᵀ."""
+        odds = np.exp(self._log_odds(scores))
         return (odds / odds.sum(axis=0)).T
 
     @staticmethod
-    def _odds(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """And their logarithms, a row per class, since NumPy is slow along short rows."""
-        shifted = np.array(scores.T, order="C")
-        shifted -= shifted.max(axis=0)
-        return np.exp(shifted), shifted
+    def _log_odds(scores: np.ndarray) -> np.ndarray:
+        """Return a row of log odds for each class, against the likeliest, so that none is large."""
+        log_odds = np.array(scores.T, order="C")
+        log_odds -= log_odds.max(axis=0)
+        return log_odds
 
 
 class MarginLoss(Loss):
-    """A loss of target × score, with targets of ±1: one column, or each class against the rest."""
+    """The base of the losses of a margin, which is a target of ±1 times a score.
 
-    kind, estimator, classifies = "svm", "LinearSVC", True
+    Two classes take one output. With more, each output sets one class against the rest.
+    """
+
+    kind = "svm"
+    estimator = "LinearSVC"
+    classifies = True
 
     def targets(self, y: np.ndarray, outputs: int) -> np.ndarray:
-        return np.where(y[:, None] == (np.arange(outputs) if outputs > 1 else 1), 1.0, -1.0)
+        positive_class = np.arange(outputs) if outputs > 1 else 1
+        return np.where(y[:, None] == positive_class, 1.0, -1.0)
 
 
 class Logistic(MarginLoss):
-    kind, estimator, ratio = "logistic", "LogisticRegression", "odds_ratio"
+    """log(1 + exp(−margin)), for logistic regression with two classes."""
+
+    kind = "logistic"
+    estimator = "LogisticRegression"
+    ratio = "odds_ratio"
     can_escape = True
 
     def derive(self, scores: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        # No exponent is positive, so both results are accurate to the last digit for any margin.
         margins = scores * targets
-        wrong = np.minimum(margins, 0)
+        negative_part = np.minimum(margins, 0)
         tail = np.exp(-np.abs(margins))
-        # Both stay accurate to the last digit for margins of any size.
-        return np.log1p(tail) - wrong, targets * np.exp(wrong - margins) / (-1 - tail)
+        losses = np.log1p(tail) - negative_part
+        slopes = targets * np.exp(negative_part - margins) / (-1 - tail)
+        return losses, slopes
 
     def curvature(self, scores: np.ndarray, targets: np.ndarray) -> np.ndarray:
         tail = np.exp(-np.abs(scores))
@@ -217,6 +288,8 @@ class Logistic(MarginLoss):
 
 
 class SquaredHinge(MarginLoss):
+    """max(1 − margin, 0)², for a support vector machine whose loss has a slope everywhere."""
+
     def derive(self, scores: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         shortfall = np.maximum(1 - scores * targets, 0)
         return shortfall * shortfall, -2 * targets * shortfall
@@ -226,7 +299,11 @@ class SquaredHinge(MarginLoss):
 
 
 class Hinge(MarginLoss):
-    """Its slope is a subgradient. Its curvature is a smoothed hinge's, which serves as a metric."""
+    """max(1 − margin, 0), for a support vector machine.
+
+    Its slope is a subgradient. Its true curvature is zero wherever it has one, so `curvature` gives
+    that of a smoothed hinge, which serves as a metric. A larger `sharpness` smooths it less.
+    """
 
     smooth = False
 
@@ -238,38 +315,47 @@ class Hinge(MarginLoss):
         return shortfall, -targets * (shortfall > 0)
 
     def curvature(self, scores: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        chance = scipy.special.expit(self.sharpness * (1 - scores * targets))
-        return self.sharpness * chance * (1 - chance)
+        sigmoid = scipy.special.expit(self.sharpness * (1 - scores * targets))
+        return self.sharpness * sigmoid * (1 - sigmoid)
 
 
 class HingeEnvelope(Loss):
-    """max over a in [0, 1] of a (1 − margin) − (a − dual)² / (2 stiffness), up to a constant.
+    """A smooth stand-in for the hinge, which has the same minimiser when its duals are optimal.
 
-    It is smooth, and has the hinge's minimiser when the duals are optimal. Its targets are the
-    signs and, beside them, the duals.
+    Up to a constant, it is the maximum over a in [0, 1] of
+
+        a (1 − margin) − (a − dual)² / (2 stiffness).
+
+    `Objective.envelope` makes it. Its targets have two columns for each output, so that they are
+    sliced into blocks together: first all of the signs, and then all of the duals.
     """
 
     def __init__(self, stiffness: float) -> None:
         self.stiffness = stiffness
 
-    def _pull(self, scores: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    def _unclipped_duals(self, scores: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """Return the a that would give the maximum if it were not held to [0, 1]."""
         outputs = scores.shape[1]
-        return targets[:, outputs:] + self.stiffness * (1 - scores * targets[:, :outputs])
+        signs = targets[:, :outputs]
+        duals = targets[:, outputs:]
+        return duals + self.stiffness * (1 - scores * signs)
 
     def duals(self, scores: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        return np.clip(self._pull(scores, targets), 0, 1)
+        """Return the a that gives the maximum, for each score."""
+        return np.clip(self._unclipped_duals(scores, targets), 0, 1)
 
     def derive(self, scores: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        pull = self._pull(scores, targets)
-        duals = np.clip(pull, 0, 1)
+        unclipped = self._unclipped_duals(scores, targets)
+        duals = np.clip(unclipped, 0, 1)
         signs = targets[:, : scores.shape[1]]
-        return duals * (pull - 0.5 * duals) / self.stiffness, -signs * duals
+        return duals * (unclipped - 0.5 * duals) / self.stiffness, -signs * duals
 
     def curvature(self, scores: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        pull = self._pull(scores, targets)
-        return self.stiffness * ((pull > 0) & (pull < 1))
+        unclipped = self._unclipped_duals(scores, targets)
+        return self.stiffness * ((unclipped > 0) & (unclipped < 1))
 
 
+#: The losses by a recipe's `model.kind`, or for a support vector machine by its `model.loss`.
 LOSSES: dict[str, type[Loss]] = {
     "linear": Squared,
     "logistic": Logistic,
@@ -279,9 +365,12 @@ LOSSES: dict[str, type[Loss]] = {
     "gamma": Gamma,
     "cox": Cox,
 }
-#: A loss of each kind, which can speak for the kind's others.
+#: One loss for each `model.kind`, to ask what all of that kind have in common.
 KINDS: dict[str, Loss] = {loss.kind: loss() for loss in LOSSES.values()}
 
 
 def loss_named(name: str, outputs: int) -> Loss:
-    return Softmax() if name == "logistic" and outputs > 1 else LOSSES[name]()
+    """Make the loss of that name in `LOSSES`. With several outputs, "logistic" is the softmax."""
+    if name == "logistic" and outputs > 1:
+        return Softmax()
+    return LOSSES[name]()
