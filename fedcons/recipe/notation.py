@@ -1,7 +1,8 @@
 """The YAML that recipes are written in: small, and with no surprises such as `no` for false."""
 
 import re
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import yaml
 
@@ -11,8 +12,19 @@ MAX_BYTES = 2**20
 MAX_DEPTH = 16
 MAX_VALUES = 50_000
 
+#: What an unquoted scalar must look like to be of each type. Anything else is a string.
+_SCALAR_PATTERNS = {
+    "null": "~|null|Null|NULL|",
+    "bool": "true|True|TRUE|false|False|FALSE",
+    "int": "[-+]?(0|[1-9][0-9]{0,30})",
+    "float": r"[-+]?(([0-9]+\.[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?|[0-9]+[eE][-+]?[0-9]+|\.inf)",
+}
+
 
 class _Loader(yaml.SafeLoader):
+    """Reads a scalar's type by `_SCALAR_PATTERNS` alone, and takes every key as a string."""
+
+    # This hides PyYAML's own patterns, which find dates, octal numbers and more Booleans.
     yaml_implicit_resolvers: dict[Any, Any] = {}  # noqa: RUF012
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
@@ -29,46 +41,19 @@ class _Dumper(yaml.SafeDumper):
     """Quotes whatever this notation or ordinary YAML would take for something else."""
 
 
-for _kind, _pattern in {
-    "null": "~|null|Null|NULL|",
-    "bool": "true|True|TRUE|false|False|FALSE",
-    "int": "[-+]?(0|[1-9][0-9]{0,30})",
-    "float": r"[-+]?(([0-9]+\.[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?|[0-9]+[eE][-+]?[0-9]+|\.inf)",
-}.items():
-    for _side in (_Loader, _Dumper):
-        _side.add_implicit_resolver(
-            f"tag:yaml.org,2002:{_kind}", re.compile(f"({_pattern})$"), None
-        )
+def _register_scalar_patterns() -> None:
+    for type_name, pattern in _SCALAR_PATTERNS.items():
+        tag = f"tag:yaml.org,2002:{type_name}"
+        whole_scalar = re.compile(f"({pattern})$")
+        _Loader.add_implicit_resolver(tag, whole_scalar, None)
+        _Dumper.add_implicit_resolver(tag, whole_scalar, None)
 
 
-def _require_small(text: str, source: str) -> None:
-    """Measured on the parser's events, before anything is built. An alias counts in full."""
-    sizes: dict[str | None, tuple[int, int]] = {}
-    opened: list[list[Any]] = []  # anchor, values before it, deepest level inside
-    total = 0
-    for event in yaml.parse(text, _Loader):
-        level = len(opened)
-        if isinstance(event, yaml.CollectionStartEvent):
-            opened.append([event.anchor, total, level + 1])
-            total, level = total + 1, level + 1
-        elif isinstance(event, yaml.CollectionEndEvent):
-            anchor, before, level = opened.pop()
-            sizes[anchor] = total - before, level - len(opened)
-        elif isinstance(event, yaml.AliasEvent):
-            inside = any(event.anchor == entry[0] for entry in opened)
-            values, height = (MAX_VALUES, 0) if inside else sizes.get(event.anchor, (1, 0))
-            total, level = total + values, level + height
-        else:
-            total += 1
-        if opened:
-            opened[-1][2] = max(opened[-1][2], level)
-        if total > MAX_VALUES or level > MAX_DEPTH:
-            raise InputError(
-                f"{source} is over the limit of {MAX_VALUES:,} values, nested {MAX_DEPTH} deep"
-            )
+_register_scalar_patterns()
 
 
 def parse(text: str, source: str) -> Any:
+    """Return the value that `text` spells. `source` names the file or the key in messages."""
     try:
         _require_small(text, source)
         return yaml.load(text, _Loader)
@@ -76,13 +61,76 @@ def parse(text: str, source: str) -> Any:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise InputError(f"{source}{line}: {error.problem}; correct the YAML") from None
     except InputError:
-        raise
+        raise  # it is a ValueError too, and has the better message
     except (yaml.YAMLError, ValueError, LookupError, AttributeError):
         raise InputError(f"{source} is not valid YAML") from None
 
 
 def dump(value: Any) -> str:
+    """Return YAML that `parse` reads back as `value`."""
     readable = yaml.dump(value, Dumper=_Dumper, sort_keys=False, allow_unicode=True)
     if readable.replace("\n", "").isprintable():
         return readable
     return yaml.dump(value, Dumper=_Dumper, sort_keys=False)  # PyYAML would fold odd line breaks
+
+
+class _Size(NamedTuple):
+    """What an alias stands for: so many values, in so many levels of lists and mappings."""
+
+    values: int
+    levels: int
+
+
+_SCALAR_SIZE = _Size(values=1, levels=0)
+#: An alias to a collection from inside that collection expands for ever.
+_ENDLESS_SIZE = _Size(values=MAX_VALUES, levels=0)
+
+
+@dataclass
+class _OpenCollection:
+    """A list or a mapping whose start the parser has passed, but not its end."""
+
+    anchor: str | None
+    #: How many values the document had before it.
+    values_before: int
+    #: The greatest depth so far of anything inside it, counted from the top of the document.
+    deepest: int
+
+
+def _require_small(text: str, source: str) -> None:
+    """Refuse a document that has too many values or levels, counting each alias in full.
+
+    A few nested aliases can stand for billions of values, so this works on the parser's events,
+    before anything is built.
+    """
+    size_by_anchor: dict[str | None, _Size] = {}
+    enclosing: list[_OpenCollection] = []
+    values = 0
+    for event in yaml.parse(text, _Loader):
+        depth = len(enclosing)
+        if isinstance(event, yaml.CollectionStartEvent):
+            depth += 1
+            enclosing.append(_OpenCollection(event.anchor, values_before=values, deepest=depth))
+            values += 1
+        elif isinstance(event, yaml.CollectionEndEvent):
+            closed = enclosing.pop()
+            depth = closed.deepest
+            size_by_anchor[closed.anchor] = _Size(
+                values=values - closed.values_before, levels=depth - len(enclosing)
+            )
+        elif isinstance(event, yaml.AliasEvent):
+            if any(collection.anchor == event.anchor for collection in enclosing):
+                size = _ENDLESS_SIZE
+            else:
+                size = size_by_anchor.get(event.anchor, _SCALAR_SIZE)
+            values += size.values
+            depth += size.levels
+        else:
+            values += 1
+
+        if enclosing:
+            enclosing[-1].deepest = max(enclosing[-1].deepest, depth)
+        if values > MAX_VALUES or depth > MAX_DEPTH:
+            raise InputError(
+                f"{source} is over the limit of {MAX_VALUES:,} values, nested {MAX_DEPTH} deep"
+            )

@@ -1,23 +1,44 @@
-"""A recipe's keys and their defaults. docs/recipes.md describes them."""
+"""A recipe's keys and their defaults. docs/recipes.md describes each of them.
+
+Each section of a recipe is a dataclass, so the key `stop.tol` is `recipe.stop.tol`. OmegaConf holds
+the values to these annotations. A key that takes several types is `Any`, and checks.py checks it.
+"""
 
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-#: Keys and values as YAML gave them. A key that takes several types is `Any` until it is checked.
+#: Keys and their values, as YAML gives them.
 Tree = dict[str, Any]
+
+#: The values of `data.dataset` that are problems with shared constraints, and have no model.
 COUPLED = ("coupled_logistic", "coupled_lasso")
+#: Those that generate rows, in any number.
 GENERATED = ("gaussian", "make_classification")
 DATASETS = ("breast_cancer", "diabetes", "digits", "iris", "wine", *GENERATED, *COUPLED)
-#: What may differ between the hosts of one run.
+
+#: The keys that may differ between the hosts of one run.
 _PER_HOST = (
-    *("data.files", "data.file", "data.test", "data.encoding", "data.header", "data.decimal"),
-    *("data.min_count", "timeout", "out", "agents"),
+    "data.files",
+    "data.file",
+    "data.test",
+    "data.encoding",
+    "data.header",
+    "data.decimal",
+    "data.min_count",
+    "timeout",
+    "out",
+    "agents",
 )
 
 
 @dataclass
 class Data:
+    """The `data` section: where the rows come from, how they are read, and each column's role.
+
+    A column is given by its name or by its position.
+    """
+
     files: list[str] | None = None
     file: str | None = None
     dataset: str | None = None
@@ -36,6 +57,7 @@ class Data:
     time: Any = None
     standardize: bool | None = None
     min_count: int = 1
+    #: A file, a list with a file for each agent, or the fraction of rows to hold out.
     test: Any = None
     encoding: str = "cp1252"
     header: bool | None = None
@@ -46,6 +68,8 @@ class Data:
 
 @dataclass
 class Model:
+    """The `model` section: the loss, terms and penalties, and what to infer from the fit."""
+
     kind: str = "logistic"
     loss: str = "hinge"
     formula: str | None = None
@@ -55,30 +79,40 @@ class Model:
     l1: float = 0.0
     bounds: list[float | None] | None = None
     intercept: bool = True
+    #: "balanced", or a mapping from class to weight.
     class_weight: Any = None
+    #: A number, or "rows".
     scale: Any = None
     inference: bool = False
     robust: bool = False
 
     @property
     def loss_name(self) -> str:
+        """The loss's name in `models.losses.LOSSES`."""
         return self.loss if self.kind == "svm" else self.kind
 
 
 @dataclass
 class Stop:
+    """The `stop` section: when a solve ends. A `tol` of None is the default for the loss."""
+
     tol: float | None = None
     max_steps: int = 10_000
 
 
 @dataclass
 class Checkpoint:
+    """The `checkpoint` section: the intervals between checkpoints. 0 turns an interval off."""
+
     steps: int = 1000
     seconds: float = 60.0
 
 
 @dataclass
 class CrossValidation:
+    """The `cv` section: how a penalty is chosen. Without `folds` there is no cross-validation."""
+
+    #: A number, or "sites".
     folds: Any = None
     penalty: str = "l2"
     values: list[float] | None = None
@@ -86,6 +120,9 @@ class CrossValidation:
 
 @dataclass
 class Compare:
+    """The `compare` section: the runs that `fedcons compare` makes. sweeps.py expands it."""
+
+    #: Each entry is a name, or a mapping with a name and settings.
     optimizers: list[Any] | None = None
     sweep: Tree = field(default_factory=dict)
     tune: bool = False
@@ -93,7 +130,7 @@ class Compare:
 
 @dataclass
 class Site:
-    """One site's own keys, which no shared recipe holds."""
+    """The `site` section: a site's own files and limits, which no shared recipe holds."""
 
     file: str | None = None
     key: str | None = None
@@ -109,9 +146,16 @@ class Site:
 
 @dataclass
 class Recipe:
+    """All of a run's settings. One that `load_job` returns has been checked.
+
+    `optimizer` stays a mapping, since its keys depend on the optimizer. `Method.of` checks it.
+    """
+
+    #: Each site's certificate and address, by its name. It makes the recipe a study.
     sites: Tree | None = None
     site: Site = field(default_factory=Site)
     agents: int | None = None
+    #: A name, or a list of edges.
     topology: Any = "ring"
     data: Data = field(default_factory=Data)
     model: Model = field(default_factory=Model)
@@ -128,25 +172,37 @@ class Recipe:
 
     @property
     def coupled(self) -> bool:
+        """Whether the agents have variables of their own under shared constraints, and no model."""
         return self.data.dataset in COUPLED
 
 
-def dotted(tree: Tree, prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Every key as the command line spells it, with its value."""
-    for key, value in tree.items():
-        if isinstance(value, dict) and not prefix:
-            yield from dotted(value, f"{key}.")
+def dotted(tree: Tree) -> Iterator[tuple[str, Any]]:
+    """Yield each key as the command line spells it, such as `stop.tol`, with its value.
+
+    Only sections are opened. A mapping within one, such as `data.levels`, is a single value.
+    """
+    for name, value in tree.items():
+        if isinstance(value, dict):
+            for key, item in value.items():
+                yield f"{name}.{key}", item
         else:
-            yield f"{prefix}{key}", value
+            yield name, value
+
+
+def held_out_fraction(data: Data) -> float | None:
+    """Return `data.test` if it is a fraction, which all sites share, and not a host's own files."""
+    return data.test if isinstance(data.test, float) else None
 
 
 def common_settings(recipe: Recipe) -> Tree:
-    """The keys on which all agents must agree."""
-    settings = {key: value for key, value in dotted(asdict(recipe)) if key not in _PER_HOST}
-    settings = {k: v for k, v in settings.items() if not k.startswith(("site.", "sites"))}
-    settings |= {"sites": list(recipe.sites)} if recipe.sites else {}
-    fraction = isinstance(recipe.data.test, float)
-    return settings | {
-        "whether data.file is given": recipe.data.file is not None,
-        "data.test": recipe.data.test if fraction else None,
+    """Return the settings on which all agents must agree, named as an error will show them."""
+    settings = {
+        key: value
+        for key, value in dotted(asdict(recipe))
+        if key not in _PER_HOST and not key.startswith(("site.", "sites"))
     }
+    if recipe.sites:
+        settings["sites"] = list(recipe.sites)  # only the names, since the paths are each host's
+    settings["whether data.file is given"] = recipe.data.file is not None
+    settings["data.test"] = held_out_fraction(recipe.data)
+    return settings
