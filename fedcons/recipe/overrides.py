@@ -1,4 +1,8 @@
-"""Setting a recipe's keys by their dotted names, from a file or from the command line."""
+"""Setting a recipe's keys by their dotted names, from a file or from the command line.
+
+`parse_value` reads the text after a key's `=`, `assign` puts a value into a tree of keys, and
+`overlay` lays one such tree over another.
+"""
 
 from dataclasses import asdict
 
@@ -6,106 +10,212 @@ from fedcons.errors import InputError, nearest
 from fedcons.recipe import notation
 from fedcons.recipe.schema import Recipe, Tree, dotted
 
-_SOURCES = ("files", "file", "dataset")
-_WORDS: tuple[str, ...] = (
+DEFAULTS = asdict(Recipe())
+_ALL_KEYS = [key for key, _ in dotted(DEFAULTS)]
+
+#: The keys that hold a path or other free text.
+_TEXT_KEYS = (
     "data.file",
     "data.split",
     "data.decimal",
     "data.encoding",
     "model.formula",
     "out",
+    "site.file",
+    "site.key",
+    "site.data",
+    "site.test",
+    "site.listen",
 )
-_WORDS += ("site.file", "site.key", "site.data", "site.test", "site.listen")
-_COLUMNS = ("data.target", "data.sample_weight", "data.time", "model.exposure", "model.offset")
-#: These map each column to something, and take an entry at a time too.
-BY_COLUMN = ("data.reference", "data.levels")
-_NAMES = ("data.drop", "data.categorical", "data.numeric")
-_LISTS = ("data.files", "data.positive", "data.classes", "data.missing_values", *_NAMES)
-_LISTS_TOO = ("compare.optimizers", "cv.values")
-FLAT = (*_LISTS, "cv.values", "model.bounds")
-DEFAULTS = asdict(Recipe())
-_KEYS = [key for key, _ in dotted(DEFAULTS)]
+#: The keys that hold one column's name or position, and those that hold a list of such.
+_COLUMN_KEYS = ("data.target", "data.sample_weight", "data.time", "model.exposure", "model.offset")
+_COLUMN_LIST_KEYS = ("data.drop", "data.categorical", "data.numeric")
+#: The keys that list the user's own words: files, cells or columns.
+_WORD_LIST_KEYS = (
+    "data.files",
+    "data.positive",
+    "data.classes",
+    "data.missing_values",
+    *_COLUMN_LIST_KEYS,
+)
+#: The keys that hold a list, for which a single value may stand.
+_LIST_KEYS = (*_WORD_LIST_KEYS, "compare.optimizers", "cv.values")
+#: The keys whose lists may hold no lists or mappings.
+FLAT_LIST_KEYS = (*_WORD_LIST_KEYS, "cv.values", "model.bounds")
+#: The keys that map each column to something.
+_BY_COLUMN_KEYS = ("data.reference", "data.levels")
+#: The keys that hold a mapping, and may be set an entry at a time: `data.reference.sex=F`.
+_MAPPING_KEYS = ("compare.sweep", "model.class_weight", *_BY_COLUMN_KEYS)
+#: The keys whose values on the command line need not be valid YAML.
+_LENIENT_KEYS = (*_TEXT_KEYS, *_COLUMN_KEYS, *_WORD_LIST_KEYS, "data.test")
+
+#: The keys of the `data` section that say where the rows come from. A recipe has just one.
+_DATA_SOURCES = ("files", "file", "dataset")
+#: Stands for the value of text that is not valid YAML.
+_NOT_YAML = object()
 
 
-def value_of(key: str, text: str) -> object:
-    """A word from the command line. Names and paths need no quotes, whatever they hold."""
+def parse_value(key: str, text: str) -> object:
+    """Read the text of `key=text` on the command line.
+
+    It is YAML, except that names and paths need no quotes, whatever they hold, and that a list
+    needs no brackets.
+    """
     if key.startswith("data.reference."):
-        key = _COLUMNS[0]
+        key = "data.target"  # a level is written as a column's name is
     elif key.startswith("data.levels."):
-        key = "data.classes"
+        key = "data.classes"  # and a list of levels as a list of classes is
+
     try:
         value = notation.parse(text, key)
     except InputError:
-        if key not in (*_WORDS, *_COLUMNS, *_LISTS, "data.test"):
+        if key not in _LENIENT_KEYS:
             raise
-        value = {}
-    quoted = isinstance(value, str) and text[0] in "'\""
+        value = _NOT_YAML
     if value is None and text.strip() in ("", "null", "~"):
         return None
-    if key == "data.missing_values" and not (quoted or "'" in text or '"' in text):
-        return [word.strip() for word in text.removeprefix("[").removesuffix("]").split(",")]
+    is_quoted = isinstance(value, str) and text[0] in "'\""
+
     if key == "model.formula":
-        return value if quoted and text[0] == text[-1] else text
-    if key in _WORDS or key in _COLUMNS:
-        return value if quoted or (key in _COLUMNS and type(value) is int) else text
-    if key == "data.test" and not isinstance(value, list | float | int):
-        return value if quoted else text
-    flat = isinstance(value, list) and not any(isinstance(v, list | dict) for v in value)
-    if (key in _LISTS and not flat) or (key in _LISTS_TOO and not isinstance(value, list)):
-        inner = text[1:-1] if text[:1] + text[-1:] == "[]" else text
-        return [value] if quoted else [value_of(_COLUMNS[0], v.strip()) for v in inner.split(",")]
+        # A formula may only begin with a quote, which is then a part of it.
+        return value if is_quoted and text[0] == text[-1] else text
+    if key in _TEXT_KEYS:
+        return value if is_quoted else text
+    if key in _COLUMN_KEYS:
+        is_position = type(value) is int
+        return value if is_quoted or is_position else text
+    if key == "data.test":
+        is_list_or_number = isinstance(value, list | float | int)
+        return value if is_quoted or is_list_or_number else text
+    if key == "data.missing_values" and "'" not in text and '"' not in text:
+        # These keep their spelling, since null and ~ may be among them.
+        words = text.removeprefix("[").removesuffix("]").split(",")
+        return [word.strip() for word in words]
+    if key in _LIST_KEYS and not _is_list_for(key, value):
+        return [value] if is_quoted else _split_list(text)
     return value
 
 
+def _is_list_for(key: str, value: object) -> bool:
+    """Whether YAML gave a list that the key can hold.
+
+    In a list of the user's words, a list or a mapping is a word that YAML has misread.
+    """
+    if not isinstance(value, list):
+        return False
+    is_nested = any(isinstance(item, list | dict) for item in value)
+    return not (is_nested and key in _WORD_LIST_KEYS)
+
+
+def _split_list(text: str) -> list[object]:
+    """Split text at its commas, within any brackets, and read each item as a column's name is."""
+    if text.startswith("[") and text.endswith("]"):
+        text = text[1:-1]
+    return [parse_value("data.target", item.strip()) for item in text.split(",")]
+
+
 def assign(tree: Tree, key: str, value: object) -> None:
-    """Set one dotted key, or each key of a section."""
-    section, _, rest = key.partition(".")
-    if isinstance(DEFAULTS.get(key), dict):
-        value = {"name": value} if key == "optimizer" and isinstance(value, str) else value
-        if not isinstance(value, dict | None):
-            example = next(known for known in _KEYS if known.startswith(f"{key}."))
-            raise InputError(f"{key} is a section; set one of its keys, such as {example}")
-        for name, item in (value or {}).items():
-            assign(tree, f"{key}.{name}", item)
-    elif key.startswith(("compare.sweep.", "model.class_weight.", *(f"{k}." for k in BY_COLUMN))):
-        name, _, entry = rest.partition(".")
-        within = tree.setdefault(section, {})
-        before = within[name] if isinstance(within.get(name), dict) else {}
-        within[name] = {**before, entry: value}
-    elif key not in _KEYS and not (section == "optimizer" and rest):
-        alike = [known for known in _KEYS if known.split(".")[-1] == key.split(".")[-1]]
-        hint = f"did you mean '{alike[0]}'?" if alike else nearest(key, _KEYS)
-        raise InputError(f"unknown key '{key}'; {hint}")
-    elif rest:
-        if key in _LISTS or key in _LISTS_TOO:
-            value = value if isinstance(value, list | None) else [value]
-            value = DEFAULTS[section][rest] if value is None else value
-        if key in BY_COLUMN and not isinstance(value := {} if value is None else value, dict):
-            raise InputError(f"{key} has an entry for each column; write {key}.<column>=...")
-        if key in (*_NAMES, *_COLUMNS):
-            value = _as_names(value)
-        tree.setdefault(section, {})[rest] = value
+    """Set one dotted key in `tree`, or each key of a section, and refuse a key that is unknown."""
+    if _is_section(key):
+        _assign_section(tree, key, value)
+        return
+
+    section, _, name = key.partition(".")
+    if any(key.startswith(f"{mapping_key}.") for mapping_key in _MAPPING_KEYS):
+        _assign_entry(tree, key, value)
+        return
+    # Which arguments there are depends on the optimizer, so `Method.of` checks those.
+    is_optimizer_argument = section == "optimizer" and name != ""
+    if key not in _ALL_KEYS and not is_optimizer_argument:
+        raise InputError(f"unknown key '{key}'; {_hint_for_unknown(key)}")
+    if name:
+        tree.setdefault(section, {})[name] = _normalised(key, value)
     else:
         tree[key] = value
 
 
-def _as_names(value: object) -> object:
+def _is_section(key: str) -> bool:
+    return isinstance(DEFAULTS.get(key), dict)
+
+
+def _assign_section(tree: Tree, section: str, value: object) -> None:
+    if value is None:
+        return
+    if section == "optimizer" and isinstance(value, str):
+        value = {"name": value}
+    if not isinstance(value, dict):
+        example = next(key for key in _ALL_KEYS if key.startswith(f"{section}."))
+        raise InputError(f"{section} is a section; set one of its keys, such as {example}")
+    for name, item in value.items():
+        assign(tree, f"{section}.{name}", item)
+
+
+def _assign_entry(tree: Tree, key: str, value: object) -> None:
+    """Set one entry of a mapping and keep its others. The entry's own name may have dots."""
+    section_name, name, entry = key.split(".", maxsplit=2)
+    section = tree.setdefault(section_name, {})
+    earlier = section[name] if isinstance(section.get(name), dict) else {}
+    section[name] = {**earlier, entry: value}
+
+
+def _hint_for_unknown(key: str) -> str:
+    """Suggest the key of the same name in another section, or else one that is spelt alike."""
+    name = key.split(".")[-1]
+    for known in _ALL_KEYS:
+        if known.split(".")[-1] == name:
+            return f"did you mean '{known}'?"
+    return nearest(key, _ALL_KEYS)
+
+
+def _normalised(key: str, value: object) -> object:
+    """Turn the short forms of a value, such as one item for a list, into the schema's form."""
+    if key in _LIST_KEYS:
+        if value is None:
+            section, name = key.split(".")
+            value = DEFAULTS[section][name]
+        elif not isinstance(value, list):
+            value = [value]
+    if key in _BY_COLUMN_KEYS:
+        if value is None:
+            value = {}
+        elif not isinstance(value, dict):
+            raise InputError(f"{key} has an entry for each column; write {key}.<column>=...")
+    if key in _COLUMN_KEYS or key in _COLUMN_LIST_KEYS:
+        value = _as_column_names(value)
+    return value
+
+
+def _as_column_names(value: object) -> object:
+    """Turn a name that YAML took for a Boolean or a fraction back into text."""
     if isinstance(value, list):
-        return [_as_names(item) for item in value]
+        return [_as_column_names(item) for item in value]
     return str(value) if isinstance(value, bool | float) else value
 
 
-def overlay(tree: Tree, given: Tree) -> None:
-    """A new source of data, or a new optimizer, replaces the old one with its settings."""
-    data, before = given.get("data", {}), tree.get("data", {})
-    if any(data.get(key) for key in _SOURCES):
-        for key in (*_SOURCES, "split") if data.get("files") else _SOURCES:
-            before.pop(key, None)
-    for key in ("reference", "levels"):
-        if data.get(key):
-            data[key] = before.get(key, {}) | data[key]
-    name = given.get("optimizer", {}).get("name")
-    if name not in (None, tree.get("optimizer", {}).get("name")):
+def overlay(tree: Tree, overrides: Tree) -> None:
+    """Lay `overrides` over `tree`, in place, key by key.
+
+    A new source of data, or a new optimizer, replaces the old one with its settings. References and
+    levels are overridden column by column.
+    """
+    old_data = tree.get("data", {})
+    new_data = overrides.get("data", {})
+    if any(new_data.get(source) for source in _DATA_SOURCES):
+        for source in _DATA_SOURCES:
+            old_data.pop(source, None)
+    if new_data.get("files"):
+        old_data.pop("split", None)  # a file for each agent leaves nothing to split
+    for name in ("reference", "levels"):
+        if new_data.get(name):
+            new_data[name] = old_data.get(name, {}) | new_data[name]
+
+    old_optimizer = tree.get("optimizer", {}).get("name")
+    new_optimizer = overrides.get("optimizer", {}).get("name")
+    if new_optimizer is not None and new_optimizer != old_optimizer:
         tree.pop("optimizer", None)
-    for key, value in given.items():
-        tree[key] = tree.get(key, {}) | value if isinstance(DEFAULTS[key], dict) else value
+
+    for key, value in overrides.items():
+        if _is_section(key):
+            tree[key] = tree.get(key, {}) | value
+        else:
+            tree[key] = value
