@@ -1,125 +1,243 @@
-"""What each key of a recipe may hold."""
+"""What each key of a recipe may hold, and which keys go together.
+
+The values already have the types that schema.py declares, except for those that it leaves as `Any`.
+"""
 
 import codecs
 import math
 from collections.abc import Collection
 from dataclasses import asdict
 
-from fedcons.data.spelling import key as key_of
+from fedcons.data import spelling
 from fedcons.data.spelling import tidy
 from fedcons.errors import InputError, nearest
 from fedcons.models.losses import KINDS
 from fedcons.network.launcher import MAX_AGENTS
-from fedcons.recipe.schema import COUPLED, DATASETS, GENERATED, Data, Model, Recipe, dotted
+from fedcons.recipe.schema import (
+    COUPLED,
+    DATASETS,
+    GENERATED,
+    CrossValidation,
+    Data,
+    Model,
+    Recipe,
+    dotted,
+)
+
+#: The least value of each of these numeric keys.
+_MINIMUMS = {
+    "model.l2": 0,
+    "model.l1": 0,
+    "stop.tol": 0,
+    "checkpoint.steps": 0,
+    "checkpoint.seconds": 0,
+    "seed": 0,
+    "agents": 1,
+    "stop.max_steps": 1,
+    "data.min_count": 1,
+    "data.rows": 1,
+    "data.features": 1,
+}
+#: A number this large is refused as infinity is.
+_TOO_LARGE = 1e100
+_SPLITS = ("iid", "blocks", "label", "dirichlet", "sorted:<column>", "by:<column>")
 
 
-def _require(holds: bool, key: str, wanted: str, value: object) -> None:
-    if not holds:
-        raise InputError(f"{key} must be {wanted}, not {str(value)[:80]}")
+def check(recipe: Recipe) -> None:
+    """Refuse whatever can be refused without the data or the optimizers."""
+    data = recipe.data
+    model = recipe.model
+    _check_ranges(recipe)
+
+    _check_source(data)
+    _check_columns(data)
+    _require_choice("data.missing", data.missing, ("mean", "drop", "refuse"))
+    _check_levels(data)
+    _check_test(data)
+    _check_reading(data)
+
+    _check_kind(model, data)
+    _check_bounds(model)
+    _check_weighting(model)
+    _check_inference(model)
+    _check_survival(model, data)
+    _check_offsets(model)
+    _check_formula(model, data)
+
+    _check_cross_validation(recipe.cv)
+    if recipe.local_baseline and data.test is None:
+        raise InputError("local_baseline compares held-out scores; set data.test, to 0.25 say")
+    if recipe.coupled and (recipe.cv.folds or data.test or model != Model()):
+        raise InputError(f"{data.dataset} takes no model, cv or data.test keys")
 
 
-def _choose(key: str, value: object, choices: Collection[str]) -> None:
+def _bad_value(key: str, wanted: str, value: object) -> InputError:
+    return InputError(f"{key} must be {wanted}, not {str(value)[:80]}")
+
+
+def _require_choice(key: str, value: object, choices: Collection[str]) -> None:
     if value not in choices:
         raise InputError(f"unknown {key} '{value}'; {nearest(value, choices)}")
+
+
+def _require_column(key: str, value: object) -> None:
+    if type(value) not in (str, int):  # isinstance would let a Boolean through
+        raise _bad_value(key, "a column's name or position", value)
 
 
 def _is_positive(value: object) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool) and 0 < value < math.inf
 
 
-def _is_level(value: object) -> bool:
-    return isinstance(value, str | int | float) and bool(tidy(value))
-
-
 def _check_ranges(recipe: Recipe) -> None:
     values = dict(dotted(asdict(recipe)))
-    least = dict.fromkeys(["model.l2", "model.l1", "stop.tol", "checkpoint.steps"], 0)
-    least |= dict.fromkeys(["checkpoint.seconds", "seed"], 0)
-    least |= dict.fromkeys(["agents", "stop.max_steps", "data.min_count", "data.rows"], 1)
-    for key, low in (least | {"data.features": 1}).items():
+    for key, minimum in _MINIMUMS.items():
         value = values[key]
-        _require(value is None or low <= value < 1e100, key, f"a number of at least {low}", value)
-    _require(0 < recipe.timeout < 1e9, "timeout", "a number of seconds above 0", recipe.timeout)
-    _require(recipe.seed < 2**32, "seed", "below 2³²", recipe.seed)
+        if value is not None and not minimum <= value < _TOO_LARGE:
+            raise _bad_value(key, f"a number of at least {minimum}", value)
+    if not 0 < recipe.timeout < 1e9:
+        raise _bad_value("timeout", "a number of seconds above 0", recipe.timeout)
+    if recipe.seed >= 2**32:
+        raise _bad_value("seed", "below 2³²", recipe.seed)
     agents = recipe.agents or len(recipe.data.files or ())
-    _require(agents <= MAX_AGENTS, "agents", f"at most {MAX_AGENTS}", agents)
+    if agents > MAX_AGENTS:
+        raise _bad_value("agents", f"at most {MAX_AGENTS}", agents)
 
 
-def _check_data(data: Data) -> None:
-    given = [key for key in ("files", "file", "dataset") if getattr(data, key)]
+# The `data` section.
+
+
+def _check_source(data: Data) -> None:
+    """Check that there is one source of rows, and that the keys which shape it suit it."""
+    sources = {"data.files": data.files, "data.file": data.file, "data.dataset": data.dataset}
+    given = [key for key, value in sources.items() if value]
     if len(given) != 1:
-        found = " and ".join(f"data.{key}" for key in given) or "none"
+        found = " and ".join(given) if given else "none"
         raise InputError(
             f"give one of data.files, data.file and data.dataset (found {found}); "
             "`fedcons recipes` lists recipes to start from"
         )
     if data.dataset:
-        _choose("data.dataset", data.dataset, DATASETS)
+        _require_choice("data.dataset", data.dataset, DATASETS)
+
     if not data.split.startswith(("sorted:", "by:")):
-        splits = ("iid", "blocks", "label", "dirichlet", "sorted:<column>", "by:<column>")
-        _choose("data.split", data.split, splits)
-    divided = not data.files and data.dataset not in ("gaussian", *COUPLED)
-    if data.split != "iid" and not divided:
+        _require_choice("data.split", data.split, _SPLITS)
+    is_divided_already = bool(data.files) or data.dataset in ("gaussian", *COUPLED)
+    if data.split != "iid" and is_divided_already:
         raise InputError("data.split divides one table, and this data is divided already")
     if data.rows and data.files:
         raise InputError("data.rows is for data.file and data.dataset")
     if data.features and data.dataset not in GENERATED:
         raise InputError(f"data.features is for the generators, {' and '.join(GENERATED)}")
-    columns = {"target": [data.target], "drop": data.drop, "categorical": data.categorical}
-    columns["numeric"] = data.numeric
-    if both := [name for name in data.numeric if name in data.categorical]:
-        raise InputError(f"data.numeric and data.categorical both list '{both[0]}'")
-    extras = {"sample_weight": data.sample_weight, "time": data.time}
-    columns |= {key: [name] for key, name in extras.items() if name is not None}
-    for key, names in columns.items():
-        for name in names:
-            _require(type(name) in (str, int), f"data.{key}", "a column's name or position", name)
-    _choose("data.missing", data.missing, ("mean", "drop", "refuse"))
-    for name, level in data.reference.items():
-        _require(_is_level(level), f"data.reference.{name}", "a level", level)
-    for name, levels in data.levels.items():
-        holds = isinstance(levels, list) and all(map(_is_level, levels))
-        holds = holds and 0 < len(levels) == len(set(map(tidy, levels)))
-        _require(holds, f"data.levels.{name}", "a list of different levels", levels)
-    if both := [name for name in data.numeric if str(name) in data.reference | data.levels]:
-        raise InputError(f"data.numeric lists '{both[0]}', so it has no levels and no reference")
-    paths = data.test if isinstance(data.test, list) else [data.test]
-    fraction = isinstance(data.test, float) and 0 < data.test < 1
-    holds = data.test is None or fraction or all(isinstance(path, str) for path in paths)
-    _require(holds, "data.test", "a file, a file for each agent, or a fraction below 1", data.test)
-    _require(data.decimal in (None, ".", ","), "data.decimal", ". or ,", data.decimal)
+
+
+def _check_columns(data: Data) -> None:
+    for column in data.numeric:
+        if column in data.categorical:
+            raise InputError(f"data.numeric and data.categorical both list '{column}'")
+    _require_column("data.target", data.target)
+    for column in data.drop:
+        _require_column("data.drop", column)
+    for column in data.categorical:
+        _require_column("data.categorical", column)
+    for column in data.numeric:
+        _require_column("data.numeric", column)
+    if data.sample_weight is not None:
+        _require_column("data.sample_weight", data.sample_weight)
+    if data.time is not None:
+        _require_column("data.time", data.time)
+
+
+def _is_level(value: object) -> bool:
+    return isinstance(value, str | int | float) and tidy(value) != ""
+
+
+def _are_different_levels(value: object) -> bool:
+    if not isinstance(value, list) or not value:
+        return False
+    return all(map(_is_level, value)) and len(set(map(tidy, value))) == len(value)
+
+
+def _check_levels(data: Data) -> None:
+    for column, level in data.reference.items():
+        if not _is_level(level):
+            raise _bad_value(f"data.reference.{column}", "a level", level)
+    for column, levels in data.levels.items():
+        if not _are_different_levels(levels):
+            raise _bad_value(f"data.levels.{column}", "a list of different levels", levels)
+    for column in data.numeric:
+        if str(column) in data.reference or str(column) in data.levels:
+            raise InputError(f"data.numeric lists '{column}', so it has no levels and no reference")
+
+
+def _check_test(data: Data) -> None:
+    test = data.test
+    if test is None:
+        return
+    is_fraction = isinstance(test, float) and 0 < test < 1
+    paths = test if isinstance(test, list) else [test]
+    if not is_fraction and not all(isinstance(path, str) for path in paths):
+        raise _bad_value("data.test", "a file, a file for each agent, or a fraction below 1", test)
+
+
+def _check_reading(data: Data) -> None:
+    if data.decimal not in (None, ".", ","):
+        raise _bad_value("data.decimal", ". or ,", data.decimal)
     try:
         codecs.lookup(data.encoding)
-        "".encode(data.encoding)
+        "".encode(data.encoding)  # which refuses a codec that is not for text, such as base64
     except (LookupError, ValueError):
         raise InputError(
             f"unknown data.encoding '{data.encoding}'; use a name such as cp1250 or shift_jis"
         ) from None
 
 
-def _check_model(model: Model, data: Data) -> None:
-    _choose("model.kind", model.kind, KINDS)
-    _choose("model.loss", model.loss, ("hinge", "squared_hinge"))
+# The `model` section.
+
+
+def _check_kind(model: Model, data: Data) -> None:
+    """Check the kind and the loss, and that only a classifier has keys about classes."""
+    _require_choice("model.kind", model.kind, KINDS)
+    _require_choice("model.loss", model.loss, ("hinge", "squared_hinge"))
     if model.loss != "hinge" and model.kind != "svm":
         raise InputError("model.loss is for model.kind=svm")
-    for key, value in {
+
+    about_classes = {
         "data.positive": data.positive,
         "data.classes": data.classes,
         "model.class_weight": model.class_weight,
-    }.items():
+    }
+    for key, value in about_classes.items():
         if value is not None and not KINDS[model.kind].classifies:
             raise InputError(f"{key} is for classifiers, not for model.kind={model.kind}")
-        _require(value != [], key, "null, or hold a value", value)
-    if (bounds := model.bounds) is not None:
-        _require(len(bounds) == 2, "model.bounds", "[low, high]", bounds)
-        low, high = (-math.inf if bounds[0] is None else bounds[0]), bounds[1]
-        ordered = low <= (math.inf if high is None else high)
-        _require(ordered, "model.bounds", "[low, high] with low at most high", bounds)
-    if (weights := model.class_weight) not in (None, "balanced"):
-        holds = isinstance(weights, dict) and all(map(_is_positive, weights.values()))
-        _require(holds, "model.class_weight", "balanced, or {class: weight above 0}", weights)
-    holds = model.scale in (None, "rows") or _is_positive(model.scale)
-    _require(holds, "model.scale", "rows, or a number above 0", model.scale)
+        if value == []:
+            raise _bad_value(key, "null, or hold a value", value)
+
+
+def _check_bounds(model: Model) -> None:
+    if model.bounds is None:
+        return
+    if len(model.bounds) != 2:
+        raise _bad_value("model.bounds", "[low, high]", model.bounds)
+    low, high = model.bounds
+    if low is None:
+        low = -math.inf
+    if high is None:
+        high = math.inf
+    if not low <= high:  # which refuses NaN too
+        raise _bad_value("model.bounds", "[low, high] with low at most high", model.bounds)
+
+
+def _check_weighting(model: Model) -> None:
+    weights = model.class_weight
+    is_mapping = isinstance(weights, dict) and all(map(_is_positive, weights.values()))
+    if weights not in (None, "balanced") and not is_mapping:
+        raise _bad_value("model.class_weight", "balanced, or {class: weight above 0}", weights)
+    if model.scale not in (None, "rows") and not _is_positive(model.scale):
+        raise _bad_value("model.scale", "rows, or a number above 0", model.scale)
+
+
+def _check_inference(model: Model) -> None:
     if model.inference and model.kind == "svm":
         raise InputError("model.inference needs a likelihood, which svm does not have")
     if model.robust and not model.inference:
@@ -133,27 +251,31 @@ def _check_survival(model: Model, data: Data) -> None:
         return
     if data.time is None:
         raise InputError("model.kind=cox needs data.time, the column of follow-up times")
-    given = {"data.sample_weight": data.sample_weight is not None, "model.robust": model.robust}
-    for key, value in (given | {"model.class_weight": model.class_weight}).items():
-        if value:
-            raise InputError(f"model.kind=cox does not take {key}")
+    if data.sample_weight is not None:
+        raise InputError("model.kind=cox does not take data.sample_weight")
+    if model.robust:
+        raise InputError("model.kind=cox does not take model.robust")
+    if model.class_weight:
+        raise InputError("model.kind=cox does not take model.class_weight")
 
 
-def _check_terms(model: Model, data: Data) -> None:
-    for key, name in {"model.exposure": model.exposure, "model.offset": model.offset}.items():
-        _require(name is None or type(name) in (str, int), key, "a column's name or position", name)
-        if name is not None and model.kind == "svm":
+def _check_offsets(model: Model) -> None:
+    for key, column in (("model.exposure", model.exposure), ("model.offset", model.offset)):
+        if column is None:
+            continue
+        _require_column(key, column)
+        if model.kind == "svm":
             raise InputError(f"model.kind=svm does not take {key}")
+
+
+def _check_formula(model: Model, data: Data) -> None:
     if model.formula is None:
         return
-    from fedcons.data.formula.parsing import parse
+    from fedcons.data.formula.parsing import parse  # slow to import, and most runs have no formula
 
     formula = parse(model.formula)
-    if (
-        formula.target
-        and data.target != -1
-        and key_of(tidy(data.target)) != key_of(tidy(formula.target))
-    ):
+    both_name_a_target = formula.target and data.target != Data().target
+    if both_name_a_target and not _are_same_name(data.target, formula.target):
         raise InputError(
             f"model.formula has the target '{formula.target}', and data.target is "
             f"'{data.target}'; leave one out"
@@ -164,26 +286,21 @@ def _check_terms(model: Model, data: Data) -> None:
         )
 
 
-def _check_choices(recipe: Recipe) -> None:
-    cv = recipe.cv
-    _choose("cv.penalty", cv.penalty, ("l2", "l1"))
-    holds = cv.folds in (None, "sites") or (type(cv.folds) is int and 2 <= cv.folds <= 1000)
-    _require(holds, "cv.folds", "sites, or a number from 2 to 1,000", cv.folds)
-    holds = cv.values is None or (bool(cv.values) and all(0 <= v < 1e100 for v in cv.values))
-    _require(holds, "cv.values", "a list of penalties of at least 0", cv.values)
+def _are_same_name(first: object, second: object) -> bool:
+    return spelling.key(tidy(first)) == spelling.key(tidy(second))
+
+
+# The `cv` section.
+
+
+def _check_cross_validation(cv: CrossValidation) -> None:
+    _require_choice("cv.penalty", cv.penalty, ("l2", "l1"))
+    is_count = type(cv.folds) is int and 2 <= cv.folds <= 1000
+    if cv.folds not in (None, "sites") and not is_count:
+        raise _bad_value("cv.folds", "sites, or a number from 2 to 1,000", cv.folds)
+    if cv.values is not None:
+        are_penalties = all(0 <= value < _TOO_LARGE for value in cv.values)
+        if not cv.values or not are_penalties:
+            raise _bad_value("cv.values", "a list of penalties of at least 0", cv.values)
     if cv.folds is None and (cv.values or cv.penalty != "l2"):
         raise InputError("cross-validation needs cv.folds: a number, or sites")
-    if recipe.local_baseline and recipe.data.test is None:
-        raise InputError("local_baseline compares held-out scores; set data.test, to 0.25 say")
-    if recipe.coupled and (cv.folds or recipe.data.test or recipe.model != Model()):
-        raise InputError(f"{recipe.data.dataset} takes no model, cv or data.test keys")
-
-
-def check(recipe: Recipe) -> None:
-    """Everything that can be refused without the data or the optimizers."""
-    _check_ranges(recipe)
-    _check_data(recipe.data)
-    _check_model(recipe.model, recipe.data)
-    _check_survival(recipe.model, recipe.data)
-    _check_terms(recipe.model, recipe.data)
-    _check_choices(recipe)
