@@ -6,45 +6,26 @@ from fedcons.errors import InputError, nearest
 from fedcons.recipe.schema import Recipe, Site
 
 MAX_SITES = 100
+#: What a site may be called.
 NAME = re.compile(r"\w[\w.-]{0,39}")
-_ADDRESS = re.compile(r"([\w.-]+|\[[0-9A-Fa-f:.]+\]):(\d{1,5})", re.ASCII)
 
-
-def _require_address(key: str, value: object) -> None:
-    found = isinstance(value, str) and _ADDRESS.fullmatch(value)
-    if value is not None and not (
-        found and 0 < int(found[2]) < 2**16 and found[1] not in ("unix", "unix-abstract")
-    ):
-        raise InputError(f"{key} must be host:port, such as 198.51.100.7:7400, not {value}")
-
-
-def check_sites(recipe: Recipe) -> None:
-    sites, own = recipe.sites or {}, recipe.site
-    if not 2 <= len(sites) <= MAX_SITES or recipe.agents not in (None, len(sites)):
-        raise InputError(f"sites must list from 2 to {MAX_SITES} sites, and agents is their number")
-    for name, entry in sites.items():
-        if not NAME.fullmatch(name):
-            raise InputError(f"sites has the name '{name}'; use up to 40 letters, digits, . and -")
-        if not (isinstance(entry, dict) and isinstance(entry.get("certificate"), str)):
-            raise InputError(f"sites.{name} needs a certificate: {{certificate: {name}.crt}}")
-        for key in entry.keys() - (known := ("certificate", "address")):
-            raise InputError(f"unknown key 'sites.{name}.{key}'; {nearest(key, known)}")
-        _require_address(f"sites.{name}.address", entry.get("address"))
-    _require_address("site.listen", own.listen)
-    if own.key is None:
-        raise InputError("a study needs site.key, the file that `fedcons key NAME` wrote here")
-    for key in ("wait", "min_rows", "min_count", "max_terms_per_row"):
-        if not getattr(own, key) >= 0:
-            raise InputError(f"site.{key} must be at least 0, not {getattr(own, key)}")
+#: The keys of each entry of `sites`.
+_ENTRY_KEYS = ("certificate", "address")
+#: The host is a name, an IPv4 address, or an IPv6 address in brackets.
+_ADDRESS = re.compile(r"(?P<host>[\w.-]+|\[[0-9A-Fa-f:.]+\]):(?P<port>\d{1,5})", re.ASCII)
+#: gRPC would take these for the scheme of a local socket, and not for hosts.
+_NOT_HOSTS = ("unix", "unix-abstract")
 
 
 def take_own_files(recipe: Recipe) -> None:
-    """In a study, the data is this site's own."""
-    data, own = recipe.data, recipe.site
+    """If the recipe is a study, check its site keys and make this site's files its data."""
+    data = recipe.data
+    own = recipe.site
     if recipe.sites is None:
         if own != Site():
             raise InputError("the site keys are for a study, whose recipe lists its sites")
         return
+
     check_sites(recipe)
     if data.files or data.file or data.dataset or isinstance(data.test, list | str):
         raise InputError("a study names no data files; each site gives site.data and site.test")
@@ -52,4 +33,47 @@ def take_own_files(recipe: Recipe) -> None:
         raise InputError("a study needs site.data, this site's file")
     if own.test and data.test:
         raise InputError("the study holds out a fraction by data.test, so leave site.test out")
-    data.files, data.test = [own.data], [own.test] if own.test else data.test
+    data.files = [own.data]
+    if own.test:
+        data.test = [own.test]
+
+
+def check_sites(recipe: Recipe) -> None:
+    """Check a study's list of sites, and those of this site's own keys that are not about data."""
+    sites = recipe.sites or {}
+    if not 2 <= len(sites) <= MAX_SITES or recipe.agents not in (None, len(sites)):
+        raise InputError(f"sites must list from 2 to {MAX_SITES} sites, and agents is their number")
+    for name, entry in sites.items():
+        _check_entry(name, entry)
+
+    own = recipe.site
+    _check_address("site.listen", own.listen)
+    if own.key is None:
+        raise InputError("a study needs site.key, the file that `fedcons key NAME` wrote here")
+    for key in ("wait", "min_rows", "min_count", "max_terms_per_row"):
+        value = getattr(own, key)
+        if not value >= 0:  # which refuses NaN too
+            raise InputError(f"site.{key} must be at least 0, not {value}")
+
+
+def _check_entry(name: str, entry: object) -> None:
+    if not NAME.fullmatch(name):
+        raise InputError(f"sites has the name '{name}'; use up to 40 letters, digits, . and -")
+    if not isinstance(entry, dict) or not isinstance(entry.get("certificate"), str):
+        raise InputError(f"sites.{name} needs a certificate: {{certificate: {name}.crt}}")
+    for key in entry:
+        if key not in _ENTRY_KEYS:
+            raise InputError(f"unknown key 'sites.{name}.{key}'; {nearest(key, _ENTRY_KEYS)}")
+    _check_address(f"sites.{name}.address", entry.get("address"))
+
+
+def _check_address(key: str, value: object) -> None:
+    if value is not None and not _is_address(value):
+        raise InputError(f"{key} must be host:port, such as 198.51.100.7:7400, not {value}")
+
+
+def _is_address(value: object) -> bool:
+    match = _ADDRESS.fullmatch(value) if isinstance(value, str) else None
+    if match is None:
+        return False
+    return 0 < int(match["port"]) < 2**16 and match["host"] not in _NOT_HOSTS
