@@ -1,4 +1,8 @@
-"""The terminal. Users' text reaches it as plain characters, never as markup or control codes."""
+"""The terminal. Users' text reaches it as plain characters, never as markup or control codes.
+
+The agents on one host share a terminal and mostly have the same things to say. So one of them is
+the host's speaker, and the others print only what they alone know.
+"""
 
 import contextlib
 import re
@@ -8,65 +12,90 @@ from typing import TextIO
 
 from fedcons.notes import Note, plain
 
-_speaks = True
-_names: list[str] = []
+_MENTION_OF_AGENT = re.compile(r"\bagent (?P<number>\d{1,4})\b")
+
+_is_speaker = True
+#: In a study, the name of each agent's site.
+_site_names: list[str] = []
+
+
+def set_speaker(speaks: bool) -> None:
+    """Say whether this process speaks for its host. Until told otherwise, it does."""
+    global _is_speaker
+    _is_speaker = speaks
+
+
+def speaks() -> bool:
+    """Whether this process speaks for its host."""
+    return _is_speaker
+
+
+def name_agents(names: Sequence[str]) -> None:
+    """Make warnings and errors give the site's name after each agent's number, as in a study."""
+    _site_names[:] = names
+
+
+def say(*lines: object, always: bool = False) -> None:
+    """Print lines to standard output, if this process is the speaker or `always`."""
+    if _is_speaker or always:
+        _write(sys.stdout, lines)
+
+
+def complain(message: object, always: bool = False) -> None:
+    """Print a warning or an error to standard error, if this process is the speaker or `always`."""
+    if _is_speaker or always:
+        _write(sys.stderr, [_MENTION_OF_AGENT.sub(_with_site_name, f"fedcons: {message}")])
+
+
+def _with_site_name(mention: re.Match[str]) -> str:
+    agent = int(mention["number"])
+    if agent < len(_site_names):
+        return f"{mention.group()} ({_site_names[agent]})"
+    return mention.group()
 
 
 def _write(stream: TextIO, lines: Sequence[object]) -> None:
     text = "".join(plain(line) + "\n" for line in lines)
+    # Characters that the terminal's encoding lacks are spelt out, where print would raise.
     encoding = stream.encoding or "utf-8"
     with contextlib.suppress(OSError):  # a closed pipe must not end the training
         stream.write(text.encode(encoding, "backslashreplace").decode(encoding))
         stream.flush()
 
 
-def speaks() -> bool:
-    return _speaks
-
-
-def say(*lines: object, always: bool = False) -> None:
-    """One agent on each host speaks for the rest, unless `always`."""
-    if _speaks or always:
-        _write(sys.stdout, lines)
-
-
-def name_agents(names: Sequence[str]) -> None:
-    """In a study, warnings and errors name each agent's site."""
-    _names[:] = names
-
-
-def _named(found: re.Match[str]) -> str:
-    return f"{found[0]} ({_names[at]})" if (at := int(found[1])) < len(_names) else found[0]
-
-
-def complain(message: object, always: bool = False) -> None:
-    if _speaks or always:
-        _write(sys.stderr, [re.sub(r"\bagent (\d{1,4})\b", _named, f"fedcons: {message}")])
-
-
 def table(headings: Sequence[str], rows: Sequence[Sequence[object]], left: int = 1) -> None:
-    """The first `left` columns hold words, and the rest numbers."""
-    if not (_speaks and rows):
+    """Print rows in columns. The first `left` columns hold words, and the rest align as numbers."""
+    if not _is_speaker or not rows:
         return
-    from rich.cells import cell_len
+    from rich.cells import cell_len  # unlike len, it counts a wide character as two
 
-    cells = [[plain(cell) for cell in row] for row in (headings, *rows)]
-    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
+    grid = [list(map(plain, row)) for row in (headings, *rows)]
+    widths = [max(map(cell_len, column)) for column in zip(*grid, strict=True)]
+    lines = []
+    for row in grid:
+        padded = []
+        for position, cell in enumerate(row):
+            padding = " " * (widths[position] - cell_len(cell))
+            padded.append(cell + padding if position < left else padding + cell)
+        lines.append("  " + "  ".join(padded).rstrip())
+    say(*lines)
 
-    def padded(cell: str, index: int) -> str:
-        space = " " * (widths[index] - cell_len(cell))
-        return cell + space if index < left else space + cell
 
-    say(*("  " + "  ".join(map(padded, row, range(len(row)))).rstrip() for row in cells))
-
-
-def set_speaker(speaks: bool) -> None:
-    global _speaks
-    _speaks = speaks
+def size(count: float) -> str:
+    """Spell a count of bytes to three digits, such as 1.25 MB."""
+    for unit in ("B", "kB", "MB", "GB"):
+        if count < 999.5:  # anything more would round to 1e+03
+            return f"{count:.3g} {unit}"
+        count /= 1000
+    return f"{count:.3g} TB"
 
 
 class Warnings:
-    """Prints what only this agent knows, and what all know if it speaks for its host."""
+    """One agent's listener for `fedcons.notes`. It prints each warning once, and keeps it.
+
+    What only this agent knows is always printed, with its number. What all agents know is printed
+    only by the speaker. The kept warnings go into result.json.
+    """
 
     def __init__(self, agent: int) -> None:
         self._agent = agent
@@ -76,14 +105,7 @@ class Warnings:
     def __call__(self, note: Note, own: bool) -> None:
         if own:
             note = Note(f"agent {self._agent}: {note.message}", note.column, self._agent)
-        if note not in (kept := self.own if own else self.shared):
+        kept = self.own if own else self.shared
+        if note not in kept:
             kept.append(note)
             complain(f"warning: {note.message}", always=own)
-
-
-def size(count: float) -> str:
-    for unit in ("B", "kB", "MB", "GB"):
-        if count < 999.5:
-            return f"{count:.3g} {unit}"
-        count /= 1000
-    return f"{count:.3g} TB"

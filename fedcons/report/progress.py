@@ -8,35 +8,55 @@ from typing import Any
 from typing_extensions import Self
 
 from fedcons.network.exchange import Traffic
+from fedcons.notes import plain
 from fedcons.optim.exact.iteration import Progress
 from fedcons.report import console
 
-_FIGURES = {"objective": ".8g", "residual": ".1e", "disagreement": ".1e"}
+_SECONDS_BETWEEN_LOG_LINES = 10.0
+_SECONDS_BETWEEN_REDRAWS = 0.1
 
 
-def scalars_of(known: Progress, traffic: Traffic) -> dict[str, float]:
-    names = "objective", "residual", "disagreement", "step_size"
-    sent = {"traffic/rounds": traffic.rounds, "traffic/bytes_sent_by_one_agent": traffic.bytes_sent}
-    return {**{f"train/{name}": getattr(known, name) for name in names}, **sent}
+def scalars_of(progress: Progress, traffic: Traffic) -> dict[str, float]:
+    """Return what a training run logs for TensorBoard at one step, by tag."""
+    return {
+        "train/objective": progress.objective,
+        "train/residual": progress.residual,
+        "train/disagreement": progress.disagreement,
+        "train/step_size": progress.step_size,
+        "traffic/rounds": traffic.rounds,
+        "traffic/bytes_sent_by_one_agent": traffic.bytes_sent,
+    }
 
 
 def is_logged(step: int) -> bool:
-    """Every step at first, then 64 for each doubling, so that logs stay small."""
-    return step % (1 << max(0, step.bit_length() - 7)) == 0
+    """Whether to log a step: each of the first 128, then 64 per doubling, so logs stay small."""
+    doublings_past_64 = max(0, step.bit_length() - 7)
+    return step % 2**doublings_past_64 == 0
 
 
 class ProgressLine:
+    """Shows how far a solve has come, as a context manager that removes the line at the end.
+
+    `show` may be called at every step. It redraws one line on a terminal, adds a line now and then
+    if the output is a file, and does nothing at an agent that does not speak for its host.
+    """
+
     def __init__(self, max_steps: int, label: str = "") -> None:
-        self._max_steps, self._label = max_steps, console.plain(label) + "  " * bool(label)
+        self._max_steps = max_steps
+        self._prefix = f"{plain(label)}  " if label else ""
+        #: rich's display, while there is one.
         self._live: Any = None
-        self._pause = 10.0 if console.speaks() else math.inf
-        self._shown_at = time.monotonic() if label or not console.speaks() else -math.inf
+        self._interval = _SECONDS_BETWEEN_LOG_LINES if console.speaks() else math.inf
+        # A lone solve shows its first step at once. One with a label is one of many, and waits.
+        starts_at_once = console.speaks() and not label
+        self._shown_at = -math.inf if starts_at_once else time.monotonic()
 
     def __enter__(self) -> Self:
         if console.speaks() and sys.stdout.isatty():
             from rich.live import Live
 
-            self._live, self._pause = Live(transient=True, auto_refresh=False), 0.1
+            self._interval = _SECONDS_BETWEEN_REDRAWS
+            self._live = Live(transient=True, auto_refresh=False)
             self._live.start()
         return self
 
@@ -45,19 +65,28 @@ class ProgressLine:
             self._live.stop()
 
     def is_due(self) -> bool:
-        return time.monotonic() - self._shown_at > self._pause
+        """Whether `show` would print now, so that a caller can skip gathering its figures."""
+        return time.monotonic() - self._shown_at > self._interval
 
-    def show(self, known: Progress) -> None:
+    def show(self, progress: Progress) -> None:
         if not self.is_due():
             return
         self._shown_at = time.monotonic()
-        line = f"{self._label}step {known.steps:,} of at most {self._max_steps:,}"
-        for name, form in _FIGURES.items():
-            if math.isfinite(value := getattr(known, name)):
-                line += f"  {name} {value:{form}}"
+        line = self._describe(progress)
         if self._live is None:
             console.say(line)
         else:
             from rich.text import Text
 
-            self._live.update(Text(line, "cyan", no_wrap=True), refresh=True)
+            self._live.update(Text(line, style="cyan", no_wrap=True), refresh=True)
+
+    def _describe(self, progress: Progress) -> str:
+        """Give the step, and those of the figures that the method knows."""
+        line = f"{self._prefix}step {progress.steps:,} of at most {self._max_steps:,}"
+        if math.isfinite(progress.objective):
+            line += f"  objective {progress.objective:.8g}"
+        if math.isfinite(progress.residual):
+            line += f"  residual {progress.residual:.1e}"
+        if math.isfinite(progress.disagreement):
+            line += f"  disagreement {progress.disagreement:.1e}"
+        return line
