@@ -9,7 +9,7 @@ from typing_extensions import Self
 
 from fedcons.network.exchange import Traffic
 from fedcons.notes import plain
-from fedcons.optim.exact.iteration import Progress
+from fedcons.optim.progress import Progress
 from fedcons.report import console
 
 _SECONDS_BETWEEN_LOG_LINES = 10.0
