@@ -18,6 +18,9 @@ from fedcons.models.losses import Logistic
 from fedcons.models.objective import Objective
 from fedcons.optim import PPCM
 
+#: A step is too short to time alone, so this many are timed together.
+CALLS = 100
+
 
 def alternately(works: list[Callable[[], object]], repeats: int) -> list[float]:
     """Median seconds, taken in turns so that a noisy machine is fair to all."""
@@ -26,7 +29,8 @@ def alternately(works: list[Callable[[], object]], repeats: int) -> list[float]:
 
 def gradient() -> None:
     x, y = correlated(500_000)
-    objective, point = Objective(LinearModel(100), Logistic(), x, y), np.full(101, 0.01)
+    objective = Objective(LinearModel(100), Logistic(), x, y)
+    point = np.full(101, 0.01)
     with threadpool_limits(1):
         one_pass, own = alternately(
             [lambda: x @ point[:100], lambda: objective.evaluate(point)], 15
@@ -38,12 +42,16 @@ def gradient() -> None:
 
 
 class _Idle(torch.optim.Optimizer):
+    """An optimizer that does nothing, which shows what torch's wrapper around `step` costs."""
+
     def step(self, closure: None = None) -> None:
         pass
 
 
 def _step_and_exchange() -> list[float]:
-    rank, size, model = dist.get_rank(), dist.get_world_size(), LinearModel(13)
+    """Return the seconds for `CALLS` bare exchanges, floors and PPCM steps."""
+    rank, size = dist.get_rank(), dist.get_world_size()
+    model = LinearModel(13)
     x, y = correlated(230 * size, 13)
     closure = Objective(model, Logistic(), x[rank::size].copy(), y[rank::size])
     optimizer = PPCM(model.parameters(), weight_decay=1e-3, tol=0)
@@ -55,10 +63,11 @@ def _step_and_exchange() -> list[float]:
         for work in receives + [dist.isend(outbox, peer) for peer in peers]:
             work.wait()
 
-    def hundred(work: Callable[[], object]) -> Callable[[], object]:
-        return lambda: [work() for _ in range(100)]
+    def repeated(work: Callable[[], object]) -> Callable[[], object]:
+        return lambda: [work() for _ in range(CALLS)]
 
-    idle, point = _Idle(model.parameters(), {}), model.flat()
+    idle = _Idle(model.parameters(), {})
+    point = model.flat()
 
     def floor() -> None:
         idle.step()
@@ -66,13 +75,16 @@ def _step_and_exchange() -> list[float]:
         closure.evaluate(point)
         exchange()
 
-    return alternately(list(map(hundred, [exchange, floor, lambda: optimizer.step(closure)])), 15)
+    works = [exchange, floor, lambda: optimizer.step(closure)]
+    return alternately([repeated(work) for work in works], 15)
 
 
 def step() -> None:
-    """The floor is an exchange, two gradients, and torch's wrapper round an empty `step`."""
-    times = {agents: spawn(_step_and_exchange, agents)[0] for agents in (2, 4)}
-    rows = [(n, 10 * bare, floor / bare, own / bare) for n, (bare, floor, own) in times.items()]
+    """The floor is an exchange, two gradients, and torch's wrapper around an empty `step`."""
+    rows = []
+    for agents in (2, 4):
+        bare, floor, own = spawn(_step_and_exchange, agents)[0]
+        rows.append((agents, 1e3 * bare / CALLS, floor / bare, own / bare))
     table("Agents | Bare exchange, ms | Floor / exchange | PPCM step / exchange", rows)
 
 

@@ -24,6 +24,12 @@ FORMS = {
     "local_steps=4": {"local_steps": 4},
     "int8": {"compress": "int8"},
 }
+#: PPCM given parameters and an lr, which stands for a wrapped SGD.
+UNWRAPPED = "PPCM(params, lr)"
+#: Steps that are timed together, so that every timing of `local_steps=4` has one exchange.
+BLOCK = 4
+#: Of the letter data's 20,000 rows, this many are for training.
+TRAINING_ROWS = 16_000
 
 
 def mlp(*widths: int, seed: int = 0) -> nn.Module:
@@ -33,13 +39,13 @@ def mlp(*widths: int, seed: int = 0) -> nn.Module:
 
 
 def _stepper(local: str, form: str) -> Callable[[], None]:
-    """Four steps of a 6.3M-parameter MLP, so that each call has as many exchanges."""
+    """Return a function that takes `BLOCK` steps of a 6.3M-parameter MLP, already warmed up."""
     model = mlp(1024, 2048, 2048, 10)
     optimizer = LOCAL[local](model.parameters())
     if form.startswith("DDP"):
         views = form != "DDP"
         model = nn.parallel.DistributedDataParallel(model, gradient_as_bucket_view=views)
-    elif form == "lr=":
+    elif form == UNWRAPPED:
         optimizer = optim.PPCM(model.parameters(), lr=0.01)
     elif form != "plain":
         optimizer = optim.PPCM(optimizer, **FORMS[form])
@@ -47,7 +53,7 @@ def _stepper(local: str, form: str) -> Callable[[], None]:
     x, y = torch.randn(32, 1024), torch.randint(10, (32,))
 
     def steps() -> None:
-        for _ in range(4):
+        for _ in range(BLOCK):
             optimizer.zero_grad()
             cross_entropy(model(x), y).backward()
             optimizer.step()
@@ -58,7 +64,9 @@ def _stepper(local: str, form: str) -> Callable[[], None]:
 
 
 def _step_times(local: str) -> list[float]:
-    forms = ["DDP", "DDP, bucket views", *FORMS, *["lr="] * (local == "SGD")]
+    forms = ["DDP", "DDP, bucket views", *FORMS]
+    if local == "SGD":
+        forms.append(UNWRAPPED)
     return alternately([_stepper(local, form) for form in forms], 7)
 
 
@@ -66,27 +74,28 @@ def step() -> None:
     rows = []
     for agents, local in itertools.product((2, 4), LOCAL):
         ddp, *ours = spawn(_step_times, agents, [local])[0]
-        rows.append(
-            [agents, local, 250 * ddp, *(own / ddp for own in ours), *["-"] * (5 - len(ours))]
-        )
-    table(
-        f"Agents | Optimizer | DDP, ms | Bucket views | {' | '.join(FORMS)} | PPCM(params, lr)",
-        rows,
-    )
+        row = [agents, local, 1e3 * ddp / BLOCK, *(own / ddp for own in ours)]
+        if local != "SGD":
+            row.append("-")
+        rows.append(row)
+    table(f"Agents | Optimizer | DDP, ms | Bucket views | {' | '.join(FORMS)} | {UNWRAPPED}", rows)
 
 
 def _peak(form: str) -> float:
     import ctypes
 
     # Large blocks go back to the system when freed, so that the peak is not the allocator's whim.
-    ctypes.CDLL(None).mallopt(-3, 2**17)
-    before, steps = megabytes("VmRSS"), _stepper("AdamW", form)
+    m_mmap_threshold = -3  # from malloc.h
+    ctypes.CDLL(None).mallopt(m_mmap_threshold, 2**17)
+    before = megabytes("VmRSS")
+    steps = _stepper("AdamW", form)
     steps()
     return megabytes("VmHWM") - before
 
 
 def memory() -> None:
-    copy, rows = 4e-6 * sum(p.numel() for p in mlp(1024, 2048, 2048, 10).parameters()), []
+    copy = sum(p.nbytes for p in mlp(1024, 2048, 2048, 10).parameters()) / 1e6
+    rows = []
     for agents in (2, 4):
         plain, *others = (max(spawn(_peak, agents, [form])) for form in ("plain", "DDP", *FORMS))
         rows.append([min(2, agents - 1), *((peak - plain) / copy for peak in others)])
@@ -94,23 +103,28 @@ def memory() -> None:
 
 
 class Letter:
-    """The first 16,000 rows, standardised and divided among the agents, and 4,000 held out."""
+    """The letter data set, standardised, with its training rows divided among the agents.
+
+    The rows after the training rows are held out for `accuracy`.
+    """
 
     def __init__(self, folder: Path, agents: int, by_label: bool = True) -> None:
         frame = pd.read_csv(folder / "letter/letter-recognition.data", header=None)
-        x, self.y = (
-            torch.tensor(frame.iloc[:, 1:].to_numpy("float32")),
-            torch.tensor(frame[0].map(ord) - 65),
-        )
-        self.x = (x - x[:16_000].mean(0)) / x[:16_000].std(0)
-        order = self.y[:16_000].argsort(stable=True) if by_label else torch.arange(16_000)
+        x = torch.tensor(frame.iloc[:, 1:].to_numpy("float32"))
+        self.y = torch.tensor(frame[0].map(ord) - ord("A"))
+        self.x = (x - x[:TRAINING_ROWS].mean(0)) / x[:TRAINING_ROWS].std(0)
+        if by_label:
+            order = self.y[:TRAINING_ROWS].argsort(stable=True)
+        else:
+            order = torch.arange(TRAINING_ROWS)
         self.shards = order.view(agents, -1)
 
     def batches(
         self, agent: int | None, seed: int = 0
     ) -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
-        """32 rows of an agent's, or those of all agents together, which is DDP's arithmetic."""
-        generator, (agents, size) = torch.Generator().manual_seed(seed), self.shards.shape
+        """Yield an agent's batches of 32 rows. None joins all agents' batches, as DDP does."""
+        generator = torch.Generator().manual_seed(seed)
+        agents, size = self.shards.shape
         while True:
             rows = self.shards.gather(1, torch.randint(size, (agents, 32), generator=generator))
             rows = rows.flatten() if agent is None else rows[agent]
@@ -118,7 +132,7 @@ class Letter:
 
     @torch.no_grad()
     def accuracy(self, model: nn.Module, part: slice = slice(None)) -> float:
-        right = model(self.x[16_000:][part]).argmax(1) == self.y[16_000:][part]
+        right = model(self.x[TRAINING_ROWS:][part]).argmax(1) == self.y[TRAINING_ROWS:][part]
         return right.float().mean().item()
 
 
@@ -138,32 +152,30 @@ def _learn(
     return data.accuracy(model)
 
 
+def _accuracy_rows(agents: int, topology: str) -> Iterator[list[object]]:
+    data = Letter(SETTINGS.data, agents)
+    lrs = 0.01, 0.02, 0.04
+
+    def ours(lr: float, method: str = "PPCM", **options: object) -> float:
+        return min(spawn(_learn, agents, (data, lr, method, {"topology": topology, **options})))
+
+    yield [agents, "DDP", *(spawn(_learn, 1, (data, lr))[0] for lr in lrs)]
+    yield [agents, "PPCM", *map(ours, lrs)]
+    if agents == 4:
+        yield [agents, "PPCM, match_ddp=False", ours(0.01, match_ddp=False), "", ""]
+    if agents == 8:
+        yield [agents, "PPCM on a ring", "", ours(0.02, topology="ring"), ""]
+    if agents < 16:
+        yield [agents, "ExtendMUSIC", "", ours(0.02, "ExtendMUSIC"), ""]
+        yield [agents, "DPMM, local_steps=3", "", ours(0.02, "DPMM", local_steps=3), ""]
+        yield [agents, "WAGM", "", ours(0.02, "WAGM"), ""]
+
+
 def accuracy() -> None:
     """Each figure is the worst agent's own model, without a final `average`."""
-
-    def rows() -> Iterator[list[object]]:
-        for agents, topology in [(4, "ring"), (8, "exponential"), (16, "exponential")]:
-            data, lrs = Letter(SETTINGS.data, agents), (0.01, 0.02, 0.04)
-
-            def ours(lr: float, method: str = "PPCM", **options: object) -> float:
-                options["topology"] = topology  # noqa: B023
-                return min(spawn(_learn, agents, (data, lr, method, options)))  # noqa: B023
-
-            yield [agents, "DDP", *(spawn(_learn, 1, (data, lr))[0] for lr in lrs)]
-            yield [agents, "PPCM", *map(ours, lrs)]
-            if agents == 4:
-                yield [agents, "PPCM, match_ddp=False", ours(0.01, match_ddp=False), "", ""]
-            if agents == 8:
-                yield [
-                    agents,
-                    "PPCM on a ring",
-                    "",
-                    min(spawn(_learn, 8, (data, 0.02, "PPCM", {}))),
-                    "",
-                ]
-            if agents < 16:
-                yield [agents, "ExtendMUSIC", "", ours(0.02, "ExtendMUSIC"), ""]
-                yield [agents, "DPMM, local_steps=3", "", ours(0.02, "DPMM", local_steps=3), ""]
-                yield [agents, "WAGM", "", ours(0.02, "WAGM"), ""]
-
-    table("Agents | Method | lr 0.01 | 0.02 | 0.04", rows())
+    rows = itertools.chain(
+        _accuracy_rows(4, "ring"),
+        _accuracy_rows(8, "exponential"),
+        _accuracy_rows(16, "exponential"),
+    )
+    table("Agents | Method | lr 0.01 | 0.02 | 0.04", rows)

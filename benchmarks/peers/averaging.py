@@ -15,6 +15,8 @@ ROUNDS = 150
 
 
 class Site(flwr.client.NumPyClient):
+    """A Flower client that takes as many gradient steps on its shard as the command line says."""
+
     def __init__(self, agent: int) -> None:
         self.agent = agent
 
@@ -26,9 +28,10 @@ class Site(flwr.client.NumPyClient):
 
 
 def serve_site(agent: int, port: int) -> None:
+    """Wait until the server listens, and then run one client."""
     while True:
         with socket.socket() as probe:
-            if not probe.connect_ex(("127.0.0.1", port)):
+            if probe.connect_ex(("127.0.0.1", port)) == 0:
                 break
         time.sleep(0.1)
     flwr.client.start_client(server_address=f"127.0.0.1:{port}", client=Site(agent).to_client())
@@ -41,19 +44,24 @@ def main() -> None:
         multiprocessing.get_context("spawn").Process(
             target=serve_site, args=(agent, port), daemon=True
         ).start()
-    trace = []
+    times, errors = [], []
+
+    def record(number: int, model: list[np.ndarray], config: Any) -> None:
+        times.append(time.time())
+        errors.append(error(model[0]))
+
     strategy = flwr.server.strategy.FedAvg(
         fraction_evaluate=0,
         min_fit_clients=AGENTS,
         min_available_clients=AGENTS,
         initial_parameters=flwr.common.ndarrays_to_parameters([np.zeros(X.shape[1])]),
-        evaluate_fn=lambda number, model, config: trace.append((time.time(), error(model[0]))),
+        evaluate_fn=record,
     )
     config = flwr.server.ServerConfig(ROUNDS)
     flwr.server.start_server(server_address=f"127.0.0.1:{port}", config=config, strategy=strategy)
-    last = next((index for index, (_, now) in enumerate(trace) if now < ACCURACY), ROUNDS)
-    seconds = trace[last][0] - trace[1][0]  # the first round waits for the sites to start
-    print(json.dumps({"size": 1, "rounds": 2 * last, "seconds": seconds, "error": trace[last][1]}))
+    last = next((index for index, found in enumerate(errors) if found < ACCURACY), ROUNDS)
+    seconds = times[last] - times[1]  # the first round waits for the sites to start
+    print(json.dumps({"size": 1, "rounds": 2 * last, "seconds": seconds, "error": errors[last]}))
 
 
 if __name__ == "__main__":
