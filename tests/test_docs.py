@@ -3,6 +3,7 @@
 import inspect
 import os
 import re
+import shlex
 import sys
 from dataclasses import asdict
 from pathlib import Path
@@ -19,11 +20,13 @@ PAGES = {path.stem: path for path in [ROOT / "README.md", *ROOT.glob("docs/*.md"
 
 
 def blocks(page, *languages):
+    """Return the language and the text of each fenced block of the page, in order."""
     found = re.findall(r"^```(\w+)\n(.*?)^```$", PAGES[page].read_text(), re.MULTILINE | re.DOTALL)
     return [(language, code) for language, code in found if language in languages]
 
 
 def follow(page, folder):
+    """Run the page's shell and Python blocks in new processes, and return what they print."""
     path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
     options = {"cwd": folder, "env": {**os.environ, "PATH": path}}
     runners = {"sh": ["bash", "-ec"], "python": [sys.executable, "-c"]}
@@ -38,6 +41,19 @@ def test_the_walkthrough_word_for_word(tmp_path):
     assert "['no' 'yes']" in printed
 
 
+@pytest.mark.parametrize("page", ["data", "methods", "models", "recipes"])
+def test_the_opening_example(page, command, tmp_path):
+    """Each of these writes any files that it needs, and then runs one fedcons command."""
+    ((_, code),) = blocks(page, "sh")
+    *set_up, last_line = code.splitlines()
+    shell("bash", "-ec", "\n".join(set_up), cwd=tmp_path)
+    program, *words = shlex.split(last_line)
+    assert program == "fedcons"
+    printed = command(*words).out
+    for _, shown in blocks(page, "text"):
+        assert shown in printed
+
+
 def test_the_python_page(capsys):
     for _, code in blocks("python", "python"):
         exec(code, {"__name__": "__main__"})
@@ -48,40 +64,39 @@ def test_the_python_page(capsys):
 
 def test_the_ddp_page():
     ((_, code),) = blocks("ddp", "python")
-    exec(code, names := {})
+    names = {}
+    exec(code, names)
     assert names["optimizer"].steps == 8
 
 
 def test_the_compare_page(command, tmp_path):
-    ((_, line),), ((_, recipe),) = blocks("compare", "sh"), blocks("compare", "yaml")
+    ((_, line),) = blocks("compare", "sh")
+    ((_, recipe),) = blocks("compare", "yaml")
     assert command(*line.split()[1:]).out.endswith("tensorboard --logdir race\n")
     (tmp_path / "recipe.yaml").write_text(recipe)
     assert len(runs_of(load_job(["recipe.yaml"]).recipe)) == 2 + 1 + 4
 
 
 def test_the_studies_page(command, tmp_path):
-    (key, check, train), ((_, study),) = blocks("studies", "sh"), blocks("studies", "yaml")
+    key, check, train = (code for _, code in blocks("studies", "sh"))
+    ((_, study),) = blocks("studies", "yaml")
     for name in ("north", "south", "west"):
-        command(*key[1].replace("north", name).split()[1:])
+        command(*key.replace("north", name).split()[1:])
     (tmp_path / "study.yaml").write_text(study)
     (tmp_path / "patients.csv").write_text("age,outcome\n" + "61,no\n70,yes\n" * 10)
-    assert "the classes of 'outcome': 'no', 'yes'" in command(*check[1].split()[1:]).out
-    assert train[1] == check[1].replace("check", "train")
+    assert "the classes of 'outcome': 'no', 'yes'" in command(*check.split()[1:]).out
+    assert train == check.replace("check", "train")
 
 
 def test_every_key_and_argument_is_documented():
-    keys, api = (
-        PAGES["recipes"].read_text() + PAGES["studies"].read_text(),
-        PAGES["python"].read_text(),
-    )
+    keys = PAGES["recipes"].read_text() + PAGES["studies"].read_text()
+    api = PAGES["python"].read_text()
     assert [key for key, _ in dotted(asdict(Recipe())) if f"`{key}`" not in keys] == []
     for name in optim.__all__:
         assert f"`{name}`" in api
         if not name.endswith("Error"):
-            arguments = set(inspect.signature(getattr(optim, name)).parameters) - {
-                "params",
-                "options",
-            }
+            signature = inspect.signature(getattr(optim, name))
+            arguments = set(signature.parameters) - {"params", "options"}
             assert [argument for argument in arguments if f"`{argument}" not in api] == []
 
 
