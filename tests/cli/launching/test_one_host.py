@@ -1,4 +1,5 @@
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -6,7 +7,8 @@ import sys
 import psutil
 import pytest
 
-from tests.commands import FEDCONS, ROOT, TORCHRUN, shell, stand_ins, wait_until
+from tests.cli.launching import slurm
+from tests.commands import FEDCONS, ROOT, TORCHRUN, stand_ins, wait_until
 
 
 def free_port():
@@ -48,18 +50,51 @@ def test_one_agents_mistake_stops_both(tmp_path, word, message):
         assert process.returncode == 2
 
 
-def test_the_slurm_script_with_stand_ins_for_slurm(tmp_path):
-    scripts = {
-        "scontrol": "echo 127.0.0.1; echo 127.0.0.1",
-        "srun": 'shift 3; SLURM_NODEID=1 "$@" & SLURM_NODEID=0 "$@" && wait $!',
-    }
-    job = {
-        "SLURM_JOB_NODELIST": "n[1-2]",
-        "SLURM_JOB_NUM_NODES": "2",
-        "SLURM_SUBMIT_DIR": str(ROOT),
-    }
-    job |= {"SLURM_JOB_ID": str(os.getpid()), "PYTHON": sys.executable}
-    options = {"env": stand_ins(tmp_path, scripts) | job, "cwd": tmp_path}
-    printed = shell(ROOT / "launch/slurm.sh", "train", "breast_cancer", **options).out
-    assert printed.count("converged: ppcm") == 2
+@pytest.fixture
+def sbatch(tmp_path):
+    """Submits launch/slurm.sh to the stand-ins for Slurm, for two nodes."""
+    environment = stand_ins(tmp_path, slurm.PROGRAMS) | {"PYTHON": sys.executable}
+    jobs = []
+
+    def submit(*arguments, options=()):
+        script = ROOT / "launch/slurm.sh"
+        jobs.append(slurm.Job(["--nodes=2", *options], script, arguments, tmp_path, environment))
+        return jobs[-1]
+
+    yield submit
+    for job in jobs:
+        job.cancel()
+
+
+def test_the_slurm_script_with_stand_ins_for_slurm(sbatch, tmp_path):
+    job = sbatch("train", "breast_cancer", options=["--cpus-per-task=2"])
+    assert job.batch_shell.wait(120) == 0, job.printed
+    assert [(task.node, task.cpus) for task in job.tasks] == [(0, 2), (1, 2)]
+    assert job.printed.count("converged: ppcm") == 2
     assert len(list(tmp_path.glob("logs/*/model.json"))) == 1
+
+
+@pytest.mark.parametrize("reaches_children", [False, True])
+def test_the_slurm_script_takes_a_checkpoint_before_the_time_limit(
+    sbatch, train, command, tmp_path, reaches_children
+):
+    """No checkpoint is due by steps or by the clock, so only the signal can leave one."""
+    keys = "breast_cancer", "agents=2", "stop.tol=0", "checkpoint.steps=0", "checkpoint.seconds=0"
+    job = sbatch("train", *keys, "stop.max_steps=1000000", "out=out", "resume=true")
+    wait_until(lambda: job.batch_shell.poll() is not None or list(tmp_path.glob("out/tensorboard")))
+    assert job.batch_shell.poll() is None, job.printed
+    assert not list(tmp_path.glob("out/checkpoints/*/step-*.pt"))
+
+    seconds_left = job.warn_of_time_limit(reaches_children)
+    assert job.batch_shell.wait(seconds_left) == 128 + signal.SIGTERM, job.printed
+    checkpoints = list(tmp_path.glob("out/checkpoints/agent-?/step-*.pt"))
+    assert len(checkpoints) == 2, job.printed
+    first, second = checkpoints
+    assert first.name == second.name
+    step = int(first.stem.removeprefix("step-"))
+    assert job.printed.count(f"stopped with a checkpoint at step {step:,};") == 2
+
+    further = f"stop.max_steps={step + 5}"
+    resumed = command("train", *keys, further, "out=out", "resume=true", status=3)
+    assert f"from step {step:,}" in resumed.out
+    assert (tmp_path / "out/model.json").read_bytes() == train(*keys, further, status=3).bits
