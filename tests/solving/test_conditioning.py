@@ -1,4 +1,6 @@
-"""Shifting or scaling a column gives the reference answer, or a status other than converged."""
+"""Shifting or scaling a column gives the reference answer, except in the cases named here."""
+
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -31,6 +33,56 @@ PENALTIES = {
     "bounds": (0, 0, [-0.2, 0.6]),
     "all": (0.02, 0.02, [-0.2, 0.6]),
 }
+
+
+class Column(NamedTuple):
+    """What is done to the first column, and whether the rows are then given as a sparse matrix."""
+
+    shift: float
+    scale: float
+    is_sparse: bool
+
+
+SHIFTED, TINY, HUGE = Column(1e9, 1, True), Column(0, 1e-6, False), Column(0, 1e6, False)
+EXTREMES = [SHIFTED, TINY, HUGE]
+#: The extremes at which a method does not converge in its 300 steps, by model and penalty.
+OUT_OF_STEPS = {
+    ("dpmm", "hinge", "l1"): [SHIFTED, HUGE],
+    ("dpmm", "hinge", "bounds"): [SHIFTED],
+    ("lbfgs", "softmax", "l1"): [HUGE],
+    ("lbfgs", "softmax", "all"): [HUGE],
+    ("gradient_tracking", "linear", "l2"): [TINY],
+    ("gradient_tracking", "logistic", "none"): EXTREMES,
+    ("gradient_tracking", "logistic", "l2"): [HUGE],
+    ("gradient_tracking", "logistic", "l1"): [SHIFTED, HUGE],
+    ("gradient_tracking", "logistic", "bounds"): [HUGE],
+    ("gradient_tracking", "logistic", "all"): [HUGE],
+    ("gradient_tracking", "softmax", "none"): EXTREMES,
+    ("gradient_tracking", "softmax", "l2"): EXTREMES,
+    ("gradient_tracking", "softmax", "l1"): EXTREMES,
+    ("gradient_tracking", "softmax", "bounds"): EXTREMES,
+    ("gradient_tracking", "softmax", "all"): [HUGE],
+    ("gradient_tracking", "poisson", "l2"): [TINY],
+    ("gradient_tracking", "squared hinge", "none"): EXTREMES,
+    ("gradient_tracking", "squared hinge", "l2"): EXTREMES,
+    ("gradient_tracking", "squared hinge", "l1"): [SHIFTED, HUGE],
+    ("gradient_tracking", "squared hinge", "bounds"): [HUGE],
+    ("gradient_tracking", "squared hinge", "all"): [HUGE],
+}
+
+
+def expected_statuses(method, model, penalty, column):
+    """How a fit must end. One that converges must also have the reference answer."""
+    if model == "hinge" and method == "lbfgs":
+        return {"stalled", "max_steps"}  # rounding decides when its line search gives up at a kink
+    if model == "hinge" and method in ("ppcm", "extend_music", "gradient_tracking"):
+        return {"max_steps"}  # they need a smooth loss
+    slow_at = OUT_OF_STEPS.get((method, model, penalty), [])
+    if column in slow_at:
+        return {"max_steps"}
+    if slow_at and column not in EXTREMES:
+        return {"converged", "max_steps"}  # between the extremes, it may be on either side
+    return {"converged"}
 
 
 def fit(model, x, y, method="auto", steps=2000):
@@ -76,7 +128,8 @@ def check(model, penalty, shift, scale, is_sparse, methods):
     best, w, b = reference(case, PENALTIES[penalty], scale)
     wanted = x @ w.value + b.value
     for name, found in zip(methods, spawn(agent, 2)[0], strict=True):
-        assert found.status == "converged" or name != "auto", found.reason
+        expected = expected_statuses(name, model, penalty, Column(shift, scale, is_sparse))
+        assert found.status in expected, f"{name}, shift {shift}, scale {scale}: {found.reason}"
         if found.status != "converged":
             continue
         scores = changed @ found.weights.T + found.intercepts
@@ -104,7 +157,7 @@ def test_a_shifted_or_scaled_column(model, penalty, shift, scale, is_sparse, met
 @pytest.mark.parametrize("penalty", PENALTIES)
 @pytest.mark.parametrize("model", MODELS)
 def test_every_model_penalty_and_method_at_the_extremes(model, penalty):
-    for shift, scale, is_sparse in [(1e9, 1, True), (0, 1e-6, False), (0, 1e6, False)]:
+    for shift, scale, is_sparse in EXTREMES:
         check(model, penalty, shift, scale, is_sparse, ["auto", *EXACT])
 
 
