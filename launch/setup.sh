@@ -11,6 +11,8 @@ install() {
     [[ -f $stamp && $(<"$stamp") == "$wanted" ]] && return
     echo "installing launch/$1 into $venv" >&2
     local pip=("$venv/bin/python" -m pip install --quiet --disable-pip-version-check)
+    # The tests import a small part of what is installed for them, and Python compiles just that.
+    [[ $1 == requirements.txt ]] || pip+=(--no-compile)
     # torch goes first, so that nothing else picks its version. A CPU build that is there stays.
     "${pip[@]}" "$(grep '^torch==' "$root/launch/$pins")" >&2
     "${pip[@]}" -r "$root/launch/$pins" -r "$root/launch/$1" >&2

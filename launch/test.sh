@@ -14,6 +14,7 @@ fi
 source "$(dirname "$0")/setup.sh"
 [[ -z ${FEDCONS_TEST_DATA:-} ]] || FEDCONS_TEST_DATA=$(cd "$FEDCONS_TEST_DATA" && pwd)
 cd "$root"
+unset PYTHONDONTWRITEBYTECODE  # or each of the many processes would compile its imports again
 if [[ $pins == requirements.txt ]]; then
     install requirements-test.txt
     ruff check .
@@ -21,5 +22,4 @@ if [[ $pins == requirements.txt ]]; then
     lint-imports --no-logo
     mypy
 fi
-python -m compileall -q fedcons  # or each of the many processes would compile it again
 pytest --numprocesses 2 --dist worksteal "$@"
