@@ -1,3 +1,4 @@
+import gc
 import os
 import re
 import sys
@@ -14,9 +15,44 @@ from tests.commands import Ran
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
 
+#: What many tests' agents would otherwise each import for themselves, after the fork.
+PRELOADED = [
+    "fedcons.cli.check",
+    "fedcons.cli.compare",
+    "fedcons.cli.launching.site",
+    "fedcons.cli.main",
+    "fedcons.cli.train",
+    "fedcons.data.formula.design",
+    "fedcons.training.in_memory",
+    "matplotlib.backends.backend_agg",
+    "matplotlib.figure",
+    "multiprocessing.popen_forkserver",
+    "pyarrow.pandas_compat",
+    "pytest",  # its rewritten asserts need it
+    "sklearn.datasets",
+    "torch._dynamo",
+    "torch.utils.serialization",
+]
+
 
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run what tests/slow.txt lists")
+
+
+def pytest_configure():
+    # Otherwise each forked agent starts OpenBLAS's threads, which spin, and then uses only one.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """What collection imports stays to the end, so the garbage collector need never walk it."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def pytest_collection_modifyitems(config, items):
@@ -31,7 +67,7 @@ def pytest_collection_modifyitems(config, items):
 @pytest.fixture(scope="session", autouse=True)
 def _warm_agents():
     """One preloaded server for all tests, and test code sent by value so agents skip CVXPY."""
-    warm_up(["fedcons.cli.train", "torch._dynamo", "sklearn.datasets", "matplotlib.figure"])
+    warm_up(PRELOADED)
     for name, module in list(sys.modules.items()):
         if name.startswith("tests."):
             cloudpickle.register_pickle_by_value(module)
