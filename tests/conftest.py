@@ -2,6 +2,7 @@ import gc
 import os
 import re
 import sys
+from importlib import import_module
 from pathlib import Path
 
 import cloudpickle
@@ -11,6 +12,7 @@ from hypothesis import settings
 from fedcons.cli.main import run
 from fedcons.network.spawn import warm_up
 from tests.commands import Ran
+from tests.sharing import CALLERS, SharedAgents
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
@@ -39,7 +41,8 @@ def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run what tests/slow.txt lists")
 
 
-def pytest_configure():
+def pytest_configure(config):
+    config.addinivalue_line("markers", "fresh_agents: new processes, even under shared_agents")
     # Otherwise each forked agent starts OpenBLAS's threads, which spin, and then uses only one.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
@@ -71,6 +74,26 @@ def _warm_agents():
     for name, module in list(sys.modules.items()):
         if name.startswith("tests."):
             cloudpickle.register_pickle_by_value(module)
+
+
+@pytest.fixture(scope="module")
+def _agents_of_this_module():
+    agents = SharedAgents()
+    yield agents
+    agents.end()
+
+
+@pytest.fixture
+def shared_agents(_agents_of_this_module, monkeypatch, request):
+    """`spawn`, the estimators and the commands reuse the agents of this module's earlier tests.
+
+    Mark a test `fresh_agents` if it is about faults or how processes start and end, or if it
+    changes an agent's environment or modules.
+    """
+    if request.node.get_closest_marker("fresh_agents"):
+        return
+    for module in [import_module(name) for name in CALLERS]:
+        monkeypatch.setattr(module, "run_agents", _agents_of_this_module.run_agents)
 
 
 @pytest.fixture(scope="session")

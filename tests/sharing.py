@@ -1,0 +1,178 @@
+"""Agent processes that serve one test after another, since starting them is most of a small run.
+
+They are real agents: fedcons starts them, and they talk over gloo. Only the function that they
+run changes from one call to the next. The `shared_agents` fixture puts them behind `spawn`, the
+estimators and the commands.
+
+An exception is not caught here. It ends the agents as it would end fresh ones, fedcons raises it
+in the test, and the next call starts new agents.
+"""
+
+import contextlib
+import os
+import pickle
+import signal
+import stat
+import sys
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from multiprocessing import Pipe
+from multiprocessing.connection import Connection, wait
+from multiprocessing.reduction import DupFd, recv_handle, send_handle
+
+import cloudpickle
+
+from fedcons.network.spawn import run_agents
+
+#: The modules that call `run_agents`, each by its own import of the name.
+CALLERS = ["fedcons.network.spawn", "fedcons.cli.launching.here", "fedcons.training.in_memory"]
+#: The descriptors of standard output and error, which pytest points elsewhere for each test.
+STREAMS = (1, 2)
+#: Seconds that an agent which has finished waits for the others, before it leaves after all.
+PATIENCE = 2
+#: Seconds after which agents that have not met again are taken to be stuck.
+MEETING_TIMEOUT = 10
+
+
+def serve(handle):
+    """An agent's life: run each function that the test process sends, until it hangs up."""
+    with Connection(handle.detach()) as tests:
+        while True:
+            try:
+                request = tests.recv_bytes()
+            except EOFError:
+                return
+            for stream in STREAMS:
+                current = recv_handle(tests)
+                os.dup2(current, stream)
+                os.close(current)
+            folder, function, arguments = pickle.loads(request)
+            with as_if_fresh(folder):
+                reply = cloudpickle.dumps(function(*arguments))
+            tests.send_bytes(reply)
+
+
+@contextlib.contextmanager
+def as_if_fresh(folder):
+    """Set up what a new process would have, and then undo what its exit would."""
+    import numpy as np
+    import torch
+
+    os.chdir(folder)
+    torch.seed()
+    np.random.seed()
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+    with warnings.catch_warnings():
+        yield
+    for number, handler in handlers.items():
+        signal.signal(number, handler)
+    sys.stdout.flush()
+    sys.stderr.flush()
+    unlock_run_folders()
+
+
+def unlock_run_folders():
+    """An agent locks its run's folder through a descriptor that it never closes."""
+    for descriptor in map(int, os.listdir("/dev/fd")):
+        with contextlib.suppress(OSError):  # the listing's own descriptor is closed by now
+            if stat.S_ISDIR(os.fstat(descriptor).st_mode):
+                os.close(descriptor)
+
+
+def meet_again():
+    """Fails or hangs unless the agents are still in step, on links that work."""
+    from fedcons.network.exchange import open_network
+
+    open_network().barrier()
+
+
+class Group:
+    """A number of agents in `serve`, which one long call of `run_agents` watches over."""
+
+    def __init__(self, size):
+        self.processes = []
+        self._connections = []
+        handles = []
+        for _ in range(size):
+            ours, theirs = Pipe()
+            self._connections.append(ours)
+            with theirs:
+                handles.append((DupFd(theirs.fileno()),))
+        self._thread = ThreadPoolExecutor(1)
+        self._run = self._thread.submit(run_agents, serve, handles, self.processes.extend)
+
+    def call(self, function, arguments):
+        """Run `function(*arguments[i])` on agent i, and return the results by rank."""
+        self._send(function, arguments)
+        results = {}
+        while pending := [each for each in self._connections if each not in results]:
+            anyone_waits = any(not finished.closed for finished in results)
+            ready = wait(pending, PATIENCE if anyone_waits else None)
+            if not ready:
+                # The rest may be waiting for these in vain, which they learn only if these leave.
+                for finished in results:
+                    finished.close()
+            for connection in ready:
+                try:
+                    results[connection] = pickle.loads(connection.recv_bytes())
+                except (EOFError, ConnectionError):
+                    self._raise_failure()
+        return [results[connection] for connection in self._connections]
+
+    def _send(self, function, arguments):
+        for connection, own in zip(self._connections, arguments, strict=True):
+            with contextlib.suppress(ConnectionError):  # `call` finds out why the agent has gone
+                connection.send_bytes(cloudpickle.dumps((os.getcwd(), function, own)))
+                for stream in STREAMS:
+                    send_handle(connection, stream, None)
+
+    def _raise_failure(self):
+        """An agent has ended, so wait until `run_agents` knows whose error to raise."""
+        self._run.result()
+        raise AssertionError("an agent left without a result or an error")
+
+    def is_sound(self):
+        """Whether the last call left the agents fit for another, even if it caught a fault."""
+        if any(connection.closed for connection in self._connections):
+            return False
+        try:
+            self._send(meet_again, [()] * len(self._connections))
+            for connection in self._connections:
+                if not connection.poll(MEETING_TIMEOUT):
+                    return False
+                connection.recv_bytes()
+        except (EOFError, ConnectionError):
+            return False
+        return True
+
+    def end(self):
+        for process in self.processes:
+            process.kill()
+        for connection in self._connections:
+            connection.close()
+        self._thread.shutdown()
+
+
+class SharedAgents:
+    """Keeps an idle `Group` of each size that has been asked for."""
+
+    def __init__(self):
+        self._idle = {}
+
+    def run_agents(self, fn, arguments, started=None):
+        """Stands in for the function of this name. No signal is passed on to shared agents."""
+        size = len(arguments)
+        group = self._idle.pop(size, None) or Group(size)
+        try:
+            results = group.call(fn, arguments)
+            if group.is_sound():
+                self._idle[size] = group
+            return results
+        finally:
+            if size not in self._idle:
+                group.end()
+
+    def end(self):
+        while self._idle:
+            _, group = self._idle.popitem()
+            group.end()

@@ -1,0 +1,44 @@
+"""Shared agents end a call as fresh ones would, and no test inherits another's fault."""
+
+import os
+
+import pytest
+import torch.distributed as dist
+
+from fedcons import AgentLostError, spawn
+from fedcons.network.exchange import open_network
+
+pytestmark = pytest.mark.usefixtures("shared_agents")
+
+
+def pids_after_a_barrier():
+    def agent():
+        open_network().barrier()
+        return os.getpid()
+
+    return spawn(agent, 2)
+
+
+def test_the_same_processes_serve_each_call():
+    pids = pids_after_a_barrier()
+    assert len({os.getpid(), *pids}) == 3
+    assert pids_after_a_barrier() == pids
+
+
+def test_an_error_is_raised_and_the_agents_are_replaced():
+    before = pids_after_a_barrier()
+    with pytest.raises(ZeroDivisionError):
+        spawn(lambda: 1 / dist.get_rank(), 2)
+    assert set(before).isdisjoint(pids_after_a_barrier())
+
+
+def test_an_agent_that_returns_too_soon_is_missed_and_the_agents_are_replaced():
+    def agent():
+        network = open_network()
+        if network.rank == 1:
+            with pytest.raises(AgentLostError):
+                network.barrier()
+
+    before = pids_after_a_barrier()
+    spawn(agent, 2)
+    assert set(before).isdisjoint(pids_after_a_barrier())
