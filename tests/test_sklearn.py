@@ -19,6 +19,8 @@ from fedcons import InputError, spawn
 from fedcons.sklearn import LinearRegression, LinearSVC, LogisticRegression, PoissonRegressor
 from tests.commands import shell
 
+pytestmark = pytest.mark.usefixtures("shared_agents")
+
 EXACT = {"solver": "newton-cholesky", "tol": 1e-12}
 # In scikit-learn 1.5 that solver is one-vs-rest, and l1_ratio needs a penalty to match.
 OLD = sklearn.__version__.startswith("1.5.")

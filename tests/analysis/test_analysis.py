@@ -12,6 +12,8 @@ from sklearn.preprocessing import StandardScaler
 
 from tests.commands import prepared
 
+pytestmark = pytest.mark.usefixtures("shared_agents")
+
 FAMILIES = {"logistic": sm.families.Binomial(), "poisson": sm.families.Poisson()}
 
 

@@ -11,6 +11,8 @@ from formulaic import model_matrix
 from fedcons import InputError
 from tests.analysis.test_analysis import save
 
+pytestmark = pytest.mark.usefixtures("shared_agents")
+
 EXACT = "model.l2=0", "model.inference=true"
 SITES = "data.files=site*.csv"
 FAMILIES = {

@@ -12,7 +12,10 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from tests.commands import FEDCONS, ROOT, TORCHRUN, shell
 
+pytestmark = pytest.mark.usefixtures("shared_agents")
 
+
+@pytest.mark.fresh_agents
 def test_the_same_bits_again_under_torchrun_and_from_the_saved_recipe(train, heart, tmp_path):
     first = train(*heart, "optimizer.name=ppcm")
     assert train(first.folder / "recipe.yaml").bits == first.bits
@@ -83,6 +86,7 @@ def test_one_agent_and_a_ring_of_two(train, agents):
     assert train("breast_cancer", f"agents={agents}").model.coefficients == pytest.approx(wanted)
 
 
+@pytest.mark.fresh_agents
 def test_a_run_is_never_overwritten(train, command, tmp_path, monkeypatch):
     run = train("data.dataset=iris")
     before = run.bits

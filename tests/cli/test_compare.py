@@ -17,6 +17,8 @@ from fedcons.recipe.reading import shipped
 from tests.commands import TORCHRUN, shell
 from tests.optim.problems import solve_exactly
 
+pytestmark = pytest.mark.usefixtures("shared_agents")
+
 FOUR = ["ppcm", "wagm", "extend_music", "dpmm"]
 
 

@@ -9,6 +9,8 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from tests.commands import ROOT, distance, pooled_scores, prepared
 
+pytestmark = pytest.mark.usefixtures("shared_agents")
+
 CASES = ROOT / "tests/cases"
 
 

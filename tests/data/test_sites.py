@@ -15,6 +15,8 @@ from fedcons.cli.launching.here import act
 from fedcons.recipe.reading import load_job
 from fedcons.saved.run_folder import Seat
 
+pytestmark = pytest.mark.usefixtures("shared_agents")
+
 
 def site(seed, rows=40):
     rng = np.random.default_rng(seed)
@@ -109,6 +111,7 @@ def watched_agent(*words):
 
 
 @pytest.mark.parametrize("name", ["ppcm", "newton"])
+@pytest.mark.fresh_agents
 def test_agents_open_their_own_file_and_talk_to_neighbours_only(command, name):
     save(sites=5)
     for agent, (error, files, peers, _) in enumerate(
@@ -118,6 +121,7 @@ def test_agents_open_their_own_file_and_talk_to_neighbours_only(command, name):
         assert set() < peers <= {(agent - 1) % 5, (agent + 1) % 5}
 
 
+@pytest.mark.fresh_agents
 def test_other_sites_learn_who_failed_and_no_cell(command):
     save(cell("age", "Schmidt"))
     errors, _, _, sent = zip(*spawn(watched_agent, 3), strict=True)
@@ -126,6 +130,7 @@ def test_other_sites_learn_who_failed_and_no_cell(command):
     assert b"Schmidt" not in b"".join(sent)
 
 
+@pytest.mark.fresh_agents
 def test_names_and_rare_levels_stay_at_home(command, capfd):
     def change(frame):
         frame.loc[:1, "ward"], frame.loc[2:9, "ward"] = "isolation", "maternity"

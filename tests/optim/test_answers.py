@@ -16,6 +16,8 @@ from tests.optim.problems import (
     solve,
 )
 
+pytestmark = pytest.mark.usefixtures("shared_agents")
+
 EXACT = [name for name, method in SHARED.items() if method.exact]
 INEXACT = [name for name in SHARED if name not in EXACT]
 

@@ -9,6 +9,8 @@ import torch.distributed as dist
 from fedcons import ConvergenceError, InputError, optim, spawn
 from tests.optim.problems import solve_exactly
 
+pytestmark = pytest.mark.usefixtures("shared_agents")
+
 
 def finish(optimizer, loss, max_steps):
     def closure():

@@ -7,6 +7,8 @@ import torch.distributed as dist
 
 from fedcons import ConvergenceError, optim, spawn
 
+pytestmark = pytest.mark.usefixtures("shared_agents")
+
 N, D, STEPS = 5, 4, 12
 EDGES = [[0, 1], [1, 2], [2, 3], [3, 4], [1, 3]]
 ADJACENT = np.zeros((N, N))

@@ -12,6 +12,8 @@ from torch import nn
 from fedcons import AgentLostError, DivergedError, InputError, optim, spawn
 from tests.optim.problems import AGENTS, CASES, SHARED, build
 
+pytestmark = pytest.mark.usefixtures("shared_agents")
+
 ORDINARY = ["PPCM", "WAGM", "ExtendMUSIC"]
 
 
@@ -241,6 +243,7 @@ def test_a_loss_that_is_not_finite_is_reported_and_not_spread(name):
     assert finite
 
 
+@pytest.mark.fresh_agents
 def test_an_agent_that_raises_in_its_closure_is_named():
     def agent():
         x = torch.ones(1, requires_grad=True)

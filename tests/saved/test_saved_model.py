@@ -10,6 +10,8 @@ import torch
 import fedcons
 from tests.commands import shell
 
+pytestmark = pytest.mark.usefixtures("shared_agents")
+
 
 @pytest.fixture
 def frame(tmp_path):

@@ -17,6 +17,8 @@ from fedcons.training.in_memory import Part, Plan, train_shard
 from tests.commands import distance
 from tests.optim.problems import SHARED, Case, formulate, pooled, solve_exactly
 
+pytestmark = pytest.mark.usefixtures("shared_agents")
+
 EXACT = [method.label for method in SHARED.values() if method.exact]
 MODELS = {
     "linear": ("linear", 2),

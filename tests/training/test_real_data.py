@@ -11,6 +11,8 @@ from sklearn import datasets, metrics
 from tests.commands import distance, heart_frame, pooled_scores, prepared
 from tests.optim.problems import solve_exactly
 
+pytestmark = pytest.mark.usefixtures("shared_agents")
+
 PPCM = "optimizer.name=ppcm"
 
 

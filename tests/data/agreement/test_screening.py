@@ -6,6 +6,8 @@ import pytest
 
 from tests.commands import ROOT
 
+pytestmark = pytest.mark.usefixtures("shared_agents")
+
 
 def blamed(run):
     return {(w["agent"], w["column"]) for w in run.result["warnings"] if w["agent"] is not None}

@@ -16,6 +16,8 @@ from fedcons.data.read import read_file
 from fedcons.data.table import Reading
 from tests.commands import heart_frame
 
+pytestmark = pytest.mark.usefixtures("shared_agents")
+
 FORMS = st.fixed_dictionaries(
     {
         "separator": st.sampled_from(",;\t| "),

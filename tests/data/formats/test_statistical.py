@@ -13,6 +13,8 @@ from fedcons.data.read import read_file
 from fedcons.data.table import Reading
 from tests.commands import ROOT
 
+pytestmark = pytest.mark.usefixtures("shared_agents")
+
 FRAME = pd.DataFrame(
     {"sex": [1.0, 2, 2, np.nan], "kg": [61.5, 999, 80, 70], "pain": [1.0, 2, 5, 5]}
 )

@@ -10,6 +10,8 @@ from fedcons.network.exchange import Network
 from fedcons.optim.exact.extrapolation import Mixing
 from tests.optim.problems import AGENTS, CASES, build
 
+pytestmark = pytest.mark.usefixtures("shared_agents")
+
 
 def iterate(step, start, steps):
     mixing, network, states = Mixing(), Network(None), [np.array([start], dtype=float)]
