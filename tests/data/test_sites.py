@@ -12,6 +12,7 @@ import torch.distributed as dist
 
 from fedcons import InputError, spawn
 from fedcons.cli.launching.here import act
+from fedcons.network.gloo.link import GlooLink
 from fedcons.recipe.reading import load_job
 from fedcons.saved.run_folder import Seat
 
@@ -82,15 +83,16 @@ def test_a_refusal_is_one_message_that_names_the_cause(train, fault):
 
 def watched_agent(*words):
     """Its error, the files that it opened, its peers, and all the bytes that it sent."""
-    opened, peers, sent, isend = set(), set(), [], dist.isend
+    opened, peers, sent, post = set(), set(), [], GlooLink.post
     sys.addaudithook(lambda event, args: event == "open" and opened.add(str(args[0])))
 
-    def watched(tensor, peer, *options):
-        peers.add(peer)
-        sent.append(tensor.numpy().tobytes())
-        return isend(tensor, peer, *options)
+    def watched(link, what, outgoing, incoming):
+        if outgoing is not None:
+            peers.add(link._peer)  # noqa: SLF001
+            sent.append(outgoing.row.tobytes())
+        return post(link, what, outgoing, incoming)
 
-    dist.isend, error = watched, None
+    GlooLink.post, error = watched, None
     for collective in (
         "all_reduce",
         "all_gather",
@@ -99,6 +101,7 @@ def watched_agent(*words):
         "gather",
         "barrier",
         "send",
+        "isend",
     ):
         setattr(dist, collective, None)
     try:
@@ -127,6 +130,7 @@ def test_other_sites_learn_who_failed_and_no_cell(command):
     errors, _, _, sent = zip(*spawn(watched_agent, 3), strict=True)
     assert all(error.startswith("agent 1: site1.csv, line 7") for error in errors)
     assert ["Schmidt" in error for error in errors] == [False, True, False]
+    assert all(sent)
     assert b"Schmidt" not in b"".join(sent)
 
 
