@@ -11,7 +11,7 @@ from fedcons.optim.base import Optimizer, Options
 from fedcons.optim.exact.curvature import NEVER
 from fedcons.optim.exact.iteration import Iteration, Setup
 from fedcons.optim.exact.pooled import PooledIteration
-from fedcons.optim.numerics.descent import Memory, Path, Point
+from fedcons.optim.numerics.descent import Memory, Point, SearchPath
 from fedcons.optim.numerics.metric import Metric, metric_of
 from fedcons.optim.numerics.optimality import Verdict, norm, ratio
 
@@ -29,15 +29,15 @@ class _LBFGSIteration(PooledIteration):
     history_size: int
     patience = 2000
     _known: tuple[np.ndarray, Metric] | None = field(default=None, init=False)
-    _ahead: Path | None = field(default=None, init=False)
+    _ahead: SearchPath | None = field(default=None, init=False)
 
     def reset(self) -> None:
         super().reset()
         fresh = _State(self.tol, Memory(self.history_size), scheduled=self.steps + 64)
-        self.state = self.keep("lbfgs", fresh)
-        self.forget()
+        self.state = self.register_state("lbfgs", fresh)
+        self.drop_caches()
 
-    def forget(self) -> None:
+    def drop_caches(self) -> None:
         self._known = self._ahead = None
 
     def local_curvature(self, x: np.ndarray) -> np.ndarray | None:
@@ -47,12 +47,12 @@ class _LBFGSIteration(PooledIteration):
         self.state.due = NEVER if problem.quadratic else max(4, 3 * self.steps)
         local = problem.curvature(x)
         # Only a closed form's whole Hessian is sent, since its verification needs that anyway.
-        return local if problem.form or local.ndim == 1 else local.diagonal()
+        return local if problem.closed_form or local.ndim == 1 else local.diagonal()
 
     def _guess(self) -> Metric | None:
         curvature = self.pooled.curvature
         if curvature.size and (self._known is None or self._known[0] is not curvature):
-            self._known = curvature, metric_of(self.problem.firm(curvature))
+            self._known = curvature, metric_of(self.problem.definite_curvature(curvature))
         return self._known[1] if curvature.size and self._known else None
 
     def step(self, at: Point) -> None:
@@ -63,7 +63,7 @@ class _LBFGSIteration(PooledIteration):
             trial = None  # at a kink, steps of rounding size would succeed for ever
         stuck = trial is None and not s.memory.moves
         if trial is None:
-            s.memory.forget()
+            s.memory.clear()
         else:
             s.memory.remember(at, trial)
             self.move_to(trial)
@@ -83,13 +83,13 @@ class _LBFGSIteration(PooledIteration):
     def verify(self, at: Point) -> Verdict:
         problem, curvature = self.problem, self.pooled.curvature
         if not problem.smooth:
-            return self.judge.mean_of(at.x)
-        if problem.form is None or problem.wide:
+            return self.verifier.mean_of(at.x)
+        if problem.closed_form is None or problem.wide:
             scales = np.asarray(g.matrix) if problem.quadratic and (g := self._guess()) else None
-            return self.judge.by_conjugate_gradients(at, scales=scales)
+            return self.verifier.by_conjugate_gradients(at, scales=scales)
         if problem.quadratic and curvature.ndim == 2:
-            return self.judge.by_newton(at, curvature)
-        return self.judge.at_shared(at.x)
+            return self.verifier.by_newton(at, curvature)
+        return self.verifier.at_common_point(at.x)
 
 
 class LBFGS(Optimizer):

@@ -36,7 +36,7 @@ class _State:
 class _NewtonIteration(PooledIteration):
     def reset(self) -> None:
         super().reset()
-        self.state = self.keep("newton", _State())
+        self.state = self.register_state("newton", _State())
         if self.problem.parameters.size > MAX_PARAMETERS:
             raise InputError(
                 f"Newton takes at most {MAX_PARAMETERS:,} parameters, "
@@ -45,15 +45,15 @@ class _NewtonIteration(PooledIteration):
 
     @property
     def surface(self) -> Problem:
-        s, form = self.state, self.problem.kinked
+        s, form = self.state, self.problem.nonsmooth_form
         return (
-            replace(self.problem, form=form.envelope(s.duals, s.stiffness))
+            replace(self.problem, closed_form=form.envelope(s.duals, s.stiffness))
             if form
             else self.problem
         )
 
     def local_curvature(self, x: np.ndarray) -> np.ndarray | None:
-        if self.problem.kinked:
+        if self.problem.nonsmooth_form:
             return self.surface.curvature(x, dense=True)
         unchanged = self.problem.quadratic or self.state.error < 1e-5
         if self.pooled.curvature.size and unchanged and not self.state.renew:
@@ -63,11 +63,11 @@ class _NewtonIteration(PooledIteration):
     def _aim(self, at: Point) -> np.ndarray:
         """Where the Newton step leads. If it is short enough, the run has converged."""
         s, problem = self.state, self.problem
-        verdict = self.judge.by_newton(at, self.pooled.curvature)
+        verdict = self.verifier.by_newton(at, self.pooled.curvature)
         s.target, s.error = verdict.x, verdict.error
         if self.tol and verdict.error <= self.tol:
-            if problem.form is None:  # a closure's curvature is not to be taken on trust
-                verdict = self.judge.by_conjugate_gradients(at)
+            if problem.closed_form is None:  # a closure's curvature is not to be taken on trust
+                verdict = self.verifier.by_conjugate_gradients(at)
             if verdict.error <= self.tol:
                 self.accept(verdict)
         return s.target
@@ -75,8 +75,8 @@ class _NewtonIteration(PooledIteration):
     def _step_on_envelope(self, at: Point, form: ClosedForm) -> None:
         """The method of multipliers. Each envelope is minimised, and gives way to a stiffer one."""
         s, problem = self.state, self.problem
-        matrix = problem.firm(self.pooled.curvature)
-        target = Dense(matrix).step(at.x, at.gradient, problem.penalty)
+        matrix = problem.definite_curvature(self.pooled.curvature)
+        target = Dense(matrix).prox_step(at.x, at.gradient, problem.penalty)
         fall = (target - at.x) @ matrix @ (target - at.x) / max(self.progress.objective, 1e-9)
         if trial := self.search(at, towards(at.x, target)):
             self.move_to(trial)
@@ -85,7 +85,7 @@ class _NewtonIteration(PooledIteration):
         if trial and fall > 1e-3 * min(s.error, 1) and s.inner < 30:
             return None
         s.duals = form.next_duals(self.x, s.duals, s.stiffness)
-        verdict = self.judge.by_duality_gap(form, self.x, s.duals)
+        verdict = self.verifier.by_duality_gap(form, self.x, s.duals)
         if self.tol and verdict.error <= self.tol:
             return self.accept(verdict)
         self.patience = 500
@@ -94,7 +94,7 @@ class _NewtonIteration(PooledIteration):
         return self.record(verdict.error, stuck=False)
 
     def step(self, at: Point) -> None:
-        if form := self.problem.kinked:
+        if form := self.problem.nonsmooth_form:
             return self._step_on_envelope(at, form)
         return self._step_smoothly(at)
 

@@ -30,7 +30,7 @@ class CoupledBaselineIteration(CoupledIteration):
     def adapt_gamma(self, shares: np.ndarray) -> None:
         """Call it at the end of each step, with G at the new iterate."""
         if self.given_gamma is None:
-            self.tune(shares)
+            self.tune_gamma(shares)
 
 
 class CoupledBaseline(Optimizer):

@@ -85,7 +85,7 @@ class MUSIC(_Baseline):
 class _FedAvg(_MUSIC):
     def mix(self, values: np.ndarray) -> np.ndarray:
         riders = self.own_objective, self.request
-        mean, self.report = self.flood.average(self.network, values, *riders)
+        mean, self.report = self.relay.average(self.network, values, *riders)
         return mean
 
 
@@ -108,7 +108,7 @@ class _GradientTracking(GradientIteration):
 
     def reset(self) -> None:
         super().reset()
-        self._tracker = self.keep("tracker", _Tracker(np.zeros_like(self.x)))
+        self._tracker = self.register_state("tracker", _Tracker(np.zeros_like(self.x)))
 
     def step(self) -> None:
         lr, weights = self.lr(), self.network.weights

@@ -19,11 +19,11 @@ class _State:
 class _IPLUXIteration(CoupledBaselineIteration):
     def reset(self) -> None:
         super().reset()
-        self.state = self.keep("iplux", _State())
+        self.state = self.register_state("iplux", _State())
 
     def _begin(self) -> np.ndarray:
         self.x = self.problem.penalty.prox(self.x, 0.0)
-        shares, equalities = self.start(self.x), self.dual.equalities
+        shares, equalities = self.set_up_constraints(self.x), self.dual.equalities
         (curvature,) = self.network.max(Purpose.STEP, self.problem.largest_curvature(self.x))
         self.state.firmness = curvature + self.dual.steepness[equalities:].sum() or 1.0
         return np.array([*np.zeros((3, len(shares))), np.maximum(-shares, 0), shares])
@@ -53,7 +53,7 @@ class _IPLUXIteration(CoupledBaselineIteration):
         pull = self.network.weights @ self.exchange(u, residual=moved)[0] / 2
         state.rows = np.array([u + pull, z - pull / gamma, t, np.maximum(-s, q + s), s])
 
-        dual.y, self.progress.step_size = self.clip(u), float(gamma.max())
+        dual.y, self.progress.step_size = self.project_multipliers(u), float(gamma.max())
         self.adapt_gamma(shares)
 
 

@@ -16,13 +16,13 @@ class _State:
 class _PDCADMMIteration(CoupledBaselineIteration):
     def reset(self) -> None:
         super().reset()
-        self.state = self.keep("pdc", _State())
+        self.state = self.register_state("pdc", _State())
 
     def step(self) -> None:
         s, dual, x, degree = self.state, self.dual, self.x, max(1, len(self.network.neighbours))
         if s.p is None or s.middle is None:
             x = self.problem.penalty.prox(x, 0.0)
-            s.p = s.middle = np.zeros_like(self.start(x))
+            s.p = s.middle = np.zeros_like(self.set_up_constraints(x))
         gamma = self.gamma()
         own = 2 * gamma / degree
 

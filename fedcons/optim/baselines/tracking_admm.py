@@ -16,13 +16,13 @@ class _State:
 class _TrackingADMMIteration(CoupledBaselineIteration):
     def reset(self) -> None:
         super().reset()
-        self.state = self.keep("tracking", _State())
+        self.state = self.register_state("tracking", _State())
 
     def step(self) -> None:
         s, dual, x, weights = self.state, self.dual, self.x, self.network.weights / 2
         if s.tracker is None or s.shares is None:
             x = self.problem.penalty.prox(x, 0.0)
-            s.tracker = s.shares = self.start(x)
+            s.tracker = s.shares = self.set_up_constraints(x)
         gamma = self.gamma()
 
         differences, trackers = self.exchange(dual.y, s.tracker)

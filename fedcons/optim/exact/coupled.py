@@ -51,7 +51,7 @@ class CoupledIteration(NeighbourIteration):
                 raise InputError(f"{name} must be a function that returns a tensor, not {share!r}")
         super().reset()
         self.checks.patience = 1500  # constraints that cannot be met never freeze the multipliers
-        self.dual = self.keep("coupling", _Dual())
+        self.dual = self.register_state("coupling", _Dual())
 
     @property
     def multipliers(self) -> np.ndarray:
@@ -80,12 +80,12 @@ class CoupledIteration(NeighbourIteration):
 
         return shares.numpy(force=True), pull_back
 
-    def clip(self, y: np.ndarray) -> np.ndarray:
+    def project_multipliers(self, y: np.ndarray) -> np.ndarray:
         """Π: an inequality's multiplier is never negative."""
         count = self.dual.equalities
         return np.concatenate([y[:count], np.maximum(y[count:], 0)])
 
-    def start(self, x: np.ndarray) -> np.ndarray:
+    def set_up_constraints(self, x: np.ndarray) -> np.ndarray:
         """Agree on the constraints and guess γ from the slopes at x. Returns G(x)."""
         s, problem, network = self.dual, self.problem, self.network
         _, gradient = problem.evaluate(x)
@@ -126,17 +126,17 @@ class CoupledIteration(NeighbourIteration):
             value, gradient = problem.evaluate(z)
             shares, pull_back = self.linearise()
             seen[z.tobytes()] = Point(z, value, gradient), shares
-            y, away = self.clip(u + gamma * shares), z - centre
+            y, away = self.project_multipliers(u + gamma * shares), z - centre
             value += 0.5 * (y @ (y / gamma) + firmness * (away @ away))
             return Point(z, value, gradient + pull_back(y) + firmness * away)
 
         descent = Descent(augmented, problem.penalty, problem.parameters.eps)
         found = descent.quasi_newton(x, self.dual.memory, self.accuracy)
         at, shares = seen[found.x.tobytes()]
-        self.screen(at.x, at.value + shares.sum(), at.gradient)
+        self.checked_gradient(at.x, at.value + shares.sum(), at.gradient)
         return at.x, np.nan_to_num(shares, posinf=0, neginf=0)
 
-    def tune(self, shares: np.ndarray) -> None:
+    def tune_gamma(self, shares: np.ndarray) -> None:
         """Move γ towards √gap over the dual's curvature, as the iterates themselves show it.
 
         G_i is the gradient of agent i's dual function at its y, so the ratio of their changes is
@@ -153,12 +153,16 @@ class CoupledIteration(NeighbourIteration):
             factor = np.where(swings[0] > 0, np.clip(wanted / s.gamma, 1 / 5, 5), 1)
             s.gamma, s.swings = s.gamma * np.nan_to_num(factor, nan=1), np.zeros_like(now)
             s.due = max(step + 3, next_refresh(step)) if step < 500 else NEVER
-            s.memory.forget()
+            s.memory.clear()
 
     def violation(self) -> float:
         self.problem.parameters.write(self.x)
         return float(
-            np.abs(self.clip(self.network.sum(Purpose.CONSTRAINTS, self.linearise()[0])[0])).max()
+            np.abs(
+                self.project_multipliers(
+                    self.network.sum(Purpose.CONSTRAINTS, self.linearise()[0])[0]
+                )
+            ).max()
         )
 
     def verify(self) -> Verdict:
@@ -169,7 +173,7 @@ class CoupledIteration(NeighbourIteration):
         value, gradient = problem.evaluate(x)
         shares, pull_back = self.linearise()
         force = pull_back(y)
-        slope = penalty.slope(x, gradient + force)
+        slope = penalty.shortest_subgradient(x, gradient + force)
         firmness = s.gamma @ s.steepness
         if penalty.project is not None:
             slope = firmness * (x - penalty.prox(x - (gradient + force) / firmness, 1 / firmness))
@@ -185,7 +189,7 @@ class CoupledIteration(NeighbourIteration):
         )
         # Shares and gradients can all vanish at the optimum, so x's own size counts too.
         sizes = sizes + np.sqrt(s.steepness * length)
-        slack = np.abs(self.clip(y + s.gamma * total) - y) / s.gamma
+        slack = np.abs(self.project_multipliers(y + s.gamma * total) - y) / s.gamma
         scale = math.sqrt(terms + 1e-4 * firmness**2 * length)
         errors = [*map(ratio, slack, sizes), ratio(math.sqrt(slope), scale)]
         # The cost moves with the violation times the price, so hold the violation tighter.

@@ -56,7 +56,7 @@ class Curvature:
         local, pooled, self.sent = self.sent, symmetric(total / network.size, self.sent), None
         if step == 0 and local.ndim == 2:
             origin.curvature = pooled
-        pooled = problem.firm(pooled)
+        pooled = problem.definite_curvature(pooled)
         self.due = NEVER if problem.quadratic else next_refresh(max(self.due, step - 2))
         if self.pooled is not None and step > 4:
             old, new = (m if m.ndim == 1 else m.diagonal() for m in (self.pooled, pooled))

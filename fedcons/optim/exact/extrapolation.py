@@ -46,7 +46,7 @@ def _weights(gram: np.ndarray, count: int) -> np.ndarray | None:
 
 
 @dataclass
-class Mixing:
+class Extrapolation:
     #: The latest states, each a row for every part of the method's state.
     states: list[np.ndarray] = field(default_factory=list)
     #: For each of the last windows: its last move, the state after it, and the state that it left.

@@ -21,7 +21,7 @@ class GradientIteration(NeighbourIteration):
 
     def reset(self) -> None:
         super().reset()
-        self._smoothness = self.keep("smoothness", _Smoothness())
+        self._smoothness = self.register_state("smoothness", _Smoothness())
 
     def lr(self) -> np.ndarray | float:
         """The step size, as one number or one for each coordinate."""
@@ -32,7 +32,7 @@ class GradientIteration(NeighbourIteration):
         if self.steps >= known.due:
             (largest,) = self.network.max(Purpose.STEP, self.problem.largest_curvature(self.x))
             if largest > known.largest:
-                self.mixing.restart()
+                self.extrapolation.restart()
             known.largest = max(known.largest, largest) or 1.0
             known.due = NEVER if self.problem.quadratic else max(2, 2 * self.steps)
         self.progress.step_size = self.safe_step / known.largest

@@ -49,14 +49,14 @@ class Iteration:
         #: Each group's `lr`, as a scheduler may have left it.
         self.lrs = setup.lrs
         self.records: dict[str, object] = {"progress": self.progress}
-        self.origin = self.keep("origin", Origin(self.x))
+        self.origin = self.register_state("origin", Origin(self.x))
         #: What this agent asks of the others, and what all agreed on in the last step.
         self.request = self.agreed = Request.CONTINUE
         #: The iterate that the latest accepted verdict replaced.
         self.unpolished = self.x
         self.reset()
 
-    def keep(self, name: str, record: R) -> R:
+    def register_state(self, name: str, record: R) -> R:
         """Make a dataclass part of the saved state."""
         self.records[name] = record
         return record
@@ -64,10 +64,10 @@ class Iteration:
     def reset(self) -> None:
         """Create the method's state."""
 
-    def forget(self) -> None:
+    def drop_caches(self) -> None:
         """Drop whatever was derived from the state or the problem, which has been replaced."""
 
-    def moved(self) -> None:
+    def note_outside_change(self) -> None:
         """The user has changed the parameters or the problem since the last step."""
         self.progress.converged = False
 
@@ -80,7 +80,7 @@ class Iteration:
         return self.progress.steps
 
     @property
-    def judge(self) -> Judge:
+    def verifier(self) -> Judge:
         return Judge(self.problem, self.network, self.origin, self.tol)
 
     @property

@@ -8,10 +8,10 @@ from fedcons.errors import DivergedError
 from fedcons.network.late import LateSum
 from fedcons.network.purposes import Purpose
 from fedcons.optim.exact.curvature import NEVER
-from fedcons.optim.exact.extrapolation import Mixing, Weigh
+from fedcons.optim.exact.extrapolation import Extrapolation, Weigh
 from fedcons.optim.exact.iteration import Iteration
 from fedcons.optim.exact.relaxation import Relaxation
-from fedcons.optim.exact.stopping import Checks, Flood, Report, Request
+from fedcons.optim.exact.stopping import CheckSchedule, Report, Request, StatusRelay
 from fedcons.optim.numerics.optimality import Verdict
 
 
@@ -28,26 +28,29 @@ class NeighbourIteration(Iteration):
         raise NotImplementedError
 
     def reset(self) -> None:
-        self.flood = self.keep("flood", Flood())
-        self.checks = self.keep("checks", self._fresh_checks())
-        self._relaxer, self.own_objective = self.keep("relaxation", Relaxation()), math.nan
+        self.relay = self.register_state("flood", StatusRelay())
+        self.checks = self.register_state("checks", self._fresh_checks())
+        self._relaxer, self.own_objective = (
+            self.register_state("relaxation", Relaxation()),
+            math.nan,
+        )
         self.report: Report | None = None
-        self.mixing = self.keep("mixing", Mixing())
+        self.extrapolation = self.register_state("mixing", Extrapolation())
         #: The sums that travel beside the exchanges.
-        self.riders: dict[Purpose, LateSum] = {Purpose.STEP: self.mixing.products}
+        self.late_sums: dict[Purpose, LateSum] = {Purpose.STEP: self.extrapolation.products}
 
-    def _fresh_checks(self) -> Checks:
+    def _fresh_checks(self) -> CheckSchedule:
         first = self.steps + max(128, 32 * self.network.graph.tree_hops)
-        return Checks((3 if self.extrapolates else 0.3) * self.tol, scheduled=first)
+        return CheckSchedule((3 if self.extrapolates else 0.3) * self.tol, scheduled=first)
 
-    def forget(self) -> None:
-        self.flood.maxima[3] = Request.CONTINUE  # an earlier run's wish to stop is spent
+    def drop_caches(self) -> None:
+        self.relay.maxima[3] = Request.CONTINUE  # an earlier run's wish to stop is spent
 
-    def moved(self) -> None:
+    def note_outside_change(self) -> None:
         if self.progress.converged:
-            self.checks = self.keep("checks", self._fresh_checks())
-        self.mixing.set_model(self.x)
-        super().moved()
+            self.checks = self.register_state("checks", self._fresh_checks())
+        self.extrapolation.set_model(self.x)
+        super().note_outside_change()
 
     @property
     def verifies(self) -> bool:
@@ -55,7 +58,7 @@ class NeighbourIteration(Iteration):
 
     @property
     def disagreement(self) -> float:
-        return self.flood.disagreement if math.isfinite(self.flood.disagreement) else 0.0
+        return self.relay.disagreement if math.isfinite(self.relay.disagreement) else 0.0
 
     def gradient(self, x: np.ndarray) -> np.ndarray:
         """The gradient of f_i. One that is not finite is reported to all, and replaced by zero."""
@@ -64,11 +67,11 @@ class NeighbourIteration(Iteration):
         value, gradient = self.problem.evaluate(x)
         if self.origin.slope is None:
             self.origin.slope = float(np.linalg.norm(gradient))
-        return self.screen(x, value, gradient)
+        return self.checked_gradient(x, value, gradient)
 
-    def screen(self, x: np.ndarray, value: float, gradient: np.ndarray) -> np.ndarray:
+    def checked_gradient(self, x: np.ndarray, value: float, gradient: np.ndarray) -> np.ndarray:
         if not math.isfinite(value + gradient @ gradient):
-            self.flood.fault = self.network.rank + 1
+            self.relay.fault = self.network.rank + 1
             return np.zeros_like(x)
         self.own_objective = value + self.problem.penalty.value(x)
         return gradient
@@ -78,21 +81,21 @@ class NeighbourIteration(Iteration):
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each neighbour's values less this agent's, and its extras, a row per neighbour."""
         news = self.own_objective, self.request, residual, not self.verifies
-        hops = [rider.hop(self.network, why) for why, rider in self.riders.items()]
-        differences, extras, self.report = self.flood.exchange(self.network, values, extra, *news)
+        hops = [rider.hop(self.network, why) for why, rider in self.late_sums.items()]
+        differences, extras, self.report = self.relay.exchange(self.network, values, extra, *news)
         for end in hops:
             end()
         return differences, extras
 
     def extrapolate(self, weigh: Weigh, *state: np.ndarray) -> list[np.ndarray]:
         """The same state, or now and then where its latest moves are heading."""
-        return list(self.mixing.advance(self.network, np.array(state), weigh).copy())
+        return list(self.extrapolation.advance(self.network, np.array(state), weigh).copy())
 
     def extrapolate_model(self, weigh: Weigh, *rest: np.ndarray) -> list[np.ndarray]:
         """For a state that begins with the iterate, which stays in its set. Returns the rest."""
         x, *others = self.extrapolate(weigh, self.x, *rest)
         if not np.array_equal(x, self.x):
-            self.x = self.problem.penalty.nearest(x)
+            self.x = self.problem.penalty.nearest_feasible(x)
         return others
 
     def mix(self, values: np.ndarray) -> np.ndarray:
@@ -102,11 +105,11 @@ class NeighbourIteration(Iteration):
     def over_relaxation(self) -> float:
         known, before = self._relaxer, self._relaxer.latest
         if known.update(self.steps, self.progress.residual, self.network.graph.diameter) != before:
-            self.mixing.restart()
+            self.extrapolation.restart()
         return known.latest
 
     def verify(self) -> Verdict:
-        return self.judge.mean_of(self.x)
+        return self.verifier.mean_of(self.x)
 
     def advance(self) -> None:
         before = self.x
@@ -114,7 +117,7 @@ class NeighbourIteration(Iteration):
         self.step()
         overflows = self.problem.parameters.eps > 1e-10 and np.abs(self.x).max() > 1e37
         if overflows or not self.x @ self.x < 1e200:
-            self.x, self.flood.fault = before, self.network.rank + 1
+            self.x, self.relay.fault = before, self.network.rank + 1
         self.progress.steps += 1
         if self.report is not None:
             self._conclude(self.report)
@@ -122,7 +125,7 @@ class NeighbourIteration(Iteration):
     def _conclude(self, report: Report) -> None:
         progress, step = self.progress, self.steps
         progress.residual, progress.disagreement = report.residual, report.disagreement
-        progress.objective = self.flood.total / (self.network.size if self.shares_model else 1)
+        progress.objective = self.relay.total / (self.network.size if self.shares_model else 1)
         self.agreed = Request(int(report.request))
         if report.fault:
             raise DivergedError(

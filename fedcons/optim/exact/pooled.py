@@ -10,7 +10,7 @@ from fedcons.network.purposes import Purpose
 from fedcons.network.triangles import symmetric, triangle
 from fedcons.optim.exact.iteration import Iteration
 from fedcons.optim.exact.stopping import Request, stall_message
-from fedcons.optim.numerics.descent import Descent, Path, Point
+from fedcons.optim.numerics.descent import Descent, Point, SearchPath
 from fedcons.optim.numerics.problem import Problem
 
 
@@ -45,10 +45,10 @@ class PooledIteration(Iteration):
         return self.problem
 
     def reset(self) -> None:
-        self.pooled = self.keep("pooled", _Pooled(best_at=self.steps))
+        self.pooled = self.register_state("pooled", _Pooled(best_at=self.steps))
 
-    def moved(self) -> None:
-        super().moved()
+    def note_outside_change(self) -> None:
+        super().note_outside_change()
         self.reset()
 
     def evaluate(self, x: np.ndarray) -> Point:
@@ -66,7 +66,7 @@ class PooledIteration(Iteration):
         self._trial_curvature = None if local is None else symmetric(packed, local)
         return Point(peaks[2:], value, gradient)
 
-    def search(self, at: Point, path: Path) -> Point | None:
+    def search(self, at: Point, path: SearchPath) -> Point | None:
         descent = Descent(self.evaluate, self.problem.penalty, self.problem.parameters.eps)
         return descent.search(at, path)
 

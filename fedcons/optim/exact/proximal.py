@@ -31,33 +31,33 @@ class ProximalIteration(NeighbourIteration):
 
     def reset(self) -> None:
         super().reset()
-        self._local = self.keep("proximal", _State())
-        self.riders[Purpose.DERIVATIVES] = self._local.curvature.coming
+        self._local = self.register_state("proximal", _State())
+        self.late_sums[Purpose.DERIVATIVES] = self._local.curvature.coming
         self._metric: Metric | None = None
         self._hessian: Metric | None = None
 
-    def forget(self) -> None:
-        super().forget()
+    def drop_caches(self) -> None:
+        super().drop_caches()
         self._metric = self._hessian = None
 
     def verify(self) -> Verdict:
-        return self.judge.mean_of(self.x, self._local.duals)
+        return self.verifier.mean_of(self.x, self._local.duals)
 
     def metric(self) -> Metric:
         """K: 1/lr, or else the pooled curvature over √gap."""
         s, known, problem, step = self._local, self._local.curvature, self.problem, self.steps
         if (lr := self.given_lr()) is not None:
             return Diagonal(1 / problem.parameters.spread(np.maximum(lr, 1e-100)))
-        if form := problem.kinked:
+        if form := problem.nonsmooth_form:
             # As the rows on the margin settle, a sharper smoothing describes them better.
-            problem = replace(problem, form=form.sharpened(0.4 * min(max(step, 10), 500)))
+            problem = replace(problem, closed_form=form.sharpened(0.4 * min(max(step, 10), 500)))
         if problem.has_curvature:
             new = known.refresh(problem, self.network, self.x, step, self.origin)
         elif new := step >= known.due:
             self._measure_secant()
         if new:
-            s.memory.forget()
-            self.mixing.restart()
+            s.memory.clear()
+            self.extrapolation.restart()
             self._metric = self._hessian = None
         if self._metric is None:
             pooled = s.secant if known.pooled is None else known.pooled
@@ -83,8 +83,12 @@ class ProximalIteration(NeighbourIteration):
         each time, which leaves a smooth problem in w.
         """
         s, problem, local, x = self._local, self.problem, self._local.curvature.local, self.x
-        kinked, penalty = problem.kinked, problem.penalty
-        smooth = replace(problem, form=kinked.envelope(s.duals, _STIFFNESS)) if kinked else problem
+        kinked, penalty = problem.nonsmooth_form, problem.penalty
+        smooth = (
+            replace(problem, closed_form=kinked.envelope(s.duals, _STIFFNESS))
+            if kinked
+            else problem
+        )
         latest = [math.nan]
 
         def function(w: np.ndarray) -> Point:
@@ -99,7 +103,9 @@ class ProximalIteration(NeighbourIteration):
             return Dense(plus_diagonal(matrix, metric.matrix))
 
         descent = Descent(function, penalty, problem.parameters.eps)
-        if isinstance(metric, Dense) or (problem.form and not (problem.wide or problem.private)):
+        if isinstance(metric, Dense) or (
+            problem.closed_form and not (problem.wide or problem.private)
+        ):
             if self._hessian is None and problem.smooth and local is not None:
                 self._hessian = Dense(local + metric.matrix)
             inside = np.clip(x, penalty.low, penalty.high)
@@ -109,7 +115,7 @@ class ProximalIteration(NeighbourIteration):
             found = descent.quasi_newton(x, s.memory, accuracy, scales)
         if kinked:
             s.duals = kinked.next_duals(found.x, s.duals, _STIFFNESS)
-            self.screen(found.x, *problem.evaluate(found.x))
+            self.checked_gradient(found.x, *problem.evaluate(found.x))
         else:
-            self.screen(found.x, latest[0], found.gradient)
+            self.checked_gradient(found.x, latest[0], found.gradient)
         return found.x

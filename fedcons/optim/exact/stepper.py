@@ -114,12 +114,12 @@ class ExactStepper:
         if penalty_options != self._penalty_options:
             self._penalty_options = penalty_options
             iteration.problem = self._replica.problem(param_groups)
-            iteration.forget()
-            iteration.moved()
+            iteration.drop_caches()
+            iteration.note_outside_change()
         values = self._parameters.read()
         if values.tobytes() != self._written.tobytes():
             iteration.x = self._written = values
-            iteration.moved()
+            iteration.note_outside_change()
 
     def _write_iterate(self) -> None:
         """Write the iterate, which keeps its own float64 digits, to the parameters."""
@@ -148,7 +148,7 @@ class ExactStepper:
         self.iteration.x = state.unpack(snapshot["x"])
         self._write_iterate()
         self._parameters.write(state.unpack(snapshot["values"]))
-        self.iteration.forget()
+        self.iteration.drop_caches()
 
 
 def _identity(name: str, replica: Replica, parameters: Parameters) -> dict[str, object]:

@@ -34,7 +34,7 @@ class Report:
 
 
 @dataclass
-class Flood:
+class StatusRelay:
     """Running maxima that ride on the exchanges, so that all agree after `diameter` of them.
 
     The agents' mean objective rides along too, up and down the spanning tree, a few steps late.
@@ -117,7 +117,7 @@ class Flood:
 
 
 @dataclass
-class Checks:
+class CheckSchedule:
     """When to pay for a verification, and what a run of failed ones means."""
 
     threshold: float

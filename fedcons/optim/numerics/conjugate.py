@@ -7,7 +7,7 @@ import numpy as np
 Operator = Callable[[np.ndarray], np.ndarray]
 
 
-class Conjugate:
+class ConjugateGradients:
     """Solves H·step = `target`. `inverse` stands in for H⁻¹."""
 
     def __init__(self, product: Operator, inverse: Operator, target: np.ndarray) -> None:

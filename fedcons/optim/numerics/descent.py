@@ -28,10 +28,10 @@ class Point:
 
 #: How near 0 must come to the subdifferential, given how far it is at the start.
 Accuracy = Callable[[float], float]
-Path = Callable[[float], np.ndarray]
+SearchPath = Callable[[float], np.ndarray]
 
 
-def towards(x: np.ndarray, target: np.ndarray) -> Path:
+def towards(x: np.ndarray, target: np.ndarray) -> SearchPath:
     return lambda length: target if length == 1 else x + length * (target - x)
 
 
@@ -49,7 +49,7 @@ class Memory:
             self.moves = [*self.moves, move][-self.capacity :]
             self.changes = [*self.changes, change][-self.capacity :]
 
-    def forget(self) -> None:
+    def clear(self) -> None:
         self.moves, self.changes = [], []
 
     def direction(
@@ -57,7 +57,7 @@ class Memory:
     ) -> np.ndarray:
         """The two-loop recursion on free coordinates. `guess` is at the Hessian."""
         metric, kept = guess or Diagonal(1.0), slice(None) if free is None else np.flatnonzero(free)
-        inverse = metric.solve if free is None else metric.on(free).solve
+        inverse = metric.solve if free is None else metric.restricted_to(free).solve
         pairs = []
         for move, change in zip(self.moves, self.changes, strict=True):
             s, y = move[kept], change[kept]
@@ -80,12 +80,12 @@ class Memory:
         direction[kept] = q
         return direction
 
-    def path(self, at: Point, penalty: Penalty, guess: Metric | None = None) -> Path:
+    def path(self, at: Point, penalty: Penalty, guess: Metric | None = None) -> SearchPath:
         """The quasi-Newton step, bent to stay on one face of the penalty."""
         if not penalty.separable:
             direction = self.direction(at.gradient, guess, None)
             return lambda length: at.x + length * direction
-        slope = penalty.slope(at.x, at.gradient)
+        slope = penalty.shortest_subgradient(at.x, at.gradient)
         low, high = penalty.face(at.x, slope)
         direction = self.direction(slope, guess, low < high)
         return lambda length: np.clip(at.x + length * direction, low, high)
@@ -99,7 +99,7 @@ class Descent:
     penalty: Penalty
     eps: float
 
-    def search(self, at: Point, path: Path) -> Point | None:
+    def search(self, at: Point, path: SearchPath) -> Point | None:
         """The first point along path(1), path(shorter), ... that is enough lower, if any."""
         length = 1.0
         for _ in range(40):
@@ -127,7 +127,7 @@ class Descent:
             return self._projected_gradient(x, memory, accuracy)
         at, goal = self.function(np.clip(x, self.penalty.low, self.penalty.high)), None
         for _ in range(_INNER_STEPS):
-            distance = float(np.abs(self.penalty.slope(at.x, at.gradient)).max())
+            distance = float(np.abs(self.penalty.shortest_subgradient(at.x, at.gradient)).max())
             goal = accuracy(distance) if goal is None else goal
             if not distance > goal:
                 break
@@ -135,7 +135,7 @@ class Descent:
             if trial is None:
                 if not memory.moves:
                     break
-                memory.forget()
+                memory.clear()
                 continue
             before, at = at, trial
             if np.abs(at.x - before.x).max() <= 4 * self.eps * np.abs(at.x).max():
@@ -179,7 +179,7 @@ class Descent:
         at = self.function(x)
         metric, first, last = guess or hessian(x), None, math.inf
         for _ in range(_INNER_STEPS):
-            target = metric.step(at.x, at.gradient, self.penalty)
+            target = metric.prox_step(at.x, at.gradient, self.penalty)
             length = math.sqrt(abs(metric.times(target - at.x) @ (target - at.x)))
             first = length if first is None else first
             rounding = 100 * self.eps * math.sqrt(abs(metric.times(at.x) @ at.x))

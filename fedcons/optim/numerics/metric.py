@@ -23,10 +23,12 @@ class Diagonal:
     def solve(self, v: np.ndarray) -> np.ndarray:
         return v / self.matrix
 
-    def on(self, free: np.ndarray) -> "Diagonal":
+    def restricted_to(self, free: np.ndarray) -> "Diagonal":
         return Diagonal(np.broadcast_to(self.matrix, free.shape)[free])
 
-    def step(self, x: np.ndarray, g: np.ndarray, penalty: Penalty, r: float = 1.0) -> np.ndarray:
+    def prox_step(
+        self, x: np.ndarray, g: np.ndarray, penalty: Penalty, r: float = 1.0
+    ) -> np.ndarray:
         """argmin over z of g·z + (r/2)|z − x|² + penalty(z), in this metric."""
         length = 1 / (r * self.matrix)
         return penalty.prox(x - length * g, length)
@@ -54,7 +56,9 @@ class Dense:
     def solve(self, v: np.ndarray) -> np.ndarray:
         return linalg.lapack.dpotrs(self._factor, v, lower=True)[0]
 
-    def step(self, x: np.ndarray, g: np.ndarray, penalty: Penalty, r: float = 1.0) -> np.ndarray:
+    def prox_step(
+        self, x: np.ndarray, g: np.ndarray, penalty: Penalty, r: float = 1.0
+    ) -> np.ndarray:
         """argmin over z of g·z + (r/2)|z − x|² + penalty(z), in this metric.
 
         With a penalty this is a small QP. Projected Newton steps from x solve it exactly, in one
@@ -64,7 +68,7 @@ class Dense:
             return x - self.solve(g) / r
         z, solved_on = np.clip(x, penalty.low, penalty.high), None
         for _ in range(100 + len(x)):
-            slope = penalty.slope(z, g + r * self.times(z - x))
+            slope = penalty.shortest_subgradient(z, g + r * self.times(z - x))
             low, high = penalty.face(z, slope)
             free = low < high
             if not free.any() or (solved_on is not None and not (free & ~solved_on).any()):
@@ -89,7 +93,7 @@ class Dense:
             z, solved_on = trial, free if first_wall > 1 else None
         return z
 
-    def on(self, free: np.ndarray) -> "Dense":
+    def restricted_to(self, free: np.ndarray) -> "Dense":
         """The metric of some of the coordinates."""
         if self._reduced is None or self._reduced[0] != free.tobytes():
             self._reduced = free.tobytes(), Dense(self.matrix[np.ix_(free, free)])
@@ -98,7 +102,7 @@ class Dense:
     def _solve_on(self, free: np.ndarray, v: np.ndarray) -> np.ndarray:
         solution = np.zeros_like(v)
         if free.any():
-            solution[free] = self.on(free).solve(v[free])
+            solution[free] = self.restricted_to(free).solve(v[free])
         return solution
 
 
@@ -113,7 +117,7 @@ def plus_diagonal(matrix: np.ndarray, diagonal: np.ndarray | float) -> np.ndarra
     return matrix + (np.eye(len(matrix)) * diagonal if matrix.ndim == 2 else diagonal)
 
 
-def definite(matrix: np.ndarray, penalty: Penalty) -> tuple[np.ndarray, np.ndarray | None]:
+def make_definite(matrix: np.ndarray, penalty: Penalty) -> tuple[np.ndarray, np.ndarray | None]:
     """A curvature with its flat directions made firm, and those directions as columns.
 
     Collinear columns leave directions where rounding would send the iterates wandering. They get

@@ -12,9 +12,9 @@ from fedcons.errors import NoOptimumError
 from fedcons.network.exchange import Network
 from fedcons.network.purposes import Purpose
 from fedcons.network.triangles import symmetric, triangle
-from fedcons.optim.numerics.conjugate import Conjugate
+from fedcons.optim.numerics.conjugate import ConjugateGradients
 from fedcons.optim.numerics.descent import Point
-from fedcons.optim.numerics.metric import Dense, definite, metric_of, plus_diagonal
+from fedcons.optim.numerics.metric import Dense, make_definite, metric_of, plus_diagonal
 from fedcons.optim.numerics.problem import ClosedForm, Problem
 
 _CG_STEPS = 200
@@ -97,8 +97,8 @@ class Judge:
         objective = at.value + penalty.value(at.x)
         if not (at.finite and np.isfinite(hessian).all()):
             return Verdict(at.x, math.inf, math.nan)
-        matrix, flat = definite(full, penalty)
-        target = Dense(matrix).step(at.x, at.gradient, penalty)
+        matrix, flat = make_definite(full, penalty)
+        target = Dense(matrix).prox_step(at.x, at.gradient, penalty)
         step, errors = target - at.x, []
         first = hessian if origin.curvature is None else origin.curvature
         # The Hessian alone would overlook rows that the model is sure of.
@@ -106,9 +106,9 @@ class Judge:
             scale = _yardstick(_length(matrix, at.x), _length(matrix, at.x - origin.x), at.value)
             errors.append(ratio(_length(matrix, step), scale))
         if flat is not None:  # the step cannot show a slope along these, so nothing may be left
-            left = penalty.slope(target, at.gradient + full @ step)
+            left = penalty.shortest_subgradient(target, at.gradient + full @ step)
             errors.append(0.01 * ratio(norm(left @ flat), scale))
-        if problem.may_escape:
+        if problem.may_lack_optimum:
             flattened = _length(full, step) < 1e-4 * _length(first, step)
             if (flattened and errors[1] > 1e-5) or _has_run_off(problem, at.x, full, first):
                 raise NoOptimumError
@@ -120,15 +120,15 @@ class Judge:
         x = np.clip(network.mean(Purpose.MODEL, own)[0], problem.penalty.low, problem.penalty.high)
         if problem.private or problem.closure is None:
             return self._by_stationarity(own, x)
-        if form := problem.kinked:
+        if form := problem.nonsmooth_form:
             return self.by_duality_gap(form, x, duals)
-        return self.at_shared(x)
+        return self.at_common_point(x)
 
-    def at_shared(self, x: np.ndarray) -> Verdict:
+    def at_common_point(self, x: np.ndarray) -> Verdict:
         """Judge a smooth problem at a point that all agents have."""
         problem, network, origin = self.problem, self.network, self.origin
         value, gradient = problem.evaluate(x)
-        if problem.form is None or problem.wide:
+        if problem.closed_form is None or problem.wide:
             return self.by_conjugate_gradients(
                 Point(x, *network.mean(Purpose.DERIVATIVES, value, gradient)), gradient
             )
@@ -154,10 +154,10 @@ class Judge:
         problem, origin, x = self.problem, self.origin, at.x
         if not at.finite:
             return Verdict(x, math.inf, math.nan)
-        if problem.may_escape and abs(at.value) < 1e-12:
+        if problem.may_lack_optimum and abs(at.value) < 1e-12:
             raise NoOptimumError
         bent, slope_scale = problem.curvature_product(x, x), 0.0
-        if problem.form is None:
+        if problem.closed_form is None:
             slope_scale = _gradient_scale(
                 problem, x, problem.evaluate(x)[1] if own is None else own
             )
@@ -167,17 +167,17 @@ class Judge:
         sums = x @ bent, travelled, slope_scale, triangle(local)
         size, travelled, slope_scale, packed = self.network.mean(Purpose.DERIVATIVES, *sums)
         if local.size:
-            scales = problem.firm(symmetric(packed, local))
+            scales = problem.definite_curvature(symmetric(packed, local))
         at, solver, free = self._newton_system(at, scales)
         x, scale = at.x, _yardstick(math.sqrt(abs(size)), math.sqrt(abs(travelled)), at.value)
         # A kink in a closure's loss looks like endless curvature, so its gradient must vanish too.
         error = floor = (
-            0 if problem.form else _LENIENCE * ratio(norm(solver.remainder), slope_scale)
+            0 if problem.closed_form else _LENIENCE * ratio(norm(solver.remainder), slope_scale)
         )
         # What is left could all lie in the weakest direction. The promise is 100 times tol.
         unseen = (
             0.0
-            if scales is None or not problem.form
+            if scales is None or not problem.closed_form
             else ratio(0.01, scale * self._weakest(scales, free))
         )
 
@@ -186,15 +186,15 @@ class Judge:
 
         while solver.left > 1e-4 * solver.first or hidden() > self.tol:
             stiff = ratio(math.sqrt(solver.energy), scale)
-            hopeless = (stiff if problem.may_escape else error) > 1e3 * self.tol
+            hopeless = (stiff if problem.may_lack_optimum else error) > 1e3 * self.tol
             if hopeless or solver.steps >= min(_CG_STEPS, 2 * len(x)):
                 break
             if not solver.advance():  # flat or concave: only the gradient can tell
-                error = max(error, 0 if problem.form is None else math.inf)
+                error = max(error, 0 if problem.closed_form is None else math.inf)
                 break
             plain = _LENIENCE * ratio(norm(solver.step), norm(x)) * (size > 1e-12 * abs(at.value))
             error = max(floor, ratio(math.sqrt(solver.energy), scale), plain if plain > 0 else 0)
-        if problem.may_escape:
+        if problem.may_lack_optimum:
             error = max(error, _LENIENCE * self._in_scores(solver.step, solver.energy, scale))
             if error <= self.tol:
                 self._require_held(x, scales, free, scale)
@@ -207,28 +207,32 @@ class Judge:
 
     def _solver(
         self, x: np.ndarray, scales: np.ndarray | None, free: np.ndarray, target: np.ndarray
-    ) -> Conjugate:
+    ) -> ConjugateGradients:
         metric = metric_of(1.0 if scales is None else scales)
-        return Conjugate(
+        return ConjugateGradients(
             lambda v: self._product(x, v) * free, lambda v: metric.solve(v) * free, target
         )
 
     def _newton_system(
         self, at: Point, scales: np.ndarray | None
-    ) -> tuple[Point, Conjugate, np.ndarray]:
+    ) -> tuple[Point, ConjugateGradients, np.ndarray]:
         """One pooled prox step first puts values that rounding left near a kink exactly on it."""
         problem, penalty, free = self.problem, self.problem.penalty, np.ones(len(at.x), dtype=bool)
         if penalty.separable:
             stiffness = self._largest_curvature(at.x) if scales is None else scales
-            stepped = metric_of(stiffness).step(at.x, at.gradient, penalty)
+            stepped = metric_of(stiffness).prox_step(at.x, at.gradient, penalty)
             kink = (stepped <= penalty.low) | (stepped >= penalty.high)
             kink |= (stepped == 0) & (penalty.l1 > 0)
             if (snapped := np.where(kink, stepped, at.x)).tobytes() != at.x.tobytes():
                 at = Point(
                     snapped, *self.network.mean(Purpose.DERIVATIVES, *problem.evaluate(snapped))
                 )
-            free = np.less(*penalty.face(at.x, penalty.slope(at.x, at.gradient)))
-        return at, self._solver(at.x, scales, free, -penalty.slope(at.x, at.gradient)), free
+            free = np.less(*penalty.face(at.x, penalty.shortest_subgradient(at.x, at.gradient)))
+        return (
+            at,
+            self._solver(at.x, scales, free, -penalty.shortest_subgradient(at.x, at.gradient)),
+            free,
+        )
 
     def _largest_curvature(self, x: np.ndarray) -> float:
         return self.network.max(Purpose.STEP, self.problem.largest_curvature(x))[0] or 1.0
@@ -294,7 +298,7 @@ class Judge:
         )
         reach = 1 + np.abs(x).max()
         firmness = np.maximum(decay, 1e-200)
-        z = np.clip(penalty.shrink(-slope / firmness, 1 / firmness), x - reach, x + reach)
+        z = np.clip(penalty.separable_prox(-slope / firmness, 1 / firmness), x - reach, x + reach)
         fall = -(slope + decay * (x + z) / 2) @ (z - x) - penalty.change(x, z)
         objective = loss + 0.5 * (decay * x) @ x + penalty.value(x)
         return Verdict(x, ratio(max(loss - below + fall, 0), max(objective, 1e-9)), objective)

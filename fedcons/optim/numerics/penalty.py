@@ -25,7 +25,7 @@ class Penalty:
         """value(z) − value(x), without cancellation."""
         return float(self.l1 @ (np.abs(z) - np.abs(x))) if self.separable else 0.0
 
-    def shrink(self, v: np.ndarray, step: np.ndarray | float) -> np.ndarray:
+    def separable_prox(self, v: np.ndarray, step: np.ndarray | float) -> np.ndarray:
         """The prox of L1 and the bounds alone."""
         if not self.separable:
             return v
@@ -36,14 +36,14 @@ class Penalty:
         if not self.active:
             return v
         if self.project is None:
-            z = self.shrink(v, step)
+            z = self.separable_prox(v, step)
         elif not self.separable:
             z = self.project(v)
         else:
             # Dykstra's alternation gives the prox of a sum from the two proxes.
             normal = np.zeros_like(v)
             for _ in range(_DYKSTRA_ROUNDS):
-                z = self.shrink(v - normal, step)
+                z = self.separable_prox(v - normal, step)
                 inside = self.project(z + normal)
                 normal += z - inside
                 if np.abs(z - inside).max() <= 1e-14 * np.abs(v).max():
@@ -52,13 +52,13 @@ class Penalty:
         self.witness = z, (v - z) / step
         return z
 
-    def nearest(self, v: np.ndarray) -> np.ndarray:
+    def nearest_feasible(self, v: np.ndarray) -> np.ndarray:
         """The nearest point at which the penalty is finite."""
         witness = self.witness
         v, self.witness = self.prox(v, 0.0), witness
         return v
 
-    def slope(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    def shortest_subgradient(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """The shortest vector in gradient + ∂penalty(x), which is zero only at a minimum."""
         if not self.separable:
             return gradient

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from fedcons.errors import InputError
-from fedcons.optim.numerics.metric import definite, plus_diagonal
+from fedcons.optim.numerics.metric import make_definite, plus_diagonal
 from fedcons.optim.numerics.parameters import Parameters
 from fedcons.optim.numerics.penalty import Penalty
 
@@ -51,37 +51,42 @@ class Problem:
     private: bool
     offered_curvature: Closure | None
     closure: Closure | None = None
-    form: ClosedForm | None = None
+    closed_form: ClosedForm | None = None
     #: What the closure returned first in this step.
     first_loss: torch.Tensor | float | None = None
 
     def use(self, closure: Closure | None) -> None:
         if closure is not self.closure:
-            self.closure, self.form = closure, closure if isinstance(closure, ClosedForm) else None
+            self.closure, self.closed_form = (
+                closure,
+                closure if isinstance(closure, ClosedForm) else None,
+            )
         self.first_loss = None
 
     @property
     def has_curvature(self) -> bool:
-        return not self.private and (self.form is not None or self.offered_curvature is not None)
+        return not self.private and (
+            self.closed_form is not None or self.offered_curvature is not None
+        )
 
     @property
     def quadratic(self) -> bool:
-        return self.form is not None and self.form.quadratic
+        return self.closed_form is not None and self.closed_form.quadratic
 
     @property
-    def kinked(self) -> ClosedForm | None:
+    def nonsmooth_form(self) -> ClosedForm | None:
         """The closed form, if it is not smooth."""
-        return None if self.form is None or self.form.smooth else self.form
+        return None if self.closed_form is None or self.closed_form.smooth else self.closed_form
 
     @property
     def smooth(self) -> bool:
-        return self.kinked is None
+        return self.nonsmooth_form is None
 
     @property
-    def may_escape(self) -> bool:
+    def may_lack_optimum(self) -> bool:
         """The loss can fall for ever, and no penalty holds it back."""
         unpenalised = not (self.decay.any() or self.penalty.l1.any())
-        return self.form is not None and self.form.can_escape and unpenalised
+        return self.closed_form is not None and self.closed_form.can_escape and unpenalised
 
     @property
     def wide(self) -> bool:
@@ -90,8 +95,8 @@ class Problem:
     def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         """The value and gradient of f_i less its penalty. Without a closure, `.grad` as it is."""
         loss: torch.Tensor | float
-        if self.form is not None:
-            loss, gradient = self.form.evaluate(x)
+        if self.closed_form is not None:
+            loss, gradient = self.closed_form.evaluate(x)
         elif self.closure is None:
             loss, gradient = 0.0, self.parameters.gradient()
         else:
@@ -113,8 +118,10 @@ class Problem:
         self, x: np.ndarray, dense: bool = False, diagonal: bool = False, exact: bool = False
     ) -> np.ndarray:
         """The scaled loss's Hessian, or its diagonal for a wide model, without the decay."""
-        if self.form is not None:
-            return self.scale * self.form.curvature(x, diagonal or (self.wide and not dense), exact)
+        if self.closed_form is not None:
+            return self.scale * self.closed_form.curvature(
+                x, diagonal or (self.wide and not dense), exact
+            )
         size = len(x)
         if self.offered_curvature is None:
             columns = np.array([self.curvature_product(x, unit) for unit in np.eye(size)])
@@ -129,14 +136,17 @@ class Problem:
             )
         return self.scale * (np.diag(offered) if dense and offered.ndim == 1 else offered)
 
-    def firm(self, curvature: np.ndarray) -> np.ndarray:
+    def definite_curvature(self, curvature: np.ndarray) -> np.ndarray:
         """The loss's curvature with the decay added, made definite."""
-        return definite(plus_diagonal(curvature, self.decay), self.penalty)[0]
+        return make_definite(plus_diagonal(curvature, self.decay), self.penalty)[0]
 
     def curvature_product(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
         """The Hessian of f_i times `direction`; by central differences for a plain closure."""
-        if self.form is not None:
-            return self.scale * self.form.curvature_product(x, direction) + self.decay * direction
+        if self.closed_form is not None:
+            return (
+                self.scale * self.closed_form.curvature_product(x, direction)
+                + self.decay * direction
+            )
         if not (length := np.linalg.norm(direction)):
             return direction
         reach = self.parameters.eps ** (1 / 3) * (np.linalg.norm(x) or 1.0) / length

@@ -7,14 +7,14 @@ import torch.distributed as dist
 
 from fedcons import optim, spawn
 from fedcons.network.exchange import Network
-from fedcons.optim.exact.extrapolation import Mixing
+from fedcons.optim.exact.extrapolation import Extrapolation
 from tests.optim.problems import AGENTS, CASES, build
 
 pytestmark = pytest.mark.usefixtures("shared_agents")
 
 
 def iterate(step, start, steps):
-    mixing, network, states = Mixing(), Network(None), [np.array([start], dtype=float)]
+    mixing, network, states = Extrapolation(), Network(None), [np.array([start], dtype=float)]
     for _ in range(steps):
         states.append(mixing.advance(network, step(states[-1]), lambda move: move))
     return np.array(states)[:, 0]

@@ -27,13 +27,13 @@ class _State:
 
 
 @dataclass(eq=False)
-class _Either(NeighbourIteration):
+class _DPMMIteration(NeighbourIteration):
     beta: float | None
     epsilon: str | float
 
     def reset(self) -> None:
         super().reset()
-        self.state = self.keep("dpmm", _State())
+        self.state = self.register_state("dpmm", _State())
 
     def accuracy(self, start: float) -> float:
         if isinstance(self.epsilon, str):
@@ -49,7 +49,7 @@ class _Either(NeighbourIteration):
 
 
 @dataclass(eq=False)
-class CoupledDPMM(_Either, CoupledIteration):
+class CoupledDPMM(_DPMMIteration, CoupledIteration):
     alpha: float | None
     theta: float
 
@@ -57,22 +57,22 @@ class CoupledDPMM(_Either, CoupledIteration):
         s, dual, x, lr = self.state, self.dual, self.x, self.given_lr()
         if s.lam is None or s.y is None or s.centre is None:
             s.centre = x = self.problem.penalty.prox(x, 0.0)
-            s.y = s.lam = np.zeros_like(self.start(x))
+            s.y = s.lam = np.zeros_like(self.set_up_constraints(x))
         gamma = dual.gamma if lr is None else np.full_like(s.y, lr[0])
 
         u = s.y - gamma * s.lam
         found, shares = self.minimise(x, u, gamma, s.centre, self.alpha)
-        dual.y = self.clip(u + gamma * shares)
+        dual.y = self.project_multipliers(u + gamma * shares)
         spread = self.spread(dual.y, float(np.linalg.norm(found - x) / (np.linalg.norm(x) or 1)))
         s.centre = s.centre + self.theta * (found - s.centre)
         s.lam, s.y = s.lam + spread / gamma, dual.y - spread
 
         self.x, self.progress.step_size = found, float(gamma.max())
         if lr is None:
-            self.tune(shares)
+            self.tune_gamma(shares)
 
 
-class SharedModelDPMM(_Either, ProximalIteration):
+class SharedModelDPMM(_DPMMIteration, ProximalIteration):
     """The same on the dual, with a matrix K for 1/γ."""
 
     extrapolates = True

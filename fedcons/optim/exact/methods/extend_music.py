@@ -26,7 +26,9 @@ class PublishedExtendMUSIC(GradientIteration):
 
     def reset(self) -> None:
         super().reset()
-        self.state = self.keep("extend_music", _State(np.zeros_like(self.x), np.zeros_like(self.x)))
+        self.state = self.register_state(
+            "extend_music", _State(np.zeros_like(self.x), np.zeros_like(self.x))
+        )
 
     def step(self) -> None:
         s, lr, gradient = self.state, self.lr(), self.gradient(self.x)
@@ -46,7 +48,7 @@ class CorrectedExtendMUSIC(PublishedExtendMUSIC):
         gradient = self.gradient(self.x)
         direction, s.previous = (gradient + s.previous - s.correction) / 2, gradient
         if metric:
-            self.x = v = metric.step(self.x, direction, self.problem.penalty, 0.5)
+            self.x = v = metric.prox_step(self.x, direction, self.problem.penalty, 0.5)
         else:
             self.x = v = self.descend(self.x, direction, 2 * lr)
 
@@ -80,7 +82,7 @@ class CorrectedExtendMUSIC(PublishedExtendMUSIC):
                     Purpose.STEP, self._relative(known.local, known.pooled)
                 )
                 s.stiffness = 3 * max(1, largest)
-                self.mixing.restart()
+                self.extrapolation.restart()
             self._metric = metric_of(s.stiffness * known.pooled)
         self.progress.step_size = 1 / s.stiffness
         return self._metric

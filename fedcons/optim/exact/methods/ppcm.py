@@ -40,7 +40,7 @@ class _State:
 
 
 @dataclass(eq=False)
-class _Shared(NeighbourIteration):
+class _PPCMIteration(NeighbourIteration):
     """What the three forms below have in common."""
 
     #: The γ that multiplies the optimal step length, or None for the unit length.
@@ -48,7 +48,7 @@ class _Shared(NeighbourIteration):
 
     def reset(self) -> None:
         super().reset()
-        self.state = self.keep("ppcm", _State(np.zeros_like(self.x)))
+        self.state = self.register_state("ppcm", _State(np.zeros_like(self.x)))
         self.degree = max(1, len(self.network.neighbours))
 
     def predict(
@@ -61,17 +61,17 @@ class _Shared(NeighbourIteration):
         s, x, problem = self.state, self.x, self.problem
         force = gradient - s.mu
         for _ in range(200):
-            predictor = metric.step(x, force, problem.penalty, s.r)
+            predictor = metric.prox_step(x, force, problem.penalty, s.r)
             value, predicted = problem.evaluate(predictor)
             move, change = x - predictor, gradient - predicted
             distance = metric.times(move) @ move
-            if not distance > noise or self.flood.fault:
+            if not distance > noise or self.relay.fault:
                 break
             t = math.sqrt(abs(change @ slack.solve(change)) / distance) / s.r
             if t <= ETA and math.isfinite(value):
-                return predictor, self.screen(predictor, value, predicted), t
+                return predictor, self.checked_gradient(predictor, value, predicted), t
             s.r *= 1.5 * max(1, min(t, leap)) if math.isfinite(t + value) else 10
-        return predictor, self.screen(predictor, value, predicted), math.nan
+        return predictor, self.checked_gradient(predictor, value, predicted), math.nan
 
     def optimal_length(
         self, gamma: float, metric: Metric, move: np.ndarray, xi: np.ndarray, dual: float
@@ -86,7 +86,7 @@ class _Shared(NeighbourIteration):
 
 
 @dataclass(eq=False)
-class PublishedPPCM(_Shared):
+class PublishedPPCM(_PPCMIteration):
     """The paper's iteration, in which each agent has a multiplier λ."""
 
     first_version: bool
@@ -115,7 +115,7 @@ class PublishedPPCM(_Shared):
         if self.relaxation:
             xi, dual = gradient - predicted + mu - s.mu, change @ change / dual_step
             length = self.optimal_length(self.relaxation, identity, x - predictor, xi, dual)
-        self.x = identity.step(x, predicted - mu, self.problem.penalty, s.r / length)
+        self.x = identity.prox_step(x, predicted - mu, self.problem.penalty, s.r / length)
         s.lam, s.mu = s.lam + length * change, s.mu + length * (mu - s.mu)
 
         units = (1, 1) if self.first_version else (math.sqrt(s.r), 1 / math.sqrt(dual_step))
@@ -126,7 +126,7 @@ class PublishedPPCM(_Shared):
             s.r *= t / 0.7
 
 
-class AdaptivePPCM(_Shared):
+class AdaptivePPCM(_PPCMIteration):
     """Multipliers on the edges, and metrics that follow the curvature."""
 
     _metrics = _IDENTITIES
@@ -134,7 +134,7 @@ class AdaptivePPCM(_Shared):
 
     def reset(self) -> None:
         super().reset()
-        self.riders[Purpose.DERIVATIVES] = self.state.curvature.coming
+        self.late_sums[Purpose.DERIVATIVES] = self.state.curvature.coming
 
     def step(self) -> None:
         s, x = self.state, self.x
@@ -154,7 +154,7 @@ class AdaptivePPCM(_Shared):
             xi = gradient - predicted + change
             edges = 0.5 * weights @ (shared.times(differences) * differences).sum(axis=1)
             length = self.optimal_length(self.relaxation, local, x - predictor, xi, edges)
-        self.x = local.step(x, predicted - s.mu - change, self.problem.penalty, s.r / length)
+        self.x = local.prox_step(x, predicted - s.mu - change, self.problem.penalty, s.r / length)
         s.mu = s.mu + length * change
 
         self.progress.step_size = length / s.r
@@ -165,7 +165,7 @@ class AdaptivePPCM(_Shared):
             return np.array([s.r * local.times(move[0]), 3 * shared.solve(move[1]) / s.r])
 
         if not self.relaxation:
-            self.mixing.disturbed |= s.r != r
+            self.extrapolation.disturbed |= s.r != r
             s.mu = self.extrapolate_model(weigh, s.mu)[0]
 
     def _current_metrics(self) -> _Metrics:
@@ -175,7 +175,7 @@ class AdaptivePPCM(_Shared):
         new = self.problem.has_curvature and known.refresh(*at)
         if new:
             s.r, self._metrics = 1.0, _IDENTITIES
-            self.mixing.restart()
+            self.extrapolation.restart()
         if self._metrics is _IDENTITIES and known.pooled is not None and known.local is not None:
             shared = known.pooled / math.sqrt(self.network.graph.gap)
             slack = 1.5 * known.local + 0.15 * shared
@@ -185,7 +185,7 @@ class AdaptivePPCM(_Shared):
         return self._metrics
 
 
-class FixedStepPPCM(_Shared):
+class FixedStepPPCM(_PPCMIteration):
     """r = 1/lr for each group, and no test."""
 
     def step(self) -> None:
