@@ -86,7 +86,7 @@ class _LBFGSIteration(PooledIteration):
             return self.verifier.mean_of(at.x)
         if problem.closed_form is None or problem.wide:
             scales = np.asarray(g.matrix) if problem.quadratic and (g := self._guess()) else None
-            return self.verifier.by_conjugate_gradients(at, scales=scales)
+            return self.verifier.by_conjugate_gradients(at, preconditioner=scales)
         if problem.quadratic and curvature.ndim == 2:
             return self.verifier.by_newton(at, curvature)
         return self.verifier.at_common_point(at.x)

@@ -8,26 +8,36 @@ Operator = Callable[[np.ndarray], np.ndarray]
 
 
 class ConjugateGradients:
-    """Solves H·step = `target`. `inverse` stands in for H⁻¹."""
+    """Solves H·solution = target, one step at a time, so that the caller decides when to stop."""
 
-    def __init__(self, product: Operator, inverse: Operator, target: np.ndarray) -> None:
-        self._product, self._inverse, self.remainder = product, inverse, target
-        self._direction, self.step, self.steps = inverse(target), np.zeros_like(target), 0
-        #: The remainder's squared length in `inverse`, at the start and now.
-        self.first = self.left = float(target @ self._direction)
-        #: step·H·step.
+    def __init__(self, product: Operator, precondition: Operator, target: np.ndarray) -> None:
+        """`product` multiplies a vector by H, and `precondition` by a stand-in for H⁻¹."""
+        self._product = product
+        self._precondition = precondition
+        self._direction = precondition(target)
+        self.steps = 0
+        self.solution = np.zeros_like(target)
+        #: target − H·solution.
+        self.residual = target
+        #: The residual's squared length in the preconditioner's norm, now and at the start.
+        self.squared_residual = float(target @ self._direction)
+        self.first_squared_residual = self.squared_residual
+        #: solution·H·solution.
         self.energy = 0.0
 
     def advance(self) -> bool:
-        """False if H is flat or concave along the next direction."""
-        product, self.steps = self._product(self._direction), self.steps + 1
-        if not (bend := float(self._direction @ product)) > 0:
+        """Take a step. Return False instead if H is flat or concave along the next direction."""
+        product = self._product(self._direction)
+        self.steps += 1
+        curvature = float(self._direction @ product)
+        if not curvature > 0:
             return False
-        length, before = self.left / bend, self.left
-        self.step = self.step + length * self._direction
-        self.energy += length * before
-        self.remainder = self.remainder - length * product
-        smoothed = self._inverse(self.remainder)
-        self.left = abs(float(self.remainder @ smoothed))
-        self._direction = smoothed + self.left / before * self._direction
+        squared_before = self.squared_residual
+        length = squared_before / curvature
+        self.solution = self.solution + length * self._direction
+        self.energy += length * squared_before
+        self.residual = self.residual - length * product
+        preconditioned = self._precondition(self.residual)
+        self.squared_residual = abs(float(self.residual @ preconditioned))
+        self._direction = preconditioned + self.squared_residual / squared_before * self._direction
         return True

@@ -1,6 +1,10 @@
-"""Positive definite metrics, and the proximal step in each."""
+"""Positive definite metrics, and the proximal step in each.
+
+Wherever a function here takes a matrix, a vector stands for the diagonal matrix of its values.
+"""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -8,7 +12,9 @@ from scipy import linalg
 from fedcons.optim.numerics.penalty import Penalty
 
 #: Eigenvalues of a unit-diagonal matrix below this share of the largest are rounding noise.
-_NULL = 2e-14
+_NOISE = 2e-14
+#: A unit-diagonal matrix is safely definite if its Cholesky factor's diagonal is above this.
+_SAFE_PIVOT = 1e-5
 
 
 class Diagonal:
@@ -24,26 +30,33 @@ class Diagonal:
         return v / self.matrix
 
     def restricted_to(self, free: np.ndarray) -> "Diagonal":
+        """Return the metric of the coordinates at which `free` is true."""
         return Diagonal(np.broadcast_to(self.matrix, free.shape)[free])
 
     def prox_step(
         self, x: np.ndarray, g: np.ndarray, penalty: Penalty, r: float = 1.0
     ) -> np.ndarray:
-        """argmin over z of g·z + (r/2)|z − x|² + penalty(z), in this metric."""
+        """Return the z that minimises g·z + (r/2)|z − x|² + penalty(z), in this metric."""
         length = 1 / (r * self.matrix)
         return penalty.prox(x - length * g, length)
 
 
 class Dense:
+    """A metric with a full symmetric matrix. That is factorised once, so it must not change."""
+
     def __init__(self, matrix: np.ndarray) -> None:
         self.matrix = matrix
-        self._reduced: tuple[bytes, Dense] | None = None
+        #: The latest restriction, under its mask's bytes. The same one is usually asked for next.
+        self._restrictions: dict[bytes, Dense] = {}
 
     @cached_property
-    def _factor(self) -> np.ndarray:
-        matrix, jitter = self.matrix, 0.0
+    def _cholesky_factor(self) -> np.ndarray:
+        """The factor of the matrix, whose diagonal is raised by as little as makes that work."""
+        shifted = self.matrix
+        jitter = 0.0
         while jitter < 10:
-            shifted = plus_diagonal(matrix, jitter * matrix.diagonal()) if jitter else matrix
+            if jitter:
+                shifted = plus_diagonal(self.matrix, jitter * self.matrix.diagonal())
             factor, failed = linalg.lapack.dpotrf(shifted, lower=True)
             if not failed:
                 return factor
@@ -54,56 +67,67 @@ class Dense:
         return v @ self.matrix
 
     def solve(self, v: np.ndarray) -> np.ndarray:
-        return linalg.lapack.dpotrs(self._factor, v, lower=True)[0]
+        solution, _ = linalg.lapack.dpotrs(self._cholesky_factor, v, lower=True)
+        return solution
+
+    def restricted_to(self, free: np.ndarray) -> "Dense":
+        """Return the metric of the coordinates at which `free` is true."""
+        key = free.tobytes()
+        if key not in self._restrictions:
+            self._restrictions = {key: Dense(self.matrix[np.ix_(free, free)])}
+        return self._restrictions[key]
 
     def prox_step(
         self, x: np.ndarray, g: np.ndarray, penalty: Penalty, r: float = 1.0
     ) -> np.ndarray:
-        """argmin over z of g·z + (r/2)|z − x|² + penalty(z), in this metric.
+        """Return the z that minimises g·z + (r/2)|z − x|² + penalty(z), in this metric.
 
         With a penalty this is a small QP. Projected Newton steps from x solve it exactly, in one
         step once the zeros and the active bounds have settled.
         """
         if not penalty.active:
             return x - self.solve(g) / r
-        z, solved_on = np.clip(x, penalty.low, penalty.high), None
+        z = np.clip(x, penalty.low, penalty.high)
+        optimal_on = np.zeros(len(x), dtype=bool)  # the coordinates over which z is the minimum
         for _ in range(100 + len(x)):
             slope = penalty.shortest_subgradient(z, g + r * self.times(z - x))
             low, high = penalty.face(z, slope)
             free = low < high
-            if not free.any() or (solved_on is not None and not (free & ~solved_on).any()):
+            if not (free & ~optimal_on).any():
                 break
-            while True:
-                direction = self._solve_on(free, -slope / r)
-                blocked = ((z <= low) & (direction < 0)) | ((z >= high) & (direction > 0))
-                if not blocked.any():
-                    break
-                free &= ~blocked
+            direction, free = self._feasible_direction(-slope / r, free, z <= low, z >= high)
             if not slope @ direction < 0:
                 break
+
+            # Halve the step until it descends, which it must do up to the face's nearest edge.
             room = np.where(direction > 0, high - z, low - z)[free] / direction[free]
-            first_wall = room[room > 0].min(initial=np.inf) * (1 + 1e-12)
+            nearest_edge = room[room > 0].min(initial=np.inf) * (1 + 1e-12)
             length = 1.0
             while True:
                 trial = np.clip(z + length * direction, low, high)
                 move = trial - z
-                if length <= first_wall or slope @ move + r / 2 * (self.times(move) @ move) < 0:
+                if length <= nearest_edge or slope @ move + r / 2 * (self.times(move) @ move) < 0:
                     break
-                length = max(length / 2, first_wall)
-            z, solved_on = trial, free if first_wall > 1 else None
+                length = max(length / 2, nearest_edge)
+            z = trial
+            optimal_on = free if nearest_edge > 1 else np.zeros_like(free)
         return z
 
-    def restricted_to(self, free: np.ndarray) -> "Dense":
-        """The metric of some of the coordinates."""
-        if self._reduced is None or self._reduced[0] != free.tobytes():
-            self._reduced = free.tobytes(), Dense(self.matrix[np.ix_(free, free)])
-        return self._reduced[1]
+    def _feasible_direction(
+        self, v: np.ndarray, free: np.ndarray, at_low: np.ndarray, at_high: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Solve for v on the free coordinates, fixing each that would cross a bound it lies on.
 
-    def _solve_on(self, free: np.ndarray, v: np.ndarray) -> np.ndarray:
-        solution = np.zeros_like(v)
-        if free.any():
-            solution[free] = self.restricted_to(free).solve(v[free])
-        return solution
+        Returns the solution, and which coordinates are still free.
+        """
+        while True:
+            direction = np.zeros_like(v)
+            if free.any():
+                direction[free] = self.restricted_to(free).solve(v[free])
+            blocked = (at_low & (direction < 0)) | (at_high & (direction > 0))
+            if not blocked.any():
+                return direction, free
+            free = free & ~blocked
 
 
 Metric = Diagonal | Dense
@@ -113,31 +137,50 @@ def metric_of(matrix: np.ndarray | float) -> Metric:
     return Dense(np.asarray(matrix)) if np.ndim(matrix) == 2 else Diagonal(matrix)
 
 
+def diagonal_of(matrix: np.ndarray) -> np.ndarray:
+    return matrix if matrix.ndim == 1 else matrix.diagonal()
+
+
 def plus_diagonal(matrix: np.ndarray, diagonal: np.ndarray | float) -> np.ndarray:
-    return matrix + (np.eye(len(matrix)) * diagonal if matrix.ndim == 2 else diagonal)
+    if matrix.ndim == 2:
+        return matrix + np.eye(len(matrix)) * diagonal
+    return matrix + diagonal
 
 
-def make_definite(matrix: np.ndarray, penalty: Penalty) -> tuple[np.ndarray, np.ndarray | None]:
-    """A curvature with its flat directions made firm, and those directions as columns.
+class Definite(NamedTuple):
+    """A curvature that `make_definite` has made positive definite."""
+
+    matrix: np.ndarray
+    #: The directions that were flat, as columns, if it had to look for them. They are scaled so
+    #: that |columnsᵀ g| is the H-norm of the step that the largest curvature hidden by rounding
+    #: would call for.
+    flat_directions: np.ndarray | None = None
+
+
+def make_definite(matrix: np.ndarray, penalty: Penalty) -> Definite:
+    """Give a curvature's flat directions some curvature.
 
     Collinear columns leave directions where rounding would send the iterates wandering. They get
-    an ordinary curvature, or a slight one when a penalty needs to move along them. The returned
-    columns are scaled so that |columnsᵀ g| is the H-norm of the step that the largest curvature
-    hidden by rounding would call for.
+    an ordinary curvature, or a slight one when a penalty needs to move along them.
     """
-    diagonal = matrix if matrix.ndim == 1 else matrix.diagonal()
+    diagonal = diagonal_of(matrix)
     largest = diagonal.max()
-    scales = np.where(diagonal > 1e-100 * abs(largest), diagonal, largest if largest > 0 else 1.0)
+    substitute = largest if largest > 0 else 1.0
+    diagonal = np.where(diagonal > 1e-100 * abs(largest), diagonal, substitute)
     if matrix.ndim == 1:
-        return scales, None
-    scales = np.sqrt(scales)
+        return Definite(diagonal)
+
+    scales = np.sqrt(diagonal)
     scaled = matrix / np.outer(scales, scales)
     factor, failed = linalg.lapack.dpotrf(scaled, lower=True)
-    if not np.isfinite(scaled).all() or (not failed and factor.diagonal().min() > 1e-5):
-        return matrix, None
+    is_definite = not failed and factor.diagonal().min() > _SAFE_PIVOT
+    if is_definite or not np.isfinite(scaled).all():
+        return Definite(matrix)
+
     values, vectors = linalg.eigh(scaled, check_finite=False)
-    floor = _NULL * max(values[-1], 1.0)
-    weak = values < floor
-    lift = np.maximum(np.abs(values[weak]), 1e-6 if penalty.active else 1.0) - values[weak]
-    raised = vectors[:, weak] * scales[:, None] * np.sqrt(lift)
-    return matrix + raised @ raised.T, vectors[:, weak] / scales[:, None] / np.sqrt(floor)
+    noise = _NOISE * max(values[-1], 1.0)
+    flat = values < noise
+    wanted = np.maximum(np.abs(values[flat]), 1e-6 if penalty.active else 1.0)
+    added = vectors[:, flat] * scales[:, None] * np.sqrt(wanted - values[flat])
+    flat_directions = vectors[:, flat] / scales[:, None] / np.sqrt(noise)
+    return Definite(matrix + added @ added.T, flat_directions)

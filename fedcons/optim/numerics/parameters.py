@@ -8,6 +8,7 @@ import torch
 
 from fedcons.errors import InputError
 
+#: A parameter group of a torch optimizer.
 Group = dict[str, Any]
 #: One side of the bounds: a number, a tensor or None.
 Limit = float | torch.Tensor | None
@@ -15,35 +16,58 @@ _NUMPY_TYPES = (torch.float64, torch.float32)
 
 
 def flatten(tensors: Iterable[torch.Tensor]) -> np.ndarray:
-    pieces = [
-        (t if t.dtype in _NUMPY_TYPES else t.double()).numpy(force=True).ravel() for t in tensors
-    ]
-    return np.concatenate(pieces or [np.zeros(0)], dtype=np.float64)
+    """Copy the tensors' values, one tensor after another, into a new float64 vector."""
+    pieces = []
+    for tensor in tensors:
+        readable = tensor if tensor.dtype in _NUMPY_TYPES else tensor.double()
+        pieces.append(readable.numpy(force=True).ravel())
+    if not pieces:
+        return np.zeros(0)
+    return np.concatenate(pieces, dtype=np.float64)
 
 
 def assign(tensors: Iterable[torch.Tensor], values: np.ndarray) -> None:
+    """Copy a flat vector into the tensors, in place. It is the inverse of `flatten`."""
     start = 0
     for tensor in tensors:
-        piece = values[start : (start := start + tensor.numel())].reshape(tensor.shape)
-        tensor.detach().copy_(torch.from_numpy(piece))
+        end = start + tensor.numel()
+        tensor.detach().copy_(torch.from_numpy(values[start:end].reshape(tensor.shape)))
+        start = end
+
+
+def _trainable(group: Group) -> list[torch.Tensor]:
+    return [tensor for tensor in group["params"] if tensor.requires_grad]
 
 
 class Parameters:
+    """Reads and writes the trainable tensors of some parameter groups as one flat vector.
+
+    It holds the user's own tensors, in the groups' order, and never a copy of their values.
+    """
+
     def __init__(self, groups: Sequence[Group]) -> None:
-        self._groups = [[p for p in group["params"] if p.requires_grad] for group in groups]
-        self.tensors: list[torch.Tensor] = [p for group in self._groups for p in group]
-        self.group_sizes = [sum(p.numel() for p in group) for group in self._groups]
+        self._groups = [_trainable(group) for group in groups]
+        self.tensors: list[torch.Tensor] = []
+        self.group_sizes: list[int] = []
+        for tensors in self._groups:
+            self.tensors += tensors
+            self.group_sizes.append(sum(tensor.numel() for tensor in tensors))
         self.size = sum(self.group_sizes)
+        self._require_usable()
+        dtypes = [tensor.dtype for tensor in self.tensors]
+        #: The type of the least precise parameter, and its rounding unit.
+        self.dtype = max(dtypes, key=lambda dtype: torch.finfo(dtype).eps)
+        self.eps = torch.finfo(self.dtype).eps
+        self.are_float64 = self.dtype == torch.float64
+
+    def _require_usable(self) -> None:
         if not self.size:
             raise InputError("no parameter requires a gradient, so there is nothing to train")
-        for p in self.tensors:
-            if type(p).__name__ in ("DTensor", "FlatParameter"):
+        for tensor in self.tensors:
+            if type(tensor).__name__ in ("DTensor", "FlatParameter"):
                 raise InputError("FSDP shards a parameter, but each agent needs the whole of it")
-            if not p.is_floating_point():
-                raise InputError(f"parameters must be real floating point, not {p.dtype}")
-        self.dtype = max((p.dtype for p in self.tensors), key=lambda t: torch.finfo(t).eps)
-        #: The rounding unit of the least precise parameter.
-        self.eps = torch.finfo(self.dtype).eps
+            if not tensor.is_floating_point():
+                raise InputError(f"parameters must be real floating point, not {tensor.dtype}")
 
     def read(self) -> np.ndarray:
         return flatten(self.tensors)
@@ -52,24 +76,32 @@ class Parameters:
         assign(self.tensors, x)
 
     def gradient(self) -> np.ndarray:
-        """A missing gradient counts as zero, since other agents may have one."""
+        """Read `.grad`. A missing gradient counts as zero, since other agents may have one."""
         return flatten(
-            torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in self.tensors
+            torch.zeros_like(tensor) if tensor.grad is None else tensor.grad.to_dense()
+            for tensor in self.tensors
         )
 
     def spread(self, per_group: Sequence[float] | np.ndarray) -> np.ndarray:
+        """Turn a value for each group into a value for each coordinate, along the last axis."""
         return np.repeat(np.asarray(per_group, dtype=np.float64), self.group_sizes, axis=-1)
 
     def limits(self, per_group: Sequence[Limit], missing: float) -> np.ndarray:
-        """One side of each group's bounds: a number, or a tensor for each parameter or for all."""
+        """Turn one side of each group's bounds into a value for each coordinate.
+
+        A side is a number, a tensor that broadcasts to each parameter, or a flat tensor for the
+        whole group. None stands for `missing`.
+        """
         pieces = []
-        for group, size, side in zip(self._groups, self.group_sizes, per_group, strict=True):
+        for tensors, size, side in zip(self._groups, self.group_sizes, per_group, strict=True):
             try:
                 limit = torch.as_tensor(missing if side is None else side, dtype=torch.float64)
-                whole = limit.ndim == 1 and len(limit) == size
-                pieces += [limit] if whole else [limit.broadcast_to(p.shape) for p in group]
+                if limit.ndim == 1 and len(limit) == size:
+                    pieces.append(limit)
+                else:
+                    pieces += [limit.broadcast_to(tensor.shape) for tensor in tensors]
             except (RuntimeError, TypeError, ValueError):
-                shapes = [tuple(p.shape) for p in group]
+                shapes = [tuple(tensor.shape) for tensor in tensors]
                 raise InputError(
                     f"bounds {side!r} do not fit parameters of shapes {shapes}"
                 ) from None

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -14,60 +14,84 @@ from fedcons.optim.numerics.parameters import Parameters
 from fedcons.optim.numerics.penalty import Penalty
 
 Closure = Callable[[], Any]
-#: Past this many parameters, metrics are diagonal.
+#: Past this many parameters a model is wide, and its metrics are diagonal.
 DENSE_LIMIT = 1000
+_MAX_POWER_STEPS = 30
 
 
 @runtime_checkable
 class ClosedForm(Protocol):
-    """A closure that also computes its derivatives at any flat point, without autograd."""
+    """A closure that also computes its derivatives at any flat point, without autograd.
+
+    The built-in losses are such closures. One that is not smooth, as the hinge is not, is a maximum
+    over a dual variable for each row. Only then are the last four methods called.
+    """
 
     smooth: bool
     quadratic: bool
+    #: Whether the loss can fall for ever, as the logistic loss does on separable rows.
     can_escape: bool
 
-    def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]: ...
-    def curvature(self, x: np.ndarray, diagonal: bool = ..., exact: bool = ...) -> np.ndarray: ...
-    def curvature_product(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray: ...
+    def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the value and the gradient."""
 
-    # A loss that is not smooth is a maximum over dual variables, and has these too.
-    def sharpened(self, sharpness: float) -> "ClosedForm": ...
-    def envelope(self, duals: np.ndarray | None, stiffness: float) -> "ClosedForm": ...
-    def next_duals(
-        self, x: np.ndarray, duals: np.ndarray | None, stiffness: float
-    ) -> np.ndarray: ...
-    def minorant(self, x: np.ndarray, duals: np.ndarray) -> tuple[float, np.ndarray]: ...
+    def curvature(self, x: np.ndarray, diagonal: bool = ..., exact: bool = ...) -> np.ndarray:
+        """Return the Hessian or its diagonal, perhaps from a sample of the rows unless `exact`."""
+
+    def curvature_product(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        """Return the Hessian times `direction`."""
+
+    def sharpened(self, sharpness: float) -> "ClosedForm":
+        """Return the same loss, with the curvature of a sharper or softer smoothing."""
+
+    def envelope(self, duals: np.ndarray | None, stiffness: float) -> "ClosedForm":
+        """Return the smooth envelope about the dual variables, which start at 0."""
+
+    def next_duals(self, x: np.ndarray, duals: np.ndarray | None, stiffness: float) -> np.ndarray:
+        """Return the dual variables at which that envelope takes its value at x."""
+
+    def minorant(self, x: np.ndarray, duals: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the value at x and the slope of the plane below the loss that `duals` define."""
 
 
 @dataclass
 class Problem:
-    """f_i = scale · loss + (decay/2)·x² + penalty."""
+    """One agent's objective, f_i = scale · loss + (decay/2)·x² + penalty.
+
+    The `Replica` makes it from the parameter groups, and each step gives it the loss by `use`.
+    None of its methods sends anything.
+    """
 
     parameters: Parameters
     scale: float
     decay: np.ndarray
     penalty: Penalty
-    #: Some agent has a set of its own, so every agent's metric must be scalar.
+    #: Whether some agent has a set of its own, so that every agent's metric must be scalar.
     private: bool
+    #: The user's `curvature` argument.
     offered_curvature: Closure | None
     closure: Closure | None = None
+    #: The closure again, if it is a `ClosedForm`.
     closed_form: ClosedForm | None = None
     #: What the closure returned first in this step.
     first_loss: torch.Tensor | float | None = None
 
     def use(self, closure: Closure | None) -> None:
-        if closure is not self.closure:
-            self.closure, self.closed_form = (
-                closure,
-                closure if isinstance(closure, ClosedForm) else None,
-            )
+        """Begin a step with this closure."""
+        if closure is not self.closure:  # testing for a protocol is slow
+            self.closure = closure
+            self.closed_form = closure if isinstance(closure, ClosedForm) else None
         self.first_loss = None
+
+    def with_loss(self, closed_form: ClosedForm) -> "Problem":
+        """Return the same problem with another loss, such as a smoothing of this one."""
+        return replace(self, closed_form=closed_form)
 
     @property
     def has_curvature(self) -> bool:
-        return not self.private and (
-            self.closed_form is not None or self.offered_curvature is not None
-        )
+        """Whether a Hessian is at hand, and the methods may use it as a metric."""
+        is_at_hand = self.closed_form is not None or self.offered_curvature is not None
+        return is_at_hand and not self.private
 
     @property
     def quadratic(self) -> bool:
@@ -75,53 +99,64 @@ class Problem:
 
     @property
     def nonsmooth_form(self) -> ClosedForm | None:
-        """The closed form, if it is not smooth."""
-        return None if self.closed_form is None or self.closed_form.smooth else self.closed_form
+        """The closed form, if there is one and it is not smooth."""
+        if self.closed_form is None or self.closed_form.smooth:
+            return None
+        return self.closed_form
 
     @property
     def smooth(self) -> bool:
+        """Whether the loss is smooth, as a plain closure is taken to be."""
         return self.nonsmooth_form is None
 
     @property
     def may_lack_optimum(self) -> bool:
-        """The loss can fall for ever, and no penalty holds it back."""
-        unpenalised = not (self.decay.any() or self.penalty.l1.any())
-        return self.closed_form is not None and self.closed_form.can_escape and unpenalised
+        """Whether the loss can fall for ever, and no penalty holds it back."""
+        is_penalised = self.decay.any() or self.penalty.l1.any()
+        return self.closed_form is not None and self.closed_form.can_escape and not is_penalised
 
     @property
     def wide(self) -> bool:
         return self.parameters.size > DENSE_LIMIT
 
     def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        """The value and gradient of f_i less its penalty. Without a closure, `.grad` as it is."""
+        """Return the value and gradient of f_i less its penalty.
+
+        Without a closure the loss counts as 0, and its gradient is `.grad` as the user left it.
+        """
         loss: torch.Tensor | float
         if self.closed_form is not None:
             loss, gradient = self.closed_form.evaluate(x)
-        elif self.closure is None:
-            loss, gradient = 0.0, self.parameters.gradient()
         else:
-            self.parameters.write(x)
-            for tensor in self.parameters.tensors:
-                tensor.grad = None
-            with torch.enable_grad():
-                loss = self.closure()
-            if loss is None:
-                raise TypeError("the closure must call backward() and return the loss")
+            loss = 0.0 if self.closure is None else self._call(self.closure, x)
             gradient = self.parameters.gradient()
         if self.first_loss is None:
             self.first_loss = loss
         value = loss.item() if isinstance(loss, torch.Tensor) else float(loss)
-        pull = self.decay * x
-        return self.scale * value + 0.5 * float(pull @ x), self.scale * gradient + pull
+        decay_gradient = self.decay * x
+        decay_value = 0.5 * float(decay_gradient @ x)
+        return self.scale * value + decay_value, self.scale * gradient + decay_gradient
 
-    def curvature(
-        self, x: np.ndarray, dense: bool = False, diagonal: bool = False, exact: bool = False
-    ) -> np.ndarray:
-        """The scaled loss's Hessian, or its diagonal for a wide model, without the decay."""
+    def _call(self, closure: Closure, x: np.ndarray) -> torch.Tensor | float:
+        """Run a plain closure at x, which leaves the gradient in `.grad`, and return its loss."""
+        self.parameters.write(x)
+        for tensor in self.parameters.tensors:
+            tensor.grad = None
+        with torch.enable_grad():
+            loss = closure()
+        if loss is None:
+            raise TypeError("the closure must call backward() and return the loss")
+        return loss
+
+    def curvature(self, x: np.ndarray, dense: bool = False, exact: bool = False) -> np.ndarray:
+        """Return the scaled loss's Hessian, without the decay.
+
+        Unless `dense`, that is only its diagonal for a wide model, or if the user offers no more.
+        Unless `exact`, it may come from a sample of the rows.
+        """
         if self.closed_form is not None:
-            return self.scale * self.closed_form.curvature(
-                x, diagonal or (self.wide and not dense), exact
-            )
+            only_diagonal = self.wide and not dense
+            return self.scale * self.closed_form.curvature(x, only_diagonal, exact)
         size = len(x)
         if self.offered_curvature is None:
             columns = np.array([self.curvature_product(x, unit) for unit in np.eye(size)])
@@ -134,34 +169,42 @@ class Problem:
                 f"curvature() returned shape {offered.shape}; with {size} trainable values it "
                 f"must be ({size}, {size}), or ({size},) for a diagonal"
             )
-        return self.scale * (np.diag(offered) if dense and offered.ndim == 1 else offered)
+        if dense and offered.ndim == 1:
+            offered = np.diag(offered)
+        return self.scale * offered
 
     def definite_curvature(self, curvature: np.ndarray) -> np.ndarray:
-        """The loss's curvature with the decay added, made definite."""
-        return make_definite(plus_diagonal(curvature, self.decay), self.penalty)[0]
+        """Add the decay to a curvature of the loss, and make the sum positive definite."""
+        return make_definite(plus_diagonal(curvature, self.decay), self.penalty).matrix
 
     def curvature_product(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
-        """The Hessian of f_i times `direction`; by central differences for a plain closure."""
+        """Return f_i's Hessian times `direction`, by central differences for a plain closure."""
         if self.closed_form is not None:
-            return (
-                self.scale * self.closed_form.curvature_product(x, direction)
-                + self.decay * direction
-            )
-        if not (length := np.linalg.norm(direction)):
+            product = self.closed_form.curvature_product(x, direction)
+            return self.scale * product + self.decay * direction
+        length = np.linalg.norm(direction)
+        if length == 0:
             return direction
-        reach = self.parameters.eps ** (1 / 3) * (np.linalg.norm(x) or 1.0) / length
-        ahead, behind = (self.evaluate(x + h * direction)[1] for h in (reach, -reach))
-        return (ahead - behind) / (2 * reach)
+        h = self.parameters.eps ** (1 / 3) * (np.linalg.norm(x) or 1.0) / length
+        _, ahead = self.evaluate(x + h * direction)
+        _, behind = self.evaluate(x - h * direction)
+        return (ahead - behind) / (2 * h)
 
-    def largest_curvature(self, x: np.ndarray, scales: np.ndarray | float = 1.0) -> float:
-        """The Hessian's largest eigenvalue relative to a diagonal, by power iteration."""
-        direction, largest = np.random.default_rng(0).standard_normal(len(x)), 0.0
-        root = np.sqrt(scales)
-        for _ in range(30):
-            direction = (
-                self.curvature_product(x, direction / np.linalg.norm(direction) / root) / root
-            )
-            before, largest = largest, float(np.linalg.norm(direction))
-            if not math.isfinite(largest) or largest <= 1.005 * before:
+    def largest_curvature(self, x: np.ndarray, diagonal: np.ndarray | float = 1.0) -> float:
+        """Estimate the Hessian's largest eigenvalue relative to a diagonal, by power iteration.
+
+        Returns 0 if that is not finite.
+        """
+        root = np.sqrt(diagonal)
+        direction = np.random.default_rng(0).standard_normal(len(x))
+        largest = 0.0
+        for _ in range(_MAX_POWER_STEPS):
+            unit = direction / np.linalg.norm(direction)
+            direction = self.curvature_product(x, unit / root) / root
+            previous = largest
+            largest = float(np.linalg.norm(direction))
+            if not math.isfinite(largest):
+                return 0.0
+            if largest <= 1.005 * previous:
                 break
-        return largest if math.isfinite(largest) else 0.0
+        return largest
