@@ -8,7 +8,7 @@ from fedcons.errors import DivergedError
 from fedcons.network.late import LateSum
 from fedcons.network.purposes import Purpose
 from fedcons.optim.exact.curvature import NEVER
-from fedcons.optim.exact.extrapolation import Extrapolation, Weigh
+from fedcons.optim.exact.extrapolation import Extrapolation, MoveMetric
 from fedcons.optim.exact.iteration import Iteration
 from fedcons.optim.exact.relaxation import Relaxation
 from fedcons.optim.exact.stopping import CheckSchedule, Report, Request, StatusRelay
@@ -87,11 +87,11 @@ class NeighbourIteration(Iteration):
             end()
         return differences, extras
 
-    def extrapolate(self, weigh: Weigh, *state: np.ndarray) -> list[np.ndarray]:
+    def extrapolate(self, weigh: MoveMetric, *state: np.ndarray) -> list[np.ndarray]:
         """The same state, or now and then where its latest moves are heading."""
         return list(self.extrapolation.advance(self.network, np.array(state), weigh).copy())
 
-    def extrapolate_model(self, weigh: Weigh, *rest: np.ndarray) -> list[np.ndarray]:
+    def extrapolate_with_iterate(self, weigh: MoveMetric, *rest: np.ndarray) -> list[np.ndarray]:
         """For a state that begins with the iterate, which stays in its set. Returns the rest."""
         x, *others = self.extrapolate(weigh, self.x, *rest)
         if not np.array_equal(x, self.x):

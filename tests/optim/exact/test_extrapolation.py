@@ -1,4 +1,4 @@
-"""Late mixing, on maps whose fixed points are known, and inside the methods."""
+"""Extrapolation, on maps whose fixed points are known, and inside the methods."""
 
 import numpy as np
 import pytest
@@ -14,16 +14,20 @@ pytestmark = pytest.mark.usefixtures("shared_agents")
 
 
 def iterate(step, start, steps):
-    mixing, network, states = Extrapolation(), Network(None), [np.array([start], dtype=float)]
+    """Return every iterate of one agent that applies `step`, and extrapolates after each."""
+    extrapolation = Extrapolation()
+    network = Network(None)
+    states = [np.array([start], dtype=float)]
     for _ in range(steps):
-        states.append(mixing.advance(network, step(states[-1]), lambda move: move))
+        states.append(extrapolation.advance(network, step(states[-1]), lambda move: move))
     return np.array(states)[:, 0]
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_it_finds_a_slow_contractions_fixed_point(seed):
     rng = np.random.default_rng(seed)
-    rates, point = np.r_[0.999, rng.uniform(0, 0.9, 4)], rng.normal(size=5)
+    rates = np.r_[0.999, rng.uniform(0, 0.9, 4)]
+    point = rng.normal(size=5)
     found = iterate(lambda x: point + rates * (x - point), np.zeros(5), 80)[-1]
     np.testing.assert_allclose(found, point, atol=1e-7)  # 80 plain steps leave 92% of the error
 
@@ -67,7 +71,8 @@ def test_a_state_saved_at_any_step_goes_on_to_the_same_bits(name):
 def test_a_plain_closure_with_a_condition_number_of_a_thousand():
     def agent():
         x = torch.zeros(6, dtype=torch.float64, requires_grad=True)
-        scales, optimizer = torch.logspace(0, -3, 6), optim.PPCM([x])
+        scales = torch.logspace(0, -3, 6)
+        optimizer = optim.PPCM([x])
 
         def closure():
             loss = (scales * (x - dist.get_rank()) ** 2).sum()

@@ -65,7 +65,7 @@ class CorrectedExtendMUSIC(PublishedExtendMUSIC):
             return np.array([metric.times(move[0]), force, 0 * move[2]])
 
         s = self.state
-        s.correction, s.previous = self.extrapolate_model(weigh, s.correction, s.previous)
+        s.correction, s.previous = self.extrapolate_with_iterate(weigh, s.correction, s.previous)
 
     def pull(self) -> np.ndarray:
         return self.state.correction / 2

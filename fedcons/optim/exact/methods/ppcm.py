@@ -166,7 +166,7 @@ class AdaptivePPCM(_PPCMIteration):
 
         if not self.relaxation:
             self.extrapolation.disturbed |= s.r != r
-            s.mu = self.extrapolate_model(weigh, s.mu)[0]
+            s.mu = self.extrapolate_with_iterate(weigh, s.mu)[0]
 
     def _current_metrics(self) -> _Metrics:
         """K = M/√gap, S = 1.5H + 0.15K and R = S + K, or else multiples of the identity."""
