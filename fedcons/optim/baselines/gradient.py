@@ -1,4 +1,4 @@
-"""The methods to compare against. Without `lr`, each takes the step that its theory allows.
+"""The baselines for a shared model. Without `lr`, each takes the step that its theory allows.
 
 L is the largest curvature at any agent. All take the options of docs/python.md, but for `project`.
 """
@@ -16,15 +16,25 @@ from fedcons.optim.exact.iteration import Iteration, Setup
 
 
 class _Baseline(Optimizer):
+    """The base of the baselines in which all agents train one model by gradient steps."""
+
+    exact = False
     # Mixing at a constant step would leave the model outside a set that only one agent knows.
-    exact = takes_private_sets = False
+    takes_private_sets = False
     step_argument = "lr"
 
 
-class _DGD(GradientIteration):
+class _DGDIteration(GradientIteration):
+    """The iteration that `DGD` states."""
+
+    def reset(self) -> None:
+        super().reset()
+        _, largest_eigenvalue = self.network.graph.spectrum  # of I − W
+        self.safe_step = 1 - largest_eigenvalue / 2
+
     def step(self) -> None:
-        self.safe_step = 1 - self.network.graph.spectrum[1] / 2
-        lr, gradient = self.lr(), self.gradient(self.x)
+        lr = self.lr()
+        gradient = self.gradient(self.x)
         self.x = self.descend(self.mix(self.x), gradient, lr)
 
 
@@ -37,17 +47,20 @@ class DGD(_Baseline):
     label = "dgd"
 
     def _make_iteration(self, setup: Setup) -> Iteration:
-        return _DGD(setup)
+        return _DGDIteration(setup)
 
 
 @dataclass(eq=False)
-class _MUSIC(GradientIteration):
+class _MUSICIteration(GradientIteration):
+    """Gradient steps, with a mix after every `local_steps` of them. With 1, that is ATC."""
+
     local_steps: int = 1
 
     def step(self) -> None:
         lr = self.lr()
         v = self.descend(self.x, self.gradient(self.x), lr)
-        self.x = v if (self.steps + 1) % self.local_steps else self.mix(v)
+        is_time_to_mix = (self.steps + 1) % self.local_steps == 0
+        self.x = self.mix(v) if is_time_to_mix else v
 
 
 class ATC(_Baseline):
@@ -56,7 +69,7 @@ class ATC(_Baseline):
     label = "atc"
 
     def _make_iteration(self, setup: Setup) -> Iteration:
-        return _MUSIC(setup, local_steps=1)
+        return _MUSICIteration(setup, local_steps=1)
 
 
 class MUSIC(_Baseline):
@@ -76,16 +89,19 @@ class MUSIC(_Baseline):
         super().__init__(params, lr, **options)
 
     def _make_iteration(self, setup: Setup) -> Iteration:
-        return _MUSIC(setup, self._local_steps)
+        return _MUSICIteration(setup, self._local_steps)
 
     def _shared_settings(self) -> dict[str, object]:
         return {"local_steps": self._local_steps}
 
 
-class _FedAvg(_MUSIC):
+class _FedAvgIteration(_MUSICIteration):
+    """MUSIC's iteration, in which a mix is the mean over all agents."""
+
     def mix(self, values: np.ndarray) -> np.ndarray:
-        riders = self.own_objective, self.request
-        mean, self.report = self.relay.average(self.network, values, *riders)
+        mean, self.status = self.relay.average(
+            self.network, values, objective=self.own_objective, request=self.request
+        )
         return mean
 
 
@@ -95,15 +111,20 @@ class FedAvg(MUSIC):
     label = "fedavg"
 
     def _make_iteration(self, setup: Setup) -> Iteration:
-        return _FedAvg(setup, self._local_steps)
+        return _FedAvgIteration(setup, self._local_steps)
 
 
 @dataclass
 class _Tracker:
-    offset: np.ndarray  # the tracked mean gradient less this agent's own
+    """Gradient tracking's state. Its field is part of the saved state."""
+
+    #: Σ w_ij y_j − g_prev, which turns this agent's next gradient into its next y.
+    offset: np.ndarray
 
 
-class _GradientTracking(GradientIteration):
+class _GradientTrackingIteration(GradientIteration):
+    """The iteration that `GradientTracking` states."""
+
     safe_step = 0.5
 
     def reset(self) -> None:
@@ -111,12 +132,13 @@ class _GradientTracking(GradientIteration):
         self._tracker = self.register_state("tracker", _Tracker(np.zeros_like(self.x)))
 
     def step(self) -> None:
-        lr, weights = self.lr(), self.network.weights
-        y = self.gradient(self.x) + self._tracker.offset
+        tracker, w = self._tracker, self.network.weights
+        lr = self.lr()
+        y = self.gradient(self.x) + tracker.offset
         v = self.descend(self.x, y, lr)
-        differences, theirs = self.exchange(v, y)
-        self.x = v + weights @ differences
-        self._tracker.offset = self._tracker.offset + weights @ (theirs - y)
+        differences, their_y = self.exchange(v, y)
+        self.x = v + w @ differences
+        tracker.offset = tracker.offset + w @ (their_y - y)
 
 
 class GradientTracking(_Baseline):
@@ -132,4 +154,4 @@ class GradientTracking(_Baseline):
     exact = True
 
     def _make_iteration(self, setup: Setup) -> Iteration:
-        return _GradientTracking(setup)
+        return _GradientTrackingIteration(setup)
