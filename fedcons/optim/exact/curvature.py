@@ -8,26 +8,35 @@ from fedcons.network.exchange import Network
 from fedcons.network.late import LateSum
 from fedcons.network.purposes import Purpose
 from fedcons.network.triangles import symmetric, triangle
-from fedcons.optim.numerics.metric import plus_diagonal
-from fedcons.optim.numerics.optimality import Origin
+from fedcons.optim.exact.stopping import NEVER
+from fedcons.optim.numerics.metric import diagonal_of, plus_diagonal
 from fedcons.optim.numerics.problem import Problem
+from fedcons.optim.numerics.verdict import Origin
 
-NEVER = 2**62
 #: M has settled when no entry of its diagonal moves by more than this share.
 _SETTLED = 0.05
 
 
 def next_refresh(step: int) -> int:
-    """0, 2, 3, 4, 6, 9, 13, ..."""
+    """Return the step that follows this one in the series 0, 2, 3, 4, 6, 9, 13, ..."""
     return max(2, int(1.5 * step))
 
 
 @dataclass
 class Curvature:
-    local: np.ndarray | None = None  # H_i
-    pooled: np.ndarray | None = None  # M, the mean of all H_i, made definite
+    """This agent's Hessian H and the mean M of all agents', from which methods make their metrics.
+
+    Both include the decay, and both are diagonals for a wide model. They change together, at the
+    same step on every agent. The fields are part of the saved state.
+    """
+
+    #: H.
+    local: np.ndarray | None = None
+    #: M, made definite.
+    pooled: np.ndarray | None = None
+    #: The step of the next refresh.
     due: int = 0
-    #: The next M on its way, and the H_i that went into it.
+    #: The sum for the next M while it is on its way, and the H that went into it.
     coming: LateSum = field(default_factory=LateSum)
     sent: np.ndarray | None = None
 
@@ -40,28 +49,44 @@ class Curvature:
         origin: Origin,
         late: bool = True,
     ) -> bool:
-        """Whether H_i and M are new. If `late`, all but the first ride on the exchanges."""
+        """Begin or end a refresh if it is time to, and say whether H and M are new.
+
+        Call it at every step. If `late`, each sum but the first travels beside the exchanges, and
+        the iteration must have `coming` among its `late_sums`.
+        """
         total = self.coming.take(network)
         if total is None and self.coming.values is None and step >= self.due:
-            self.sent = local = problem.curvature(x)
-            if not np.isfinite(local).all():  # the gradient will report it
-                local[:] = 0
-            if late and self.pooled is not None:
-                self.coming.launch(triangle(local))
-                total = self.coming.take(network)
-            else:
-                (total,) = network.sum(Purpose.DERIVATIVES, triangle(local))
+            total = self._send(problem.curvature(x), network, late)
         if total is None or self.sent is None:
             return False
-        local, pooled, self.sent = self.sent, symmetric(total / network.size, self.sent), None
+
+        local = self.sent
+        self.sent = None
+        mean = symmetric(total / network.size, local)
         if step == 0 and local.ndim == 2:
-            origin.curvature = pooled
-        pooled = problem.definite_curvature(pooled)
+            origin.curvature = mean
+        pooled = problem.definite_curvature(mean)
+        if step > 4 and self._has_settled_at(pooled):
+            self.due = 3 * step
+            return False
         self.due = NEVER if problem.quadratic else next_refresh(max(self.due, step - 2))
-        if self.pooled is not None and step > 4:
-            old, new = (m if m.ndim == 1 else m.diagonal() for m in (self.pooled, pooled))
-            if np.abs(np.log(new / old)).max() < _SETTLED:
-                self.due = 3 * step
-                return False
-        self.local, self.pooled = plus_diagonal(local, problem.decay), pooled
+        self.local = plus_diagonal(local, problem.decay)
+        self.pooled = pooled
         return True
+
+    def _send(self, local: np.ndarray, network: Network, late: bool) -> np.ndarray | None:
+        """Begin the sum of the agents' Hessians, and return it if it is complete already."""
+        if not np.isfinite(local).all():  # the gradient will report it
+            local[:] = 0
+        self.sent = local
+        if late and self.pooled is not None:
+            self.coming.launch(triangle(local))
+            return self.coming.take(network)
+        (total,) = network.sum(Purpose.DERIVATIVES, triangle(local))
+        return total
+
+    def _has_settled_at(self, pooled: np.ndarray) -> bool:
+        if self.pooled is None:
+            return False
+        changes = np.log(diagonal_of(pooled) / diagonal_of(self.pooled))
+        return bool(np.abs(changes).max() < _SETTLED)

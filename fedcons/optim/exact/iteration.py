@@ -1,4 +1,4 @@
-"""A method's mathematics and state, apart from the torch.optim contract round it."""
+"""A method's mathematics and state, apart from the torch.optim contract that surrounds it."""
 
 from dataclasses import InitVar, dataclass
 from typing import ClassVar, TypeVar
@@ -8,11 +8,12 @@ import numpy as np
 from fedcons.network.exchange import Network
 from fedcons.optim.arguments import UsageError
 from fedcons.optim.exact.stopping import Request
-from fedcons.optim.numerics.optimality import Judge, Origin, Verdict
+from fedcons.optim.numerics.optimality import Judge
 from fedcons.optim.numerics.problem import Problem
+from fedcons.optim.numerics.verdict import Origin, Verdict
 from fedcons.optim.progress import Progress
 
-R = TypeVar("R")
+Record = TypeVar("Record")
 
 
 @dataclass(frozen=True)
@@ -31,9 +32,14 @@ class Setup:
 
 @dataclass(eq=False)
 class Iteration:
-    """A method's mathematics and state. A subclass adds the method's arguments as fields."""
+    """One agent's part in an exact method: its mathematics and its state.
+
+    An optimizer's `_make_iteration` makes it, and the `ExactStepper` calls `advance` once a step. A
+    subclass adds the method's arguments as fields, and creates its state in `reset`.
+    """
 
     setup: InitVar[Setup]
+    #: Whether it evaluates the loss at points of its own, so that `.grad` alone will not do.
     needs_closure: ClassVar[bool] = False
     #: Whether it sends nothing but tree sums, which masks can cover.
     only_sums: ClassVar[bool] = False
@@ -48,31 +54,34 @@ class Iteration:
         self.tol_is_given = setup.tol_is_given
         #: Each group's `lr`, as a scheduler may have left it.
         self.lrs = setup.lrs
+        #: The saved state, but for the iterate.
         self.records: dict[str, object] = {"progress": self.progress}
         self.origin = self.register_state("origin", Origin(self.x))
-        #: What this agent asks of the others, and what all agreed on in the last step.
-        self.request = self.agreed = Request.CONTINUE
-        #: The iterate that the latest accepted verdict replaced.
+        #: What this agent asks of the others.
+        self.request = Request.CONTINUE
+        #: The highest request of any agent, if all learnt it in the last step.
+        self.agreed = Request.CONTINUE
+        #: This agent's own iterate, from before the verified model replaced it.
         self.unpolished = self.x
         self.reset()
 
-    def register_state(self, name: str, record: R) -> R:
-        """Make a dataclass part of the saved state."""
+    def register_state(self, name: str, record: Record) -> Record:
+        """Make a dataclass part of the saved state, and return it. Loading fills it in place."""
         self.records[name] = record
         return record
 
     def reset(self) -> None:
-        """Create the method's state."""
+        """Create the method's state, as for a run that begins at the present iterate."""
 
     def drop_caches(self) -> None:
         """Drop whatever was derived from the state or the problem, which has been replaced."""
 
     def note_outside_change(self) -> None:
-        """The user has changed the parameters or the problem since the last step."""
+        """Take note that the user has changed the parameters or the problem since the last step."""
         self.progress.converged = False
 
     def advance(self) -> None:
-        """Take one step, on every agent."""
+        """Take one step. All agents call it together."""
         raise NotImplementedError
 
     @property
@@ -85,30 +94,31 @@ class Iteration:
 
     @property
     def verifies(self) -> bool:
-        """False if it stops by a paper's residual, which proves nothing."""
+        """Whether it verifies the model. If not, it stops by a paper's residual, unproven."""
         return True
 
     @property
     def multipliers(self) -> np.ndarray:
-        """Those of the coupled constraints."""
+        """The multipliers of the coupled constraints, if there are any."""
         return np.zeros(0)
 
     @property
     def disagreement(self) -> float:
-        """This agent's own."""
+        """This agent's relative distance from its neighbours."""
         return 0.0
 
     def pull(self) -> np.ndarray | None:
-        """The μ that mini-batch steps along g − μ can go on from, if the method has one."""
+        """Return the μ that mini-batch steps along g − μ can go on from, if the method has one."""
         return None
 
     def violation(self) -> float:
-        """The largest violation of a coupled constraint, by a tree sum."""
+        """Return the largest violation of a coupled constraint, which takes a tree sum."""
         return 0.0
 
     def given_lr(self) -> np.ndarray | None:
-        """Each group's step size, or None if it is ours to choose."""
-        if not (given := [lr for lr in self.lrs if lr is not None]):
+        """Return each group's step size, or None if the method is to choose."""
+        given = [lr for lr in self.lrs if lr is not None]
+        if not given:
             return None
         if len(given) < len(self.lrs):
             raise UsageError("give lr to every parameter group or to none")
@@ -117,5 +127,9 @@ class Iteration:
         return np.array(given)
 
     def accept(self, verdict: Verdict) -> None:
-        self.unpolished, self.x, self.progress.converged = self.x, verdict.x, True
-        self.progress.objective, self.progress.residual = verdict.objective, verdict.error
+        """End the run as converged, at the verdict's model."""
+        self.unpolished = self.x
+        self.x = verdict.x
+        self.progress.converged = True
+        self.progress.objective = verdict.objective
+        self.progress.residual = verdict.error

@@ -124,8 +124,9 @@ class ExactStepper:
     def _write_iterate(self) -> None:
         """Write the iterate, which keeps its own float64 digits, to the parameters."""
         self._parameters.write(self.iteration.x)
-        is_float64 = self._parameters.eps < 1e-10
-        self._written = self.iteration.x if is_float64 else self._parameters.read()
+        self._written = (
+            self.iteration.x if self._parameters.are_float64 else self._parameters.read()
+        )
 
     def snapshot(self) -> state.Packed:
         """Pack the iterate, the parameters and the iteration's records. It sends nothing."""
