@@ -8,85 +8,120 @@ from typing_extensions import Unpack
 
 from fedcons.optim import arguments
 from fedcons.optim.base import Optimizer, Options
-from fedcons.optim.exact.curvature import NEVER
 from fedcons.optim.exact.iteration import Iteration, Setup
 from fedcons.optim.exact.pooled import PooledIteration
+from fedcons.optim.exact.stopping import NEVER
 from fedcons.optim.numerics.descent import Memory, Point, SearchPath
-from fedcons.optim.numerics.metric import Metric, metric_of
-from fedcons.optim.numerics.optimality import Verdict, norm, ratio
+from fedcons.optim.numerics.metric import Metric, diagonal_of, metric_of
+from fedcons.optim.numerics.verdict import Verdict, norm, ratio
+
+#: The model is verified after this many steps at the latest, and then at ever longer intervals.
+_CHECK_INTERVAL = 64
 
 
 @dataclass
 class _State:
-    threshold: float  # the relative step length that calls for a verification
+    """The moves that L-BFGS remembers, and its plans. The fields are part of the saved state."""
+
+    #: The relative step length that calls for a verification.
+    threshold: float
     memory: Memory
-    due: int = 0  # when the curvature is next sent
-    scheduled: int = 64  # and when to verify whatever the step length
+    #: The step at which the curvature is next sent.
+    due: int = 0
+    #: The step at which to verify, whatever the step length.
+    scheduled: int = _CHECK_INTERVAL
 
 
 @dataclass(eq=False)
 class _LBFGSIteration(PooledIteration):
+    """L-BFGS steps on the pooled objective, which start from its curvature if that is at hand."""
+
     history_size: int
     patience = 2000
-    _known: tuple[np.ndarray, Metric] | None = field(default=None, init=False)
-    _ahead: SearchPath | None = field(default=None, init=False)
+    #: The pooled curvature as a metric, and the array that it was made from.
+    _metric: Metric | None = field(default=None, init=False)
+    _metric_source: np.ndarray | None = field(default=None, init=False)
+    #: The next step's path, which the last step found in order to measure it.
+    _next_path: SearchPath | None = field(default=None, init=False)
 
     def reset(self) -> None:
         super().reset()
-        fresh = _State(self.tol, Memory(self.history_size), scheduled=self.steps + 64)
+        memory = Memory(capacity=self.history_size)
+        fresh = _State(self.tol, memory, scheduled=self.steps + _CHECK_INTERVAL)
         self.state = self.register_state("lbfgs", fresh)
         self.drop_caches()
 
     def drop_caches(self) -> None:
-        self._known = self._ahead = None
+        self._metric = None
+        self._metric_source = None
+        self._next_path = None
 
-    def local_curvature(self, x: np.ndarray) -> np.ndarray | None:
+    def curvature_to_send(self, x: np.ndarray) -> np.ndarray | None:
         problem = self.problem
         if not problem.has_curvature or self.steps < self.state.due:
             return None
         self.state.due = NEVER if problem.quadratic else max(4, 3 * self.steps)
         local = problem.curvature(x)
         # Only a closed form's whole Hessian is sent, since its verification needs that anyway.
-        return local if problem.closed_form or local.ndim == 1 else local.diagonal()
-
-    def _guess(self) -> Metric | None:
-        curvature = self.pooled.curvature
-        if curvature.size and (self._known is None or self._known[0] is not curvature):
-            self._known = curvature, metric_of(self.problem.definite_curvature(curvature))
-        return self._known[1] if curvature.size and self._known else None
+        return diagonal_of(local) if problem.closed_form is None else local
 
     def step(self, at: Point) -> None:
-        s, penalty, eps = self.state, self.problem.penalty, self.problem.parameters.eps
-
-        trial = self.search(at, self._ahead or s.memory.path(at, penalty, self._guess()))
-        if trial and np.abs(trial.x - at.x).max() <= 100 * eps * np.abs(at.x).max():
-            trial = None  # at a kink, steps of rounding size would succeed for ever
-        stuck = trial is None and not s.memory.moves
+        state = self.state
+        path = self._path_from(at) if self._next_path is None else self._next_path
+        trial = self._search_beyond_rounding(at, path)
+        stuck = trial is None and not state.memory.moves
         if trial is None:
-            s.memory.clear()
+            state.memory.clear()
+            now = at
         else:
-            s.memory.remember(at, trial)
+            state.memory.remember(at, trial)
             self.move_to(trial)
-
-        now = trial or at
-        self._ahead = s.memory.path(now, penalty, self._guess())
-        error = ratio(norm(self._ahead(1.0) - now.x), norm(now.x))
+            now = trial
         self.progress.step_size = norm(now.x - at.x)
-        if self.tol and (stuck or error <= s.threshold or self.steps >= s.scheduled):
-            verdict = self.verify(now)
-            if verdict.error <= self.tol:
-                return self.accept(verdict)
-            s.threshold = error * min(0.5, self.tol / verdict.error)
-            s.scheduled, error = 2 * self.steps + 64, verdict.error
-        return self.record(error, stuck)
 
-    def verify(self, at: Point) -> Verdict:
+        # The next step's relative length stands in for the error, until a verification is due.
+        self._next_path = self._path_from(now)
+        error = ratio(norm(self._next_path(1.0) - now.x), norm(now.x))
+        if self.tol and (stuck or error <= state.threshold or self.steps >= state.scheduled):
+            verdict = self._verify(now)
+            if verdict.error <= self.tol:
+                self.accept(verdict)
+                return
+            state.threshold = error * min(0.5, self.tol / verdict.error)
+            state.scheduled = 2 * self.steps + _CHECK_INTERVAL
+            error = verdict.error
+        self.record_error(error, stuck)
+
+    def _path_from(self, at: Point) -> SearchPath:
+        return self.state.memory.path(at, self.problem.penalty, self._hessian_guess())
+
+    def _search_beyond_rounding(self, at: Point, path: SearchPath) -> Point | None:
+        """Search, but refuse a step of rounding size. At a kink, those would succeed for ever."""
+        trial = self.search(at, path)
+        rounding = 100 * self.problem.parameters.eps * np.abs(at.x).max()
+        if trial is not None and np.abs(trial.x - at.x).max() <= rounding:
+            return None
+        return trial
+
+    def _hessian_guess(self) -> Metric | None:
+        """Return the latest pooled curvature as a metric, if any has been sent."""
+        curvature = self.pooled.curvature
+        if not curvature.size:
+            return None
+        if self._metric_source is not curvature:
+            self._metric = metric_of(self.problem.definite_curvature(curvature))
+            self._metric_source = curvature
+        return self._metric
+
+    def _verify(self, at: Point) -> Verdict:
+        """Test the iterate. A quadratic's curvature is known already, and is not sent again."""
         problem, curvature = self.problem, self.pooled.curvature
         if not problem.smooth:
             return self.verifier.mean_of(at.x)
         if problem.closed_form is None or problem.wide:
-            scales = np.asarray(g.matrix) if problem.quadratic and (g := self._guess()) else None
-            return self.verifier.by_conjugate_gradients(at, preconditioner=scales)
+            guess = self._hessian_guess() if problem.quadratic else None
+            preconditioner = None if guess is None else np.asarray(guess.matrix)
+            return self.verifier.by_conjugate_gradients(at, preconditioner=preconditioner)
         if problem.quadratic and curvature.ndim == 2:
             return self.verifier.by_newton(at, curvature)
         return self.verifier.at_common_point(at.x)
@@ -114,7 +149,8 @@ class LBFGS(Optimizer):
             optimizer.step(closure)
     """
 
-    label, takes_private_sets = "lbfgs", False
+    label = "lbfgs"
+    takes_private_sets = False
 
     def __init__(
         self, params: ParamsT, *, history_size: int = 30, **options: Unpack[Options]
