@@ -1,60 +1,94 @@
 """IPLUX, a baseline for coupled equalities and inequalities."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from fedcons.network.purposes import Purpose
 from fedcons.optim.baselines.coupled import CoupledBaseline, CoupledBaselineIteration
+from fedcons.optim.exact.coupled import relative_move
 from fedcons.optim.numerics.descent import Descent, Point
+
+
+class _Variables(NamedTuple):
+    """IPLUX's variables, each with a value for every constraint. Only inequalities use t, q, s."""
+
+    #: Σ w_ij u_j.
+    mixed_u: np.ndarray
+    z: np.ndarray
+    t: np.ndarray
+    q: np.ndarray
+    s: np.ndarray
 
 
 @dataclass
 class _State:
-    #: Rows with a value for each constraint: Σ w_ij u_j, z, and for the inequalities t, q and s.
+    """IPLUX's state, which the first step fills. The fields are part of the saved state."""
+
+    #: The `_Variables`, as the rows of one array.
     rows: np.ndarray | None = None
-    firmness: float = 0.0  # the paper's α
+    #: The paper's α.
+    firmness: float = 0.0
 
 
 class _IPLUXIteration(CoupledBaselineIteration):
+    """The iteration that `IPLUX` states."""
+
     def reset(self) -> None:
         super().reset()
         self.state = self.register_state("iplux", _State())
 
-    def _begin(self) -> np.ndarray:
-        self.x = self.problem.penalty.prox(self.x, 0.0)
-        shares, equalities = self.set_up_constraints(self.x), self.dual.equalities
-        (curvature,) = self.network.max(Purpose.STEP, self.problem.largest_curvature(self.x))
-        self.state.firmness = curvature + self.dual.steepness[equalities:].sum() or 1.0
-        return np.array([*np.zeros((3, len(shares))), np.maximum(-shares, 0), shares])
-
     def step(self) -> None:
-        state, dual, problem = self.state, self.dual, self.problem
-        mixed, z, t, q, s = self._begin() if state.rows is None else state.rows
-        gamma = self.gamma()
-        x, alpha, equal = self.x, state.firmness, np.arange(len(z)) < dual.equalities
-        gradient, u = self.gradient(x), mixed - gamma * z
+        state = self.state
+        mixed_u, z, t, q, s = self._set_up() if state.rows is None else _Variables(*state.rows)
+        x, alpha, gamma = self.x, state.firmness, self.gamma()
+        is_equality = np.arange(len(z)) < self.dual.equalities
 
-        def model(v: np.ndarray) -> Point:
-            problem.parameters.write(v)
-            shares, pull_back = self.linearise()
-            price, bend = np.where(equal, u, q + s), equal * gamma * shares
-            value = (gradient + alpha / 2 * (v - x)) @ (v - x) + (price + bend / 2) @ shares
-            return Point(v, value, gradient + alpha * (v - x) + pull_back(price + bend))
-
-        descent = Descent(model, problem.penalty, problem.parameters.eps)
-        self.x = descent.quasi_newton(x, dual.memory, self.accuracy).x
-        problem.parameters.write(self.x)
-        shares = self.linearise()[0]
-        t = (alpha * t - u + q + s) / (gamma + alpha)
+        v = mixed_u - gamma * z
+        self.x = self._minimise_model(
+            prices=np.where(is_equality, v, q + s), penalties=np.where(is_equality, gamma, 0)
+        )
+        shares = self.constraints_at(self.x).shares
+        t = (alpha * t - v + q + s) / (gamma + alpha)
         s = shares - t
-        u = u + gamma * np.where(equal, shares, t)
-        moved = float(np.linalg.norm(self.x - x) / (np.linalg.norm(x) or 1))
-        pull = self.network.weights @ self.exchange(u, residual=moved)[0] / 2
-        state.rows = np.array([u + pull, z - pull / gamma, t, np.maximum(-s, q + s), s])
+        q = np.maximum(-s, q + s)
+        u = v + gamma * np.where(is_equality, shares, t)
+        differences = self.exchange(u, residual=relative_move(x, self.x)).differences
+        mixing_move = self.network.weights @ differences / 2
+        z = z - mixing_move / gamma
+        state.rows = np.array(_Variables(u + mixing_move, z, t, q, s))
 
-        dual.y, self.progress.step_size = self.project_multipliers(u), float(gamma.max())
+        self.dual.y = self.project_multipliers(u)
+        self.progress.step_size = float(gamma.max())
         self.adapt_gamma(shares)
+
+    def _set_up(self) -> _Variables:
+        """Move the iterate into its set, estimate α there, and return the first variables."""
+        self.x = self.problem.penalty.prox(self.x, 0.0)
+        shares = self.set_up_constraints(self.x)
+        (curvature,) = self.network.max(Purpose.STEP, self.problem.largest_curvature(self.x))
+        alpha = curvature + self.dual.steepness[self.dual.equalities :].sum()
+        self.state.firmness = 1.0 if alpha == 0 else alpha
+        zeros = np.zeros(len(shares))
+        return _Variables(mixed_u=zeros, z=zeros, t=zeros, q=np.maximum(-shares, 0), s=shares)
+
+    def _minimise_model(self, prices: np.ndarray, penalties: np.ndarray) -> np.ndarray:
+        """Minimise ∇f(x_k)·x + prices·G(x) + ½ penalties·G(x)² + (α/2)|x − x_k|² from x_k."""
+        x_k, alpha = self.x, self.state.firmness
+        gradient = self.gradient(x_k)
+
+        def model(x: np.ndarray) -> Point:
+            constraints = self.constraints_at(x)
+            shares = constraints.shares
+            move = x - x_k
+            surcharges = penalties * shares
+            value = (gradient + alpha / 2 * move) @ move + (prices + surcharges / 2) @ shares
+            slope = gradient + alpha * move + constraints.gradient(prices + surcharges)
+            return Point(x, value, slope)
+
+        descent = Descent(model, self.problem.penalty, self.problem.parameters.eps)
+        return descent.quasi_newton(x_k, self.dual.memory, self.accuracy).x
 
 
 class IPLUX(CoupledBaseline):

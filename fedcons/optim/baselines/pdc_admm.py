@@ -9,30 +9,39 @@ from fedcons.optim.baselines.coupled import CoupledBaseline, CoupledBaselineIter
 
 @dataclass
 class _State:
-    p: np.ndarray | None = None  # the sum of the multipliers on this agent's edges
-    middle: np.ndarray | None = None  # the mean over its edges of their ends' y
+    """PDC-ADMM's state, which the first step fills. The fields are part of the saved state."""
+
+    #: The sum of the multipliers on this agent's edges.
+    p: np.ndarray | None = None
+    #: Σ (y_i + y_j)/(2 d_i), the mean of its edges' midpoints.
+    middle: np.ndarray | None = None
 
 
 class _PDCADMMIteration(CoupledBaselineIteration):
+    """The iteration that `PDCADMM` states."""
+
     def reset(self) -> None:
         super().reset()
         self.state = self.register_state("pdc", _State())
 
     def step(self) -> None:
-        s, dual, x, degree = self.state, self.dual, self.x, max(1, len(self.network.neighbours))
-        if s.p is None or s.middle is None:
+        state, x = self.state, self.x
+        if state.p is None or state.middle is None:
             x = self.problem.penalty.prox(x, 0.0)
-            s.p = s.middle = np.zeros_like(self.set_up_constraints(x))
+            state.p = state.middle = np.zeros_like(self.set_up_constraints(x))
+        degree = max(1, len(self.network.neighbours))
         gamma = self.gamma()
-        own = 2 * gamma / degree
+        gamma_i = 2 * gamma / degree
 
-        u = s.middle - own * s.p
-        found, shares = self.minimise(x, u, own, x, None)
-        dual.y = u + own * shares
-        pull = self.exchange(dual.y)[0].sum(axis=0)
-        s.p, s.middle = s.p - pull / (4 * gamma), dual.y + pull / (2 * degree)
+        u = state.middle - gamma_i * state.p
+        x, shares = self.minimise(x, u, gamma_i, centre=x)
+        y = self.dual.y = u + gamma_i * shares
+        total_difference = self.exchange(y).differences.sum(axis=0)
+        state.p = state.p - total_difference / (4 * gamma)
+        state.middle = y + total_difference / (2 * degree)
 
-        self.x, self.progress.step_size = found, float(gamma.max())
+        self.x = x
+        self.progress.step_size = float(gamma.max())
         self.adapt_gamma(shares)
 
 

@@ -9,29 +9,41 @@ from fedcons.optim.baselines.coupled import CoupledBaseline, CoupledBaselineIter
 
 @dataclass
 class _State:
-    tracker: np.ndarray | None = None  # d, this agent's estimate of the mean violation
-    shares: np.ndarray | None = None  # G at the last step
+    """Tracking-ADMM's state, which the first step fills. The fields are part of the saved state."""
+
+    #: d, this agent's estimate of the mean violation.
+    tracker: np.ndarray | None = None
+    #: G_prev, its share of the constraints at the last step.
+    shares: np.ndarray | None = None
 
 
 class _TrackingADMMIteration(CoupledBaselineIteration):
+    """The iteration that `TrackingADMM` states."""
+
     def reset(self) -> None:
         super().reset()
         self.state = self.register_state("tracking", _State())
 
     def step(self) -> None:
-        s, dual, x, weights = self.state, self.dual, self.x, self.network.weights / 2
-        if s.tracker is None or s.shares is None:
+        state, dual, x = self.state, self.dual, self.x
+        if state.tracker is None or state.shares is None:
             x = self.problem.penalty.prox(x, 0.0)
-            s.tracker = s.shares = self.set_up_constraints(x)
+            state.tracker = state.shares = self.set_up_constraints(x)
+        d = state.tracker
+        w = self.network.weights / 2
         gamma = self.gamma()
 
-        differences, trackers = self.exchange(dual.y, s.tracker)
-        delta = s.tracker + weights @ (trackers - s.tracker)
-        u = dual.y + weights @ differences + gamma * (delta - s.shares)
-        found, shares = self.minimise(x, u, gamma, x, None)
-        s.tracker, s.shares, dual.y = delta + shares - s.shares, shares, u + gamma * shares
+        y_differences, their_d = self.exchange(dual.y, d)
+        delta = d + w @ (their_d - d)
+        ell = dual.y + w @ y_differences
+        u = ell + gamma * (delta - state.shares)
+        x, shares = self.minimise(x, u, gamma, centre=x)
+        state.tracker = delta + shares - state.shares
+        state.shares = shares
+        dual.y = u + gamma * shares  # which is ℓ + γd
 
-        self.x, self.progress.step_size = found, float(gamma.max())
+        self.x = x
+        self.progress.step_size = float(gamma.max())
         self.adapt_gamma(shares)
 
 

@@ -9,13 +9,18 @@ import torch
 
 from fedcons.errors import InputError
 from fedcons.network.purposes import Purpose
-from fedcons.optim.exact.curvature import NEVER, next_refresh
+from fedcons.optim.exact.curvature import next_refresh
 from fedcons.optim.exact.neighbour import NeighbourIteration
+from fedcons.optim.exact.stopping import NEVER
 from fedcons.optim.numerics.descent import Descent, Memory, Point
-from fedcons.optim.numerics.optimality import Verdict, ratio
 from fedcons.optim.numerics.parameters import flatten
+from fedcons.optim.numerics.verdict import Verdict, ratio
 
+#: Returns an agent's share of some constraints, at its parameters' present values.
 Share = Callable[[], torch.Tensor]
+#: The steps at which γ is first tuned, and from which it no longer is.
+_FIRST_TUNING = 4
+_LAST_TUNING = 500
 
 
 def _empty() -> np.ndarray:
@@ -24,26 +29,75 @@ def _empty() -> np.ndarray:
 
 @dataclass
 class _Dual:
-    """The multipliers and the problem's scale: a value for each constraint once `start` has run."""
+    """The multipliers and the constraints' scales. The fields are part of the saved state.
 
+    The arrays are empty until `set_up_constraints` gives them a value for each constraint.
+    """
+
+    #: This agent's estimate of the multipliers.
     y: np.ndarray = field(default_factory=_empty)
+    #: How many of the constraints are equalities.
     equalities: int = 0
     gamma: np.ndarray = field(default_factory=_empty)
-    steepness: np.ndarray = field(default_factory=_empty)  # the squared gradient, over agents
+    #: The squared length of the constraint's gradient at the start, averaged over the agents.
+    steepness: np.ndarray = field(default_factory=_empty)
     memory: Memory = field(default_factory=Memory)
-    #: Sums of squared changes since γ was last tuned, and the values that they are changes from.
+    #: Two rows, for y and for G: the sums of their squared changes since γ was last tuned.
     swings: np.ndarray = field(default_factory=_empty)
+    #: Two rows likewise: their values at the last step.
     last: np.ndarray | None = None
+    #: The step at which γ is next tuned.
     due: int = 0
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """An agent's share G of the constraints at one point, with autograd's graph of it."""
+
+    values: torch.Tensor
+    parameters: list[torch.Tensor]
+
+    @property
+    def shares(self) -> np.ndarray:
+        return self.values.numpy(force=True)
+
+    def gradient(self, y: np.ndarray) -> np.ndarray:
+        """Return the gradient of y·G in the parameters."""
+        if not self.values.requires_grad:
+            return np.zeros(sum(tensor.numel() for tensor in self.parameters))
+        gradients = torch.autograd.grad(
+            self.values,
+            self.parameters,
+            torch.from_numpy(y),
+            retain_graph=True,
+            materialize_grads=True,
+        )
+        return flatten(gradients)
+
+
+def relative_move(before: np.ndarray, after: np.ndarray) -> float:
+    """Return how far the iterate has moved, which an exchange of multipliers cannot see."""
+    return float(np.linalg.norm(after - before) / (np.linalg.norm(before) or 1))
+
+
+def _call(share: Share | None) -> torch.Tensor:
+    """Return a share as a flat float64 tensor, which is empty if there is none."""
+    with torch.enable_grad():
+        return torch.as_tensor([] if share is None else share()).double().reshape(-1)
 
 
 @dataclass(eq=False)
 class CoupledIteration(NeighbourIteration):
-    """G(x) is this agent's share of the constraints: equalities first, then inequalities."""
+    """An iteration that minimises Σ f_i(x_i) subject to Σ G_i(x_i) = 0 or ≤ 0.
+
+    Each agent has variables of its own, and the agents exchange only estimates y of the
+    multipliers. G(x) is this agent's share of the constraints: equalities first, then inequalities.
+    """
 
     equality: Share | None
     inequality: Share | None
-    needs_closure, shares_model = True, False
+    needs_closure = True
+    shares_model = False
 
     def reset(self) -> None:
         for name, share in (("equality", self.equality), ("inequality", self.inequality)):
@@ -57,55 +111,60 @@ class CoupledIteration(NeighbourIteration):
     def multipliers(self) -> np.ndarray:
         return self.dual.y
 
-    def accuracy(self, start: float) -> float:
-        """How closely to solve the local problem."""
-        return 0.01 * start
+    def accuracy(self, first_distance: float) -> float:
+        """Say how near 0 the local problem's subdifferential must come, given how far it starts."""
+        return 0.01 * first_distance
 
-    def _evaluate(self) -> list[torch.Tensor]:
+    def constraints(self) -> Constraints:
+        """Evaluate G at the parameters' present values, where `problem.evaluate` leaves them."""
         with torch.enable_grad():
-            shares = [torch.as_tensor(f() if f else []) for f in (self.equality, self.inequality)]
-            return [share.double().reshape(-1) for share in shares]
+            values = torch.cat([_call(self.equality), _call(self.inequality)])
+        return Constraints(values, self.problem.parameters.tensors)
 
-    def linearise(self) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
-        """G at the parameters' present values, and y ↦ Jᵀy there."""
-        with torch.enable_grad():
-            shares = torch.cat(self._evaluate())
-        tensors = self.problem.parameters.tensors
-
-        def pull_back(y: np.ndarray) -> np.ndarray:
-            if not shares.requires_grad:
-                return np.zeros(len(self.x))
-            options = {"retain_graph": True, "materialize_grads": True}
-            return flatten(torch.autograd.grad(shares, tensors, torch.from_numpy(y), **options))
-
-        return shares.numpy(force=True), pull_back
+    def constraints_at(self, x: np.ndarray) -> Constraints:
+        self.problem.parameters.write(x)
+        return self.constraints()
 
     def project_multipliers(self, y: np.ndarray) -> np.ndarray:
-        """Π: an inequality's multiplier is never negative."""
+        """Return Π(y), in which no inequality's multiplier is negative."""
         count = self.dual.equalities
         return np.concatenate([y[:count], np.maximum(y[count:], 0)])
 
     def set_up_constraints(self, x: np.ndarray) -> np.ndarray:
-        """Agree on the constraints and guess γ from the slopes at x. Returns G(x)."""
-        s, problem, network = self.dual, self.problem, self.network
+        """Agree on the constraints, guess γ from the slopes at x, and return G(x).
+
+        A method calls it in its first step, since the closure is not known before.
+        """
+        dual, problem, network = self.dual, self.problem, self.network
         _, gradient = problem.evaluate(x)
-        s.equalities, inequalities = map(len, self._evaluate())
+        dual.equalities = len(_call(self.equality))
+        inequalities = len(_call(self.inequality))
         network.agree(
-            {"the number of equalities": s.equalities, "the number of inequalities": inequalities}
+            {
+                "the number of equalities": dual.equalities,
+                "the number of inequalities": inequalities,
+            }
         )
-        shares, pull_back = self.linearise()
-        rows = np.array([np.sum(pull_back(unit) ** 2) for unit in np.eye(len(shares))])
-        curvature = problem.largest_curvature(x)
+        constraints = self.constraints()
+        shares = constraints.shares
+        count = len(shares)
+        own_steepness = np.array([np.sum(constraints.gradient(y) ** 2) for y in np.eye(count)])
+        own_curvature = problem.largest_curvature(x)
         problem.parameters.write(x)
-        steepness, curvature, slope, sizes = network.mean(
-            Purpose.CONSTRAINTS, rows, curvature, gradient @ gradient, shares**2
+        steepness, curvature, squared_gradient, squared_shares = network.mean(
+            Purpose.CONSTRAINTS, own_steepness, own_curvature, gradient @ gradient, shares**2
         )
-        s.steepness = np.where(steepness > 0, steepness, 1.0)
-        # Where the loss is linear, a likely multiplier over a likely violation has γ's units.
-        guess = curvature / s.steepness if curvature > 0 else np.sqrt(slope / s.steepness / sizes)
+
+        dual.steepness = np.where(steepness > 0, steepness, 1.0)
+        if curvature > 0:
+            guess = curvature / dual.steepness
+        else:  # the loss is linear, but a likely multiplier over a likely violation has γ's units
+            guess = np.sqrt(squared_gradient / dual.steepness / squared_shares)
         usable = (guess > 0) & (guess < np.inf)
-        s.gamma = math.sqrt(network.graph.gap) * np.where(usable, guess, 1.0)
-        s.y, s.swings, s.due = np.zeros(len(shares)), np.zeros((2, len(shares))), 4
+        dual.gamma = math.sqrt(network.graph.gap) * np.where(usable, guess, 1.0)
+        dual.y = np.zeros(count)
+        dual.swings = np.zeros((2, count))
+        dual.due = _FIRST_TUNING
         return shares
 
     def minimise(
@@ -114,25 +173,28 @@ class CoupledIteration(NeighbourIteration):
         u: np.ndarray,
         gamma: np.ndarray,
         centre: np.ndarray,
-        alpha: float | None,
+        alpha: float | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """argmin f(x) + |Π(u + γG(x))|²/(2γ) + |x − centre|²/(2α), from x. Returns it and G."""
+        """Minimise f(z) + |Π(u + γG(z))|²/(2γ) + |z − centre|²/(2α) from x. Return z and G(z)."""
         problem = self.problem
         # By default α is large: its term is a thousandth of the constraints' curvature.
-        firmness = 1e-3 * gamma @ self.dual.steepness / len(x) if alpha is None else 1 / alpha
-        seen: dict[bytes, tuple[Point, np.ndarray]] = {}
+        inverse_alpha = 1e-3 * gamma @ self.dual.steepness / len(x) if alpha is None else 1 / alpha
+        # f and G at each point tried, by its bytes, since the solver returns only the whole sum.
+        evaluated: dict[bytes, tuple[Point, np.ndarray]] = {}
 
-        def augmented(z: np.ndarray) -> Point:
+        def augmented_lagrangian(z: np.ndarray) -> Point:
             value, gradient = problem.evaluate(z)
-            shares, pull_back = self.linearise()
-            seen[z.tobytes()] = Point(z, value, gradient), shares
-            y, away = self.project_multipliers(u + gamma * shares), z - centre
-            value += 0.5 * (y @ (y / gamma) + firmness * (away @ away))
-            return Point(z, value, gradient + pull_back(y) + firmness * away)
+            constraints = self.constraints()
+            shares = constraints.shares
+            evaluated[z.tobytes()] = Point(z, value, gradient), shares
+            y = self.project_multipliers(u + gamma * shares)
+            move = z - centre
+            value += 0.5 * (y @ (y / gamma) + inverse_alpha * (move @ move))
+            return Point(z, value, gradient + constraints.gradient(y) + inverse_alpha * move)
 
-        descent = Descent(augmented, problem.penalty, problem.parameters.eps)
+        descent = Descent(augmented_lagrangian, problem.penalty, problem.parameters.eps)
         found = descent.quasi_newton(x, self.dual.memory, self.accuracy)
-        at, shares = seen[found.x.tobytes()]
+        at, shares = evaluated[found.x.tobytes()]
         self.checked_gradient(at.x, at.value + shares.sum(), at.gradient)
         return at.x, np.nan_to_num(shares, posinf=0, neginf=0)
 
@@ -142,58 +204,61 @@ class CoupledIteration(NeighbourIteration):
         G_i is the gradient of agent i's dual function at its y, so the ratio of their changes is
         that curvature, with bounds, L1 and nonlinear constraints all counted.
         """
-        s, network, step = self.dual, self.network, self.steps
-        now = np.array([s.y, shares])
-        if s.last is not None:
-            s.swings = s.swings + (now - s.last) ** 2
-        s.last = now
-        if step >= s.due:
-            (swings,) = network.sum(Purpose.CONSTRAINTS, s.swings)
-            wanted = np.sqrt(network.graph.gap * swings[0] / swings[1])
-            factor = np.where(swings[0] > 0, np.clip(wanted / s.gamma, 1 / 5, 5), 1)
-            s.gamma, s.swings = s.gamma * np.nan_to_num(factor, nan=1), np.zeros_like(now)
-            s.due = max(step + 3, next_refresh(step)) if step < 500 else NEVER
-            s.memory.clear()
+        dual, network, step = self.dual, self.network, self.steps
+        now = np.array([dual.y, shares])
+        if dual.last is not None:
+            dual.swings = dual.swings + (now - dual.last) ** 2
+        dual.last = now
+        if step < dual.due:
+            return
+        (swings,) = network.sum(Purpose.CONSTRAINTS, dual.swings)
+        of_y, of_shares = swings
+        wanted = np.sqrt(network.graph.gap * of_y / of_shares)
+        factor = np.where(of_y > 0, np.clip(wanted / dual.gamma, 1 / 5, 5), 1)
+        dual.gamma = dual.gamma * np.nan_to_num(factor, nan=1)
+        dual.swings = np.zeros_like(now)
+        dual.due = max(step + 3, next_refresh(step)) if step < _LAST_TUNING else NEVER
+        dual.memory.clear()
 
     def violation(self) -> float:
-        self.problem.parameters.write(self.x)
-        return float(
-            np.abs(
-                self.project_multipliers(
-                    self.network.sum(Purpose.CONSTRAINTS, self.linearise()[0])[0]
-                )
-            ).max()
-        )
+        (total,) = self.network.sum(Purpose.CONSTRAINTS, self.constraints_at(self.x).shares)
+        return float(np.abs(self.project_multipliers(total)).max())
 
     def verify(self) -> Verdict:
-        """Judge the KKT conditions at the mean multiplier, each relative to its own terms."""
-        s, problem, network, x = self.dual, self.problem, self.network, self.x
-        penalty = problem.penalty
-        (y,) = network.mean(Purpose.MODEL, s.y)
+        """Test the KKT conditions at the mean multiplier, each relative to its own terms."""
+        dual, problem, network, x = self.dual, self.problem, self.network, self.x
+        (y,) = network.mean(Purpose.MODEL, dual.y)
         value, gradient = problem.evaluate(x)
-        shares, pull_back = self.linearise()
-        force = pull_back(y)
-        slope = penalty.shortest_subgradient(x, gradient + force)
-        firmness = s.gamma @ s.steepness
-        if penalty.project is not None:
-            slope = firmness * (x - penalty.prox(x - (gradient + force) / firmness, 1 / firmness))
-        terms = gradient @ gradient + force @ force
-        value, total, sizes, slope, terms, length = network.sum(
+        constraints = self.constraints()
+        force = constraints.gradient(y)
+        curvature = dual.gamma @ dual.steepness
+        slope = self._slope(gradient + force, curvature)
+        objective, total, total_magnitude, squared_slope, squared_terms, squared_x = network.sum(
             Purpose.CONSTRAINTS,
-            value + penalty.value(x),
-            shares,
-            np.abs(shares),
+            value + problem.penalty.value(x),
+            constraints.shares,
+            np.abs(constraints.shares),
             slope @ slope,
-            terms,
+            gradient @ gradient + force @ force,
             x @ x,
         )
-        # Shares and gradients can all vanish at the optimum, so x's own size counts too.
-        sizes = sizes + np.sqrt(s.steepness * length)
-        slack = np.abs(self.project_multipliers(y + s.gamma * total) - y) / s.gamma
-        scale = math.sqrt(terms + 1e-4 * firmness**2 * length)
-        errors = [*map(ratio, slack, sizes), ratio(math.sqrt(slope), scale)]
-        # The cost moves with the violation times the price, so hold the violation tighter.
-        error = max(errors) * (10 if problem.parameters.eps < 1e-10 else 1)
+
+        # Shares and gradients can all vanish at the optimum, so x's own size counts in each scale.
+        violations = np.abs(self.project_multipliers(y + dual.gamma * total) - y) / dual.gamma
+        violation_scales = total_magnitude + np.sqrt(dual.steepness * squared_x)
+        slope_scale = math.sqrt(squared_terms + 1e-4 * curvature**2 * squared_x)
+        errors = list(map(ratio, violations, violation_scales))
+        errors.append(ratio(math.sqrt(squared_slope), slope_scale))
+        error = max(errors)
+        if problem.parameters.are_float64:
+            error *= 10  # the cost moves with the violation times the price, so hold it tighter
         if error <= self.tol:
-            s.y = y
-        return Verdict(x, error, value)
+            dual.y = y
+        return Verdict(x, error, objective)
+
+    def _slope(self, gradient: np.ndarray, curvature: float) -> np.ndarray:
+        """Return what the penalty leaves of the Lagrangian's gradient at the iterate."""
+        penalty, x = self.problem.penalty, self.x
+        if penalty.project is None:
+            return penalty.shortest_subgradient(x, gradient)
+        return curvature * (x - penalty.prox(x - gradient / curvature, 1 / curvature))

@@ -1,33 +1,41 @@
-"""The decentralised proximal method of multipliers."""
+"""The decentralised proximal method of multipliers, as under "DPMM" in docs/methods.md."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from fedcons.optim.exact.coupled import CoupledIteration
+from fedcons.optim.exact.coupled import CoupledIteration, relative_move
 from fedcons.optim.exact.neighbour import NeighbourIteration
 from fedcons.optim.exact.proximal import ProximalIteration
 
 #: ε_k from the step k ≥ 1 and the warm start's own distance from 0 to the subdifferential.
 SCHEDULES: dict[str, Callable[[int, float], float]] = {
-    "proportional": lambda k, start: 0.01 * start,
-    "inverse_square": lambda k, start: 1 / k**2,
-    "geometric": lambda k, start: 0.9**k,
+    "proportional": lambda k, first_distance: 0.01 * first_distance,
+    "inverse_square": lambda k, first_distance: 1 / k**2,
+    "geometric": lambda k, first_distance: 0.9**k,
 }
-#: γβ λmax(L) must stay below 1.
-_LIMIT = 0.99
+#: γβ λmax(L) must stay below 1, and is this unless the user gives β.
+_SHARE_OF_LIMIT = 0.99
+#: A hinge's iterates still wander when its gap has closed, so it is checked after so many steps.
+_HINGE_CHECK_PERIOD = 32
 
 
 @dataclass
 class _State:
+    """The state of both forms, which the first step fills. The fields are in the saved state."""
+
+    #: λ.
     lam: np.ndarray | None = None
     y: np.ndarray | None = None
-    centre: np.ndarray | None = None  # x_k. The parameters hold x̂, which is always in the set.
+    #: x_k, with constraints. The parameters hold x̂, which is always in the set.
+    centre: np.ndarray | None = None
 
 
 @dataclass(eq=False)
 class _DPMMIteration(NeighbourIteration):
+    """What the two forms below have in common. The user's `lr` is γ."""
+
     beta: float | None
     epsilon: str | float
 
@@ -35,62 +43,83 @@ class _DPMMIteration(NeighbourIteration):
         super().reset()
         self.state = self.register_state("dpmm", _State())
 
-    def accuracy(self, start: float) -> float:
+    def accuracy(self, first_distance: float) -> float:
+        """Return ε_k."""
         if isinstance(self.epsilon, str):
-            return SCHEDULES[self.epsilon](self.steps + 1, start)
+            return SCHEDULES[self.epsilon](self.steps + 1, first_distance)
         return self.epsilon
 
-    def spread(self, y: np.ndarray, residual: float = 0.0) -> np.ndarray:
-        """γΔ = γβ Σ L_ij ŷ_j, with L = (I − W)/2."""
-        product = 2 * _LIMIT / self.network.graph.spectrum[1]
-        if self.beta is not None and self.lrs[0] is not None:
-            product = self.lrs[0] * self.beta
-        return -product / 2 * (self.network.weights @ self.exchange(y, residual=residual)[0])
+    def exchange_for_gamma_delta(
+        self, y_hat: np.ndarray, residual: float | None = None
+    ) -> np.ndarray:
+        """Exchange ŷ, and return γΔ = γβ Σ L_ij ŷ_j, with L = (I − W)/2."""
+        gamma = self.lrs[0]
+        if self.beta is not None and gamma is not None:
+            gamma_beta = gamma * self.beta
+        else:
+            _, largest_eigenvalue = self.network.graph.spectrum
+            gamma_beta = 2 * _SHARE_OF_LIMIT / largest_eigenvalue
+        differences = self.exchange(y_hat, residual=residual).differences
+        return -gamma_beta / 2 * (self.network.weights @ differences)
 
 
 @dataclass(eq=False)
 class CoupledDPMM(_DPMMIteration, CoupledIteration):
+    """The paper's iteration, for agents whose own variables are tied by constraints."""
+
     alpha: float | None
     theta: float
 
     def step(self) -> None:
-        s, dual, x, lr = self.state, self.dual, self.x, self.given_lr()
-        if s.lam is None or s.y is None or s.centre is None:
-            s.centre = x = self.problem.penalty.prox(x, 0.0)
-            s.y = s.lam = np.zeros_like(self.set_up_constraints(x))
-        gamma = dual.gamma if lr is None else np.full_like(s.y, lr[0])
+        state, x = self.state, self.x
+        lr = self.given_lr()
+        if state.lam is None or state.y is None or state.centre is None:
+            x = state.centre = self.problem.penalty.prox(x, 0.0)
+            state.y = state.lam = np.zeros_like(self.set_up_constraints(x))
+        gamma = self.dual.gamma if lr is None else np.full_like(state.y, lr[0])
 
-        u = s.y - gamma * s.lam
-        found, shares = self.minimise(x, u, gamma, s.centre, self.alpha)
-        dual.y = self.project_multipliers(u + gamma * shares)
-        spread = self.spread(dual.y, float(np.linalg.norm(found - x) / (np.linalg.norm(x) or 1)))
-        s.centre = s.centre + self.theta * (found - s.centre)
-        s.lam, s.y = s.lam + spread / gamma, dual.y - spread
+        u = state.y - gamma * state.lam
+        x_hat, shares = self.minimise(x, u, gamma, state.centre, self.alpha)
+        y_hat = self.dual.y = self.project_multipliers(u + gamma * shares)
+        state.centre = state.centre + self.theta * (x_hat - state.centre)
+        gamma_delta = self.exchange_for_gamma_delta(y_hat, residual=relative_move(x, x_hat))
+        state.lam = state.lam + gamma_delta / gamma
+        state.y = y_hat - gamma_delta
 
-        self.x, self.progress.step_size = found, float(gamma.max())
+        self.x = x_hat
+        self.progress.step_size = float(gamma.max())
         if lr is None:
             self.tune_gamma(shares)
 
 
 class SharedModelDPMM(_DPMMIteration, ProximalIteration):
-    """The same on the dual, with a matrix K for 1/γ."""
+    """The same iteration on the dual, where y is the shared model and a matrix K stands for 1/γ."""
 
     extrapolates = True
 
     def step(self) -> None:
-        s, metric, smooth = self.state, self.metric(), self.problem.smooth
-        if s.lam is None or s.y is None:
-            s.lam, s.y = np.zeros_like(self.x), self.x
+        state = self.state
+        K = self.metric()
+        is_accelerated = self.problem.smooth and self.given_lr() is None
+        if state.lam is None or state.y is None:
+            state.lam = np.zeros_like(self.x)
+            state.y = self.x
 
-        found = self.minimise(metric, s.y - metric.solve(s.lam), self.accuracy)
-        spread = self.spread(found)
-        length = self.over_relaxation() if self.given_lr() is None and smooth else 1.0
-        s.lam, s.y = s.lam + length * metric.times(spread), s.y + length * (found - spread - s.y)
+        u = state.y - K.solve(state.lam)
+        y_hat = self.minimise(K, u, self.accuracy)
+        gamma_delta = self.exchange_for_gamma_delta(y_hat)
+        length = self.over_relaxation() if is_accelerated else 1.0
+        state.lam = state.lam + length * K.times(gamma_delta)
+        state.y = state.y + length * (y_hat - gamma_delta - state.y)
 
-        if not smooth:  # a hinge's iterates still wander when its gap has closed
-            self.checks.scheduled = min(self.checks.scheduled, (self.steps // 32 + 1) * 32)
-        elif self.given_lr() is None:
-            s.y, s.lam = self.extrapolate(
-                lambda move: np.array([metric.times(move[0]), metric.solve(move[1])]), s.y, s.lam
-            )
-        self.x, self.progress.step_size = found, 1 / np.max(metric.matrix)
+        def move_metric(move: np.ndarray) -> np.ndarray:
+            y, lam = move
+            return np.array([K.times(y), K.solve(lam)])
+
+        if is_accelerated:
+            state.y, state.lam = self.extrapolate(move_metric, state.y, state.lam)
+        if not self.problem.smooth:
+            next_check = (self.steps // _HINGE_CHECK_PERIOD + 1) * _HINGE_CHECK_PERIOD
+            self.checks.scheduled = min(self.checks.scheduled, next_check)
+        self.x = y_hat
+        self.progress.step_size = 1 / np.max(K.matrix)
