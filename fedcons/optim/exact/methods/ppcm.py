@@ -1,4 +1,8 @@
-"""The projection-based prediction-correction method."""
+"""The projection-based prediction-correction method, as under "PPCM" in docs/methods.md.
+
+`AdaptivePPCM` is the default. `FixedStepPPCM` runs when there is an lr, and `PublishedPPCM` is the
+paper's own.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -11,32 +15,59 @@ from fedcons.optim.exact.curvature import Curvature
 from fedcons.optim.exact.neighbour import NeighbourIteration
 from fedcons.optim.numerics.metric import Diagonal, Metric, metric_of
 
-ETA, TAU = 0.9, 1.5
-_EDGE = ETA**2 * TAU / (1 + TAU) / 2
-#: A step that may lengthen for ever can undo the method's convergence.
-_SHRINKS = 20
+ETA = 0.9
+TAU = 1.5
+#: An edge's weight w_ij is this times min(r_i/d_i, r_j/d_j), without curvature and with it.
+_EDGE_FACTOR = ETA**2 * TAU / (1 + TAU) / 2
+_EDGE_FACTOR_WITH_CURVATURE = 0.49
+#: How often r may grow within one prediction.
+_MAX_GROWTHS = 200
+#: How often r may shrink in a run. A step that lengthens for ever can undo convergence.
+_MAX_SHRINKS = 20
+#: A far overshoot says little about the curvature nearby, so its t counts for at most this.
+_LARGEST_TRUSTED_T = 1e3
+#: The published form never reports or saves a residual below this.
+_SMALLEST_RESIDUAL = 1e-300
 
 
 class _Metrics(NamedTuple):
-    """R = S + (the share of K that the edges take). The gradient's change must fit in S."""
+    """The metrics of a step, with R = S + (the share of K that the edges take)."""
 
-    shared: Metric  # K
-    local: Metric  # R
-    slack: Metric  # S
-    edge: float
+    #: The metric of the multipliers' step, which all agents share.
+    K: Metric
+    #: The metric of this agent's own steps.
+    R: Metric
+    #: The part of R in which the gradient's change must fit.
+    S: Metric
+    edge_factor: float
 
 
-_IDENTITIES = _Metrics(Diagonal(1.0), Diagonal(1.0), Diagonal(1 / (1 + TAU)), _EDGE)
+_IDENTITY = Diagonal(1.0)
+_WITHOUT_CURVATURE = _Metrics(_IDENTITY, _IDENTITY, Diagonal(1 / (1 + TAU)), _EDGE_FACTOR)
+
+
+class _Prediction(NamedTuple):
+    """The predictor x̃, and what was learnt there."""
+
+    x: np.ndarray
+    gradient: np.ndarray
+    #: |g(x) − g(x̃)| over r |x − x̃|, which is at most η. It is NaN if it could not be measured.
+    t: float
 
 
 @dataclass
 class _State:
-    mu: np.ndarray  # the sum of the multipliers on this agent's edges
+    """The state of all three forms. The fields are part of the saved state."""
+
+    #: μ, the sum of the multipliers on this agent's edges.
+    mu: np.ndarray
     r: float = 1.0
+    #: How often r has shrunk.
     shrinks: int = 0
     curvature: Curvature = field(default_factory=Curvature)
-    lam: np.ndarray | None = None  # published: this agent's own multiplier
-    residual: float = math.inf  # published: the paper's
+    #: Only in the published form: this agent's own multiplier λ, and the paper's residual.
+    lam: np.ndarray | None = None
+    residual: float = math.inf
 
 
 @dataclass(eq=False)
@@ -48,160 +79,218 @@ class _PPCMIteration(NeighbourIteration):
 
     def reset(self) -> None:
         super().reset()
-        self.state = self.register_state("ppcm", _State(np.zeros_like(self.x)))
+        self.state = self.register_state("ppcm", _State(mu=np.zeros_like(self.x)))
         self.degree = max(1, len(self.network.neighbours))
 
     def predict(
-        self, metric: Metric, slack: Metric, gradient: np.ndarray, noise: float, leap: float
-    ) -> tuple[np.ndarray, np.ndarray, float]:
-        """x̃, g(x̃) and the ratio t, with r grown by up to 1.5 · `leap` at a time until t ≤ η.
+        self,
+        gradient: np.ndarray,
+        R: Metric,
+        S: Metric,
+        noise: float = 0.0,
+        largest_trusted_t: float = math.inf,
+    ) -> _Prediction:
+        """Find x̃ = P(x − R⁻¹(g(x) − μ)/r), and let r grow until t ≤ η.
 
-        t is NaN if the squared move is no more than `noise`.
+        A move whose square is no more than `noise` is too short to measure t by.
         """
-        s, x, problem = self.state, self.x, self.problem
-        force = gradient - s.mu
-        for _ in range(200):
-            predictor = metric.prox_step(x, force, problem.penalty, s.r)
-            value, predicted = problem.evaluate(predictor)
-            move, change = x - predictor, gradient - predicted
-            distance = metric.times(move) @ move
-            if not distance > noise or self.relay.fault:
+        state, x, problem = self.state, self.x, self.problem
+        force = gradient - state.mu
+        accepted_t = math.nan
+        for _ in range(_MAX_GROWTHS):
+            x_tilde = R.prox_step(x, force, problem.penalty, state.r)
+            value, gradient_tilde = problem.evaluate(x_tilde)
+            move = x - x_tilde
+            squared_move = R.times(move) @ move
+            if not squared_move > noise or self.relay.failed_agent is not None:
                 break
-            t = math.sqrt(abs(change @ slack.solve(change)) / distance) / s.r
+            change = gradient - gradient_tilde
+            t = math.sqrt(abs(change @ S.solve(change)) / squared_move) / state.r
             if t <= ETA and math.isfinite(value):
-                return predictor, self.checked_gradient(predictor, value, predicted), t
-            s.r *= 1.5 * max(1, min(t, leap)) if math.isfinite(t + value) else 10
-        return predictor, self.checked_gradient(predictor, value, predicted), math.nan
+                accepted_t = t
+                break
+            if math.isfinite(t + value):
+                state.r *= 1.5 * max(1, min(t, largest_trusted_t))
+            else:
+                state.r *= 10
+        gradient_tilde = self.checked_gradient(x_tilde, value, gradient_tilde)
+        return _Prediction(x_tilde, gradient_tilde, accepted_t)
 
     def optimal_length(
-        self, gamma: float, metric: Metric, move: np.ndarray, xi: np.ndarray, dual: float
+        self, gamma: float, R: Metric, move: np.ndarray, xi: np.ndarray, squared_dual_move: float
     ) -> float:
-        """γα*, from d = H(u − ũ) − ξ. `dual` is this agent's share of |λ − λ̃|² in H."""
+        """Return the paper's γα*, from its d = H(u − ũ) − ξ. It takes a tree sum.
+
+        `move` is x − x̃, and `squared_dual_move` is this agent's share of |λ − λ̃|² in H.
+        """
         r = self.state.r
-        d = r * metric.times(move) - xi
-        above, below = self.network.sum(
-            Purpose.STEP, move @ d + dual, d @ metric.solve(d) / r + dual
+        d = r * R.times(move) - xi
+        numerator, denominator = self.network.sum(
+            Purpose.STEP, move @ d + squared_dual_move, d @ R.solve(d) / r + squared_dual_move
         )
-        return gamma * above / below if 0 < above < math.inf and below > 0 else 1.0
-
-
-@dataclass(eq=False)
-class PublishedPPCM(_PPCMIteration):
-    """The paper's iteration, in which each agent has a multiplier λ."""
-
-    first_version: bool
-    needs_closure = stops_as_published = True
-
-    def step(self) -> None:
-        s, x, network, identity = self.state, self.x, self.network, Diagonal(1.0)
-        if s.lam is None:
-            s.lam, s.r = np.zeros_like(x), 1.0 if (lr := self.given_lr()) is None else 1 / lr.max()
-        degrees = np.maximum(self.degree, network.graph.degrees[network.neighbours])
-        a, caution = math.sqrt(TAU / (1 + TAU)) / (2 * degrees), 1 + TAU
-        if self.first_version:
-            a, caution = np.full_like(a, 1 / (2 * network.size)), 1
-
-        gradient = self.gradient(x)
-        predictor, predicted, t = self.predict(
-            identity, Diagonal(1 / caution), gradient, 0, math.inf
-        )
-
-        dual_step = ETA**2 * s.r
-        change = dual_step * (a @ self.exchange(predictor, residual=s.residual)[0])
-        lam = s.lam + change
-        mu = a @ (lam - network.exchange(lam, what="an exchange of multipliers"))
-
-        length = 1.0
-        if self.relaxation:
-            xi, dual = gradient - predicted + mu - s.mu, change @ change / dual_step
-            length = self.optimal_length(self.relaxation, identity, x - predictor, xi, dual)
-        self.x = identity.prox_step(x, predicted - mu, self.problem.penalty, s.r / length)
-        s.lam, s.mu = s.lam + length * change, s.mu + length * (mu - s.mu)
-
-        units = (1, 1) if self.first_version else (math.sqrt(s.r), 1 / math.sqrt(dual_step))
-        moves = np.abs(self.x - predictor).max(), np.abs(change).max()
-        s.residual = max(units[0] * moves[0], units[1] * moves[1], 1e-300)
-        self.progress.step_size = length / s.r
-        if 0 < t <= 0.5:
-            s.r *= t / 0.7
+        if 0 < numerator < math.inf and denominator > 0:
+            return gamma * numerator / denominator
+        return 1.0
 
 
 class AdaptivePPCM(_PPCMIteration):
-    """Multipliers on the edges, and metrics that follow the curvature."""
+    """The default form, with multipliers on the edges and metrics that follow the curvature."""
 
-    _metrics = _IDENTITIES
     extrapolates = True
+    #: The metrics of the present curvature, which are kept for the sake of their factorisations.
+    _curvature_metrics: _Metrics | None = None
 
     def reset(self) -> None:
         super().reset()
         self.late_sums[Purpose.DERIVATIVES] = self.state.curvature.coming
 
     def step(self) -> None:
-        s, x = self.state, self.x
-        (shared, local, slack, edge), r = self._current_metrics(), s.r
+        state, problem, x = self.state, self.problem, self.x
+        K, R, S, edge_factor = self._metrics()
+        first_r = state.r
 
+        # x̃ = P(x − R⁻¹(g(x) − μ)/r)
         gradient = self.gradient(x)
-        noise = (100 * self.problem.parameters.eps) ** 2 * (local.times(x) @ x)
-        # A far overshoot says little about the curvature nearby, so it counts for at most 1e3.
-        predictor, predicted, t = self.predict(local, slack, gradient, noise, 1e3)
+        noise = (100 * problem.parameters.eps) ** 2 * (R.times(x) @ x)
+        x_tilde, gradient_tilde, t = self.predict(gradient, R, S, noise, _LARGEST_TRUSTED_T)
 
-        differences, shares = self.exchange(predictor, np.array([s.r / self.degree]))
-        weights = edge * np.minimum(s.r / self.degree, shares[:, 0])
-        change = shared.times(weights @ differences)
+        # μ's change is −K Σ w_ij (x̃_i − x̃_j)
+        r_per_edge = state.r / self.degree
+        differences, their_r_per_edge = self.exchange(x_tilde, np.array([r_per_edge]))
+        w = edge_factor * np.minimum(r_per_edge, their_r_per_edge.ravel())
+        mu_change = K.times(w @ differences)
 
-        length = self.over_relaxation() if self.problem.has_curvature else 1.0
-        if self.relaxation:
-            xi = gradient - predicted + change
-            edges = 0.5 * weights @ (shared.times(differences) * differences).sum(axis=1)
-            length = self.optimal_length(self.relaxation, local, x - predictor, xi, edges)
-        self.x = local.prox_step(x, predicted - s.mu - change, self.problem.penalty, s.r / length)
-        s.mu = s.mu + length * change
+        # x ← P(x − R⁻¹(g(x̃) − μ)/r). Both corrections are multiplied by `length`.
+        length = self.over_relaxation() if problem.has_curvature else 1.0
+        if self.relaxation is not None:
+            xi = gradient - gradient_tilde + mu_change
+            squared_dual_move = 0.5 * w @ (K.times(differences) * differences).sum(axis=1)
+            length = self.optimal_length(self.relaxation, R, x - x_tilde, xi, squared_dual_move)
+        force = gradient_tilde - state.mu - mu_change
+        self.x = R.prox_step(x, force, problem.penalty, state.r / length)
+        state.mu = state.mu + length * mu_change
 
-        self.progress.step_size = length / s.r
-        if t <= 0.5 and s.shrinks < _SHRINKS and not self.problem.has_curvature:
-            s.r, s.shrinks = s.r * max(t, 0.05) / 0.7, s.shrinks + 1
+        self.progress.step_size = length / state.r
+        if t <= 0.5 and state.shrinks < _MAX_SHRINKS and not problem.has_curvature:
+            state.r = state.r * max(t, 0.05) / 0.7
+            state.shrinks += 1
+        if self.relaxation is None:
+            if state.r != first_r:
+                self.extrapolation.disturbed = True
+            self._extrapolate(K, R)
 
-        def weigh(move: np.ndarray) -> np.ndarray:
-            return np.array([s.r * local.times(move[0]), 3 * shared.solve(move[1]) / s.r])
+    def _extrapolate(self, K: Metric, R: Metric) -> None:
+        r = self.state.r
 
-        if not self.relaxation:
-            self.extrapolation.disturbed |= s.r != r
-            s.mu = self.extrapolate_with_iterate(weigh, s.mu)[0]
+        def move_metric(move: np.ndarray) -> np.ndarray:
+            x, mu = move
+            return np.array([r * R.times(x), 3 * K.solve(mu) / r])
 
-    def _current_metrics(self) -> _Metrics:
-        """K = M/√gap, S = 1.5H + 0.15K and R = S + K, or else multiples of the identity."""
-        s, known = self.state, self.state.curvature
-        at = self.problem, self.network, self.x, self.steps, self.origin
-        new = self.problem.has_curvature and known.refresh(*at)
-        if new:
-            s.r, self._metrics = 1.0, _IDENTITIES
+        (self.state.mu,) = self.extrapolate_with_iterate(move_metric, self.state.mu)
+
+    def _metrics(self) -> _Metrics:
+        """Return K = M/√gap, S = 1.5H + 0.15K and R = S + K, or else multiples of the identity."""
+        problem, curvature = self.problem, self.state.curvature
+        is_new = problem.has_curvature and curvature.refresh(
+            problem, self.network, self.x, self.steps, self.origin
+        )
+        if is_new:
+            self.state.r = 1.0
             self.extrapolation.restart()
-        if self._metrics is _IDENTITIES and known.pooled is not None and known.local is not None:
-            shared = known.pooled / math.sqrt(self.network.graph.gap)
-            slack = 1.5 * known.local + 0.15 * shared
-            self._metrics = _Metrics(
-                metric_of(shared), metric_of(slack + shared), metric_of(slack), 0.49
+        H, M = curvature.local, curvature.pooled
+        if (is_new or self._curvature_metrics is None) and H is not None and M is not None:
+            K = M / math.sqrt(self.network.graph.gap)
+            S = 1.5 * H + 0.15 * K
+            self._curvature_metrics = _Metrics(
+                metric_of(K), metric_of(S + K), metric_of(S), _EDGE_FACTOR_WITH_CURVATURE
             )
-        return self._metrics
+        return _WITHOUT_CURVATURE if self._curvature_metrics is None else self._curvature_metrics
 
 
 class FixedStepPPCM(_PPCMIteration):
-    """r = 1/lr for each group, and no test."""
+    """The form for a given lr, in which r = 1/lr for each group and there is no test."""
 
     def step(self) -> None:
-        s, x, penalty = self.state, self.x, self.problem.penalty
-        spread, lr = self.problem.parameters.spread, np.asarray(self.given_lr())
-        steps = spread(lr)
+        state, x = self.state, self.x
+        penalty, parameters = self.problem.penalty, self.problem.parameters
+        group_lrs = np.asarray(self.given_lr())
+        lr = parameters.spread(group_lrs)
 
-        predictor = penalty.prox(x - steps * (self.gradient(x) - s.mu), steps)
-        predicted = self.gradient(predictor)
+        x_tilde = penalty.prox(x - lr * (self.gradient(x) - state.mu), lr)
+        gradient_tilde = self.gradient(x_tilde)
 
-        own = np.where(lr > 0, 1 / (lr * self.degree), 0)
-        differences, shares = self.exchange(predictor, own)
-        s.mu = s.mu + (spread(_EDGE * np.minimum(own, shares)) * differences).sum(axis=0)
+        r_per_edge = np.where(group_lrs > 0, 1 / (group_lrs * self.degree), 0)
+        differences, their_r_per_edge = self.exchange(x_tilde, r_per_edge)
+        w = parameters.spread(_EDGE_FACTOR * np.minimum(r_per_edge, their_r_per_edge))
+        state.mu = state.mu + (w * differences).sum(axis=0)
 
-        self.x = penalty.prox(x - steps * (predicted - s.mu), steps)
-        self.progress.step_size = float(lr.max())
+        self.x = penalty.prox(x - lr * (gradient_tilde - state.mu), lr)
+        self.progress.step_size = float(group_lrs.max())
 
     def pull(self) -> np.ndarray:
         return self.state.mu
+
+
+@dataclass(eq=False)
+class PublishedPPCM(_PPCMIteration):
+    """The paper's iteration, in which each agent has a multiplier λ. It takes two exchanges."""
+
+    #: Whether to follow the paper's first version, which has other weights and another residual.
+    first_version: bool
+    needs_closure = True
+    stops_as_published = True
+
+    def step(self) -> None:
+        state, x = self.state, self.x
+        if state.lam is None:
+            lr = self.given_lr()
+            state.lam = np.zeros_like(x)
+            state.r = 1.0 if lr is None else 1 / lr.max()
+        a = self._edge_weights()
+        S = _IDENTITY if self.first_version else _WITHOUT_CURVATURE.S
+
+        # x̃ = P(x − (g(x) − μ)/r)
+        gradient = self.gradient(x)
+        x_tilde, gradient_tilde, t = self.predict(gradient, _IDENTITY, S)
+
+        # λ̃ = λ − η² r Σ a_ij (x̃_i − x̃_j);  μ̃ = Σ a_ij (λ̃_i − λ̃_j)
+        dual_step = ETA**2 * state.r
+        lam_change = dual_step * (a @ self.exchange(x_tilde, residual=state.residual).differences)
+        lam_tilde = state.lam + lam_change
+        their_lam_tilde = self.network.exchange(lam_tilde, what="an exchange of multipliers")
+        mu_tilde = a @ (lam_tilde - their_lam_tilde)
+
+        # x ← P(x − (g(x̃) − μ̃)/r). All the corrections are multiplied by `length`.
+        length = 1.0
+        if self.relaxation is not None:
+            xi = gradient - gradient_tilde + mu_tilde - state.mu
+            squared_dual_move = lam_change @ lam_change / dual_step
+            length = self.optimal_length(
+                self.relaxation, _IDENTITY, x - x_tilde, xi, squared_dual_move
+            )
+        force = gradient_tilde - mu_tilde
+        self.x = _IDENTITY.prox_step(x, force, self.problem.penalty, state.r / length)
+        state.lam = state.lam + length * lam_change
+        state.mu = state.mu + length * (mu_tilde - state.mu)
+
+        state.residual = self._residual(self.x - x_tilde, lam_change, dual_step)
+        self.progress.step_size = length / state.r
+        if 0 < t <= 0.5:
+            state.r *= t / 0.7
+
+    def _edge_weights(self) -> np.ndarray:
+        """Return a_ij for each neighbour."""
+        network = self.network
+        if self.first_version:
+            return np.full(len(network.neighbours), 1 / (2 * network.size))
+        larger_degrees = np.maximum(self.degree, network.graph.degrees[network.neighbours])
+        return math.sqrt(TAU / (1 + TAU)) / (2 * larger_degrees)
+
+    def _residual(self, x_move: np.ndarray, lam_move: np.ndarray, dual_step: float) -> float:
+        """Return the residual by which the paper stops."""
+        primal = np.abs(x_move).max()
+        dual = np.abs(lam_move).max()
+        if not self.first_version:
+            primal *= math.sqrt(self.state.r)
+            dual *= 1 / math.sqrt(dual_step)
+        return max(primal, dual, _SMALLEST_RESIDUAL)
