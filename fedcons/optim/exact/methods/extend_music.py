@@ -1,4 +1,8 @@
-"""Multi-update, single-combination descent along the last two gradients."""
+"""Descent along the last two gradients, as under "ExtendMUSIC" in docs/methods.md.
+
+Both forms step along half the sum of the gradients at twice the length, since the penalty too must
+count twice.
+"""
 
 from dataclasses import dataclass, field
 
@@ -13,82 +17,118 @@ from fedcons.optim.numerics.metric import Diagonal, Metric, metric_of
 
 @dataclass
 class _State:
-    previous: np.ndarray  # the last step's gradient
+    """The state of both forms. The fields are part of the saved state."""
+
+    #: g_prev, the last step's gradient.
+    previous: np.ndarray
+    #: c, which stays 0 in the published form.
     correction: np.ndarray
     curvature: Curvature = field(default_factory=Curvature)
-    stiffness: float = 0.0  # 3L, where L bounds every agent's curvature relative to the mean
+    #: 3L, where L bounds every agent's curvature relative to the mean.
+    stiffness: float = 0.0
 
 
 @dataclass(eq=False)
-class PublishedExtendMUSIC(GradientIteration):
+class _ExtendMUSICIteration(GradientIteration):
+    """What the two forms below have in common."""
+
+    #: E, the steps from one exchange to the next.
     local_steps: int
-    safe_step, stops_as_published = 1 / 3, True
+    safe_step = 1 / 3
 
     def reset(self) -> None:
         super().reset()
-        self.state = self.register_state(
-            "extend_music", _State(np.zeros_like(self.x), np.zeros_like(self.x))
-        )
+        fresh = _State(previous=np.zeros_like(self.x), correction=np.zeros_like(self.x))
+        self.state = self.register_state("extend_music", fresh)
+
+    @property
+    def is_time_to_mix(self) -> bool:
+        return (self.steps + 1) % self.local_steps == 0
+
+
+class PublishedExtendMUSIC(_ExtendMUSICIteration):
+    """The paper's iteration, which settles near the optimum and not on it."""
+
+    stops_as_published = True
 
     def step(self) -> None:
-        s, lr, gradient = self.state, self.lr(), self.gradient(self.x)
-        # Half the sum at twice the length, since the penalty too must count twice.
-        v, s.previous = self.descend(self.x, (gradient + s.previous) / 2, 2 * lr), gradient
-        self.x = v if (self.steps + 1) % self.local_steps else self.mix(v)
+        lr = self.lr()
+        gradient = self.gradient(self.x)
+        v = self.descend(self.x, (gradient + self.state.previous) / 2, 2 * lr)
+        self.state.previous = gradient
+        self.x = self.mix(v) if self.is_time_to_mix else v
 
 
-class CorrectedExtendMUSIC(PublishedExtendMUSIC):
-    stops_as_published, extrapolates = False, True
+class CorrectedExtendMUSIC(_ExtendMUSICIteration):
+    """The default form, which the correction c makes exact."""
+
+    extrapolates = True
+    #: 3L·M, which is kept for the sake of its factorisation.
     _metric: Metric | None = None
 
     def step(self) -> None:
-        s, metric, period = self.state, self._curved_metric(), self.local_steps
-        lr = 0.0 if metric else self.lr()
+        state = self.state
+        metric = self._curvature_metric()  # which takes the place of 1/lr, if there is one
+        lr = self.lr() if metric is None else 0.0
 
         gradient = self.gradient(self.x)
-        direction, s.previous = (gradient + s.previous - s.correction) / 2, gradient
-        if metric:
-            self.x = v = metric.prox_step(self.x, direction, self.problem.penalty, 0.5)
+        direction = (gradient + state.previous - state.correction) / 2
+        state.previous = gradient
+        if metric is None:
+            v = self.descend(self.x, direction, 2 * lr)
         else:
-            self.x = v = self.descend(self.x, direction, 2 * lr)
+            v = metric.prox_step(self.x, direction, self.problem.penalty, r=0.5)
+        self.x = v
+        if not self.is_time_to_mix:
+            return
 
-        if (self.steps + 1) % period == 0:
-            self.x = (v + self.mix(v)) / 2
-            pull = metric.times(self.x - v) if metric else np.where(lr > 0, (self.x - v) / lr, 0)
-            s.correction = s.correction + pull / period
-            if self.given_lr() is None:
-                self._extrapolate(metric or Diagonal(1 / lr))
-
-    def _extrapolate(self, metric: Metric) -> None:
-        def weigh(move: np.ndarray) -> np.ndarray:
-            force = self.local_steps**2 / self.network.graph.gap * metric.solve(move[1])
-            return np.array([metric.times(move[0]), force, 0 * move[2]])
-
-        s = self.state
-        s.correction, s.previous = self.extrapolate_with_iterate(weigh, s.correction, s.previous)
+        self.x = (v + self.mix(v)) / 2
+        move = self.x - v
+        force = np.where(lr > 0, move / lr, 0) if metric is None else metric.times(move)
+        state.correction = state.correction + force / self.local_steps
+        if self.given_lr() is None:
+            self._extrapolate(Diagonal(1 / lr) if metric is None else metric)
 
     def pull(self) -> np.ndarray:
         return self.state.correction / 2
 
-    def _curved_metric(self) -> Metric | None:
-        """3L·M in place of 1/lr, when the step is ours to choose and the curvature is at hand."""
-        s, problem, known = self.state, self.problem, self.state.curvature
+    def _extrapolate(self, metric: Metric) -> None:
+        correction_weight = self.local_steps**2 / self.network.graph.gap
+
+        def move_metric(move: np.ndarray) -> np.ndarray:
+            x, correction, previous = move
+            # g_prev jumps with the rest, but has no part in a move's length.
+            return np.array(
+                [metric.times(x), correction_weight * metric.solve(correction), 0 * previous]
+            )
+
+        state = self.state
+        state.correction, state.previous = self.extrapolate_with_iterate(
+            move_metric, state.correction, state.previous
+        )
+
+    def _curvature_metric(self) -> Metric | None:
+        """Return 3L·M, if the user gave no lr and the curvature is at hand. It may send."""
+        state, problem, curvature = self.state, self.problem, self.state.curvature
         if self.given_lr() is not None or not problem.has_curvature:
             return None
-        new = known.refresh(problem, self.network, self.x, self.steps, self.origin, late=False)
-        if known.local is not None and known.pooled is not None and (new or self._metric is None):
-            if new:
-                (largest,) = self.network.max(
-                    Purpose.STEP, self._relative(known.local, known.pooled)
-                )
-                s.stiffness = 3 * max(1, largest)
+        is_new = curvature.refresh(
+            problem, self.network, self.x, self.steps, self.origin, late=False
+        )
+        H, M = curvature.local, curvature.pooled
+        if H is not None and M is not None:
+            if is_new:
+                (L,) = self.network.max(Purpose.STEP, self._largest_relative_curvature(H, M))
+                state.stiffness = 3 * max(1, L)
                 self.extrapolation.restart()
-            self._metric = metric_of(s.stiffness * known.pooled)
-        self.progress.step_size = 1 / s.stiffness
+            if is_new or self._metric is None:
+                self._metric = metric_of(state.stiffness * M)
+        self.progress.step_size = 1 / state.stiffness
         return self._metric
 
-    def _relative(self, local: np.ndarray, pooled: np.ndarray) -> float:
-        if pooled.ndim == 1:
-            return self.problem.largest_curvature(self.x, pooled)
-        # The mean's share guards against a matrix that only rounding keeps definite.
-        return linalg.eigvalsh(local, pooled + 1e-12 * np.diag(pooled.diagonal()))[-1]
+    def _largest_relative_curvature(self, H: np.ndarray, M: np.ndarray) -> float:
+        """Return the largest eigenvalue of M⁻¹H."""
+        if M.ndim == 1:
+            return self.problem.largest_curvature(self.x, M)
+        # The share of its diagonal guards against an M that only rounding keeps definite.
+        return linalg.eigvalsh(H, M + 1e-12 * np.diag(M.diagonal()))[-1]
