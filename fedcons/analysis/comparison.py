@@ -8,7 +8,7 @@ from fedcons.report.events import Events
 from fedcons.report.progress import ProgressLine, is_logged
 from fedcons.solving.model_task import ModelTask
 from fedcons.solving.solver import Outcome, Solver
-from fedcons.solving.task import Survey, Task
+from fedcons.solving.task import Measurement, Task
 
 
 def find_optimum(task: Task) -> Outcome:
@@ -21,10 +21,12 @@ def find_optimum(task: Task) -> Outcome:
     return outcome
 
 
-def trace(solver: Solver, optimum: Survey, events: Events, label: str) -> tuple[Outcome, Curve]:
+def trace(
+    solver: Solver, optimum: Measurement, events: Events, label: str
+) -> tuple[Outcome, Curve]:
     task, optimizer, curve = solver.task, solver.optimizer, Curve()
 
-    def take(survey: Survey, rounds: int, sent: float, seconds: float) -> None:
+    def take(survey: Measurement, rounds: int, sent: float, seconds: float) -> None:
         gap = abs(survey.objective - optimum.objective) / (abs(optimum.objective) or 1)
         measures = task.distance(survey.x, optimum.x), gap, survey.disagreement, survey.violation
         for step, values in curve.add((optimizer.steps, rounds, sent, seconds), measures):
@@ -33,22 +35,22 @@ def trace(solver: Solver, optimum: Survey, events: Events, label: str) -> tuple[
     def watch() -> None:
         if is_logged(optimizer.steps) and not optimizer.converged:
             rounds, own = optimizer.rounds, optimizer.bytes_sent
-            with solver.aside() as seconds:
+            with solver.unmetered() as seconds:
                 take(
-                    task.survey(solver.iteration),
+                    task.measure(solver.iteration),
                     rounds,
                     solver.network.sum(Purpose.CONTROL, own)[0],
                     seconds,
                 )
                 if progress.is_due():
-                    progress.show(solver.reading())
+                    progress.show(solver.progress())
 
     with ProgressLine(solver.stop.max_steps, label) as progress:
         watch()
         outcome = solver.run([watch])
     if curve.costs["steps"][-1] != outcome.steps or outcome.status == "diverged":
         take(
-            task.survey(solver.iteration, own=True),
+            task.measure(solver.iteration, own=True),
             outcome.rounds,
             outcome.bytes_sent,
             outcome.seconds,

@@ -21,19 +21,22 @@ def _path(task: ModelTask, cv: CrossValidation) -> list[float]:
     if cv.penalty == "l2":
         return np.logspace(1, -6, 15).tolist()
     (gradient,) = task.network.sum(
-        Purpose.DERIVATIVES, task.pooled.evaluate(task.start)[1] * task.pooled.mass
+        Purpose.DERIVATIVES, task.local_loss.evaluate(task.start)[1] * task.local_loss.mass
     )
-    steepest = np.abs(task.split(gradient)[0] * task.units).max() / task.mass
+    steepest = np.abs(task.split(gradient)[0] * task.column_units).max() / task.total_weight
     return (steepest * np.logspace(0, -3, 13)).tolist()
 
 
 def _held_out_loss(whole: ModelTask, task: ModelTask, x: np.ndarray, weights: np.ndarray) -> float:
-    rows, held = task.pooled, weights > 0
+    rows, held = task.local_loss, weights > 0
     with np.errstate(all="ignore"):
         if (
             task.loss.timed
         ):  # a fold's own risk sets are too small, so take what it adds to the rest
-            own = whole.pooled.evaluate(x)[0] * whole.pooled.mass - rows.evaluate(x)[0] * rows.mass
+            own = (
+                whole.local_loss.evaluate(x)[0] * whole.local_loss.mass
+                - rows.evaluate(x)[0] * rows.mass
+            )
         else:
             own = (
                 weights[held] @ task.loss.derive(rows.fitted(x), rows.targets)[0].sum(axis=1)[held]

@@ -53,8 +53,8 @@ def _moments(task: ModelTask, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, li
 
     Then the deviance, Pearson's χ² and the rows.
     """
-    own, loss, like = task.pooled, task.pooled.loss, np.empty((task.width + 1,) * 2)
-    weights = np.ones(len(own.targets)) if task.weights is None else task.weights
+    own, loss, like = task.local_loss, task.local_loss.loss, np.empty((task.width + 1,) * 2)
+    weights = np.ones(len(own.targets)) if task.row_weights is None else task.row_weights
     scores = own.fitted(x)
     losses, slopes = loss.derive(scores, own.targets)
     if loss.timed:
@@ -78,7 +78,7 @@ def _moments(task: ModelTask, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, li
 
 
 def _log_likelihood(task: ModelTask, x: np.ndarray, dispersion: float) -> float:
-    own = task.pooled
+    own = task.local_loss
     weights = np.ones_like(own.targets) if own.weights is None else own.weights
     with np.errstate(all="ignore"):
         each = own.loss.log_likelihood(own.fitted(x), own.targets, weights, np.float64(dispersion))

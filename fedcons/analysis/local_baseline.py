@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from fedcons import notes
-from fedcons.analysis.metrics import measure
+from fedcons.analysis.metrics import pooled_metrics
 from fedcons.data.prepare import prepare, prepare_held_out
 from fedcons.data.roles import Limits, Roles
 from fedcons.data.table import Rows
@@ -31,7 +31,7 @@ def _scores_alone(model: Model, roles: Roles, count: int, rows: Rows, held_out: 
     if outcome.status != "converged":
         raise InputError(str(outcome.reason))
     shard = prepare_held_out(prepared, held_out, roles, strict=False)
-    scores = measure(alone, task, outcome.survey.x, shard)
+    scores = pooled_metrics(alone, task, outcome.survey.x, shard)
     if (scored := scores.get("rows", 0)) < count:  # a class that it has never seen is always missed
         return {"rows": count, "accuracy": scores.get("accuracy", 0) * scored / count}
     return scores
@@ -42,7 +42,7 @@ def compare_with_local(
 ) -> list[SiteScores]:
     entry = SiteScores(agent=task.network.rank, shared={}, alone={}, note="it has no held-out rows")
     if (shard := task.prepared.held_out) is not None:
-        entry["shared"], entry["note"] = measure(Network(None), task, x, shard), None
+        entry["shared"], entry["note"] = pooled_metrics(Network(None), task, x, shard), None
         try:
             with notes.muted():
                 rows, held_out = read()

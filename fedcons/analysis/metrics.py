@@ -32,7 +32,7 @@ def _area_under_curve(network: Network, z: np.ndarray, y: np.ndarray, w: np.ndar
     return positive @ (np.cumsum(negative) - negative / 2) / (positive.sum() * negative.sum())
 
 
-def measure(
+def pooled_metrics(
     network: Network, task: ModelTask, x: np.ndarray, shard: Shard | None
 ) -> dict[str, float]:
     """Over the shards of all agents in `network`, of which some may have none."""
@@ -46,7 +46,7 @@ def measure(
         return float(network.sum(Purpose.METRICS, w @ values)[0] / mass)
 
     with np.errstate(all="ignore"):
-        scores, kind = task.pooled.scores(x, shard.features), task.model.kind
+        scores, kind = task.local_loss.scores(x, shard.features), task.model.kind
         scores += 0 if shard.offset is None else shard.offset[:, None]
         z = scores[:, 0]
         found: dict[str, float] = {"rows": int(rows)}

@@ -7,14 +7,14 @@ from fedcons.network.exchange import Network
 from fedcons.recipe.optimizers import OPTIMIZERS, Method
 from fedcons.recipe.schema import Stop
 from fedcons.solving.solver import Solver
-from fedcons.solving.task import Survey, Task
+from fedcons.solving.task import Measurement, Task
 
 #: The search stays within 2 to ± this power of the method's own choice.
 _OCTAVES = 16
 
 
 def tune(
-    task: Task, method: Method, stop: Stop, network: Network, optimum: Survey
+    task: Task, method: Method, stop: Stop, network: Network, optimum: Measurement
 ) -> dict[str, float]:
     """The step size that converges in the fewest rounds, or failing that ends nearest.
 

@@ -22,7 +22,7 @@ from fedcons.recipe.schema import Recipe
 from fedcons.report import console
 from fedcons.solving.model_task import ModelTask
 from fedcons.solving.solver import Solver
-from fedcons.training.run import Meeting, set_task
+from fedcons.training.run import RunContext, build_task
 from fedcons.training.site import read_site
 from fedcons.training.whole_table import roles_of
 
@@ -92,13 +92,13 @@ def _show(heading: str, purposes: list[Purpose], more: list[str]) -> None:
     console.say("", heading, *(f"  {line}" for line in lines), always=True)
 
 
-def act(recipe: Recipe, meeting: Meeting) -> int:
-    network, outline = meeting.network, None
+def run_at_agent(recipe: Recipe, context: RunContext) -> int:
+    network, outline = context.network, None
     method = Method.of(recipe.optimizer, recipe.coupled)
     links = [[f"{a} - {b}", f"{1e3 * seconds:.2f} ms"] for a, b, seconds in network.round_trips()]
     console.table(["link", "round trip"], links)
     console.say(f"all agents have fedcons {__version__} and the same recipe")
-    task = set_task(network, recipe)
+    task = build_task(network, recipe)
     Solver(task, method, recipe.stop)
     if isinstance(task, ModelTask):
         console.say("all agents agree on the columns")

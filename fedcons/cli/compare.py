@@ -20,7 +20,7 @@ from fedcons.saved import run_folder
 from fedcons.saved.files import write_json, write_whole
 from fedcons.solving.solver import Solver
 from fedcons.training.assessment import assess
-from fedcons.training.run import Meeting, set_task
+from fedcons.training.run import RunContext, build_task
 
 
 def _describe(events: Events, label: str, run: Recipe, network: Network, row: Tree) -> None:
@@ -34,14 +34,14 @@ def _describe(events: Events, label: str, run: Recipe, network: Network, row: Tr
         events.image("topology", plots.graph_picture(network.size, tuple(network.graph.edges)))
 
 
-def act(recipe: Recipe, meeting: Meeting) -> int:
+def run_at_agent(recipe: Recipe, context: RunContext) -> int:
     if recipe.resume or recipe.cv.folds or recipe.local_baseline or recipe.model.inference:
         raise InputError(
             "resume, cv, local_baseline and model.inference are for train, not compare"
         )
-    network, runs = meeting.network, runs_of(recipe)
+    network, runs = context.network, runs_of(recipe)
     began = time.perf_counter()
-    task = set_task(network, recipe)
+    task = build_task(network, recipe)
     read = time.perf_counter() - began
     networks = {json.dumps(recipe.topology): network}
     for run in runs.values():  # a mistake in the last run must not wait for the others
@@ -54,7 +54,7 @@ def act(recipe: Recipe, meeting: Meeting) -> int:
         console.complain(f"no optimum was found to compare with: {reference.reason}")
         return NOT_CONVERGED
     console.say(f"optimum by {reference.optimizer}: objective {reference.survey.objective:.12g}")
-    folder, writes = run_folder.claim(network, meeting.seat, resume=False)
+    folder, writes = run_folder.claim(network, context.location, resume=False)
     with network.together():
         if writes:
             run_folder.write_recipe(folder, recipe)
@@ -79,7 +79,7 @@ def act(recipe: Recipe, meeting: Meeting) -> int:
         if outcome.status == "converged" and not outcome.verified:
             notes.shared(f"{label}: {outcome.reason}")
         results = assess(task, outcome, read, recipe.data)
-        results.record.warnings = meeting.warnings_for(folder, writes)
+        results.record.warnings = context.warnings_for(folder, writes)
         with network.together():
             if writes:
                 run_folder.write_recipe(folder / label, run)

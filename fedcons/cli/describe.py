@@ -9,22 +9,22 @@ from fedcons.recipe.schema import Recipe
 from fedcons.report import console, summary
 from fedcons.saved import run_folder
 from fedcons.saved.sheets import save_csv
-from fedcons.training.run import Meeting
+from fedcons.training.run import RunContext
 from fedcons.training.site import read_site
 from fedcons.training.whole_table import roles_of
 
 
-def act(recipe: Recipe, meeting: Meeting) -> int:
+def run_at_agent(recipe: Recipe, context: RunContext) -> int:
     if recipe.coupled:
         raise InputError(f"{recipe.data.dataset} has no table to describe")
-    network, data = meeting.network, replace(recipe.data, test=None)
+    network, data = context.network, replace(recipe.data, test=None)
     roles = roles_of(recipe)
     with network.together():
         table, _ = read_site(data, roles, recipe.seed, network.rank, network.size)
     rows, lines = describe(network, table, roles)
     console.say(summary.agents_line(network.size, network.graph.name, f"{rows:,} rows"), "")
     summary.show_description(lines, rows)
-    folder, writes = run_folder.claim(network, meeting.seat, resume=True)
+    folder, writes = run_folder.claim(network, context.location, resume=True)
     with network.together():
         if writes:
             columns = {name: [line[at] for line in lines] for at, name in enumerate(HEADINGS)}

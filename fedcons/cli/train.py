@@ -4,12 +4,12 @@ from fedcons.cli.status import CONVERGED, NOT_CONVERGED
 from fedcons.recipe.schema import Recipe
 from fedcons.report import console
 from fedcons.training.checkpointing import Interrupted
-from fedcons.training.run import Meeting, train
+from fedcons.training.run import RunContext, train
 
 
-def act(recipe: Recipe, meeting: Meeting) -> int:
+def run_at_agent(recipe: Recipe, context: RunContext) -> int:
     try:
-        return CONVERGED if train(recipe, meeting) else NOT_CONVERGED
+        return CONVERGED if train(recipe, context) else NOT_CONVERGED
     except Interrupted as stop:
         console.complain(stop)
         return 128 + stop.signal_number

@@ -31,7 +31,7 @@ class SiteScores(TypedDict):
 
 
 @dataclass
-class Record:
+class RunRecord:
     """result.json, as docs/recipes.md describes it. It leaves out the later fields when None."""
 
     status: str
@@ -64,7 +64,7 @@ class Record:
 
 @dataclass
 class Results:
-    record: Record
+    record: RunRecord
     fit: Fit | None = None
     #: Of a coupled problem: each agent's variables.
     solution: list[list[float]] | None = None

@@ -78,14 +78,14 @@ def _lock(folder: Path) -> bool:
     return True
 
 
-def claim(network: "Network", seat: Seat, resume: bool) -> tuple[Path, bool]:
+def claim(network: "Network", location: Seat, resume: bool) -> tuple[Path, bool]:
     """The run's folder, and whether this agent writes the results there.
 
     Agents may share a disk in any pattern, so in each folder the first to arrive is the writer.
     """
-    folder, number = seat.folder, 1
+    folder, number = location.folder, 1
     while True:
-        marker, writes, busy = folder / f".claim-{seat.session}", False, False
+        marker, writes, busy = folder / f".claim-{location.session}", False, False
         try:
             with network.together(), writing(folder):
                 folder.mkdir(parents=True, exist_ok=True)
@@ -94,9 +94,9 @@ def claim(network: "Network", seat: Seat, resume: bool) -> tuple[Path, bool]:
                     writes = True
                 locked = writes and not _lock(folder)
                 busy = locked or (writes and holds_run(folder) and not resume)
-                if locked and not seat.renamable:
+                if locked and not location.renamable:
                     raise InputError(f"another run is writing to {folder}; set out to a new folder")
-                if busy and not seat.renamable:
+                if busy and not location.renamable:
                     raise taken(folder)
         finally:
             if writes:
@@ -104,7 +104,7 @@ def claim(network: "Network", seat: Seat, resume: bool) -> tuple[Path, bool]:
         if not network.any(Purpose.CONTROL, busy)[0]:
             return folder, writes
         number += 1
-        folder = seat.folder.with_name(f"{seat.folder.name}-{number}")
+        folder = location.folder.with_name(f"{location.folder.name}-{number}")
 
 
 def pool_warnings(

@@ -14,20 +14,20 @@ from fedcons.optim.base import Optimizer
 from fedcons.optim.exact.iteration import Iteration
 from fedcons.optim.numerics.problem import Closure
 from fedcons.recipe.optimizers import OPTIMIZERS, Method, takes
-from fedcons.solving.task import Survey
+from fedcons.solving.task import Measurement
 
 
 class CoupledTask:
-    unit = 1.0
+    objective_scale = 1.0
 
     def __init__(self, network: Network, name: str, seed: int) -> None:
         self.network, self._name = network, name
         self._part = coupled_part(name, seed, network.rank, network.size)
 
-    def choose(self) -> Method:
+    def choose_method(self) -> Method:
         return Method("dpmm", reason="the agents' variables are tied by constraints")
 
-    def pose(
+    def make_optimizer(
         self, network: Network, method: Method, tol: float | None
     ) -> tuple[Optimizer, Closure]:
         part, lasso = self._part, self._name == "coupled_lasso"
@@ -47,16 +47,16 @@ class CoupledTask:
         options = {"l1": part.l1, "bounds": (part.low, part.high), **shares, **method.arguments}
         return OPTIMIZERS[method.name]([x], topology=network, tol=tol, **options), closure
 
-    def first_objective(self) -> float:
+    def initial_objective(self) -> float:
         return math.inf  # the boxes keep every objective within reason
 
-    def survey(self, iteration: Iteration, own: bool = False) -> Survey:
+    def measure(self, iteration: Iteration, own: bool = False) -> Measurement:
         network, problem, x, y = self.network, iteration.problem, iteration.x, iteration.multipliers
         (objective,) = network.sum(Purpose.MODEL, problem.evaluate(x)[0] + problem.penalty.value(x))
         violation = iteration.violation()
         (mean,) = network.mean(Purpose.MODEL, y)
         (spread,) = network.mean(Purpose.MODEL, np.sum((y - mean) ** 2))
-        return Survey(x, objective, math.sqrt(spread) / (np.linalg.norm(mean) or 1), violation)
+        return Measurement(x, objective, math.sqrt(spread) / (np.linalg.norm(mean) or 1), violation)
 
     def distance(self, x: np.ndarray, optimum: np.ndarray) -> float:
         error, size = self.network.sum(Purpose.MODEL, np.sum((x - optimum) ** 2), optimum @ optimum)

@@ -13,7 +13,7 @@ from fedcons.optim.exact.iteration import Iteration, Progress
 from fedcons.optim.state import Packed
 from fedcons.recipe.optimizers import Method
 from fedcons.recipe.schema import Stop
-from fedcons.solving.task import Survey, Task
+from fedcons.solving.task import Measurement, Task
 
 
 @dataclass
@@ -27,7 +27,7 @@ class Outcome:
     rounds: int
     bytes_sent: int
     seconds: float
-    survey: Survey
+    survey: Measurement
     #: The optimizer found that no optimum exists.
     unbounded: bool
 
@@ -39,9 +39,9 @@ class Solver:
         self, task: Task, method: Method, stop: Stop, network: Network | None = None
     ) -> None:
         self.task, self.stop, self.network = task, stop, network or task.network
-        self.method = task.choose() if method.name == "auto" else method
+        self.method = task.choose_method() if method.name == "auto" else method
         self.network.traffic, self._began = Traffic(), time.perf_counter()
-        self.optimizer, self._closure = task.pose(self.network, self.method, stop.tol)
+        self.optimizer, self._closure = task.make_optimizer(self.network, self.method, stop.tol)
         if not self.iteration.only_sums:
             self.network.unmask(f"{self.method.name} shows a site's own model to its neighbours")
         self.iteration.problem.use(self._closure)  # a survey may come before any step
@@ -55,19 +55,19 @@ class Solver:
         return time.perf_counter() - self._began
 
     @contextlib.contextmanager
-    def aside(self) -> Iterator[float]:
+    def unmetered(self) -> Iterator[float]:
         """Work inside is no part of the method's cost. Yields the slowest agent's seconds."""
         with self.network.unmetered():
             (seconds,) = self.network.max(Purpose.CONTROL, self.seconds)
             yield seconds
         self._began = time.perf_counter() - seconds
 
-    def reading(self) -> Progress:
+    def progress(self) -> Progress:
         """What this agent knows without a further message."""
         known = self.iteration.progress
-        return replace(known, objective=known.objective * self.task.unit)
+        return replace(known, objective=known.objective * self.task.objective_scale)
 
-    def state(self, traffic: Traffic, seconds: float) -> Packed:
+    def snapshot(self, traffic: Traffic, seconds: float) -> Packed:
         cost = {"traffic": asdict(traffic), "seconds": seconds}
         return {"optimizer": self.optimizer.snapshot(), **cost}
 
@@ -79,7 +79,7 @@ class Solver:
         self.network.traffic = Traffic(**state["traffic"])
         self._began = time.perf_counter() - state["seconds"]
 
-    def go_on_from(self, state: Packed) -> None:
+    def restore_counts(self, state: Packed) -> None:
         """Keep only the steps and the cost of a state whose coordinates are not the task's."""
         self.iteration.progress.steps = state["optimizer"]["records"]["progress"]["steps"]
         self.iteration.reset()
@@ -97,9 +97,9 @@ class Solver:
         except (DivergedError, StalledError) as error:
             status = "stalled" if isinstance(error, StalledError) else "diverged"
             reason, unbounded = str(error), isinstance(error, NoOptimumError)
-        with self.aside() as seconds:
+        with self.unmetered() as seconds:
             (sent,) = self.network.sum(Purpose.CONTROL, optimizer.bytes_sent)
-            survey = self.task.survey(self.iteration)
+            survey = self.task.measure(self.iteration)
         if status != "diverged" and not abs(survey.objective) < self._hopeless(status):
             status, reason = "diverged", f"the objective has grown to {survey.objective:.3g}"
         verified = status == "converged" and self.iteration.verifies
@@ -115,4 +115,4 @@ class Solver:
         if status == "converged":
             return math.inf
         with self.network.unmetered():
-            return 1e4 * (abs(self.task.first_objective()) + 1)
+            return 1e4 * (abs(self.task.initial_objective()) + 1)

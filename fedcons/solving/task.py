@@ -13,7 +13,7 @@ from fedcons.recipe.optimizers import Method
 
 
 @dataclass
-class Survey:
+class Measurement:
     """Where the agents stand. `x` is their mean model, or this agent's own variables."""
 
     x: np.ndarray
@@ -27,15 +27,15 @@ class Task(Protocol):
 
     network: Network
     #: Turns the objective that an optimizer reports into the recipe's.
-    unit: float
+    objective_scale: float
 
-    def choose(self) -> Method: ...
-    def pose(
+    def choose_method(self) -> Method: ...
+    def make_optimizer(
         self, network: Network, method: Method, tol: float | None
     ) -> tuple[Optimizer, Closure]: ...
-    def survey(self, iteration: Iteration, own: bool = False) -> Survey:
+    def measure(self, iteration: Iteration, own: bool = False) -> Measurement:
         """With `own`, at the method's last iterate, even if verification has improved on it."""
 
-    def first_objective(self) -> float: ...
+    def initial_objective(self) -> float: ...
     def distance(self, x: np.ndarray, optimum: np.ndarray) -> float: ...
     def fingerprint(self) -> str: ...

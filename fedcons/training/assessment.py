@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fedcons.analysis.metrics import measure
+from fedcons.analysis.metrics import pooled_metrics
 from fedcons.data.spelling import listed, quote
 from fedcons.data.table import RULES
 from fedcons.errors import NoOptimumError
@@ -10,7 +10,7 @@ from fedcons.network.purposes import Purpose
 from fedcons.optim.numerics.problem import DENSE_LIMIT
 from fedcons.recipe.schema import Data
 from fedcons.saved.model_file import Fit
-from fedcons.saved.results import Record, Results
+from fedcons.saved.results import Results, RunRecord
 from fedcons.solving.model_task import ModelTask
 from fedcons.solving.solver import Outcome
 from fedcons.solving.task import Task
@@ -28,9 +28,9 @@ def _nearly_collinear(task: ModelTask, x: np.ndarray) -> list[str]:
     """The terms of the direction that rounding hides, if the loss still slopes along it."""
     if len(x) > DENSE_LIMIT or not task.loss.smooth or task.outputs > 1:
         return []
-    own = task.pooled.curvature(task.start, exact=True), task.pooled.evaluate(x)[1]
+    own = task.local_loss.curvature(task.start, exact=True), task.local_loss.evaluate(x)[1]
     hessian, gradient = task.network.sum(
-        Purpose.DERIVATIVES, *(task.pooled.mass * part for part in own)
+        Purpose.DERIVATIVES, *(task.local_loss.mass * part for part in own)
     )
     sizes = np.sqrt(np.where(hessian.diagonal() > 0, hessian.diagonal(), 1))
     if not np.isfinite(hessian.sum() + gradient.sum()):
@@ -55,12 +55,12 @@ def assess(task: Task, outcome: Outcome, read: float, data: Data) -> Results:
     ending = outcome.status, outcome.reason, outcome.verified, outcome.optimizer
     cost = outcome.steps, outcome.rounds, outcome.bytes_sent
     seconds = {"read": network.max(Purpose.CONTROL, read)[0], "solve": outcome.seconds}
-    record = Record(*ending, network.size, 0, *cost, survey.objective, {}, seconds)
+    record = RunRecord(*ending, network.size, 0, *cost, survey.objective, {}, seconds)
     record.masked = network.masked
     if not isinstance(task, ModelTask):
         record.violation = survey.violation
         return Results(record, solution=network.gather(Purpose.SOLUTION, survey.x.tolist()))
-    site, model, weights = task.prepared, task.model, task.penalised(survey.x)
+    site, model, weights = task.prepared, task.model, task.prepared_weights(survey.x)
     record.rows, record.l2, record.l1 = site.rows, model.l2, model.l1
     record.target, record.positive = site.target.name, site.target.event
     record.dropped_rows, record.filled = site.dropped, site.filled
@@ -72,8 +72,10 @@ def assess(task: Task, outcome: Outcome, read: float, data: Data) -> Results:
         record.reason = f"{outcome.reason}, or drop the cause: the largest is {steepest}"
     if outcome.status == "diverged":
         return Results(record)
-    scores = record.metrics["train"] = measure(network, task, survey.x, site.shard)
-    if test := measure(network, task, survey.x, site.held_out if site.held_out_counts else None):
+    scores = record.metrics["train"] = pooled_metrics(network, task, survey.x, site.shard)
+    if test := pooled_metrics(
+        network, task, survey.x, site.held_out if site.held_out_counts else None
+    ):
         record.metrics["test"] = test
     unpenalised = task.loss.can_escape and not (model.l2 or model.l1 or model.bounds)
     if not outcome.verified and unpenalised and scores.get("accuracy", 0) > 1 - 1e-12:

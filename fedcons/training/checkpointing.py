@@ -34,8 +34,8 @@ class Checkpointer:
     def save(self) -> None:
         solver = self._solver
         traffic = replace(solver.network.traffic)
-        with solver.aside() as seconds:
-            self._checkpoints.save(solver.optimizer.steps, solver.state(traffic, seconds))
+        with solver.unmetered() as seconds:
+            self._checkpoints.save(solver.optimizer.steps, solver.snapshot(traffic, seconds))
         self._saved_at = time.monotonic()
 
     def after_step(self) -> None:

@@ -56,7 +56,7 @@ class Plan:
 
 
 @dataclass
-class Found:
+class Fitted:
     status: str
     reason: str | None
     steps: int
@@ -93,7 +93,7 @@ def _rows(part: Part, y: np.ndarray, encoded: bool) -> Rows:
     return table
 
 
-def train_shard(plan: Plan, part: Part) -> Found:
+def train_shard(plan: Plan, part: Part) -> Fitted:
     """One agent's part."""
     from fedcons.data.prepare import prepare
     from fedcons.data.roles import Roles
@@ -123,17 +123,19 @@ def train_shard(plan: Plan, part: Part) -> Found:
         prepared = prepare(network, own_rows, roles)
     task = ModelTask(network, prepared, model)
     if plan.summed:
-        task.model = replace(task.model, l2=(model.l2 or 0) / task.mass, l1=model.l1 / task.mass)
+        task.model = replace(
+            task.model, l2=(model.l2 or 0) / task.total_weight, l1=model.l1 / task.total_weight
+        )
     outcome = Solver(task, Method.of(plan.optimizer), plan.stop).run()
     ending = outcome.status, outcome.reason, outcome.steps, outcome.rounds
     schema = prepared.schema if plan.framed else None
     if schema and not encoded and plan.feature_names:
         schema = replace(schema, columns=[Column(name) for name in plan.feature_names])
     fit = task.in_own_units(outcome.survey.x)
-    return Found(*ending, *fit, classes, schema, bool(encoded), heard * bool(encoded))
+    return Fitted(*ending, *fit, classes, schema, bool(encoded), heard * bool(encoded))
 
 
-def train(plan: Plan, part: Part, owners: np.ndarray) -> Found:
+def train(plan: Plan, part: Part, owners: np.ndarray) -> Fitted:
     """`owners` has each row's agent, unless this process is one and the rows are its shard."""
     if sparse.issparse(part.features):
         part.features = sparse.csr_array(part.features)

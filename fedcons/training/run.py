@@ -38,31 +38,35 @@ _FREE += ("model.inference", "model.robust")
 
 
 @dataclass
-class Meeting:
+class RunContext:
     network: Network
-    seat: Seat
+    location: Seat
     warnings: console.Warnings
 
     def warnings_for(self, folder: Path, writes: bool) -> list[dict[str, object]]:
         """What this host has printed so far, for result.json."""
-        at = self.network, folder, self.seat.session, self.warnings.own, writes
+        at = self.network, folder, self.location.session, self.warnings.own, writes
         return [note._asdict() for note in self.warnings.shared + run_folder.pool_warnings(*at)]
 
 
 @contextlib.contextmanager
-def join(recipe: Recipe, seat: Seat, writes: bool = True) -> Iterator[Meeting]:
+def open_run(recipe: Recipe, location: Seat, writes: bool = True) -> Iterator[RunContext]:
     """Open the links, and refuse what needs no data to refuse."""
-    console.set_speaker(seat.speaks)
+    console.set_speaker(location.speaks)
     network = open_network(recipe.topology, recipe.timeout, recipe.seed)
     network.agree(common_settings(recipe))
     with network.together():
-        if writes and not (recipe.resume or seat.renamable) and run_folder.holds_run(seat.folder):
-            raise run_folder.taken(seat.folder)
+        if (
+            writes
+            and not (recipe.resume or location.renamable)
+            and run_folder.holds_run(location.folder)
+        ):
+            raise run_folder.taken(location.folder)
     with notes.heard_by(warnings := console.Warnings(network.rank)):
-        yield Meeting(network, seat, warnings)
+        yield RunContext(network, location, warnings)
 
 
-def set_task(network: Network, recipe: Recipe) -> Task:
+def build_task(network: Network, recipe: Recipe) -> Task:
     """Read this agent's rows, agree on their columns with the others, and encode them."""
     graph, data, model, seed = network.graph, recipe.data, recipe.model, recipe.seed
     if data.dataset in COUPLED:
@@ -89,9 +93,11 @@ def _restored(solver: Solver, state: Packed) -> Solver:
     if not (state["format_version"] == 1 and isinstance(task, ModelTask) and task.prepared.balance):
         solver.restore(state)
         return solver
-    task.start = task.balanced(task.network.mean(Purpose.MODEL, state["optimizer"]["x"].numpy())[0])
+    task.start = task.to_solver_coordinates(
+        task.network.mean(Purpose.MODEL, state["optimizer"]["x"].numpy())[0]
+    )
     solver = Solver(task, solver.method, solver.stop)
-    solver.go_on_from(state)
+    solver.restore_counts(state)
     return solver
 
 
@@ -104,15 +110,15 @@ def _solve(solver: Solver, checkpointer: Checkpointer, folder: Path | None) -> O
         def report() -> None:
             logged = is_logged(solver.optimizer.steps) or solver.optimizer.converged
             if logged or progress.is_due():
-                progress.show(known := solver.reading())
+                progress.show(known := solver.progress())
                 events.scalars(known.steps, scalars_of(known, solver.network.traffic))
 
         return solver.run([report, checkpointer.after_step])
 
 
-def train(recipe: Recipe, meeting: Meeting) -> bool:
+def train(recipe: Recipe, context: RunContext) -> bool:
     """Whether it converged. Raises `Interrupted` after a signal."""
-    network, seat, data, seed = meeting.network, meeting.seat, recipe.data, recipe.seed
+    network, location, data, seed = context.network, context.location, recipe.data, recipe.seed
     method, model = Method.of(recipe.optimizer, recipe.coupled), recipe.model
     if recipe.cv.folds == "sites":
         network.unmask("cv.folds=sites gives each site's own sums away, by subtraction")
@@ -121,7 +127,7 @@ def train(recipe: Recipe, meeting: Meeting) -> bool:
 
     # Read, agree and encode.
     began = time.perf_counter()
-    task = set_task(network, recipe)
+    task = build_task(network, recipe)
     read = time.perf_counter() - began
 
     # Choose the penalty.
@@ -133,15 +139,15 @@ def train(recipe: Recipe, meeting: Meeting) -> bool:
 
     # Solve and verify, from a checkpoint if there is one.
     if recipe.resume and method.name == "auto":  # another release may have chosen otherwise
-        for name in OPTIMIZERS.keys() & earlier_optimizers(network, seat.folder)[:1]:
+        for name in OPTIMIZERS.keys() & earlier_optimizers(network, location.folder)[:1]:
             method = Method(name, reason="the run began with it")
     solver = Solver(task, method, recipe.stop)
     if solver.method.reason:
         console.say(f"auto chose {solver.method.name}: {solver.method.reason}")
-    with solver.aside():
-        folder, writes = run_folder.claim(network, seat, recipe.resume)
-        if seat.restart_note:
-            write_whole(seat.restart_note, bytes(folder))
+    with solver.unmetered():
+        folder, writes = run_folder.claim(network, location, recipe.resume)
+        if location.restart_note:
+            write_whole(location.restart_note, bytes(folder))
         checkpoints = Checkpoints(network, folder, _problem(recipe, task, solver))
         state = checkpoints.begin(recipe.resume)
         with network.together():
@@ -155,7 +161,7 @@ def train(recipe: Recipe, meeting: Meeting) -> bool:
     outcome = _solve(solver, checkpointer, folder / "tensorboard" if writes else None)
 
     # Analyse and write.
-    with solver.aside():
+    with solver.unmetered():
         results, x = assess(task, outcome, read, data), outcome.survey.x
         record, converged = results.record, outcome.status == "converged"
         record.cv = selection
@@ -169,7 +175,7 @@ def train(recipe: Recipe, meeting: Meeting) -> bool:
             roles = task.prepared.roles
             again = partial(read_site, data, roles, seed, network.rank, network.size)
             record.local_baseline = compare_with_local(task, x, model, roles, again)
-        record.warnings = meeting.warnings_for(folder, writes)
+        record.warnings = context.warnings_for(folder, writes)
         with network.together():
             if writes:
                 results.write(folder)

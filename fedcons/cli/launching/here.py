@@ -16,12 +16,12 @@ from fedcons.recipe.schema import Data, Recipe
 from fedcons.saved.run_folder import Seat, folder_for, time_stamp
 
 
-def act(command: str, recipe: Recipe, seat: Seat) -> int:
+def act(command: str, recipe: Recipe, location: Seat) -> int:
     """Be one agent of a command, in a process whose group has started."""
-    from fedcons.training.run import join
+    from fedcons.training.run import open_run
 
-    with join(recipe, seat, writes=command not in ("check", "describe")) as meeting:
-        return int(import_module(f"fedcons.cli.{command}").act(recipe, meeting))
+    with open_run(recipe, location, writes=command not in ("check", "describe")) as context:
+        return int(import_module(f"fedcons.cli.{command}").run_at_agent(recipe, context))
 
 
 def require_one_each(data: Data, agents: int, own_only: bool = False) -> None:
