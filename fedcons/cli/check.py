@@ -22,7 +22,8 @@ from fedcons.recipe.schema import Recipe
 from fedcons.report import console
 from fedcons.solving.model_task import ModelTask
 from fedcons.solving.solver import Solver
-from fedcons.training.run import RunContext, build_task
+from fedcons.training.context import RunContext
+from fedcons.training.run import build_task
 from fedcons.training.site import read_site
 from fedcons.training.whole_table import roles_of
 

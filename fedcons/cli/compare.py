@@ -20,7 +20,8 @@ from fedcons.saved import run_folder
 from fedcons.saved.files import write_json, write_whole
 from fedcons.solving.solver import Solver
 from fedcons.training.assessment import assess
-from fedcons.training.run import RunContext, build_task
+from fedcons.training.context import RunContext
+from fedcons.training.run import build_task
 
 
 def _describe(events: Events, label: str, run: Recipe, network: Network, row: Tree) -> None:

@@ -9,7 +9,7 @@ from fedcons.recipe.schema import Recipe
 from fedcons.report import console, summary
 from fedcons.saved import run_folder
 from fedcons.saved.sheets import save_csv
-from fedcons.training.run import RunContext
+from fedcons.training.context import RunContext
 from fedcons.training.site import read_site
 from fedcons.training.whole_table import roles_of
 

@@ -4,7 +4,8 @@ from fedcons.cli.status import CONVERGED, NOT_CONVERGED
 from fedcons.recipe.schema import Recipe
 from fedcons.report import console
 from fedcons.training.checkpointing import Interrupted
-from fedcons.training.run import RunContext, train
+from fedcons.training.context import RunContext
+from fedcons.training.run import train
 
 
 def run_at_agent(recipe: Recipe, context: RunContext) -> int:

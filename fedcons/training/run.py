@@ -1,9 +1,7 @@
 """One agent's run: read, agree, encode, solve, verify, write."""
 
-import contextlib
 import time
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -11,7 +9,7 @@ from fedcons import notes
 from fedcons.analysis.cross_validation import cross_validate
 from fedcons.analysis.inference import infer, require_supported
 from fedcons.analysis.local_baseline import compare_with_local
-from fedcons.network.exchange import Network, open_network
+from fedcons.network.exchange import Network
 from fedcons.network.purposes import Purpose
 from fedcons.optim.state import Packed
 from fedcons.recipe.optimizers import OPTIMIZERS, Method
@@ -22,48 +20,19 @@ from fedcons.report.progress import ProgressLine, is_logged, scalars_of
 from fedcons.saved import run_folder
 from fedcons.saved.checkpoints import Checkpoints, earlier_optimizers
 from fedcons.saved.files import write_whole
-from fedcons.saved.run_folder import Seat
 from fedcons.solving.coupled_task import CoupledTask
 from fedcons.solving.model_task import ModelTask
 from fedcons.solving.solver import Outcome, Solver
 from fedcons.solving.task import Task
 from fedcons.training.assessment import assess
 from fedcons.training.checkpointing import Checkpointer
+from fedcons.training.context import RunContext
 from fedcons.training.site import load_site, read_site
 from fedcons.training.whole_table import roles_of
 
 #: A resumed run may change these.
 _FREE: tuple[str, ...] = ("stop.max_steps", "resume", "checkpoint.", "compare.", "local_baseline")
 _FREE += ("model.inference", "model.robust")
-
-
-@dataclass
-class RunContext:
-    network: Network
-    location: Seat
-    warnings: console.Warnings
-
-    def warnings_for(self, folder: Path, writes: bool) -> list[dict[str, object]]:
-        """What this host has printed so far, for result.json."""
-        at = self.network, folder, self.location.session, self.warnings.own, writes
-        return [note._asdict() for note in self.warnings.shared + run_folder.pool_warnings(*at)]
-
-
-@contextlib.contextmanager
-def open_run(recipe: Recipe, location: Seat, writes: bool = True) -> Iterator[RunContext]:
-    """Open the links, and refuse what needs no data to refuse."""
-    console.set_speaker(location.speaks)
-    network = open_network(recipe.topology, recipe.timeout, recipe.seed)
-    network.agree(common_settings(recipe))
-    with network.together():
-        if (
-            writes
-            and not (recipe.resume or location.renamable)
-            and run_folder.holds_run(location.folder)
-        ):
-            raise run_folder.taken(location.folder)
-    with notes.heard_by(warnings := console.Warnings(network.rank)):
-        yield RunContext(network, location, warnings)
 
 
 def build_task(network: Network, recipe: Recipe) -> Task:

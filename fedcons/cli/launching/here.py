@@ -18,7 +18,7 @@ from fedcons.saved.run_folder import Seat, folder_for, time_stamp
 
 def act(command: str, recipe: Recipe, location: Seat) -> int:
     """Be one agent of a command, in a process whose group has started."""
-    from fedcons.training.run import open_run
+    from fedcons.training.context import open_run
 
     with open_run(recipe, location, writes=command not in ("check", "describe")) as context:
         return int(import_module(f"fedcons.cli.{command}").run_at_agent(recipe, context))
