@@ -50,7 +50,7 @@ def trace(
         outcome = solver.run([watch])
     if curve.costs["steps"][-1] != outcome.steps or outcome.status == "diverged":
         take(
-            task.measure(solver.iteration, own=True),
+            task.measure(solver.iteration, unpolished=True),
             outcome.rounds,
             outcome.bytes_sent,
             outcome.seconds,

@@ -18,10 +18,18 @@ from fedcons.solving.task import Measurement
 
 
 class CoupledTask:
+    """A `Task` in which each agent has its own variables x, and constraints tie them together.
+
+    Each agent keeps x in a box and has an L1 penalty on it. The agents' A x − b must sum to zero.
+    In `coupled_logistic` an agent's loss is softplus(a·x). In `coupled_lasso` it is |C x − d|²/2,
+    and the agents' softplus(a·x) − f must also sum to at most zero.
+    """
+
     objective_scale = 1.0
 
     def __init__(self, network: Network, name: str, seed: int) -> None:
-        self.network, self._name = network, name
+        self.network = network
+        self._name = name
         self._part = coupled_part(name, seed, network.rank, network.size)
 
     def choose_method(self) -> Method:
@@ -30,37 +38,54 @@ class CoupledTask:
     def make_optimizer(
         self, network: Network, method: Method, tol: float | None
     ) -> tuple[Optimizer, Closure]:
-        part, lasso = self._part, self._name == "coupled_lasso"
-        if lasso and not takes(method.name, "inequality"):
+        part = self._part
+        is_lasso = self._name == "coupled_lasso"
+        if is_lasso and not takes(method.name, "inequality"):
             raise InputError(f"{method.name} takes no inequality, and coupled_lasso has one")
         a, A, b, C, d = map(torch.from_numpy, (part.a, part.A, part.b, part.C, part.d))
         x = torch.zeros(len(a), dtype=torch.float64, requires_grad=True)
-        shares = {"equality": lambda: A @ x - b}
-        if lasso:
-            shares["inequality"] = lambda: softplus(a @ x) - part.f
 
         def closure() -> torch.Tensor:
-            loss = (C @ x - d).square().sum() / 2 if lasso else softplus(a @ x)
+            loss = (C @ x - d).square().sum() / 2 if is_lasso else softplus(a @ x)
             loss.backward()
             return loss
 
-        options = {"l1": part.l1, "bounds": (part.low, part.high), **shares, **method.arguments}
-        return OPTIMIZERS[method.name]([x], topology=network, tol=tol, **options), closure
+        constraints = {"equality": lambda: A @ x - b}
+        if is_lasso:
+            constraints["inequality"] = lambda: softplus(a @ x) - part.f
+        options = {
+            "l1": part.l1,
+            "bounds": (part.low, part.high),
+            **constraints,
+            **method.arguments,
+        }
+        optimizer = OPTIMIZERS[method.name]([x], topology=network, tol=tol, **options)
+        return optimizer, closure
 
     def initial_objective(self) -> float:
         return math.inf  # the boxes keep every objective within reason
 
-    def measure(self, iteration: Iteration, own: bool = False) -> Measurement:
-        network, problem, x, y = self.network, iteration.problem, iteration.x, iteration.multipliers
-        (objective,) = network.sum(Purpose.MODEL, problem.evaluate(x)[0] + problem.penalty.value(x))
+    def measure(self, iteration: Iteration, unpolished: bool = False) -> Measurement:
+        """The agents share no variables, so their disagreement is that of their multipliers."""
+        network = self.network
+        problem = iteration.problem
+        x = iteration.x
+        multipliers = iteration.multipliers
+
+        own_loss, _ = problem.evaluate(x)
+        (objective,) = network.sum(Purpose.MODEL, own_loss + problem.penalty.value(x))
         violation = iteration.violation()
-        (mean,) = network.mean(Purpose.MODEL, y)
-        (spread,) = network.mean(Purpose.MODEL, np.sum((y - mean) ** 2))
-        return Measurement(x, objective, math.sqrt(spread) / (np.linalg.norm(mean) or 1), violation)
+
+        (mean,) = network.mean(Purpose.MODEL, multipliers)
+        (variance,) = network.mean(Purpose.MODEL, np.sum((multipliers - mean) ** 2))
+        disagreement = math.sqrt(variance) / (np.linalg.norm(mean) or 1)
+        return Measurement(x, objective, disagreement, violation)
 
     def distance(self, x: np.ndarray, optimum: np.ndarray) -> float:
-        error, size = self.network.sum(Purpose.MODEL, np.sum((x - optimum) ** 2), optimum @ optimum)
-        return math.sqrt(error / (size or 1))
+        squared_error, squared_norm = self.network.sum(
+            Purpose.MODEL, np.sum((x - optimum) ** 2), optimum @ optimum
+        )
+        return math.sqrt(squared_error / (squared_norm or 1))
 
     def fingerprint(self) -> str:
         return self._name
