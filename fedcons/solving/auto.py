@@ -6,22 +6,42 @@ from fedcons.optim.numerics.problem import DENSE_LIMIT
 from fedcons.recipe.optimizers import Method
 
 # What `auto` assumes of a cluster. Only the ratios matter.
-_FLOPS, _VALUES_READ, _VALUES_SENT, _LATENCY = 2e10, 5e8, 1e7, 1e-3
-_NEWTON_STEPS, _LBFGS_STEPS, _LBFGS_HESSIANS = 10, 30, 4
+_FLOPS_PER_SECOND = 2e10
+_VALUES_READ_PER_SECOND = 5e8
+_VALUES_SENT_PER_SECOND = 1e7
+_LATENCY_SECONDS = 1e-3
+
+# What it assumes that each method needs to converge.
+_NEWTON_STEPS = 10
+_LBFGS_STEPS = 30
+_LBFGS_HESSIANS = 4
+
+
+def _lbfgs_is_faster(parameters: int, rows: int, hops: int) -> bool:
+    """Compare the estimated seconds of the two methods, in computing and in tree sums."""
+    gradient_hop = _LATENCY_SECONDS + parameters / _VALUES_SENT_PER_SECOND
+    gradient = rows * parameters / _VALUES_READ_PER_SECOND + hops * gradient_hop
+
+    entries = parameters**2 / 2  # a Hessian is symmetric
+    hessian = 2 * rows * entries / _FLOPS_PER_SECOND + hops * entries / _VALUES_SENT_PER_SECOND
+
+    newton = _NEWTON_STEPS * (gradient + hessian)
+    lbfgs = _LBFGS_STEPS * gradient + _LBFGS_HESSIANS * hessian
+    return newton > lbfgs
 
 
 def choose(loss: Loss, constrained: bool, parameters: int, rows: int, graph: Graph) -> Method:
-    """`rows` is the mean shard's. L1 or bounds make a model `constrained`."""
+    """Choose Newton's method, unless Hessians are too large or would cost more than they save.
+
+    `rows` is the mean number of rows at a site. An L1 penalty or bounds make a model `constrained`.
+    """
     if parameters > DENSE_LIMIT:
         reason = f"{parameters:,} parameters are too many for a Hessian"
         return Method("lbfgs" if loss.smooth else "dpmm", reason=reason)
-    entries, hops = parameters**2 / 2, graph.tree_hops
-    gradient = rows * parameters / _VALUES_READ + hops * (_LATENCY + parameters / _VALUES_SENT)
-    hessian = 2 * rows * entries / _FLOPS + hops * entries / _VALUES_SENT
+
+    hops = graph.tree_hops
     sizes = f"{parameters:,} parameters, {rows:,} rows a site and {hops} hops a sum"
-    dearer = (
-        _NEWTON_STEPS * (gradient + hessian) > _LBFGS_STEPS * gradient + _LBFGS_HESSIANS * hessian
-    )
-    if dearer and loss.smooth and not (loss.quadratic or constrained):
+    suits_lbfgs = loss.smooth and not loss.quadratic and not constrained
+    if suits_lbfgs and _lbfgs_is_faster(parameters, rows, hops):
         return Method("lbfgs", reason=f"with {sizes}, a Hessian at every step would not pay")
     return Method("newton", reason=f"Hessians are worth their cost with {sizes}")
