@@ -10,11 +10,16 @@ from fedcons.solving.model_task import ModelTask
 from fedcons.solving.solver import Outcome, Solver
 from fedcons.solving.task import Measurement, Task
 
+#: The tolerances at which to seek the optimum, in turn. None is the usual one.
+_SMOOTH_TOLERANCES = (1e-11, 1e-9, None)
+_HINGE_TOLERANCES = (1e-8, 1e-7, None)
+
 
 def find_optimum(task: Task) -> Outcome:
-    """The optimum, to more digits than any run is asked for, or failing that to the usual ones."""
-    kinked = isinstance(task, ModelTask) and not task.loss.smooth
-    for tol in (1e-8 if kinked else 1e-11, 1e-7 if kinked else 1e-9, None):
+    """Solve to more digits than any run is asked for, or failing that to the usual ones."""
+    is_hinge = isinstance(task, ModelTask) and not task.loss.smooth
+    tolerances = _HINGE_TOLERANCES if is_hinge else _SMOOTH_TOLERANCES
+    for tol in tolerances:
         outcome = Solver(task, Method("auto"), Stop(tol)).run()
         if outcome.status in ("converged", "diverged"):
             break
@@ -24,35 +29,41 @@ def find_optimum(task: Task) -> Outcome:
 def trace(
     solver: Solver, optimum: Measurement, events: Events, label: str
 ) -> tuple[Outcome, Curve]:
-    task, optimizer, curve = solver.task, solver.optimizer, Curve()
+    """Run the solver, and record its error against its cost at the logged steps and at the end.
 
-    def take(survey: Measurement, rounds: int, sent: float, seconds: float) -> None:
-        gap = abs(survey.objective - optimum.objective) / (abs(optimum.objective) or 1)
-        measures = task.distance(survey.x, optimum.x), gap, survey.disagreement, survey.violation
-        for step, values in curve.add((optimizer.steps, rounds, sent, seconds), measures):
-            events.scalars(step, values)
+    Each point also goes to TensorBoard. The measuring is no part of the cost.
+    """
+    task = solver.task
+    optimizer = solver.optimizer
+    curve = Curve()
 
-    def watch() -> None:
-        if is_logged(optimizer.steps) and not optimizer.converged:
-            rounds, own = optimizer.rounds, optimizer.bytes_sent
-            with solver.unmetered() as seconds:
-                take(
-                    task.measure(solver.iteration),
-                    rounds,
-                    solver.network.sum(Purpose.CONTROL, own)[0],
-                    seconds,
-                )
-                if progress.is_due():
-                    progress.show(solver.progress())
+    def add_point(measured: Measurement, rounds: int, bytes_sent: float, seconds: float) -> None:
+        distance = task.distance(measured.x, optimum.x)
+        gap = abs(measured.objective - optimum.objective) / (abs(optimum.objective) or 1)
+        costs = (optimizer.steps, rounds, bytes_sent, seconds)
+        measures = (distance, gap, measured.disagreement, measured.violation)
+        for step, scalars in curve.add(costs, measures):
+            events.scalars(step, scalars)
 
-    with ProgressLine(solver.stop.max_steps, label) as progress:
-        watch()
-        outcome = solver.run([watch])
-    if curve.costs["steps"][-1] != outcome.steps or outcome.status == "diverged":
-        take(
-            task.measure(solver.iteration, unpolished=True),
-            outcome.rounds,
-            outcome.bytes_sent,
-            outcome.seconds,
-        )
+    def measure_if_logged() -> None:
+        if optimizer.converged or not is_logged(optimizer.steps):
+            return
+        # Read the traffic first, since the measuring adds to it until the block ends.
+        rounds = optimizer.rounds
+        own_bytes = optimizer.bytes_sent
+        with solver.unmetered() as seconds:
+            measured = task.measure(solver.iteration)
+            (bytes_sent,) = solver.network.sum(Purpose.CONTROL, own_bytes)
+            add_point(measured, rounds, bytes_sent, seconds)
+            if progress_line.is_due():
+                progress_line.show(solver.progress())
+
+    with ProgressLine(solver.stop.max_steps, label) as progress_line:
+        measure_if_logged()
+        outcome = solver.run([measure_if_logged])
+
+    has_last_step = curve.costs["steps"][-1] == outcome.steps
+    if not has_last_step or outcome.status == "diverged":
+        measured = task.measure(solver.iteration, unpolished=True)
+        add_point(measured, outcome.rounds, outcome.bytes_sent, outcome.seconds)
     return outcome, curve
