@@ -1,7 +1,5 @@
 """Choosing the penalty by cross-validation, with every row staying at its site."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from fedcons import notes
@@ -14,71 +12,102 @@ from fedcons.solving.model_task import ModelTask
 from fedcons.solving.solver import Solver
 
 
-def _path(task: ModelTask, cv: CrossValidation) -> list[float]:
-    """From the strongest penalty to the weakest, so that each fit can start from the last."""
+def _penalty_path(task: ModelTask, cv: CrossValidation) -> list[float]:
+    """Return the values to try, strongest first, so that each fit can start from the last."""
     if cv.values:
         return sorted(set(cv.values), reverse=True)
     if cv.penalty == "l2":
-        return np.logspace(1, -6, 15).tolist()
-    (gradient,) = task.network.sum(
-        Purpose.DERIVATIVES, task.local_loss.evaluate(task.start)[1] * task.local_loss.mass
-    )
-    steepest = np.abs(task.split(gradient)[0] * task.column_units).max() / task.total_weight
-    return (steepest * np.logspace(0, -3, 13)).tolist()
+        return np.logspace(1, -6, num=15).tolist()
+
+    # An L1 penalty above the steepest slope at the start would keep every weight at zero.
+    _, own_gradient = task.local_loss.evaluate(task.start)
+    (gradient,) = task.network.sum(Purpose.DERIVATIVES, own_gradient * task.local_loss.mass)
+    slopes, _ = task.split(gradient)
+    steepest = np.abs(slopes * task.column_units).max() / task.total_weight
+    return (steepest * np.logspace(0, -3, num=13)).tolist()
 
 
-def _held_out_loss(whole: ModelTask, task: ModelTask, x: np.ndarray, weights: np.ndarray) -> float:
-    rows, held = task.local_loss, weights > 0
+def _assign_folds(task: ModelTask, cv: CrossValidation) -> tuple[int, np.ndarray]:
+    """Return the number of folds, and the fold of each of this site's rows."""
+    network = task.network
+    n_rows = len(task.prepared.shard)
+    by_site = cv.folds == "sites"
+    n_folds = network.size if by_site else cv.folds
+    if n_folds < 2:
+        raise InputError("cv.folds=sites needs two sites or more")
+    if by_site:
+        return n_folds, np.full(n_rows, network.rank)
+    return n_folds, np.arange(n_rows) % n_folds
+
+
+def _require_every_class(task: ModelTask, fold: int, training_weights: np.ndarray) -> None:
+    """Refuse a fold without which some class would have no rows at any site."""
+    classes = task.prepared.target.classes
+    if not classes or task.loss.timed:
+        return
+    own_counts = np.bincount(task.prepared.shard.y, training_weights, len(classes))
+    (present,) = task.network.any(Purpose.FOLDS, own_counts)
+    if not present.all():
+        raise InputError(
+            f"fold {fold} holds every row of the class '{classes[present.argmin()]}', so "
+            "the other folds cannot learn it; choose other cv.folds"
+        )
+
+
+def _own_loss_sum(task: ModelTask, x: np.ndarray) -> float:
+    mean_loss, _ = task.local_loss.evaluate(x)
+    return mean_loss * task.local_loss.mass
+
+
+def _held_out_loss(
+    whole: ModelTask, training: ModelTask, x: np.ndarray, held_out_weights: np.ndarray
+) -> float:
+    """Return the mean loss, over all sites, of the rows that `training` leaves out of `whole`."""
     with np.errstate(all="ignore"):
-        if (
-            task.loss.timed
-        ):  # a fold's own risk sets are too small, so take what it adds to the rest
-            own = (
-                whole.local_loss.evaluate(x)[0] * whole.local_loss.mass
-                - rows.evaluate(x)[0] * rows.mass
-            )
+        if training.loss.timed:
+            # A fold's own risk sets are too small, so take what the fold adds to the rest.
+            own_sum = _own_loss_sum(whole, x) - _own_loss_sum(training, x)
         else:
-            own = (
-                weights[held] @ task.loss.derive(rows.fitted(x), rows.targets)[0].sum(axis=1)[held]
-            )
-    total, mass = task.network.sum(Purpose.FOLDS, own, weights.sum())
-    if not mass:
+            local = training.local_loss
+            losses, _ = training.loss.derive(local.fitted(x), local.targets)
+            held_out = held_out_weights > 0
+            own_sum = held_out_weights[held_out] @ losses.sum(axis=1)[held_out]
+    loss_sum, weight = training.network.sum(Purpose.FOLDS, own_sum, held_out_weights.sum())
+    if not weight:
         raise InputError("a fold has no rows; lower cv.folds")
-    return total / mass
+    return loss_sum / weight
 
 
 def cross_validate(whole: ModelTask, cv: CrossValidation, method: Method, stop: Stop) -> Selection:
-    """Row i of each site is in fold i mod k, or each site is a fold. The lowest mean loss wins."""
-    network, shard = whole.network, whole.prepared.shard
-    by_site = cv.folds == "sites"
-    count = network.size if by_site else cv.folds
-    if count < 2:
-        raise InputError("cv.folds=sites needs two sites or more")
-    folds = np.full(len(shard), network.rank) if by_site else np.arange(len(shard)) % count
+    """Find the value of the penalty that has the lowest mean held-out loss.
+
+    Row i of each site is in fold i mod k, or each site is a fold. A value at which any fold does
+    not converge has an infinite loss.
+    """
+    shard = whole.prepared.shard
+    n_folds, fold_of_row = _assign_folds(whole, cv)
     weights = np.ones(len(shard)) if shard.weights is None else shard.weights
-    values = _path(whole, cv)
-    losses = np.full((count, len(values)), np.inf)
-    for fold in range(count):
-        if (classes := whole.prepared.target.classes) and not whole.loss.timed:
-            counts = np.bincount(shard.y, weights * (folds != fold), len(classes))
-            (counts,) = network.any(Purpose.FOLDS, counts)
-            if not counts.all():
-                raise InputError(
-                    f"fold {fold} holds every row of the class '{classes[counts.argmin()]}', so "
-                    "the other folds cannot learn it; choose other cv.folds"
-                )
-        task = ModelTask(network, whole.prepared, whole.model, keep=folds != fold)
+    values = _penalty_path(whole, cv)
+
+    losses = np.full((n_folds, len(values)), np.inf)
+    for fold in range(n_folds):
+        held_out = fold_of_row == fold
+        _require_every_class(whole, fold, weights * ~held_out)
+        training = ModelTask(whole.network, whole.prepared, whole.model, keep=~held_out)
         for index, value in enumerate(values):
-            task.model = replace(task.model, **{cv.penalty: value})  # type: ignore[arg-type]
-            outcome = Solver(task, method, stop).run()
+            training.set_penalty(cv.penalty, value)
+            outcome = Solver(training, method, stop).run()
             if outcome.status != "converged":
                 notes.shared(
                     f"{cv.penalty}={value:.3g} is passed over: in fold {fold}, {outcome.reason}"
                 )
                 continue
-            task.start = outcome.survey.x
-            losses[fold, index] = _held_out_loss(whole, task, task.start, weights * (folds == fold))
-    means = losses.mean(axis=0)
-    if not np.isfinite(means).any():
+            x = outcome.survey.x
+            losses[fold, index] = _held_out_loss(whole, training, x, weights * held_out)
+            training.start = x
+
+    mean_losses = losses.mean(axis=0)
+    if not np.isfinite(mean_losses).any():
         raise InputError("no value in cv.values converged in every fold; use optimizer.name=auto")
-    return Selection(cv.penalty, values, means.tolist(), values[int(np.nanargmin(means))])
+    best = values[int(np.nanargmin(mean_losses))]
+    return Selection(cv.penalty, values, mean_losses.tolist(), best)

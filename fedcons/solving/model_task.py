@@ -89,9 +89,8 @@ class ModelTask:
     Making a task sends messages, so all agents make theirs together.
 
     Attributes:
-        model: The recipe's model, with the default L2 penalty filled in. It may be replaced
-            between solves, to change the penalties.
-        start: The `x` at which each new optimizer starts. It may be replaced too.
+        model: The recipe's model, with the default L2 penalty filled in.
+        start: The `x` at which each new optimizer starts. Replace it for a warm start.
         outputs: The number of scores for a row: 1, or one for each of three or more classes.
         width: The number of terms, without the intercept.
         row_weights: The weight of each of this site's rows, or None if all weigh 1.
@@ -183,6 +182,13 @@ class ModelTask:
                 module, shard.features, shard.y, shard.time, weights, scale, shard.offset
             )
         return Objective(module, self.loss, shard.features, shard.y, weights, scale, shard.offset)
+
+    def set_penalty(self, name: str, value: float) -> None:
+        """Set the penalty "l1" or "l2" for the optimizers that are made from now on."""
+        if name == "l1":
+            self.model = replace(self.model, l1=value)
+        else:
+            self.model = replace(self.model, l2=value)
 
     def choose_method(self) -> Method:
         constrained = bool(self.model.l1 or self.model.bounds)
