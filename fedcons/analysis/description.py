@@ -1,7 +1,8 @@
-"""Table 1: what the pooled rows hold, before anything is filled in."""
+"""A paper's "Table 1": what the pooled rows hold, before anything is filled in."""
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -17,60 +18,111 @@ from fedcons.errors import InputError
 from fedcons.network.exchange import Network
 from fedcons.network.purposes import Purpose
 
-HEADINGS = "column", "level", "count", "missing", "mean", "std"
-Line = tuple[str, str, int, int, float, float]
+#: The headings of describe.csv, one for each field of a `Line`.
+HEADINGS = ("column", "level", "count", "missing", "mean", "std")
 
 
-def _as_columns(network: Network, table: Table, roles: Roles) -> Roles:
-    """Roles in which the target and the extra columns are columns like the rest."""
+class Line(NamedTuple):
+    """The pooled figures of one numeric column, or of one level of a categorical column."""
+
+    column: str
+    #: This is empty for a numeric column.
+    level: str
+    #: The rows that have a number, or that have this level.
+    n_rows: int
+    #: The rows in which the column is missing.
+    n_missing: int
+    mean: float = math.nan
+    std: float = math.nan
+
+
+def _replace_target_by_events(table: Table, target: str, roles: Roles) -> None:
+    """Turn the target's labels into 1 for `data.positive` and 0 for the rest. Gaps stay gaps."""
+    events = Target(target, ["0", "1"], roles.positive).encode(table, target, roles.rule)
+    missing = read_levels(table, target, labels=True).codes < 0
+    table.columns[target] = pa.array(np.where(missing, np.nan, events))
+
+
+def _include_every_column(network: Network, table: Table, roles: Roles) -> Roles:
+    """Return roles in which the target and the extra columns are columns like the rest.
+
+    With `data.positive`, a target of words is replaced in the table, so that no label is sent.
+    """
     with network.together():
-        name = table.name_of(roles.target, "data.target")
-        named = [name, *(table.name_of(given, key) for key, given in roles.extras.items())]
-        worded = roles.positive and read_numbers(table, name).kind != Kind.NUMBER
-    if roles.positive and network.any(Purpose.TARGET, bool(worded))[0]:  # so that no label is sent
-        events = Target(name, ["0", "1"], roles.positive).encode(table, name, roles.rule)
-        gaps = read_levels(table, name, labels=True).codes < 0
-        table.columns[name] = pa.array(np.where(gaps, np.nan, events))
-        roles = replace(roles, levels={k: v for k, v in roles.levels.items() if k != name})
-    formula = roles.formula and replace(roles.formula, columns=[*named, *roles.formula.columns])
-    return replace(roles, formula=formula)
+        target = table.name_of(roles.target, "data.target")
+        extras = [table.name_of(given, key) for key, given in roles.extras.items()]
+        has_words = bool(roles.positive) and read_numbers(table, target).kind != Kind.NUMBER
+
+    if roles.positive:
+        (any_has_words,) = network.any(Purpose.TARGET, has_words)
+        if any_has_words:
+            _replace_target_by_events(table, target, roles)
+            levels = {name: given for name, given in roles.levels.items() if name != target}
+            roles = replace(roles, levels=levels)
+
+    if roles.formula:
+        columns = [target, *extras, *roles.formula.columns]
+        roles = replace(roles, formula=replace(roles.formula, columns=columns))
+    return roles
+
+
+def _count_and_sum(values: np.ndarray) -> np.ndarray:
+    """Return how many of the values are not missing, and their sum."""
+    return np.array([np.count_nonzero(~np.isnan(values)), np.nansum(values)])
+
+
+def _own_squared_deviations(values: np.ndarray, count_and_sum: np.ndarray) -> float:
+    """Return this site's sum of squares about the pooled mean."""
+    count, total = count_and_sum
+    return np.nansum((values - total / max(count, 1)) ** 2)
+
+
+def _numeric_line(name: str, n_rows: int, count_and_sum: np.ndarray, squares: float) -> Line:
+    count, total = count_and_sum
+    count = int(count)
+    mean = float(total / count) if count else math.nan
+    std = math.sqrt(squares / (count - 1)) if count > 1 else math.nan
+    return Line(name, level="", n_rows=count, n_missing=n_rows - count, mean=mean, std=std)
 
 
 def describe(network: Network, table: Rows, roles: Roles) -> tuple[int, list[Line]]:
-    """The number of rows, and a line for each numeric column and each level."""
+    """Return the number of rows at all sites, and a line for each numeric column and each level."""
     with network.together():
         if not isinstance(table, Table):
             raise InputError(f"describe is for tables, and {table.source} has no column names")
     require_headers_alike(network, table)
-    roles = _as_columns(network, table, roles)
+    roles = _include_every_column(network, table, roles)
     agreement, table = agree_on_columns(network, table, set(), roles)
     with network.together():
         roles.limits.require(len(table))
     screen(network, table, agreement, roles)
+    columns = agreement.schema.columns
+    own_names = agreement.schema.names_in(table)
 
-    columns, names = agreement.schema.columns, agreement.schema.names_in(table)
-    own = []
-    for column, name in zip(columns, names, strict=True):
+    # The first sum pools each level's count, and each numeric column's count and sum.
+    own_totals = []
+    for column, name in zip(columns, own_names, strict=True):
         if column.levels:
-            own.append(count_codes(level_codes(table, name, column.levels), len(column.levels)))
+            codes = level_codes(table, name, column.levels)
+            own_totals.append(count_codes(codes, len(column.levels)))
         else:
-            values = agreement.numbers[name]
-            own.append(np.array([np.count_nonzero(~np.isnan(values)), np.nansum(values)]))
-    rows, *totals = network.sum(Purpose.MOMENTS, len(table), *own)
-    deviations = [
-        0 if column.levels else np.nansum((agreement.numbers[name] - t[1] / max(t[0], 1)) ** 2)
-        for column, name, t in zip(columns, names, totals, strict=True)
+            own_totals.append(_count_and_sum(agreement.numbers[name]))
+    n_rows, *totals = network.sum(Purpose.MOMENTS, len(table), *own_totals)
+
+    # The second pools the squared deviations from the means that the first gave.
+    own_squares = [
+        0 if column.levels else _own_squared_deviations(agreement.numbers[name], total)
+        for column, name, total in zip(columns, own_names, totals, strict=True)
     ]
-    lines: list[Line] = []
-    for column, total, squares in zip(
-        columns, totals, *network.sum(Purpose.MOMENTS, deviations), strict=True
-    ):
+    (all_squares,) = network.sum(Purpose.MOMENTS, own_squares)
+
+    lines = []
+    for column, total, squares in zip(columns, totals, all_squares, strict=True):
         if column.levels:
-            gaps, pairs = agreement.gaps[column.name], zip(column.levels, total, strict=True)
-            lines += [(column.name, v, int(n), gaps, math.nan, math.nan) for v, n in pairs if v]
+            n_missing = agreement.gaps[column.name]
+            for level, count in zip(column.levels, total, strict=True):
+                if level:  # the missing value has no line of its own
+                    lines.append(Line(column.name, level, int(count), n_missing))
         else:
-            count = int(total[0])
-            mean = float(total[1] / count) if count else math.nan
-            deviation = math.sqrt(squares / (count - 1)) if count > 1 else math.nan
-            lines.append((column.name, "", count, int(rows) - count, mean, deviation))
-    return int(rows), lines
+            lines.append(_numeric_line(column.name, int(n_rows), total, squares))
+    return int(n_rows), lines

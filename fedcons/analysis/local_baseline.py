@@ -1,4 +1,4 @@
-"""Is the federation worth it? Each site's held-out scores, shared model beside its own."""
+"""Whether the federation is worth it: the shared model beside each site's own, on held-out rows."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -19,35 +19,56 @@ from fedcons.saved.results import Scores, SiteScores
 from fedcons.solving.model_task import ModelTask
 from fedcons.solving.solver import Solver
 
-#: Gives the raw rows again, since pooled means and levels are gains of the federation too.
-Reader = Callable[[], tuple[Rows, Rows | None]]
+#: A function that reads this site's training rows and held-out rows again. A site on its own must
+#: start from the raw rows, since pooled means and levels are gains of the federation too.
+RowReader = Callable[[], tuple[Rows, Rows | None]]
 
 
-def _scores_alone(model: Model, roles: Roles, count: int, rows: Rows, held_out: Rows) -> Scores:
+def _scores_alone(
+    model: Model, roles: Roles, rows: Rows, held_out: Rows, n_held_out: int
+) -> Scores:
+    """Train on this site's rows only, and score the result on its held-out rows.
+
+    `n_held_out` is the number of rows on which the shared model was scored.
+    """
     alone = Network(None)
     prepared = prepare(alone, rows, replace(roles, limits=Limits()))
     task = ModelTask(alone, prepared, model)
     outcome = Solver(task, Method("auto"), Stop()).run()
     if outcome.status != "converged":
         raise InputError(str(outcome.reason))
+
     shard = prepare_held_out(prepared, held_out, roles, strict=False)
     scores = pooled_metrics(alone, task, outcome.survey.x, shard)
-    if (scored := scores.get("rows", 0)) < count:  # a class that it has never seen is always missed
-        return {"rows": count, "accuracy": scores.get("accuracy", 0) * scored / count}
+    n_scored = scores.get("rows", 0)
+    if n_scored < n_held_out:  # a class that the site has never seen is always missed
+        accuracy = scores.get("accuracy", 0) * n_scored / n_held_out
+        return {"rows": n_held_out, "accuracy": accuracy}
     return scores
 
 
+def _own_entry(task: ModelTask, x: np.ndarray, model: Model, read_rows: RowReader) -> SiteScores:
+    """Score both models at this site, without any message."""
+    agent = task.network.rank
+    shard = task.prepared.held_out
+    if shard is None:
+        return SiteScores(agent=agent, shared={}, alone={}, note="it has no held-out rows")
+
+    shared = pooled_metrics(Network(None), task, x, shard)
+    entry = SiteScores(agent=agent, shared=shared, alone={}, note=None)
+    try:
+        with notes.muted():
+            rows, held_out = read_rows()
+            if held_out is not None:
+                roles = task.prepared.roles
+                entry["alone"] = _scores_alone(model, roles, rows, held_out, len(shard))
+    except InputError as error:
+        entry["note"] = f"it has no model of its own: {error.public}"
+    return entry
+
+
 def compare_with_local(
-    task: ModelTask, x: np.ndarray, model: Model, roles: Roles, read: Reader
+    task: ModelTask, x: np.ndarray, model: Model, read_rows: RowReader
 ) -> list[SiteScores]:
-    entry = SiteScores(agent=task.network.rank, shared={}, alone={}, note="it has no held-out rows")
-    if (shard := task.prepared.held_out) is not None:
-        entry["shared"], entry["note"] = pooled_metrics(Network(None), task, x, shard), None
-        try:
-            with notes.muted():
-                rows, held_out = read()
-                if held_out is not None:
-                    entry["alone"] = _scores_alone(model, roles, len(shard), rows, held_out)
-        except InputError as error:
-            entry["note"] = f"it has no model of its own: {error.public}"
-    return task.network.gather(Purpose.BASELINE, entry)
+    """Return each site's held-out scores, of the shared model `x` and of a `model` of its own."""
+    return task.network.gather(Purpose.BASELINE, _own_entry(task, x, model, read_rows))

@@ -143,7 +143,7 @@ def train(recipe: Recipe, context: RunContext) -> bool:
         if converged and recipe.local_baseline and isinstance(task, ModelTask):
             roles = task.prepared.roles
             again = partial(read_site, data, roles, seed, network.rank, network.size)
-            record.local_baseline = compare_with_local(task, x, model, roles, again)
+            record.local_baseline = compare_with_local(task, x, model, again)
         record.warnings = context.warnings_for(folder, writes)
         with network.together():
             if writes:
