@@ -10,7 +10,8 @@ from fedcons import notes
 from fedcons.data.table import Reading
 from fedcons.errors import InputError
 from fedcons.report import console
-from fedcons.saved.model_file import Fit, load_fit
+from fedcons.saved.model_file import Fit
+from fedcons.saved.model_json import load_fit
 from fedcons.saved.sheets import write_csv
 
 _KEYS = ("data.encoding", "data.header", "data.decimal")

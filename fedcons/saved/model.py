@@ -9,7 +9,8 @@ from scipy import sparse
 from fedcons.data.formats.frame import read_frame
 from fedcons.data.table import Rows, arrays_of
 from fedcons.errors import InputError
-from fedcons.saved.model_file import Fit, load_fit
+from fedcons.saved.model_file import Fit
+from fedcons.saved.model_json import load_fit
 
 if TYPE_CHECKING:
     import torch

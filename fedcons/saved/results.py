@@ -7,6 +7,7 @@ from typing import TypedDict
 from fedcons import __version__
 from fedcons.saved.files import write_json, writing
 from fedcons.saved.model_file import Fit
+from fedcons.saved.model_json import fit_to_json
 from fedcons.saved.sheets import save_csv
 
 FORMAT_VERSION = 1
@@ -77,7 +78,7 @@ class Results:
         """result.json comes last, so that it vouches for the rest."""
         version = {"format_version": FORMAT_VERSION}
         if self.fit is not None:
-            write_json(folder / "model.json", self.fit.to_json())
+            write_json(folder / "model.json", fit_to_json(self.fit))
         if self.solution is not None:
             write_json(folder / "solution.json", {**version, "variables": self.solution})
         if self.coefficients is not None:
