@@ -30,7 +30,7 @@ def _columns(fit: Fit, scores: np.ndarray) -> dict[str, np.ndarray]:
     classes = fit.classes
     if classes is None:
         return {"prediction": fit.means(scores), "score": scores[:, 0]}
-    columns = {"prediction": np.array(classes, dtype=object)[fit.winners(scores)]}
+    columns = {"prediction": np.array(classes, dtype=object)[fit.class_indices(scores)]}
     parts = {"score": scores}
     if fit.kind == "logistic":
         parts["probability"] = fit.probabilities(scores)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from fedcons.data.formats.frame import read_frame
-from fedcons.data.table import Rows, arrays_of
+from fedcons.data.table import Matrix, Rows, arrays_of
 from fedcons.errors import InputError
 from fedcons.saved.model_file import Fit
 from fedcons.saved.model_json import load_fit
@@ -20,8 +20,24 @@ if TYPE_CHECKING:
 Data = Any
 
 
+def _as_matrix(data: Data) -> Matrix:
+    """Return a float64 copy of a dense or sparse array, and refuse anything else."""
+    convert = sparse.csr_array if sparse.issparse(data) else np.array
+    try:
+        features = convert(data, dtype=np.float64, copy=True)
+    except (TypeError, ValueError):
+        features = None
+    if features is None or features.ndim != 2:
+        raise InputError("expected a data frame, a 2-d array of numbers, or a file's path")
+    return features
+
+
 class SavedModel:
-    """What `fedcons.load` returns. Each method takes a data frame, an array or a file's path."""
+    """A trained model that predicts for new rows. `fedcons.load` returns it.
+
+    Each method takes a data frame, an array or a file's path, and prepares the rows as training
+    did. It can be pickled.
+    """
 
     def __init__(self, fit: Fit) -> None:
         self._fit = fit
@@ -31,9 +47,9 @@ class SavedModel:
         self.status = fit.status
         self.classes = fit.labels()
         self.terms = fit.schema.terms
-        #: As in model.json.
+        #: These two are laid out as in model.json.
         self.coefficients = fit.coefficients()
-        self.intercept = fit.named(fit.intercepts.tolist())
+        self.intercept = fit.by_class(fit.intercepts.tolist())
 
     def __repr__(self) -> str:
         return f"<fedcons {self.kind} model of {len(self.terms)} terms, {self.status}>"
@@ -43,49 +59,42 @@ class SavedModel:
             return self._fit.read(data)
         if hasattr(data, "iloc") and data.ndim == 2:
             return read_frame(data, "the data frame", self._fit.reading())
-        try:
-            convert = sparse.csr_array if sparse.issparse(data) else np.array
-            features = convert(data, dtype=np.float64, copy=True)
-        except (TypeError, ValueError):
-            features = None
-        if features is None or features.ndim != 2:
-            raise InputError("expected a data frame, a 2-d array of numbers, or a file's path")
-        arrays = arrays_of("the array", features)
+        arrays = arrays_of("the array", _as_matrix(data))
         arrays.extras.reading = self._fit.reading()
         arrays.mark_missing()
         return arrays
 
     def transform(self, data: Data) -> np.ndarray:
-        """A column for each of `terms`, in its own units, with missing values filled."""
+        """Return a column for each of `terms`, in its own units, with missing values filled."""
         values = self._fit.values(self._rows(data))
         return values.toarray() if sparse.issparse(values) else values
 
     def decision_function(self, data: Data) -> np.ndarray:
-        """w·x + b and any offset, with a column for each class if there are three or more."""
+        """Return w·x + b and any offset, with a column for each class if there are three or more."""
         scores = self._fit.scores(self._rows(data))
         return scores if scores.shape[1] > 1 else scores[:, 0]
 
     def predict(self, data: Data) -> np.ndarray:
-        """Each row's class, its expected value, or for cox its relative hazard."""
+        """Return each row's class, its expected value, or for cox its relative hazard."""
         scores = self._fit.scores(self._rows(data))
         if self.classes is None:
             return self._fit.means(scores)
-        return self.classes[self._fit.winners(scores)]
+        return self.classes[self._fit.class_indices(scores)]
 
     def predict_proba(self, data: Data) -> np.ndarray:
-        """A column for each of `classes`."""
+        """Return each row's probabilities, with a column for each of `classes`."""
         if self.kind != "logistic":
             raise InputError(f"only a logistic model has probabilities, and this is {self.kind}")
         return self._fit.probabilities(self._fit.scores(self._rows(data)))
 
     def to_sklearn(self) -> "Pipeline":
-        """A fitted pipeline of scikit-learn's own classes, which loads without fedcons."""
+        """Return a fitted pipeline of scikit-learn's own classes, which loads without fedcons."""
         from fedcons.saved.sklearn_pipeline import to_pipeline
 
         return to_pipeline(self._fit)
 
     def to_torch(self) -> "torch.nn.Linear":
-        """A float64 `nn.Linear` from the columns of `transform` to the scores, less any offset."""
+        """Return a float64 `nn.Linear` from `transform`'s columns to the scores, less offsets."""
         import torch
 
         outputs, width = self._fit.weights.shape
@@ -96,5 +105,5 @@ class SavedModel:
 
 
 def load(run: str | os.PathLike[str]) -> SavedModel:
-    """The model in a run's folder, or in a model.json."""
+    """Open the model in a run's folder, or in a model.json."""
     return SavedModel(load_fit(run))

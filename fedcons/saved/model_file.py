@@ -1,4 +1,4 @@
-"""A trained model as model.json holds it, and its scores. Needs no torch."""
+"""A trained model as model.json holds it, and its scores for new rows. It needs no torch."""
 
 import os
 from collections.abc import Sequence
@@ -22,45 +22,61 @@ from fedcons.models.losses import KINDS
 
 @dataclass
 class Fit:
-    """Weights and intercepts are in the columns' own units, with a row for each output."""
+    """A trained model, with all that it takes to read and score new rows as training did.
+
+    Training makes one at its end, and `model_json` writes and reads it. Users' pickles hold this
+    class, so its module, its name and the names of its fields must stay.
+    """
 
     kind: str
+    #: How the run ended.
     status: str
     schema: Schema
     target: Target
+    #: These are in the columns' own units, with a row of weights and an intercept for each output.
     weights: np.ndarray
     intercepts: np.ndarray
-    #: Whether it was trained on tables. If they had no header, also their number of columns.
+    #: Whether it was trained on tables, as opposed to arrays.
     tabular: bool
+    #: The number of the tables' columns if they had no header, and otherwise None.
     nameless: int | None
+    #: How the training files were read: `data.encoding`, `data.missing_values`, and the version
+    #: of the reading rules.
     encoding: str
-    #: How the training files were read.
     missing: list[str] | None = None
     rules: int = 1
-    #: The columns that are added to the score, by their keys.
+    #: The columns that are added to the score, under "model.offset" and "model.exposure".
     offsets: dict[str, str] | None = None
 
     @property
     def classes(self) -> list[str] | None:
-        """Those that it predicts."""
+        """The classes that it predicts. A Cox model's events are classes, but it predicts none."""
         return None if KINDS[self.kind].timed else self.target.classes
 
-    def named(self, per_output: Sequence[object]) -> Any:
+    def by_class(self, per_output: Sequence[object]) -> Any:
+        """Return the values by class name or, if there is only one output, its value alone."""
         classes = self.target.classes or ()
-        return dict(zip(classes, per_output, strict=True)) if len(classes) > 2 else per_output[0]
+        if len(classes) > 2:
+            return dict(zip(classes, per_output, strict=True))
+        return per_output[0]
 
     def coefficients(self) -> dict:
+        """Return the weights by term, within a dictionary by class if there are three or more."""
         terms = self.schema.terms
-        return self.named([dict(zip(terms, row, strict=True)) for row in self.weights.tolist()])
+        return self.by_class([dict(zip(terms, row, strict=True)) for row in self.weights.tolist()])
 
     def reading(self, given: Reading | None = None) -> Reading:
+        """Return how to read a new file. `given` supplies its encoding, header and decimal mark."""
         columns = self.schema.inputs.columns if self.tabular else []
-        offsets = (self.offsets or {}).values()
+        names = [column.name for column in columns]
+        numeric = [column.name for column in columns if not column.levels]
+        categorical = [column.name for column in columns if column.levels]
+        offsets = list((self.offsets or {}).values())
         return replace(
             given or Reading(self.encoding),
-            names=(*(column.name for column in columns), *offsets),
-            numeric=(*(column.name for column in columns if not column.levels), *offsets),
-            spelt=tuple(column.name for column in columns if column.levels),
+            names=tuple(names + offsets),
+            numeric=tuple(numeric + offsets),
+            spelt=tuple(categorical),
             missing=None if self.missing is None else tuple(self.missing),
             rules=self.rules,
         )
@@ -68,56 +84,68 @@ class Fit:
     def read(self, path: str | os.PathLike[str], given: Reading | None = None) -> Rows:
         return read_file(Path(path), self.reading(given))
 
-    def _by_position(self, table: Table, width: int) -> Table:
-        """Without the target, the columns after it have moved up by one."""
-        count = len(table.columns)
-        if list(table.columns) != list(map(str, range(count))):
+    def _match_by_position(self, table: Table, width: int) -> Table:
+        """Number a table's columns as in the training files, which had `width` and no header."""
+        n_columns = len(table.columns)
+        is_numbered = list(table.columns) == [str(index) for index in range(n_columns)]
+        if not is_numbered:
             return table
-        if count == width - 1:
-            names = [str(i) for i in range(width) if str(i) != self.target.name]
+        if n_columns == width - 1:  # without the target, the columns after it have moved up by one
+            names = [str(index) for index in range(width) if str(index) != self.target.name]
             return replace(table, columns=dict(zip(names, table.columns.values(), strict=True)))
-        if not table.filled_width <= width <= count:
+        if not table.filled_width <= width <= n_columns:
             raise InputError(
-                f"{table.source} has {count} columns and no header, but the training files had "
-                f"{width} with the target, or {width - 1} without"
+                f"{table.source} has {n_columns} columns and no header, but the training files "
+                f"had {width} with the target, or {width - 1} without"
             )
         return table
 
-    def _named(self, rows: Rows) -> Rows:
+    def _with_training_names(self, rows: Rows) -> Rows:
+        """Return the rows with their columns named as they were in training."""
         if isinstance(rows, Table) and self.nameless is not None:
-            rows = self._by_position(rows, self.nameless)
-        elif isinstance(rows, Arrays) and self.tabular and self.nameless is None:
+            return self._match_by_position(rows, self.nameless)
+        if isinstance(rows, Arrays) and self.tabular and self.nameless is None:
             raise InputError(f"{rows.source} has no column names, which this model needs")
         return rows
 
     def values(self, rows: Rows) -> Matrix:
-        return self.schema.fill(self.schema.values(self._named(rows)))
+        """Return a column for each term, in its own units, with the missing values filled in."""
+        return self.schema.fill(self.schema.values(self._with_training_names(rows)))
 
     def scores(self, rows: Rows) -> np.ndarray:
-        scores, rows = self.values(rows) @ self.weights.T + self.intercepts, self._named(rows)
-        offset = offset_of(read_extras(labelled(rows), self.offsets or {}))
+        """Return w·x + b and any offset, with a column for each output."""
+        scores = self.values(rows) @ self.weights.T + self.intercepts
+        table = labelled(self._with_training_names(rows))
+        offset = offset_of(read_extras(table, self.offsets or {}))
         return scores if offset is None else scores + offset[:, None]
 
-    def winners(self, scores: np.ndarray) -> np.ndarray:
-        return scores.argmax(axis=1) if scores.shape[1] > 1 else (scores[:, 0] > 0).astype(int)
+    def class_indices(self, scores: np.ndarray) -> np.ndarray:
+        """Return the position in `classes` of each row's predicted class."""
+        if scores.shape[1] > 1:
+            return scores.argmax(axis=1)
+        return (scores[:, 0] > 0).astype(int)
 
     def means(self, scores: np.ndarray) -> np.ndarray:
+        """Return each row's expected value or, for a Cox model, its relative hazard."""
         with np.errstate(over="ignore"):
             return KINDS[self.kind].mean(scores[:, 0])
 
     def probabilities(self, scores: np.ndarray) -> np.ndarray:
+        """Return a logistic model's probabilities, with a column for each class."""
         if scores.shape[1] > 1:
             return special.softmax(scores, axis=1)
         return special.expit(np.c_[-scores, scores])
 
     def labels(self) -> np.ndarray | None:
-        """The classes as a data frame would hold them: numbers, truth values or text."""
-        if (classes := self.classes) is None:
+        """Return the classes as a data frame would hold them: numbers, truth values or text."""
+        classes = self.classes
+        if classes is None:
             return None
         if [name.casefold() for name in classes] == ["false", "true"]:
             return np.array([False, True])
-        numbers = [number for name in classes if (number := number_in(name)) is not None]
-        if len(set(numbers)) < len(classes):
+        numbers = [number for number in map(number_in, classes) if number is not None]
+        if len(set(numbers)) < len(classes):  # some are words, or two spell the same number
             return np.array(classes, dtype=object)
-        whole = all(number == int(number) for number in numbers)
-        return np.array([int(number) if whole else float(number) for number in numbers])
+        if all(number == int(number) for number in numbers):
+            return np.array([int(number) for number in numbers])
+        return np.array([float(number) for number in numbers])
