@@ -1,4 +1,4 @@
-"""Writing whole files only."""
+"""Writing files so that none is ever left half written."""
 
 import contextlib
 import json
@@ -12,6 +12,7 @@ from fedcons.errors import InputError
 
 @contextlib.contextmanager
 def writing(path: Path) -> Iterator[None]:
+    """Turn an `OSError` inside into an `InputError` that names `path` and says what to do."""
     try:
         yield
     except OSError as error:
@@ -22,7 +23,7 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def write_whole(path: Path, data: bytes | memoryview) -> None:
-    """Whatever happens, `path` holds either its old bytes or all the new ones."""
+    """Write `data` so that, whatever happens, `path` holds its old bytes or all the new ones."""
     partial = path.with_name(f".{path.name}.partial")
     with writing(path):
         try:
@@ -37,14 +38,17 @@ def write_whole(path: Path, data: bytes | memoryview) -> None:
 
 
 def _finite(value: object) -> object:
+    """Return a copy of `value` with None for every number in it that is not finite."""
     if isinstance(value, dict):
         return {key: _finite(item) for key, item in value.items()}
     if isinstance(value, list):
         return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value
 
 
 def write_json(path: Path, value: object) -> None:
-    """Strict JSON: a number that is not finite becomes null."""
+    """Write strict JSON, in which a number that is not finite becomes null."""
     text = json.dumps(_finite(value), indent=1, ensure_ascii=False)
     write_whole(path, (text + "\n").encode(errors="backslashreplace"))

@@ -2,7 +2,7 @@
 
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import TypedDict
+from typing import NamedTuple, TypedDict
 
 from fedcons import __version__
 from fedcons.saved.files import write_json, writing
@@ -11,13 +11,15 @@ from fedcons.saved.model_json import fit_to_json
 from fedcons.saved.sheets import save_csv
 
 FORMAT_VERSION = 1
+#: A model's metrics by their names.
 Scores = dict[str, float]
 
 
 @dataclass
 class Selection:
-    """Each value of a penalty with its mean held-out loss."""
+    """What cross-validation found: the mean held-out loss at each value of a penalty."""
 
+    #: This is "l1" or "l2".
     penalty: str
     values: list[float]
     losses: list[float]
@@ -25,15 +27,21 @@ class Selection:
 
 
 class SiteScores(TypedDict):
+    """One site's held-out scores, of the shared model and of a model trained on its rows alone.
+
+    It is a dictionary because it travels between the agents as JSON.
+    """
+
     agent: int
     shared: Scores
     alone: Scores
+    #: Why some of the scores are empty.
     note: str | None
 
 
 @dataclass
 class RunRecord:
-    """result.json, as docs/recipes.md describes it. It leaves out the later fields when None."""
+    """The content of result.json. Each field is a key there, which docs/recipes.md describes."""
 
     status: str
     reason: str | None
@@ -62,30 +70,56 @@ class RunRecord:
     aic: float | None = None
     local_baseline: list[SiteScores] | None = None
 
+    def to_json(self) -> dict[str, object]:
+        """A field that is None is left out, except for `reason`."""
+        stored: dict[str, object] = {"format_version": FORMAT_VERSION, "fedcons": __version__}
+        for key, value in asdict(self).items():
+            if value is not None or key == "reason":
+                stored[key] = value
+        return stored
+
+
+class Coefficient(NamedTuple):
+    """One weight of a fit, for the summary that a run prints."""
+
+    name: str
+    in_own_units: float
+    #: The weight of the prepared column, which can be compared between columns.
+    prepared: float
+
 
 @dataclass
 class Results:
+    """All that a finished run writes and prints. A part that the run did not make is None."""
+
     record: RunRecord
     fit: Fit | None = None
-    #: Of a coupled problem: each agent's variables.
+    #: Each agent's variables, if the problem is a coupled one.
     solution: list[list[float]] | None = None
     #: The columns of coefficients.csv. A collinear term has NaN throughout.
     coefficients: dict[str, list] | None = None
-    #: A name, its coefficient, and that of the prepared column, by which they are ranked.
-    largest: list[tuple[str, float, float]] = field(default_factory=list)
+    #: The few largest weights, ranked by those of the prepared columns.
+    largest: list[Coefficient] = field(default_factory=list)
 
     def write(self, folder: Path) -> None:
-        """result.json comes last, so that it vouches for the rest."""
-        version = {"format_version": FORMAT_VERSION}
+        """Write each part to its file. result.json comes last, so that it vouches for the rest."""
         if self.fit is not None:
             write_json(folder / "model.json", fit_to_json(self.fit))
         if self.solution is not None:
-            write_json(folder / "solution.json", {**version, "variables": self.solution})
+            solution = {"format_version": FORMAT_VERSION, "variables": self.solution}
+            write_json(folder / "solution.json", solution)
         if self.coefficients is not None:
             save_csv(folder / "coefficients.csv", self.coefficients)
-        for name, content in (("model.json", self.fit), ("coefficients.csv", self.coefficients)):
-            if content is None:  # one from before a resume would be stale
-                with writing(folder / name):
-                    (folder / name).unlink(missing_ok=True)
-        record = {k: v for k, v in asdict(self.record).items() if v is not None or k == "reason"}
-        write_json(folder / "result.json", {**version, "fedcons": __version__, **record})
+
+        # A file from before a resume would be stale.
+        if self.fit is None:
+            _remove(folder / "model.json")
+        if self.coefficients is None:
+            _remove(folder / "coefficients.csv")
+
+        write_json(folder / "result.json", self.record.to_json())
+
+
+def _remove(path: Path) -> None:
+    with writing(path):
+        path.unlink(missing_ok=True)

@@ -1,6 +1,5 @@
 """A run's folder: naming it, and claiming it for one writer."""
 
-import contextlib
 import glob
 import json
 import os
@@ -20,21 +19,23 @@ from fedcons.saved.files import write_whole, writing
 if TYPE_CHECKING:
     from fedcons.network.exchange import Network
 
+#: Any of these files shows that a run has finished.
 RESULTS = ("model.json", "result.json", "compare.json")
+_DATE_PATTERN = "[0-9]" * 8
 
 
 @dataclass
 class Seat:
-    """What its launcher tells an agent."""
+    """Where one agent's output goes, on disk and on the terminal. Its launcher makes it."""
 
     folder: Path
-    #: The folder's name is the default, and may take a suffix if another run has it.
+    #: Whether the folder's name is the default, and may take a suffix if another run has it.
     renamable: bool
-    #: The same for all agents, and for no other launch.
+    #: A token that is the same for all agents of this launch, and for no other launch.
     session: str
     #: Whether this agent prints for its host.
     speaks: bool
-    #: A file in which to leave the folder's path for a restart.
+    #: A file in which to leave the folder's path, for an agent that torchrun restarts.
     restart_note: Path | None = None
 
 
@@ -43,14 +44,20 @@ def time_stamp() -> str:
 
 
 def folder_for(job: Job, stamp: str) -> Path:
+    """Return the folder that `out` names, or else a new one under logs/, or the one to resume.
+
+    A resumed run goes on where its recipe was saved, or else in the latest folder of its name.
+    """
     if job.recipe.out:
         return Path(job.recipe.out)
     if not job.recipe.resume:
         return Path("logs", f"{job.name}-{stamp}")
-    earlier = sorted(Path("logs").glob(f"{glob.escape(job.name)}-{'[0-9]' * 8}-*/checkpoints"))
-    if job.saved_in is None and not earlier:
+    if job.saved_in is not None:
+        return job.saved_in
+    earlier = sorted(Path("logs").glob(f"{glob.escape(job.name)}-{_DATE_PATTERN}-*/checkpoints"))
+    if not earlier:
         raise InputError(f"resume=true found no logs/{job.name}-* to go on with; set out")
-    return job.saved_in or earlier[-1].parent
+    return earlier[-1].parent
 
 
 def write_recipe(folder: Path, recipe: Recipe) -> None:
@@ -58,15 +65,19 @@ def write_recipe(folder: Path, recipe: Recipe) -> None:
 
 
 def holds_run(folder: Path) -> bool:
+    """Whether a run has begun or finished in the folder."""
     return any(os.path.exists(folder / name) for name in (*RESULTS, "recipe.yaml", "checkpoints"))
 
 
-def taken(folder: Path) -> InputError:
+def taken_error(folder: Path) -> InputError:
     return InputError(f"{folder} already holds a run; set out to a new folder, or resume=true")
 
 
-def _lock(folder: Path) -> bool:
-    """Until this process ends. A file system that has no locks gets the benefit of the doubt."""
+def _try_lock(folder: Path) -> bool:
+    """Lock the folder until this process ends, and return False if another process has done so.
+
+    A file system that has no locks gets the benefit of the doubt.
+    """
     if sys.platform == "win32":
         return True
     import fcntl
@@ -78,47 +89,72 @@ def _lock(folder: Path) -> bool:
     return True
 
 
-def claim(network: "Network", location: Seat, resume: bool) -> tuple[Path, bool]:
-    """The run's folder, and whether this agent writes the results there.
+def _create_first(marker: Path) -> bool:
+    """Create an empty file, and return False if another agent has created it already."""
+    try:
+        marker.touch(exist_ok=False)
+    except FileExistsError:
+        return False
+    return True
 
-    Agents may share a disk in any pattern, so in each folder the first to arrive is the writer.
+
+def _lock_for_run(folder: Path, resume: bool) -> InputError | None:
+    """Lock the folder, and return the reason if this run cannot have it."""
+    if not _try_lock(folder):
+        return InputError(f"another run is writing to {folder}; set out to a new folder")
+    if holds_run(folder) and not resume:
+        return taken_error(folder)
+    return None
+
+
+def claim(network: "Network", location: Seat, resume: bool) -> tuple[Path, bool]:
+    """Return the run's folder, and whether this agent is the one to write the results there.
+
+    Agents may share a disk in any pattern, so in each folder the first to arrive is the writer. If
+    any writer finds its folder taken, all try the same name with -2, -3 and so on, or all refuse
+    if the user chose the name.
     """
-    folder, number = location.folder, 1
+    folder = location.folder
+    attempt = 1
     while True:
-        marker, writes, busy = folder / f".claim-{location.session}", False, False
+        marker = folder / f".claim-{location.session}"
+        is_writer = False
+        refusal = None
         try:
             with network.together(), writing(folder):
                 folder.mkdir(parents=True, exist_ok=True)
-                with contextlib.suppress(FileExistsError):
-                    marker.touch(exist_ok=False)
-                    writes = True
-                locked = writes and not _lock(folder)
-                busy = locked or (writes and holds_run(folder) and not resume)
-                if locked and not location.renamable:
-                    raise InputError(f"another run is writing to {folder}; set out to a new folder")
-                if busy and not location.renamable:
-                    raise taken(folder)
+                is_writer = _create_first(marker)
+                if is_writer:
+                    refusal = _lock_for_run(folder, resume)
+                if refusal is not None and not location.renamable:
+                    raise refusal
         finally:
-            if writes:
+            if is_writer:  # `together` has waited for all agents, so none is still to arrive
                 marker.unlink(missing_ok=True)
-        if not network.any(Purpose.CONTROL, busy)[0]:
-            return folder, writes
-        number += 1
-        folder = location.folder.with_name(f"{location.folder.name}-{number}")
+
+        (taken_anywhere,) = network.any(Purpose.CONTROL, refusal is not None)
+        if not taken_anywhere:
+            return folder, is_writer
+        attempt += 1
+        folder = location.folder.with_name(f"{location.folder.name}-{attempt}")
 
 
 def pool_warnings(
-    network: "Network", folder: Path, session: str, own: list[Note], writes: bool
+    network: "Network", folder: Path, session: str, own: list[Note], is_writer: bool
 ) -> list[Note]:
-    """For the writer, those of all agents that share its folder. They never cross the network."""
+    """Give the writer the warnings of all agents that share its folder, and the others none.
+
+    They may quote a cell, so they go by files and never cross the network.
+    """
+    prefix = f".warnings-{session}-"
     with network.together():
         if own:
-            write_whole(
-                folder / f".warnings-{session}-{network.rank:04d}", json.dumps(own).encode()
-            )
+            write_whole(folder / f"{prefix}{network.rank:04d}", json.dumps(own).encode())
+
     pooled = []
     with network.together(), writing(folder):
-        for path in sorted(folder.glob(f".warnings-{session}-*")) if writes else ():
-            pooled += [Note(*entry) for entry in json.loads(path.read_bytes())]
-            path.unlink()
+        if is_writer:
+            for path in sorted(folder.glob(f"{prefix}*")):
+                pooled += [Note(*fields) for fields in json.loads(path.read_bytes())]
+                path.unlink()
     return pooled

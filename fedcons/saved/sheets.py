@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -13,20 +14,28 @@ from fedcons.saved.files import write_whole
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
+def _looks_like_formula(text: str) -> bool:
+    return len(text) > 1 and text[0] in "=+-@" and not _NUMBER.fullmatch(text)
+
+
 def _cell(value: object) -> object:
-    if not isinstance(value, str):
-        return value if value == value else ""
-    formula = len(value) > 1 and value[0] in "=+-@" and not _NUMBER.fullmatch(value)
-    return "'" * formula + plain(value)
+    """Return what to write for a value. An apostrophe makes a spreadsheet take a cell as text."""
+    if isinstance(value, str):
+        return "'" + plain(value) if _looks_like_formula(value) else plain(value)
+    if isinstance(value, float) and math.isnan(value):
+        return ""
+    return value
 
 
 def write_csv(stream: TextIO, columns: Mapping[str, Sequence[object]]) -> None:
-    """NaN becomes an empty cell. Numbers keep every digit."""
+    """Write columns under their headings. NaN becomes an empty cell. Numbers keep every digit."""
     writer = csv.writer(stream, lineterminator="\n")
-    writer.writerow(map(_cell, columns))
-    writer.writerows(zip(*(map(_cell, cells) for cells in columns.values()), strict=True))
+    writer.writerow(map(_cell, columns.keys()))
+    cells_by_column = [map(_cell, values) for values in columns.values()]
+    writer.writerows(zip(*cells_by_column, strict=True))
 
 
 def save_csv(path: Path, columns: Mapping[str, Sequence[object]]) -> None:
-    write_csv(text := io.StringIO(), columns)
+    text = io.StringIO()
+    write_csv(text, columns)
     write_whole(path, text.getvalue().encode())

@@ -37,6 +37,6 @@ def open_run(recipe: Recipe, location: Seat, writes: bool = True) -> Iterator[Ru
             and not (recipe.resume or location.renamable)
             and run_folder.holds_run(location.folder)
         ):
-            raise run_folder.taken(location.folder)
+            raise run_folder.taken_error(location.folder)
     with notes.heard_by(warnings := console.Warnings(network.rank)):
         yield RunContext(network, location, warnings)
