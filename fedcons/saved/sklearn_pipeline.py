@@ -1,4 +1,7 @@
-"""A saved model as a pipeline that needs only scikit-learn and pandas."""
+"""A saved model as a pipeline that needs only scikit-learn and pandas.
+
+Each step is fitted on stand-in rows that are made up to give it the model's own values.
+"""
 
 import re
 import warnings
@@ -8,104 +11,177 @@ from operator import methodcaller
 import numpy as np
 import pandas as pd
 from sklearn import linear_model, svm
+from sklearn.base import BaseEstimator
 from sklearn.compose import ColumnTransformer
 from sklearn.impute import SimpleImputer
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import FunctionTransformer, OneHotEncoder
 
-from fedcons.data.schema import Schema
 from fedcons.data.spelling import TRUTHS, are_truths, number_in
 from fedcons.data.table import Reading
 from fedcons.errors import InputError
 from fedcons.models.losses import KINDS
 from fedcons.saved.model_file import Fit
 
+#: A pipeline's steps, each with its name.
+_Steps = list[tuple[str, object]]
 
-def _call(method: str, *args: object, **keywords: object) -> FunctionTransformer:
-    """A data frame's method as a step. Unlike a function of ours, it pickles without fedcons."""
+
+def _frame_method(method: str, *args: object, **keywords: object) -> FunctionTransformer:
+    """Make a step of a data frame's method. Unlike a function of ours, it needs no fedcons."""
     return FunctionTransformer(methodcaller(method, *args, **keywords))
 
 
 def _any_of(words: Iterable[str]) -> str:
-    return rf"(?i)^\s*(?:{'|'.join(map(re.escape, sorted(words)))})\s*$"
+    """Return a pattern for a cell that is one of the words, in any case and with any padding."""
+    alternatives = "|".join(re.escape(word) for word in sorted(words))
+    return rf"(?i)^\s*(?:{alternatives})\s*$"
 
 
-def _as_numbers(reading: Reading, units: Iterable[str] = ()) -> list[object]:
-    spellings = {_any_of(reading.missing_words(among_numbers=True)): np.nan}
-    spellings |= {_any_of(w for w in TRUTHS if TRUTHS[w] == truth): truth for truth in (0, 1)}
-    steps = [
-        _call("replace", rf"(?i)(\d)\s*{re.escape(unit)}\s*$", r"\1", regex=True) for unit in units
+def _steps_to_numbers(reading: Reading, units: Iterable[str] = ()) -> list[object]:
+    """Return steps that read cells as numbers, with NaN for the missing ones."""
+    steps: list[object] = []
+    for unit in units:
+        digit_and_unit = rf"(?i)(\d)\s*{re.escape(unit)}\s*$"
+        steps.append(_frame_method("replace", digit_and_unit, r"\1", regex=True))
+
+    replacements = {_any_of(reading.missing_words(among_numbers=True)): np.nan}
+    for truth in (0, 1):
+        words = [word for word, value in TRUTHS.items() if value == truth]
+        replacements[_any_of(words)] = truth
+    steps.append(_frame_method("replace", replacements, regex=True))
+    steps.append(_frame_method("astype", float))
+
+    for code in reading.missing_codes:
+        steps.append(_frame_method("replace", code, np.nan))
+    return steps
+
+
+def _steps_to_text(reading: Reading) -> list[object]:
+    """Return steps that read cells as text with tidy spaces, with NaN for the missing ones."""
+    replacements: dict[str, object] = {
+        _any_of(reading.missing_words(among_numbers=False)): np.nan,
+        r"^\s+|\s+$": "",
+    }
+    return [
+        _frame_method("astype", object),
+        _frame_method("fillna", ""),  # pandas 2 would spell a missing value "None"
+        _frame_method("astype", "str"),
+        _frame_method("replace", replacements, regex=True),
+        _frame_method("replace", r"\s+", " ", regex=True),
+        _frame_method("astype", object),
     ]
-    steps += [_call("replace", spellings, regex=True), _call("astype", float)]
-    return [*steps, *(_call("replace", code, np.nan) for code in reading.missing_codes)]
 
 
-def _encoder(agreed: list[str | None], reading: Reading) -> tuple[Pipeline, object]:
-    """For one column, with a value to fit it on."""
-    names = [level for level in agreed if level is not None]
-    gap = [np.nan] * (len(agreed) - len(names))
-    numbers = [float(number) for name in names if (number := number_in(name)) is not None]
+def _levels_as_numbers(names: list[str]) -> list[float] | None:
+    """Return the levels as numbers, if they are all distinct numbers or truth values."""
     if are_truths(names):
         numbers = [float(TRUTHS[name.casefold()]) for name in names]
-    if len(set(numbers)) == len(names):
-        steps, levels = _as_numbers(reading), np.array(numbers + gap)
     else:
-        spellings: dict[str, object] = {
-            _any_of(reading.missing_words(among_numbers=False)): np.nan,
-            r"^\s+|\s+$": "",
-        }
-        # pandas 2 would spell a missing value "None".
-        steps = [_call("astype", object), _call("fillna", "")]
-        steps += [_call("astype", "str"), _call("replace", spellings, regex=True)]
-        steps += [_call("replace", r"\s+", " ", regex=True), _call("astype", object)]
-        levels = np.array([*names, *gap], dtype=object)
-    encoder = OneHotEncoder(categories=[levels], handle_unknown="ignore")
-    return make_pipeline(*steps, encoder), levels[0]
+        numbers = [float(number) for number in map(number_in, names) if number is not None]
+    return numbers if len(set(numbers)) == len(names) else None
 
 
-def _preparation(schema: Schema, reading: Reading) -> tuple[list[tuple[str, object]], list[int]]:
-    """The fitted steps for a data frame, and the term that each of their outputs is."""
-    places = {term: index for index, term in enumerate(schema.terms)}
-    order = [column.name for column in schema.columns if column.levels is None]
-    row = {name: schema.means[places[name]] for name in order}
+def _level_encoder(levels: list[str | None], reading: Reading) -> tuple[Pipeline, object]:
+    """Return the one-hot encoding of a categorical column, and a value to fit it on."""
+    names = [level for level in levels if level is not None]
+    missing = [np.nan for level in levels if level is None]
+    numbers = _levels_as_numbers(names)
+    if numbers is None:
+        steps = _steps_to_text(reading)
+        categories = np.array([*names, *missing], dtype=object)
+    else:
+        steps = _steps_to_numbers(reading)
+        categories = np.array([*numbers, *missing])
+    encoder = OneHotEncoder(categories=[categories], handle_unknown="ignore")
+    return make_pipeline(*steps, encoder), categories[0]
+
+
+def _prepare_frames(fit: Fit) -> tuple[_Steps, np.ndarray]:
+    """Return the fitted steps for a data frame, and the weights in the order of their outputs."""
+    schema = fit.schema
+    reading = fit.reading()
+    index_of_term = {term: index for index, term in enumerate(schema.terms)}
+
+    # An imputer that is fitted on one row of the means fills in those means.
+    numeric = [column.name for column in schema.columns if column.levels is None]
+    stand_in_row = {name: schema.means[index_of_term[name]] for name in numeric}
     units = sorted({column.unit for column in schema.columns if column.unit})
-    parts = [("numbers", make_pipeline(*_as_numbers(reading, units), SimpleImputer()), list(order))]
+    imputer = make_pipeline(*_steps_to_numbers(reading, units), SimpleImputer())
+    transformers = [("numbers", imputer, numeric)]
+    output_terms = list(numeric)
+
     for index, column in enumerate(schema.columns):
         if column.levels is not None:
-            encoder, row[column.name] = _encoder(column.levels, reading)
-            parts.append((f"levels_{index}", encoder, [column.name]))
-            order += column.terms
-    columns = ColumnTransformer(parts).fit(pd.DataFrame([row]))
-    names = [("names", _call("rename", columns=str)), ("trim", _call("rename", columns=str.strip))]
-    return [*names, ("columns", columns)], [places[term] for term in order]
+            encoder, level = _level_encoder(column.levels, reading)
+            stand_in_row[column.name] = level
+            transformers.append((f"levels_{index}", encoder, [column.name]))
+            output_terms += column.terms
+
+    steps: _Steps = [
+        ("names", _frame_method("rename", columns=str)),
+        ("trim", _frame_method("rename", columns=str.strip)),
+        ("columns", ColumnTransformer(transformers).fit(pd.DataFrame([stand_in_row]))),
+    ]
+    return steps, fit.weights[:, [index_of_term[term] for term in output_terms]]
 
 
-def to_pipeline(fit: Fit) -> Pipeline:
-    lacks = {"model.formula": fit.schema.design, "model.kind=cox": KINDS[fit.kind].timed}
-    if keys := [key for key, used in {**lacks, **(fit.offsets or {})}.items() if used]:
-        raise InputError(f"scikit-learn has nothing like {keys[0]}; use this model's own predict")
-    positions, labels, reading = fit.schema.positions, fit.labels(), fit.reading()
-    if fit.tabular:
-        steps, order = _preparation(fit.schema, reading)
-        weights = fit.weights[:, order]
-    else:
-        means, weights = (
-            np.zeros((1, positions[-1] + 1)),
-            np.zeros((len(fit.weights), positions[-1] + 1)),
-        )
-        means[:, positions], weights[:, positions] = fit.schema.means, fit.weights
-        gaps = [*reading.missing_codes, np.nan]
-        steps = [
-            (f"impute{k or ''}", SimpleImputer(missing_values=gap).fit(means))
-            for k, gap in enumerate(gaps[::-1])
-        ]
+def _prepare_arrays(fit: Fit) -> tuple[_Steps, np.ndarray]:
+    """Return the fitted steps for an array, and a weight for each of its columns.
+
+    A LIBSVM index that training left out has the weight 0.
+    """
+    positions = fit.schema.positions
+    width = positions[-1] + 1
+    means = np.zeros((1, width))
+    means[:, positions] = fit.schema.means
+    weights = np.zeros((len(fit.weights), width))
+    weights[:, positions] = fit.weights
+
+    # NaN is filled in first, since an imputer of any other value refuses it.
+    steps: _Steps = [("impute", SimpleImputer(missing_values=np.nan).fit(means))]
+    for number, code in enumerate(reversed(fit.reading().missing_codes), start=1):
+        steps.append((f"impute{number}", SimpleImputer(missing_values=code).fit(means)))
+    return steps, weights
+
+
+def _estimator(fit: Fit, weights: np.ndarray) -> BaseEstimator:
+    """Return scikit-learn's estimator of the same kind, holding `weights` and the intercepts."""
+    labels = fit.labels()
+    module = svm if fit.kind == "svm" else linear_model
+    estimator = getattr(module, KINDS[fit.kind].estimator)()
+
     # Fitting on stand-in rows sets whatever else this version of scikit-learn expects.
     y = np.ones(2) if labels is None else labels
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        family = svm if fit.kind == "svm" else linear_model
-        estimator = getattr(family, KINDS[fit.kind].estimator)().fit(np.eye(len(y), 2), y)
+        estimator.fit(np.eye(len(y), 2), y)
+
     estimator.n_features_in_ = weights.shape[1]
-    estimator.coef_ = weights[0] if labels is None else weights
-    estimator.intercept_ = fit.intercepts[0] if labels is None else fit.intercepts.copy()
-    return Pipeline([*steps, ("model", estimator)])
+    if labels is None:
+        estimator.coef_ = weights[0]
+        estimator.intercept_ = fit.intercepts[0]
+    else:
+        estimator.coef_ = weights
+        estimator.intercept_ = fit.intercepts.copy()
+    return estimator
+
+
+def _unsupported_keys(fit: Fit) -> list[str]:
+    """Return the keys of the model's recipe for which scikit-learn has no counterpart."""
+    keys = []
+    if fit.schema.design:
+        keys.append("model.formula")
+    if KINDS[fit.kind].timed:
+        keys.append("model.kind=cox")
+    keys += [key for key, column in (fit.offsets or {}).items() if column]
+    return keys
+
+
+def to_pipeline(fit: Fit) -> Pipeline:
+    """Return a fitted pipeline that prepares rows and predicts as `fit` does."""
+    keys = _unsupported_keys(fit)
+    if keys:
+        raise InputError(f"scikit-learn has nothing like {keys[0]}; use this model's own predict")
+    steps, weights = _prepare_frames(fit) if fit.tabular else _prepare_arrays(fit)
+    return Pipeline([*steps, ("model", _estimator(fit, weights))])
