@@ -7,6 +7,7 @@ import contextlib
 import io
 import json
 import zipfile
+from dataclasses import dataclass
 from pathlib import Path
 
 import torch
@@ -21,46 +22,136 @@ from fedcons.saved.run_folder import RESULTS
 
 #: Since version 2, the solvers' coordinates are balanced where the columns call for it.
 FORMAT_VERSION = 2
-_KEPT = 2
+_CHECKPOINTS_KEPT = 2
+#: The keys under which a problem's description has the data's fingerprint and the method's name.
+DATA_KEY = "data"
+OPTIMIZER_KEY = "the optimizer"
+
+
+@dataclass
+class ResumePoint:
+    """This agent's checkpoint at the latest step that all agents have."""
+
+    #: What `Solver.snapshot` returned.
+    snapshot: Packed
+    format_version: int
 
 
 def agent_folder(run: Path, agent: int) -> Path:
     return run / "checkpoints" / f"agent-{agent}"
 
 
-def _require_known(stored: Packed, path: Path) -> None:
+def _require_known_version(stored: Packed, path: Path) -> None:
     if stored["format_version"] > FORMAT_VERSION:
         raise InputError(f"{path} is from a later fedcons; upgrade to resume it")
 
 
 def earlier_optimizers(network: Network, run: Path) -> list[str]:
-    """What the agents began the run with, as far as they have a record of it."""
+    """Return the optimizers that the agents began the run with, as far as they have a record."""
     own = []
     with contextlib.suppress(OSError, ValueError, LookupError, TypeError):
         stored = json.loads((agent_folder(run, network.rank) / "problem.json").read_bytes())
-        own.append(str(stored["problem"]["the optimizer"]))
-    return network.union(Purpose.CONTROL, [own])[0]
+        own.append(str(stored["problem"][OPTIMIZER_KEY]))
+    (names,) = network.union(Purpose.CONTROL, [own])
+    return names
 
 
 class Checkpoints:
-    """`problem` holds what must not change between a run and its continuation."""
+    """One agent's folder of checkpoints. All agents call `begin` once, and then `save`, together.
+
+    `problem` describes what must not change between a run and its continuation. It is stored in
+    problem.json and in every checkpoint, and a run that differs from it is not resumed.
+    """
 
     def __init__(self, network: Network, run: Path, problem: Packed) -> None:
-        self._network, self.run, self._problem = network, run, json.loads(json.dumps(problem))
+        self.run = run
+        self._network = network
+        self._problem = json.loads(json.dumps(problem))  # it must compare equal when read back
         self._folder = agent_folder(run, network.rank)
-        self._steps: list[int] = []
+        #: The steps at which every agent has a checkpoint, in rising order.
+        self._common_steps: list[int] = []
+
+    def begin(self, resume: bool) -> ResumePoint | None:
+        """Record the problem and, if `resume` is set, return the point to go on from, if any."""
+        point = self._latest_in_common() if resume else None
+        with self._network.together():
+            description = {"format_version": FORMAT_VERSION, "problem": self._problem}
+            write_json(self._folder / "problem.json", description)
+        return point
+
+    def save(self, step: int, snapshot: Packed) -> None:
+        """Write a checkpoint and, once all agents have written theirs, delete the old ones."""
+        if step in self._common_steps:
+            return
+        stored = {
+            "format_version": FORMAT_VERSION,
+            "step": step,
+            "problem": self._problem,
+            "solver": snapshot,
+        }
+        with self._network.together(), writing(self._path(step)):
+            buffer = io.BytesIO()
+            torch.save(stored, buffer)
+            write_whole(self._path(step), buffer.getbuffer())
+
+        self._common_steps = [*self._common_steps, step][-_CHECKPOINTS_KEPT:]
+        kept = {self._path(common) for common in self._common_steps}
+        for path in self._files():
+            if path not in kept:
+                with contextlib.suppress(OSError):
+                    path.unlink()
 
     def _path(self, step: int) -> Path:
         return self._folder / f"step-{step:08d}.pt"
 
+    def _files(self) -> list[Path]:
+        return sorted(self._folder.glob("step-*.pt"))
+
+    def _latest_in_common(self) -> ResumePoint | None:
+        network = self._network
+        with network.together():
+            began = self._has_begun()
+            own = {stored["step"]: stored for stored in map(self._load, self._files()) if stored}
+        steps_by_agent = network.gather(Purpose.CONTROL, list(own))
+
+        with network.together():
+            finished = any((self.run / name).exists() for name in RESULTS)
+            run_has_progress = finished or any(steps_by_agent)
+            if run_has_progress and not began and not own:
+                raise InputError(
+                    f"cannot resume: {self._folder} is missing, but the run had begun; check out "
+                    "and agents, or start a new run in another folder"
+                )
+
+        self._common_steps = sorted(set(own).intersection(*steps_by_agent))
+        if not self._common_steps:
+            notes.shared(f"{self.run} has no checkpoint to resume, so this starts afresh")
+            return None
+        latest = own[self._common_steps[-1]]
+        return ResumePoint(latest["solver"], latest["format_version"])
+
+    def _has_begun(self) -> bool:
+        """Whether this agent began the run, even if it has no checkpoint yet."""
+        path = self._folder / "problem.json"
+        try:
+            stored = json.loads(path.read_bytes())
+            _require_known_version(stored, path)
+            self._require_same_problem(stored["problem"])
+        except InputError:  # it is a ValueError too, but must end the run
+            raise
+        except (OSError, ValueError, LookupError, TypeError, AttributeError):
+            return False
+        return True
+
     def _load(self, path: Path) -> Packed | None:
+        """Return a checkpoint's content, or warn and return None if it is damaged."""
         try:
             with zipfile.ZipFile(path) as archive:  # torch.load does not test the checksums
-                whole = archive.testzip() is None
+                is_intact = archive.testzip() is None
             stored = torch.load(path, weights_only=True)
-            _require_known(stored, path)
-            if whole and path == self._path(stored["step"]) and "solver" in stored:
-                self._require_same(stored["problem"])
+            _require_known_version(stored, path)
+            if is_intact and path == self._path(stored["step"]) and "solver" in stored:
+                self._require_same_problem(stored["problem"])
                 return dict(stored)
         except InputError:
             raise
@@ -69,66 +160,15 @@ class Checkpoints:
         notes.own(f"{path} is damaged, and is passed over")
         return None
 
-    def _require_same(self, before: Packed) -> None:
-        for key, value in before.items():
-            if (now := self._problem.get(key)) != value:
-                change = f"{key} was {json.dumps(value)} and is now {json.dumps(now)}"
-                change = "the data has changed" if key == "data" else change
-                raise InputError(
-                    f"cannot resume {self.run}: {change}; restore that, or start a new run in "
-                    "another folder"
-                )
-
-    def _took_part(self) -> bool:
-        """Whether this agent began the run, even if it has no checkpoint yet."""
-        path = self._folder / "problem.json"
-        try:
-            stored = json.loads(path.read_bytes())
-            _require_known(stored, path)
-            self._require_same(stored["problem"])
-        except InputError:
-            raise
-        except (OSError, ValueError, LookupError, TypeError, AttributeError):
-            return False
-        return True
-
-    def _latest_in_common(self) -> Packed | None:
-        network = self._network
-        with network.together():
-            took_part = self._took_part()
-            loaded = map(self._load, sorted(self._folder.glob("step-*.pt")))
-            own = {stored["step"]: stored for stored in loaded if stored}
-        everyone = network.gather(Purpose.CONTROL, list(own))
-        with network.together():
-            finished = any((self.run / name).exists() for name in RESULTS)
-            if not (took_part or own) and (finished or any(everyone)):
-                raise InputError(
-                    f"cannot resume: {self._folder} is missing, but the run had begun; check out "
-                    "and agents, or start a new run in another folder"
-                )
-        self._steps = sorted(set(own).intersection(*everyone))
-        if not self._steps:
-            notes.shared(f"{self.run} has no checkpoint to resume, so this starts afresh")
-            return None
-        latest = own[self._steps[-1]]
-        return {**latest["solver"], "format_version": latest["format_version"]}
-
-    def begin(self, resume: bool) -> Packed | None:
-        """The solver's state to go on from, if there is one."""
-        state = self._latest_in_common() if resume else None
-        with self._network.together():
-            described = {"format_version": FORMAT_VERSION, "problem": self._problem}
-            write_json(self._folder / "problem.json", described)
-        return state
-
-    def save(self, step: int, state: Packed) -> None:
-        if step in self._steps:
-            return
-        stored = {"format_version": FORMAT_VERSION, "step": step, "problem": self._problem}
-        with self._network.together(), writing(self._path(step)):
-            torch.save({**stored, "solver": state}, buffer := io.BytesIO())
-            write_whole(self._path(step), buffer.getbuffer())
-        self._steps = [*self._steps, step][-_KEPT:]
-        for path in {*self._folder.glob("step-*.pt")} - {*map(self._path, self._steps)}:
-            with contextlib.suppress(OSError):
-                path.unlink()
+    def _require_same_problem(self, stored_problem: Packed) -> None:
+        for key, before in stored_problem.items():
+            now = self._problem.get(key)
+            if now == before:
+                continue
+            change = f"{key} was {json.dumps(before)} and is now {json.dumps(now)}"
+            if key == DATA_KEY:
+                change = "the data has changed"  # two fingerprints would tell the user nothing
+            raise InputError(
+                f"cannot resume {self.run}: {change}; restore that, or start a new run in "
+                "another folder"
+            )

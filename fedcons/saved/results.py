@@ -100,6 +100,8 @@ class Results:
     coefficients: dict[str, list] | None = None
     #: The few largest weights, ranked by those of the prepared columns.
     largest: list[Coefficient] = field(default_factory=list)
+    #: Whether an unverified fit without a penalty classifies every row, so that it has no optimum.
+    separable: bool = False
 
     def write(self, folder: Path) -> None:
         """Write each part to its file. result.json comes last, so that it vouches for the rest."""

@@ -1,8 +1,9 @@
-"""What a finished solve leaves: its figures and its model."""
+"""Turning a finished solve into results: its figures, its model, and why it failed if it did."""
 
 import numpy as np
 
 from fedcons.analysis.metrics import pooled_metrics
+from fedcons.data.prepared import Prepared
 from fedcons.data.spelling import listed, quote
 from fedcons.data.table import RULES
 from fedcons.errors import NoOptimumError
@@ -10,75 +11,161 @@ from fedcons.network.purposes import Purpose
 from fedcons.optim.numerics.problem import DENSE_LIMIT
 from fedcons.recipe.schema import Data
 from fedcons.saved.model_file import Fit
-from fedcons.saved.results import Results, RunRecord
+from fedcons.saved.results import Coefficient, Results, RunRecord, Scores
 from fedcons.solving.model_task import ModelTask
 from fedcons.solving.solver import Outcome
 from fedcons.solving.task import Task
 
+#: Rounding hides a direction if its eigenvalue, in a Hessian with a unit diagonal, is below this.
+_HIDDEN_EIGENVALUE = 1e-12
+#: A term is named if its share of such a direction is above this part of the largest share.
+_NOTABLE_SHARE = 0.3
+#: An accuracy above this is perfect but for rounding.
+_PERFECT_ACCURACY = 1 - 1e-12
+#: The summary shows this many coefficients.
+_LARGEST_SHOWN = 5
 
-def _fit_of(task: ModelTask, outcome: Outcome, data: Data) -> Fit:
-    site, (weights, intercepts) = task.prepared, task.in_own_units(outcome.survey.x)
-    form = site.tabular, site.nameless, data.encoding, data.missing_values, RULES
-    offsets = {k: str(name) for k, name in site.roles.extras.items() if k.startswith("model.")}
-    model = task.model.kind, outcome.status, site.schema, site.target, weights, intercepts
-    return Fit(*model, *form, offsets or None)
+
+def assess(task: Task, outcome: Outcome, read_seconds: float, data: Data) -> Results:
+    """Make the results of a solve. All agents call it together.
+
+    `read_seconds` is the time that reading and preparing took at this agent.
+    """
+    network = task.network
+    (slowest_read,) = network.max(Purpose.CONTROL, read_seconds)
+    record = RunRecord(
+        status=outcome.status,
+        reason=outcome.reason,
+        verified=outcome.verified,
+        optimizer=outcome.optimizer,
+        agents=network.size,
+        rows=0,
+        steps=outcome.steps,
+        rounds=outcome.rounds,
+        bytes_sent=outcome.bytes_sent,
+        objective=outcome.survey.objective,
+        metrics={},
+        seconds={"read": slowest_read, "solve": outcome.seconds},
+        masked=network.masked,
+    )
+    if isinstance(task, ModelTask):
+        return _assess_model(record, task, outcome, data)
+    record.violation = outcome.survey.violation
+    solution = network.gather(Purpose.SOLUTION, outcome.survey.x.tolist())
+    return Results(record, solution=solution)
+
+
+def _assess_model(record: RunRecord, task: ModelTask, outcome: Outcome, data: Data) -> Results:
+    """Complete the record of a shared model. A run that diverged has no metrics and no model."""
+    prepared = task.prepared
+    x = outcome.survey.x
+    record.rows = prepared.rows
+    record.dropped_rows = prepared.dropped
+    record.filled = prepared.filled
+    record.target = prepared.target.name
+    record.positive = prepared.target.event
+    record.l2 = task.model.l2
+    record.l1 = task.model.l1
+    record.reason = _reason_with_terms(task, outcome)
+    if outcome.status == "diverged":
+        return Results(record)
+
+    record.metrics["train"] = pooled_metrics(task.network, task, x, prepared.shard)
+    held_out = prepared.held_out if prepared.held_out_counts else None
+    test_metrics = pooled_metrics(task.network, task, x, held_out)
+    if test_metrics:
+        record.metrics["test"] = test_metrics
+
+    separable = not outcome.verified and _is_separable(task, record.metrics["train"])
+    if separable:
+        record.reason = str(NoOptimumError())
+
+    fit = _make_fit(task, outcome, data)
+    largest = _largest_coefficients(fit, task.prepared_weights(x))
+    return Results(record, fit, largest=largest, separable=separable)
+
+
+def _reason_with_terms(task: ModelTask, outcome: Outcome) -> str | None:
+    """Return the solver's reason for failing, with the terms that are likely to be its cause."""
+    x = outcome.survey.x
+    if outcome.status == "stalled":
+        terms = _nearly_collinear(task, x)
+        if len(terms) > 1:
+            advice = "may be nearly collinear; drop one, or use their difference"
+            return f"{outcome.reason}: {listed(terms)} {advice}"
+    if outcome.unbounded:
+        sizes = np.abs(task.prepared_weights(x)).max(axis=0)
+        largest = task.prepared.schema.terms[sizes.argmax()]
+        return f"{outcome.reason}, or drop the cause: the largest is {quote(largest)}"
+    return outcome.reason
 
 
 def _nearly_collinear(task: ModelTask, x: np.ndarray) -> list[str]:
-    """The terms of the direction that rounding hides, if the loss still slopes along it."""
+    """Return the terms of the direction that rounding hides, if the loss still slopes along it."""
     if len(x) > DENSE_LIMIT or not task.loss.smooth or task.outputs > 1:
         return []
-    own = task.local_loss.curvature(task.start, exact=True), task.local_loss.evaluate(x)[1]
+    local = task.local_loss
+    own_hessian = local.curvature(task.start, exact=True)
+    _, own_gradient = local.evaluate(x)
     hessian, gradient = task.network.sum(
-        Purpose.DERIVATIVES, *(task.local_loss.mass * part for part in own)
+        Purpose.DERIVATIVES, local.mass * own_hessian, local.mass * own_gradient
     )
-    sizes = np.sqrt(np.where(hessian.diagonal() > 0, hessian.diagonal(), 1))
+    scales = np.sqrt(np.where(hessian.diagonal() > 0, hessian.diagonal(), 1))
     if not np.isfinite(hessian.sum() + gradient.sum()):
         return []
-    values, vectors = np.linalg.eigh(hessian / np.outer(sizes, sizes))
-    weak = vectors[:, values < 1e-12]
-    shares = np.abs(weak @ (weak.T @ (gradient / sizes)))[: task.width]
-    return [task.prepared.schema.terms[j] for j in np.flatnonzero(shares > 0.3 * shares.max())]
+
+    eigenvalues, eigenvectors = np.linalg.eigh(hessian / np.outer(scales, scales))
+    hidden = eigenvectors[:, eigenvalues < _HIDDEN_EIGENVALUE]
+    hidden_gradient = hidden @ (hidden.T @ (gradient / scales))
+    shares = np.abs(hidden_gradient)[: task.width]
+    terms = task.prepared.schema.terms
+    return [terms[index] for index in np.flatnonzero(shares > _NOTABLE_SHARE * shares.max())]
 
 
-def _largest(fit: Fit, prepared: np.ndarray, count: int = 5) -> list[tuple[str, float, float]]:
-    terms, classes = fit.schema.terms, fit.target.classes or []
-    order = np.argsort(-np.abs(prepared), axis=None, kind="stable")[:count]
-    suffixes = [f" ({name})" for name in classes] if len(prepared) > 1 else [""]
-    places = zip(*np.unravel_index(order, prepared.shape), strict=True)
-    return [(terms[j] + suffixes[k], fit.weights[k, j], prepared[k, j]) for k, j in places]
+def _is_separable(task: ModelTask, train_metrics: Scores) -> bool:
+    """Whether the model classifies every row, and nothing keeps its weights from growing."""
+    model = task.model
+    is_restrained = model.l2 or model.l1 or model.bounds
+    if is_restrained or not task.loss.can_escape:
+        return False
+    return train_metrics.get("accuracy", 0) > _PERFECT_ACCURACY
 
 
-def assess(task: Task, outcome: Outcome, read: float, data: Data) -> Results:
-    """`read` is the seconds that reading and preparing took."""
-    network, survey = task.network, outcome.survey
-    ending = outcome.status, outcome.reason, outcome.verified, outcome.optimizer
-    cost = outcome.steps, outcome.rounds, outcome.bytes_sent
-    seconds = {"read": network.max(Purpose.CONTROL, read)[0], "solve": outcome.seconds}
-    record = RunRecord(*ending, network.size, 0, *cost, survey.objective, {}, seconds)
-    record.masked = network.masked
-    if not isinstance(task, ModelTask):
-        record.violation = survey.violation
-        return Results(record, solution=network.gather(Purpose.SOLUTION, survey.x.tolist()))
-    site, model, weights = task.prepared, task.model, task.prepared_weights(survey.x)
-    record.rows, record.l2, record.l1 = site.rows, model.l2, model.l1
-    record.target, record.positive = site.target.name, site.target.event
-    record.dropped_rows, record.filled = site.dropped, site.filled
-    if outcome.status == "stalled" and len(terms := _nearly_collinear(task, survey.x)) > 1:
-        advice = "may be nearly collinear; drop one, or use their difference"
-        record.reason = f"{outcome.reason}: {listed(terms)} {advice}"
-    if outcome.unbounded:
-        steepest = quote(site.schema.terms[np.abs(weights).max(axis=0).argmax()])
-        record.reason = f"{outcome.reason}, or drop the cause: the largest is {steepest}"
-    if outcome.status == "diverged":
-        return Results(record)
-    scores = record.metrics["train"] = pooled_metrics(network, task, survey.x, site.shard)
-    if test := pooled_metrics(
-        network, task, survey.x, site.held_out if site.held_out_counts else None
-    ):
-        record.metrics["test"] = test
-    unpenalised = task.loss.can_escape and not (model.l2 or model.l1 or model.bounds)
-    if not outcome.verified and unpenalised and scores.get("accuracy", 0) > 1 - 1e-12:
-        record.reason = str(NoOptimumError())
-    fit = _fit_of(task, outcome, data)
-    return Results(record, fit, largest=_largest(fit, weights))
+def _offset_columns(prepared: Prepared) -> dict[str, str] | None:
+    """Return the columns of `model.offset` and `model.exposure` by those keys, if there are any."""
+    extras = prepared.roles.extras
+    columns = {key: str(name) for key, name in extras.items() if key.startswith("model.")}
+    return columns or None
+
+
+def _make_fit(task: ModelTask, outcome: Outcome, data: Data) -> Fit:
+    prepared = task.prepared
+    weights, intercepts = task.in_own_units(outcome.survey.x)
+    return Fit(
+        kind=task.model.kind,
+        status=outcome.status,
+        schema=prepared.schema,
+        target=prepared.target,
+        weights=weights,
+        intercepts=intercepts,
+        tabular=prepared.tabular,
+        nameless=prepared.nameless,
+        encoding=data.encoding,
+        missing=data.missing_values,
+        rules=RULES,
+        offsets=_offset_columns(prepared),
+    )
+
+
+def _largest_coefficients(fit: Fit, prepared_weights: np.ndarray) -> list[Coefficient]:
+    """Rank the weights by the size of the prepared ones, which no column's unit distorts."""
+    terms = fit.schema.terms
+    classes = fit.target.classes or []
+    n_outputs, width = prepared_weights.shape
+    order = np.argsort(-np.abs(prepared_weights), axis=None, kind="stable")
+    largest = []
+    for flat_index in order[:_LARGEST_SHOWN]:
+        output, term = divmod(flat_index, width)
+        name = f"{terms[term]} ({classes[output]})" if n_outputs > 1 else terms[term]
+        largest.append(Coefficient(name, fit.weights[output, term], prepared_weights[output, term]))
+    return largest

@@ -1,4 +1,4 @@
-"""What every command starts from at one agent."""
+"""What every command starts from at one agent: its links, its output and its warnings."""
 
 import contextlib
 from collections.abc import Iterator
@@ -15,28 +15,37 @@ from fedcons.saved.run_folder import Seat
 
 @dataclass
 class RunContext:
+    """What a command needs at one agent, besides the recipe. `open_run` makes it."""
+
     network: Network
     location: Seat
+    #: The listener that prints this agent's warnings, and keeps them for result.json.
     warnings: console.Warnings
 
-    def warnings_for(self, folder: Path, writes: bool) -> list[dict[str, object]]:
-        """What this host has printed so far, for result.json."""
-        at = self.network, folder, self.location.session, self.warnings.own, writes
-        return [note._asdict() for note in self.warnings.shared + run_folder.pool_warnings(*at)]
+    def warnings_for(self, folder: Path, is_writer: bool) -> list[dict[str, object]]:
+        """Return what this host has printed so far, for result.json. All agents must call it."""
+        pooled = run_folder.pool_warnings(
+            self.network, folder, self.location.session, self.warnings.own, is_writer
+        )
+        return [note._asdict() for note in self.warnings.shared + pooled]
 
 
 @contextlib.contextmanager
-def open_run(recipe: Recipe, location: Seat, writes: bool = True) -> Iterator[RunContext]:
-    """Open the links, and refuse what needs no data to refuse."""
+def open_run(recipe: Recipe, location: Seat, needs_free_folder: bool) -> Iterator[RunContext]:
+    """Open the links, and print the warnings that are given inside.
+
+    Before any data is read, it refuses recipes that differ between the agents and, with
+    `needs_free_folder`, a folder that holds another run.
+    """
     console.set_speaker(location.speaks)
     network = open_network(recipe.topology, recipe.timeout, recipe.seed)
     network.agree(common_settings(recipe))
+
+    must_be_free = needs_free_folder and not recipe.resume and not location.renamable
     with network.together():
-        if (
-            writes
-            and not (recipe.resume or location.renamable)
-            and run_folder.holds_run(location.folder)
-        ):
+        if must_be_free and run_folder.holds_run(location.folder):
             raise run_folder.taken_error(location.folder)
-    with notes.heard_by(warnings := console.Warnings(network.rank)):
+
+    warnings = console.Warnings(network.rank)
+    with notes.heard_by(warnings):
         yield RunContext(network, location, warnings)

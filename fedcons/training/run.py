@@ -1,94 +1,66 @@
 """One agent's run: read, agree, encode, solve, verify, write."""
 
 import time
-from dataclasses import replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+
+import numpy as np
 
 from fedcons import notes
 from fedcons.analysis.cross_validation import cross_validate
 from fedcons.analysis.inference import infer, require_supported
 from fedcons.analysis.local_baseline import compare_with_local
 from fedcons.network.exchange import Network
-from fedcons.network.purposes import Purpose
-from fedcons.optim.state import Packed
 from fedcons.recipe.optimizers import OPTIMIZERS, Method
 from fedcons.recipe.schema import COUPLED, Recipe, common_settings
 from fedcons.report import console, summary
 from fedcons.report.events import Events
 from fedcons.report.progress import ProgressLine, is_logged, scalars_of
 from fedcons.saved import run_folder
-from fedcons.saved.checkpoints import Checkpoints, earlier_optimizers
+from fedcons.saved.checkpoints import DATA_KEY, OPTIMIZER_KEY, Checkpoints, earlier_optimizers
 from fedcons.saved.files import write_whole
+from fedcons.saved.results import Results, Selection
 from fedcons.solving.coupled_task import CoupledTask
 from fedcons.solving.model_task import ModelTask
 from fedcons.solving.solver import Outcome, Solver
 from fedcons.solving.task import Task
 from fedcons.training.assessment import assess
-from fedcons.training.checkpointing import Checkpointer
+from fedcons.training.checkpointing import Checkpointer, resume_from
 from fedcons.training.context import RunContext
 from fedcons.training.site import load_site, read_site
 from fedcons.training.whole_table import roles_of
 
-#: A resumed run may change these.
-_FREE: tuple[str, ...] = ("stop.max_steps", "resume", "checkpoint.", "compare.", "local_baseline")
-_FREE += ("model.inference", "model.robust")
+#: A resumed run may change the keys that start with any of these.
+_MAY_CHANGE_ON_RESUME = (
+    "stop.max_steps",
+    "resume",
+    "checkpoint.",
+    "compare.",
+    "local_baseline",
+    "model.inference",
+    "model.robust",
+)
 
 
-def build_task(network: Network, recipe: Recipe) -> Task:
-    """Read this agent's rows, agree on their columns with the others, and encode them."""
-    graph, data, model, seed = network.graph, recipe.data, recipe.model, recipe.seed
-    if data.dataset in COUPLED:
-        console.say(summary.agents_line(graph.size, graph.name, data.dataset))
-        return CoupledTask(network, data.dataset, seed)
-    task = ModelTask(network, load_site(network, data, roles_of(recipe), seed), model)
-    if model.inference:
-        require_supported(task)
-    problem = f"{model.kind}, {task.prepared.rows:,} rows, {task.width:,} terms"
-    console.say(summary.agents_line(graph.size, graph.name, problem))
-    summary.show_modelled(task.prepared.target, task.prepared.dropped, task.prepared.filled)
-    return task
+@dataclass
+class _Started:
+    """A run that has its folder and is ready to step, from the start or from a checkpoint."""
 
-
-def _problem(recipe: Recipe, task: Task, solver: Solver) -> dict[str, object]:
-    settings = common_settings(recipe).items()
-    problem = {key: value for key, value in settings if not key.startswith(_FREE)}
-    identity = {"data": task.fingerprint(), "the optimizer": solver.method.name}
-    return {"agents": task.network.size, **problem, **identity}
-
-
-def _restored(solver: Solver, state: Packed) -> Solver:
-    task = solver.task
-    if not (state["format_version"] == 1 and isinstance(task, ModelTask) and task.prepared.balance):
-        solver.restore(state)
-        return solver
-    task.start = task.to_solver_coordinates(
-        task.network.mean(Purpose.MODEL, state["optimizer"]["x"].numpy())[0]
-    )
-    solver = Solver(task, solver.method, solver.stop)
-    solver.restore_counts(state)
-    return solver
-
-
-def _solve(solver: Solver, checkpointer: Checkpointer, folder: Path | None) -> Outcome:
-    with (
-        ProgressLine(solver.stop.max_steps) as progress,
-        Events(folder) as events,
-    ):
-
-        def report() -> None:
-            logged = is_logged(solver.optimizer.steps) or solver.optimizer.converged
-            if logged or progress.is_due():
-                progress.show(known := solver.progress())
-                events.scalars(known.steps, scalars_of(known, solver.network.traffic))
-
-        return solver.run([report, checkpointer.after_step])
+    solver: Solver
+    checkpointer: Checkpointer
+    folder: Path
+    #: Whether this agent is the one that writes the results to that folder.
+    is_writer: bool
 
 
 def train(recipe: Recipe, context: RunContext) -> bool:
-    """Whether it converged. Raises `Interrupted` after a signal."""
-    network, location, data, seed = context.network, context.location, recipe.data, recipe.seed
-    method, model = Method.of(recipe.optimizer, recipe.coupled), recipe.model
+    """Do this agent's part of `fedcons train`, and return whether the run converged.
+
+    After a signal, it raises `Interrupted` at every agent.
+    """
+    network = context.network
+    method = Method.of(recipe.optimizer, recipe.coupled)
     if recipe.cv.folds == "sites":
         network.unmask("cv.folds=sites gives each site's own sums away, by subtraction")
     if recipe.local_baseline:
@@ -97,60 +69,143 @@ def train(recipe: Recipe, context: RunContext) -> bool:
     # Read, agree and encode.
     began = time.perf_counter()
     task = build_task(network, recipe)
-    read = time.perf_counter() - began
-
-    # Choose the penalty.
-    selection = None
-    if recipe.cv.folds and isinstance(task, ModelTask):
-        selection = cross_validate(task, recipe.cv, method, recipe.stop)
-        task.model = model = replace(task.model, **{selection.penalty: selection.best})  # type: ignore[arg-type]
-        summary.show_selection(selection)
+    read_seconds = time.perf_counter() - began
+    selection = _choose_penalty(recipe, task, method)
 
     # Solve and verify, from a checkpoint if there is one.
-    if recipe.resume and method.name == "auto":  # another release may have chosen otherwise
-        for name in OPTIMIZERS.keys() & earlier_optimizers(network, location.folder)[:1]:
-            method = Method(name, reason="the run began with it")
+    run = _start(recipe, context, task, method)
+    outcome = _solve(run)
+
+    # Analyse and write.
+    with run.solver.unmetered():
+        results = assess(task, outcome, read_seconds, recipe.data)
+        results.record.cv = selection
+        if outcome.status == "converged" and isinstance(task, ModelTask):
+            _add_analyses(results, recipe, task, outcome.survey.x, selection)
+        elif outcome.status != "converged" and (recipe.model.inference or recipe.local_baseline):
+            notes.shared("model.inference and local_baseline need a converged model")
+        results.record.warnings = context.warnings_for(run.folder, run.is_writer)
+        with network.together():
+            if run.is_writer:
+                results.write(run.folder)
+    if outcome.status in ("converged", "max_steps"):
+        run.checkpointer.save()
+
+    # More steps would not help a run whose classes have turned out to be separable.
+    resumable = outcome.status == "max_steps" and not results.separable
+    summary.show_run(results, run.folder, resumable)
+    network.barrier()  # torchrun ends all agents when one fails, so none leaves before all is said
+    return outcome.status == "converged"
+
+
+def build_task(network: Network, recipe: Recipe) -> Task:
+    """Read this agent's rows, agree on their columns with the others, and encode them."""
+    graph = network.graph
+    dataset = recipe.data.dataset
+    if dataset in COUPLED:
+        console.say(summary.agents_line(graph.size, graph.name, dataset))
+        return CoupledTask(network, dataset, recipe.seed)
+
+    prepared = load_site(network, recipe.data, roles_of(recipe), recipe.seed)
+    task = ModelTask(network, prepared, recipe.model)
+    if recipe.model.inference:
+        require_supported(task)
+    problem = f"{recipe.model.kind}, {prepared.rows:,} rows, {task.width:,} terms"
+    console.say(summary.agents_line(graph.size, graph.name, problem))
+    summary.show_modelled(prepared.target, prepared.dropped, prepared.filled)
+    return task
+
+
+def _choose_penalty(recipe: Recipe, task: Task, method: Method) -> Selection | None:
+    """Cross-validate if the recipe asks for it, and give the task the best penalty."""
+    if not recipe.cv.folds or not isinstance(task, ModelTask):
+        return None
+    selection = cross_validate(task, recipe.cv, method, recipe.stop)
+    task.set_penalty(selection.penalty, selection.best)
+    summary.show_selection(selection)
+    return selection
+
+
+def _earlier_choice(network: Network, folder: Path) -> Method:
+    """Return what `auto` chose when the run began, since another release may choose otherwise."""
+    names = earlier_optimizers(network, folder)
+    if names and names[0] in OPTIMIZERS:
+        return Method(names[0], reason="the run began with it")
+    return Method("auto")
+
+
+def _describe_problem(recipe: Recipe, solver: Solver) -> dict[str, object]:
+    """Return all that must be the same for a checkpoint to be resumed."""
+    problem: dict[str, object] = {"agents": solver.task.network.size}
+    for key, value in common_settings(recipe).items():
+        if not key.startswith(_MAY_CHANGE_ON_RESUME):
+            problem[key] = value
+    problem[DATA_KEY] = solver.task.fingerprint()
+    problem[OPTIMIZER_KEY] = solver.method.name
+    return problem
+
+
+def _start(recipe: Recipe, context: RunContext, task: Task, method: Method) -> _Started:
+    """Build the solver, claim the folder and, if the recipe resumes, load the latest checkpoint."""
+    network = context.network
+    location = context.location
+    if recipe.resume and method.name == "auto":
+        method = _earlier_choice(network, location.folder)
     solver = Solver(task, method, recipe.stop)
     if solver.method.reason:
         console.say(f"auto chose {solver.method.name}: {solver.method.reason}")
+
     with solver.unmetered():
-        folder, writes = run_folder.claim(network, location, recipe.resume)
+        folder, is_writer = run_folder.claim(network, location, recipe.resume)
         if location.restart_note:
             write_whole(location.restart_note, bytes(folder))
-        checkpoints = Checkpoints(network, folder, _problem(recipe, task, solver))
-        state = checkpoints.begin(recipe.resume)
+        checkpoints = Checkpoints(network, folder, _describe_problem(recipe, solver))
+        resume_point = checkpoints.begin(recipe.resume)
         with network.together():
-            if writes:
+            if is_writer:
                 run_folder.write_recipe(folder, recipe)
         checkpointer = Checkpointer(solver, checkpoints, recipe.checkpoint)
-    if state is not None:
-        solver = _restored(solver, state)
+
+    if resume_point is not None:
+        solver = resume_from(resume_point, solver)  # this may be a new solver
         checkpointer = Checkpointer(solver, checkpoints, recipe.checkpoint)
         console.say(f"resuming {folder} from step {solver.optimizer.steps:,}")
-    outcome = _solve(solver, checkpointer, folder / "tensorboard" if writes else None)
+    return _Started(solver, checkpointer, folder, is_writer)
 
-    # Analyse and write.
-    with solver.unmetered():
-        results, x = assess(task, outcome, read, data), outcome.survey.x
-        record, converged = results.record, outcome.status == "converged"
-        record.cv = selection
-        if not converged and (model.inference or recipe.local_baseline):
-            notes.shared("model.inference and local_baseline need a converged model")
-        if converged and model.inference and isinstance(task, ModelTask):
-            found = infer(task, x)
-            results.coefficients, record.inference = found.columns, found.remarks
-            record.deviance, record.aic = found.deviance, found.aic
-        if converged and recipe.local_baseline and isinstance(task, ModelTask):
-            roles = task.prepared.roles
-            again = partial(read_site, data, roles, seed, network.rank, network.size)
-            record.local_baseline = compare_with_local(task, x, model, again)
-        record.warnings = context.warnings_for(folder, writes)
-        with network.together():
-            if writes:
-                results.write(folder)
-    if outcome.status in ("converged", "max_steps"):
-        checkpointer.save()
-    resumable = outcome.status == "max_steps" and record.reason == outcome.reason
-    summary.show_run(results, folder, resumable)
-    network.barrier()  # torchrun ends all agents when one fails, so none leaves before all is said
-    return converged
+
+def _solve(run: _Started) -> Outcome:
+    """Step to the end, with checkpoints, and with progress on the terminal and in TensorBoard."""
+    solver = run.solver
+    events_folder = run.folder / "tensorboard" if run.is_writer else None
+    with ProgressLine(solver.stop.max_steps) as progress_line, Events(events_folder) as events:
+
+        def report() -> None:
+            logged = is_logged(solver.optimizer.steps) or solver.optimizer.converged
+            if logged or progress_line.is_due():
+                progress = solver.progress()
+                progress_line.show(progress)
+                events.scalars(progress.steps, scalars_of(progress, solver.network.traffic))
+
+        return solver.run([report, run.checkpointer.after_step])
+
+
+def _add_analyses(
+    results: Results, recipe: Recipe, task: ModelTask, x: np.ndarray, selection: Selection | None
+) -> None:
+    """Add inference and the local baseline of the converged model `x`, if the recipe asks."""
+    record = results.record
+    if recipe.model.inference:
+        inference = infer(task, x)
+        results.coefficients = inference.columns
+        record.inference = inference.remarks
+        record.deviance = inference.deviance
+        record.aic = inference.aic
+
+    if recipe.local_baseline:
+        network = task.network
+        # Unless cross-validation chose the penalty, a site has the default for its own rows.
+        model = recipe.model if selection is None else task.model
+        read_rows = partial(
+            read_site, recipe.data, task.prepared.roles, recipe.seed, network.rank, network.size
+        )
+        record.local_baseline = compare_with_local(task, x, model, read_rows)

@@ -20,7 +20,9 @@ def act(command: str, recipe: Recipe, location: Seat) -> int:
     """Be one agent of a command, in a process whose group has started."""
     from fedcons.training.context import open_run
 
-    with open_run(recipe, location, writes=command not in ("check", "describe")) as context:
+    with open_run(
+        recipe, location, needs_free_folder=command not in ("check", "describe")
+    ) as context:
         return int(import_module(f"fedcons.cli.{command}").run_at_agent(recipe, context))
 
 
