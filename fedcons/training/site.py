@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,90 +23,135 @@ from fedcons.network.purposes import Purpose
 from fedcons.recipe.schema import Data
 from fedcons.training.whole_table import read_whole, reading_of
 
-
-def _of_classes(rows: Rows, data: Data, roles: Roles) -> Rows:
-    if (wanted := data.classes) is None:
-        return rows
-    labels = read_levels(labelled(rows), target_name(rows, roles.target), labels=True)
-    matcher = Matcher(wanted, truths=True)
-    kept = labels.mapped((matcher.find(label) is not None for label in labels.spellings), False)
-    if not kept.any():
-        raise InputError(f"{rows.source} has no row of data.classes, {listed(wanted)}")
-    return rows.take(kept.nonzero()[0])
+#: The size of `data.dataset=gaussian`, unless the recipe gives one.
+_GAUSSIAN_ROWS = 6300
+_GAUSSIAN_FEATURES = 400
+#: A file is hashed in blocks of this many bytes.
+_BLOCK_BYTES = 2**20
 
 
-def _own(paths: list[str], agent: int) -> str:
-    """A list of one is this host's own file, whatever its agent's number."""
-    return paths[agent if len(paths) > 1 else 0]
+class SiteRows(NamedTuple):
+    """One agent's rows as they were read, before anything is agreed with the others."""
 
-
-def _read(path: str, data: Data, roles: Roles, everyone: bool) -> Rows:
-    rows = read_file(path, reading_of(data, roles))
-    for note in rows.notes:
-        (notes.shared if everyone else notes.own)(note.message, note.column)
-    return _of_classes(rows, data, roles)
-
-
-def _test_file(data: Data, agent: int) -> str | None:
-    test = data.test
-    if isinstance(test, list):
-        return _own(test, agent)
-    return test if isinstance(test, str) and os.path.exists(test) else None
-
-
-def read_site(
-    data: Data, roles: Roles, seed: int, agent: int, agents: int
-) -> tuple[Rows, Rows | None]:
-    """This agent's rows for training, and those held out. It opens no other agent's file."""
-    rows: Rows
-    if data.files:
-        rows = _read(_own(data.files, agent), data, roles, everyone=False)
-    elif data.dataset == "gaussian":
-        rows = gaussian_shard(data.rows or 6300, data.features or 400, seed, agent, agents)
-    else:
-        whole = read_whole(data, roles, seed)
-        for note in whole.notes:
-            notes.shared(note.message, note.column)
-        whole = _of_classes(whole, data, roles)
-        if data.rows and data.rows < len(whole):
-            whole = whole.take(np.arange(data.rows))
-        parts = divide(whole, target_name(whole, roles.target), data.split, agents, seed)
-        rows = whole.take(parts[agent])
-    roles.limits.require(len(rows))
-    if isinstance(data.test, float):
-        order = np.random.default_rng([seed, agent]).permutation(len(rows))
-        count = max(0, min(round(data.test * len(rows)), len(rows) - 1))
-        held_out = rows.take(np.sort(order[:count])) if count else None
-        return rows.take(np.sort(order[count:])), held_out
-    path = _test_file(data, agent)
-    return rows, _read(path, data, roles, isinstance(data.test, str)) if path else None
-
-
-def _digest(path: str) -> str:
-    total = hashlib.sha256()
-    with open(path, "rb") as file:
-        while block := file.read(2**20):
-            total.update(block)
-    return total.hexdigest()[:16]
+    training: Rows
+    held_out: Rows | None
 
 
 def load_site(network: Network, data: Data, roles: Roles, seed: int) -> Prepared:
-    test = data.test
+    """Read this agent's rows, and prepare them as all agents agree. All call it together."""
+    holds_out_fraction = isinstance(data.test, float)
     with network.together():
         rows, held_out = read_site(data, roles, seed, network.rank, network.size)
-    site = prepare(network, rows, roles)
+    prepared = prepare(network, rows, roles)
     with network.together():
         if held_out is not None:
-            site.held_out = prepare_held_out(site, held_out, roles)
-            if not isinstance(test, float):
-                roles.limits.require(len(site.held_out))
-    if not isinstance(test, float):
-        path = _test_file(data, network.rank)
-        files = network.gather(Purpose.TEST_FILE, path and _digest(path))
-        site.held_out_counts = files.index(files[network.rank]) == network.rank
-        with network.together():
-            if isinstance(test, str) and not any(files):
-                raise InputError(f"cannot open {test}, which data.test names; check the path")
-        if isinstance(test, str) and path is None:
-            notes.own(f"{test} is not on this host, so only the other hosts score it")
-    return site
+            prepared.held_out = prepare_held_out(prepared, held_out, roles)
+            if not holds_out_fraction:
+                roles.limits.require(len(prepared.held_out))
+    if not holds_out_fraction:
+        prepared.held_out_counts = _is_first_with_test_file(network, data)
+    return prepared
+
+
+def read_site(data: Data, roles: Roles, seed: int, agent: int, agents: int) -> SiteRows:
+    """Read one agent's rows. It sends nothing, and opens no other agent's file."""
+    rows: Rows
+    if data.files:
+        rows = _read_file(_own_path(data.files, agent), data, roles, read_by_all=False)
+    elif data.dataset == "gaussian":
+        n_rows = data.rows or _GAUSSIAN_ROWS
+        n_features = data.features or _GAUSSIAN_FEATURES
+        rows = gaussian_shard(n_rows, n_features, seed, agent, agents)
+    else:
+        rows = _share_of_whole(data, roles, seed, agent, agents)
+    roles.limits.require(len(rows))
+
+    if isinstance(data.test, float):
+        return _hold_out(rows, data.test, np.random.default_rng([seed, agent]))
+    test_path = _test_path(data, agent)
+    if not test_path:
+        return SiteRows(rows, held_out=None)
+    held_out = _read_file(test_path, data, roles, read_by_all=isinstance(data.test, str))
+    return SiteRows(rows, held_out)
+
+
+def _own_path(paths: list[str], agent: int) -> str:
+    """Return an agent's entry. A list of one is this host's own file, whatever its agent."""
+    return paths[agent] if len(paths) > 1 else paths[0]
+
+
+def _test_path(data: Data, agent: int) -> str | None:
+    """Return an agent's test file. One that is meant for all agents may be on some hosts only."""
+    if isinstance(data.test, list):
+        return _own_path(data.test, agent)
+    if isinstance(data.test, str) and os.path.exists(data.test):
+        return data.test
+    return None
+
+
+def _read_file(path: str, data: Data, roles: Roles, read_by_all: bool) -> Rows:
+    """Read a file, and pass on its warnings: once if all agents read it, or else as this one's."""
+    rows = read_file(path, reading_of(data, roles))
+    warn = notes.shared if read_by_all else notes.own
+    for note in rows.notes:
+        warn(note.message, note.column)
+    return _keep_classes(rows, data, roles)
+
+
+def _share_of_whole(data: Data, roles: Roles, seed: int, agent: int, agents: int) -> Rows:
+    """Read the one table of an experiment, and take the rows that `data.split` gives an agent."""
+    whole = read_whole(data, roles, seed)
+    for note in whole.notes:
+        notes.shared(note.message, note.column)
+    whole = _keep_classes(whole, data, roles)
+    if data.rows and data.rows < len(whole):
+        whole = whole.take(np.arange(data.rows))
+    shares = divide(whole, target_name(whole, roles.target), data.split, agents, seed)
+    return whole.take(shares[agent])
+
+
+def _keep_classes(rows: Rows, data: Data, roles: Roles) -> Rows:
+    """Return the rows whose class is in `data.classes`, or all if that is not given."""
+    if data.classes is None:
+        return rows
+    labels = read_levels(labelled(rows), target_name(rows, roles.target), labels=True)
+    matcher = Matcher(data.classes, truths=True)
+    is_wanted = (matcher.find(label) is not None for label in labels.spellings)
+    kept = labels.mapped(is_wanted, False)  # a row without a label is not kept
+    if not kept.any():
+        raise InputError(f"{rows.source} has no row of data.classes, {listed(data.classes)}")
+    return rows.take(np.flatnonzero(kept))
+
+
+def _hold_out(rows: Rows, fraction: float, rng: np.random.Generator) -> SiteRows:
+    """Hold out a random fraction of the rows, but never the last one. Both parts stay in order."""
+    shuffled = rng.permutation(len(rows))
+    n_held_out = max(0, min(round(fraction * len(rows)), len(rows) - 1))
+    held_out = rows.take(np.sort(shuffled[:n_held_out])) if n_held_out else None
+    return SiteRows(rows.take(np.sort(shuffled[n_held_out:])), held_out)
+
+
+def _file_digest(path: str) -> str:
+    digest = hashlib.sha256()
+    with open(path, "rb") as file:
+        while block := file.read(_BLOCK_BYTES):
+            digest.update(block)
+    return digest.hexdigest()[:16]
+
+
+def _is_first_with_test_file(network: Network, data: Data) -> bool:
+    """Whether no earlier agent has the same test file, whose rows must be scored only once.
+
+    It also refuses a test file that no host has.
+    """
+    path = _test_path(data, network.rank)
+    own_digest = _file_digest(path) if path else path
+    digests = network.gather(Purpose.TEST_FILE, own_digest)
+
+    is_meant_for_all = isinstance(data.test, str)
+    with network.together():
+        if is_meant_for_all and not any(digests):
+            raise InputError(f"cannot open {data.test}, which data.test names; check the path")
+    if is_meant_for_all and path is None:
+        notes.own(f"{data.test} is not on this host, so only the other hosts score it")
+    return digests.index(own_digest) == network.rank
