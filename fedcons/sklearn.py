@@ -25,6 +25,7 @@ from fedcons.training import in_memory
 __all__ = ["LinearRegression", "LinearSVC", "LogisticRegression", "PoissonRegressor"]
 
 
+#: What `class_weight` may be: "balanced", a weight for each label, or None.
 Weights = str | dict[object, float] | None
 #: An array, a data frame or a sparse matrix, as scikit-learn takes them.
 Data = Any
@@ -40,9 +41,45 @@ def _needs_encoding(X: Data) -> bool:
         return True
 
 
+def _require_count(name: str, value: object) -> None:
+    if not isinstance(value, Integral) or int(value) < 1:
+        raise InputError(f"{name} must be a whole number of at least 1, not {value!r}")
+
+
+def _checked_number(
+    name: str, value: object, high: float = np.inf, positive: bool = False
+) -> float:
+    """Return a parameter as a float from 0 to `high`. With `positive`, it may not be 0."""
+    if isinstance(value, Real) and 0 <= float(value) <= high and (value != 0 or not positive):
+        return float(value)
+    low = "above 0" if positive else "from 0"
+    raise InputError(f"{name} must be a number {low} to {high:g}, not {value!r}")
+
+
+def _checked_weights(sample_weight: Data, y: np.ndarray) -> np.ndarray | None:
+    """Return a weight for each row. One number stands for all rows."""
+    if sample_weight is None:
+        return None
+    if np.isscalar(sample_weight):
+        sample_weight = np.full(len(y), sample_weight)
+    weights = check_array(sample_weight, ensure_2d=False, dtype=float, input_name="sample_weight")
+    if weights.shape != y.shape:
+        raise InputError(f"sample_weight has shape {weights.shape}, not {y.shape}")
+    return weights
+
+
 @dataclass(eq=False, repr=False, kw_only=True)
 class _Estimator(BaseEstimator):
+    """What all the estimators share: the parameters of the run, `fit`, and the linear scores.
+
+    Each is a dataclass so that its constructor lists the inherited parameters too, since
+    scikit-learn reads them from its signature. A subclass sets `_kind` and writes `_model`.
+    """
+
+    #: The estimator's `model.kind`.
     _kind: ClassVar[str]
+    #: Whether its penalties are set against the sum of the losses, and not against their mean.
+    _penalises_sum: ClassVar[bool] = True
     fit_intercept: bool = True
     tol: float | None = None
     max_iter: int = 10_000
@@ -50,27 +87,9 @@ class _Estimator(BaseEstimator):
     topology: Topology = "ring"
     optimizer: str | Tree = "auto"
 
-    def _number(self, name: str, high: float = np.inf, positive: bool = False) -> float:
-        value = getattr(self, name)
-        if not isinstance(value, Real) or not 0 <= float(value) <= high or (positive and not value):
-            least = "above 0" if positive else "from 0"
-            raise InputError(f"{name} must be a number {least} to {high:g}, not {value!r}")
-        return float(value)
-
-    def _model(self) -> tuple[Model, bool]:
-        """The model, and whether its penalties are set against the sum of the losses."""
+    def _model(self) -> Model:
+        """Check the parameters that are this estimator's own, and return its loss and penalties."""
         raise NotImplementedError
-
-    def _plan(self, framed: bool) -> in_memory.Plan:
-        for name in ("agents", "max_iter"):
-            if not isinstance(value := getattr(self, name), Integral) or int(value) < 1:
-                raise InputError(f"{name} must be a whole number of at least 1, not {value!r}")
-        model, summed = self._model()
-        model.kind, model.intercept = self._kind, bool(self.fit_intercept)
-        method = self.optimizer if isinstance(self.optimizer, dict) else {"name": self.optimizer}
-        names = getattr(self, "feature_names_in_", np.array([])).tolist()
-        stop = Stop(self.tol, int(self.max_iter))
-        return in_memory.Plan(model, summed, method, stop, self.topology, names, framed)
 
     def fit(self, X: Data, y: Data, sample_weight: Data = None, groups: Data = None) -> Self:
         """Train on `agents` processes, or on one for each of `groups`.
@@ -78,55 +97,91 @@ class _Estimator(BaseEstimator):
         Under torchrun or `fedcons.spawn`, X and y are this agent's shard, and every agent gets
         the pooled model.
         """
-        classifies = isinstance(self, ClassifierMixin)
-        options = {"accept_sparse": "csr", "dtype": np.float64, "y_numeric": not classifies}
-        frame = X if hasattr(X, "iloc") else None
-        if _needs_encoding(X):
-            self._validate(X.notna(), reset=True)
-            X, y = None, check_X_y(X.notna(), y, y_numeric=not classifies, estimator=self)[1]
-        else:
-            X, y = self._validate(X, y, **options)
-        if classifies:
-            check_classification_targets(y)
-        if sample_weight is not None:
-            given = np.full(len(y), sample_weight) if np.isscalar(sample_weight) else sample_weight
-            sample_weight = check_array(
-                given, ensure_2d=False, dtype=float, input_name="sample_weight"
-            )
-            if sample_weight.shape != y.shape:
-                raise InputError(f"sample_weight has shape {sample_weight.shape}, not {y.shape}")
-        check_consistent_length(y, groups)
-        plan, part = self._plan(frame is not None), in_memory.Part(X, frame, y, sample_weight)
-        sites = np.arange(len(y)) % self.agents if groups is None else groups
-        found = in_memory.train(plan, part, np.unique(sites, return_inverse=True)[1])
-        for message in found.warnings:
+        part = self._checked_rows(X, y, sample_weight)
+        check_consistent_length(part.y, groups)
+        plan = self._plan(from_frame=part.frame is not None)
+        if groups is None:
+            groups = np.arange(len(part.y)) % self.agents
+        _, agent_of_row = np.unique(groups, return_inverse=True)
+
+        fitted = in_memory.train(plan, part, agent_of_row)
+
+        for message in fitted.warnings:
             warnings.warn(message, stacklevel=2)
-        if found.status == "diverged":
-            raise DivergedError(found.reason)
-        if found.status != "converged":
-            reason = "max_iter was reached" if found.status == "max_steps" else found.reason
+        if fitted.status == "diverged":
+            raise DivergedError(fitted.reason)
+        if fitted.status != "converged":
+            reason = "max_iter was reached" if fitted.status == "max_steps" else fitted.reason
             warnings.warn(f"not converged: {reason}", ConvergenceWarning, stacklevel=2)
-        self.n_iter_, self.n_rounds_ = found.steps, found.rounds
-        self._schema, self._encodes = found.schema, found.encoded
-        self.terms_ = found.schema.terms if found.schema else None
-        self.coef_ = found.weights if classifies else found.weights[0]
-        self.intercept_ = found.intercepts if classifies else float(found.intercepts[0])
-        if classifies:
-            self.classes_ = found.classes
+        self._set_fitted_attributes(fitted)
         return self
 
+    def _checked_rows(self, X: Data, y: Data, sample_weight: Data) -> in_memory.Part:
+        """Check the training rows as scikit-learn does, which also records X's columns."""
+        classifies = isinstance(self, ClassifierMixin)
+        frame = X if hasattr(X, "iloc") else None
+        if _needs_encoding(X):
+            # scikit-learn would refuse the cells, so it gets a frame of the same shape and names.
+            stand_in = X.notna()
+            self._validate(stand_in, reset=True)
+            _, y = check_X_y(stand_in, y, y_numeric=not classifies, estimator=self)
+            features = None
+        else:
+            features, y = self._validate(
+                X, y, accept_sparse="csr", dtype=np.float64, y_numeric=not classifies
+            )
+        if classifies:
+            check_classification_targets(y)
+        return in_memory.Part(features, frame, y, _checked_weights(sample_weight, y))
+
+    def _plan(self, from_frame: bool) -> in_memory.Plan:
+        """Check the parameters, and restate them as the sections of a recipe."""
+        _require_count("agents", self.agents)
+        _require_count("max_iter", self.max_iter)
+        model = self._model()
+        model.kind = self._kind
+        model.intercept = bool(self.fit_intercept)
+        optimizer = self.optimizer if isinstance(self.optimizer, dict) else {"name": self.optimizer}
+        return in_memory.Plan(
+            model=model,
+            summed=self._penalises_sum,
+            optimizer=optimizer,
+            stop=Stop(self.tol, int(self.max_iter)),
+            topology=self.topology,
+            feature_names=getattr(self, "feature_names_in_", np.array([])).tolist(),
+            from_frame=from_frame,
+        )
+
+    def _set_fitted_attributes(self, fitted: in_memory.Fitted) -> None:
+        """Pickles hold these attributes, so the private ones must keep their names too."""
+        self.n_iter_ = fitted.steps
+        self.n_rounds_ = fitted.rounds
+        self._schema = fitted.schema
+        self._encodes = fitted.encoded
+        self.terms_ = fitted.schema.terms if fitted.schema else None
+        if isinstance(self, ClassifierMixin):
+            self.coef_ = fitted.weights
+            self.intercept_: np.ndarray | float = fitted.intercepts
+            self.classes_ = fitted.classes
+        else:
+            self.coef_ = fitted.weights[0]
+            self.intercept_ = float(fitted.intercepts[0])
+
     def _scores(self, X: Data) -> np.ndarray:
+        """Return w·x + b for each row, after encoding a data frame as in training if need be."""
         check_is_fitted(self)
         schema = getattr(self, "_schema", None)  # an earlier release's pickle has none
         if schema and (self._encodes or _needs_encoding(X)):
             if not hasattr(X, "iloc"):
                 raise InputError("this estimator encodes a data frame's columns, so give it one")
-            X = schema.fill(schema.values(read_frame(X, "the data frame", Reading())))
+            table = read_frame(X, "the data frame", Reading())
+            features = schema.fill(schema.values(table))
         else:
-            X = self._validate(X, accept_sparse="csr", dtype=np.float64, reset=False)
-        return X @ self.coef_.T + self.intercept_
+            features = self._validate(X, accept_sparse="csr", dtype=np.float64, reset=False)
+        return features @ self.coef_.T + self.intercept_
 
     def _validate(self, *data: Data, **options: object) -> Data:
+        """Call scikit-learn's check of the input, wherever this version keeps it."""
         if hasattr(validation, "validate_data"):
             return validation.validate_data(self, *data, **options)
         return self._validate_data(*data, **options)  # scikit-learn 1.5
@@ -143,31 +198,39 @@ class _Estimator(BaseEstimator):
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class _Classifier(ClassifierMixin, _Estimator):
-    """`random_state` is accepted as scikit-learn's is, but nothing in a fit is random."""
+    """What the two classifiers share: a penalty of strength 1/C, class weights and predictions.
+
+    `random_state` is accepted as scikit-learn's is, but nothing in a fit is random.
+    """
 
     C: float = 1.0
     class_weight: Weights = None
     random_state: object = None
 
-    def _penalised(self, l1_ratio: float, loss: str = "hinge") -> tuple[Model, bool]:
-        strength = 1 / self._number("C", positive=True)
-        l2, l1 = strength * (1 - l1_ratio), strength * l1_ratio
-        return Model(loss=loss, l2=l2, l1=l1, class_weight=self.class_weight), True
+    def _penalised_model(self, l1_ratio: float) -> Model:
+        """Return a model whose penalty is `l1_ratio` parts L1, and for the rest L2."""
+        strength = 1 / _checked_number("C", self.C, positive=True)
+        l2 = strength * (1 - l1_ratio)
+        l1 = strength * l1_ratio
+        return Model(l2=l2, l1=l1, class_weight=self.class_weight)
 
     def decision_function(self, X: Data) -> np.ndarray:
+        """Return w·x + b, with a column for each class if there are three or more."""
         scores = self._scores(X)
         return scores if scores.shape[1] > 1 else scores[:, 0]
 
     def predict(self, X: Data) -> np.ndarray:
         scores = self.decision_function(X)
-        return self.classes_[scores.argmax(axis=1) if scores.ndim > 1 else (scores > 0).astype(int)]
+        if scores.ndim > 1:
+            return self.classes_[scores.argmax(axis=1)]
+        return self.classes_[(scores > 0).astype(int)]
 
 
 @dataclass(eq=False, repr=False)
 class LogisticRegression(_Classifier):
-    """scikit-learn's objective, binary or multinomial. `C=numpy.inf` leaves out the penalty.
+    """Logistic regression across agents, binary or multinomial, with scikit-learn's objective.
 
-    `l1_ratio` counts unless `penalty` is "l1", "l2" or None.
+    `C=numpy.inf` leaves out the penalty. `l1_ratio` counts unless `penalty` is "l1", "l2" or None.
     """
 
     _kind = "logistic"
@@ -175,23 +238,25 @@ class LogisticRegression(_Classifier):
     _: KW_ONLY
     l1_ratio: float = 0.0
 
-    def _model(self) -> tuple[Model, bool]:
+    def _model(self) -> Model:
         if self.penalty not in ("l1", "l2", "elasticnet", None):
             raise InputError(f"penalty must be l1, l2, elasticnet or None, not {self.penalty!r}")
         if self.penalty is None:
-            return Model(l2=0.0, class_weight=self.class_weight), True
-        given = self._number("l1_ratio", high=1)
+            return Model(l2=0.0, class_weight=self.class_weight)
+        given = _checked_number("l1_ratio", self.l1_ratio, high=1)
         ratio = {"l1": 1.0, "l2": 0.0}.get(self.penalty, given)
         if given not in (0, ratio):
             message = (
                 f"l1_ratio={given:g} is ignored with penalty='{self.penalty}'; leave penalty out"
             )
-            warnings.warn(message, stacklevel=4)
-        return self._penalised(ratio)
+            warnings.warn(message, stacklevel=4)  # at the caller of `fit`, by way of `_plan`
+        return self._penalised_model(ratio)
 
     def predict_log_proba(self, X: Data) -> np.ndarray:
         scores = self._scores(X)
-        return special.log_softmax(scores if scores.shape[1] > 1 else np.c_[0 * scores, scores], 1)
+        if scores.shape[1] == 1:  # of two classes, the first has the score 0
+            scores = np.c_[0 * scores, scores]
+        return special.log_softmax(scores, axis=1)
 
     def predict_proba(self, X: Data) -> np.ndarray:
         return np.exp(self.predict_log_proba(X))
@@ -199,28 +264,34 @@ class LogisticRegression(_Classifier):
 
 @dataclass(eq=False, repr=False)
 class LinearSVC(_Classifier):
-    """scikit-learn's objective, one-vs-rest, but with no penalty on the intercept."""
+    """A linear support vector machine across agents, one-vs-rest for three classes or more.
+
+    It has scikit-learn's objective, but with no penalty on the intercept.
+    """
 
     _kind = "svm"
     penalty: str = "l2"
     loss: str = "squared_hinge"
 
-    def _model(self) -> tuple[Model, bool]:
+    def _model(self) -> Model:
         if self.penalty not in ("l1", "l2") or self.loss not in ("hinge", "squared_hinge"):
             raise InputError("penalty must be l1 or l2, and loss must be hinge or squared_hinge")
-        return self._penalised(float(self.penalty == "l1"), self.loss)
+        model = self._penalised_model(l1_ratio=1.0 if self.penalty == "l1" else 0.0)
+        model.loss = self.loss
+        return model
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class LinearRegression(RegressorMixin, _Estimator):
-    """Least squares. With `alpha` it is scikit-learn's `Ridge`."""
+    """Least squares across agents. With `alpha` it is scikit-learn's `Ridge`."""
 
     _kind = "linear"
     alpha: float = 0.0
     positive: bool = False
 
-    def _model(self) -> tuple[Model, bool]:
-        return Model(l2=self._number("alpha"), bounds=[0, None] if self.positive else None), True
+    def _model(self) -> Model:
+        l2 = _checked_number("alpha", self.alpha)
+        return Model(l2=l2, bounds=[0, None] if self.positive else None)
 
     def predict(self, X: Data) -> np.ndarray:
         return self._scores(X)
@@ -228,17 +299,21 @@ class LinearRegression(RegressorMixin, _Estimator):
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class PoissonRegressor(RegressorMixin, _Estimator):
-    """scikit-learn's objective: the mean loss plus alpha/2 · |w|²."""
+    """Poisson regression across agents, with scikit-learn's objective.
+
+    That is the mean loss plus alpha/2 · |w|².
+    """
 
     _kind = "poisson"
+    _penalises_sum = False
     alpha: float = 1.0
 
-    def _model(self) -> tuple[Model, bool]:
-        return Model(l2=self._number("alpha")), False
+    def _model(self) -> Model:
+        return Model(l2=_checked_number("alpha", self.alpha))
 
     def predict(self, X: Data) -> np.ndarray:
         return np.exp(self._scores(X))
 
     def score(self, X: Data, y: Data, sample_weight: Data = None) -> float:
-        """D², the share of the deviance that the model explains."""
+        """Return D², the share of the deviance that the model explains."""
         return float(d2_tweedie_score(y, self.predict(X), sample_weight=sample_weight, power=1))
