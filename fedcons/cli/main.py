@@ -1,25 +1,49 @@
 """The `fedcons` command: its arguments, and turning failures into one line and a status."""
 
 import argparse
-import os
 import sys
 from collections.abc import Sequence
+from dataclasses import dataclass
 from importlib import import_module
 
 from fedcons import __version__
-from fedcons.cli.status import failure
+from fedcons.cli.status import discard_stdout, failure
 from fedcons.report import console
 
-_KEYS = "[RECIPE] [key=value ...]"
-#: Each command's module, usage and purpose.
+#: This module runs every command that takes a recipe, by starting its agents.
+_LAUNCHER = "fedcons.cli.launching.start"
+
+
+@dataclass
+class _Command:
+    """One subcommand, as `--help` lists it. Its module is imported only if it is chosen."""
+
+    purpose: str
+    usage: str = "[RECIPE] [key=value ...]"
+    #: The module whose `run(command, words)` carries it out.
+    module: str = _LAUNCHER
+
+
 _COMMANDS = {
-    "train": ("launching.start", _KEYS, "train one model on all agents' data"),
-    "compare": ("launching.start", _KEYS, "run several optimizers on one problem"),
-    "check": ("launching.start", _KEYS, "test links, files and columns, and list what would leave"),
-    "describe": ("launching.start", _KEYS, "print pooled counts, means and levels"),
-    "predict": ("predict", "RUN FILE [data.encoding=...]", "print a run's predictions as CSV"),
-    "key": ("key", "NAME", "make a key and a certificate for a site of a study"),
-    "recipes": ("recipes", "[NAME]", "list the shipped recipes, or print one"),
+    "train": _Command("train one model on all agents' data"),
+    "compare": _Command("run several optimizers on one problem"),
+    "check": _Command("test links, files and columns, and list what would leave"),
+    "describe": _Command("print pooled counts, means and levels"),
+    "predict": _Command(
+        "print a run's predictions as CSV",
+        usage="RUN FILE [data.encoding=...]",
+        module="fedcons.cli.predict",
+    ),
+    "key": _Command(
+        "make a key and a certificate for a site of a study",
+        usage="NAME",
+        module="fedcons.cli.key",
+    ),
+    "recipes": _Command(
+        "list the shipped recipes, or print one",
+        usage="[NAME]",
+        module="fedcons.cli.recipes",
+    ),
 }
 _EPILOG = """\
 examples:
@@ -32,46 +56,64 @@ Exit status: 0 converged, 2 bad input, 3 not converged, 4 an agent or link was l
 """
 
 
-class _Help(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *ignored: object, **too: object) -> None:
-        parser.epilog = import_module("fedcons.cli.launching.start").keys_help()
+class _HelpWithKeys(argparse.Action):
+    """A `--help` that also lists a recipe's keys, which it imports only when it is asked to."""
+
+    def __call__(self, parser: argparse.ArgumentParser, *args: object, **kwargs: object) -> None:
+        parser.epilog = import_module(_LAUNCHER).keys_help()
         parser.print_help()
         parser.exit()
 
 
 def _parser() -> argparse.ArgumentParser:
-    raw = argparse.RawDescriptionHelpFormatter
-    about = "One model from data that stays where it is."
-    parser = argparse.ArgumentParser("fedcons", None, about, _EPILOG, formatter_class=raw)
+    parser = argparse.ArgumentParser(
+        prog="fedcons",
+        description="One model from data that stays where it is.",
+        epilog=_EPILOG,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
     parser.add_argument("--version", action="version", version=f"fedcons {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, (_, usage, purpose) in _COMMANDS.items():
-        texts = {"usage": f"fedcons {name} {usage}", "help": purpose, "description": purpose}
-        command = commands.add_parser(name, formatter_class=raw, add_help=usage != _KEYS, **texts)  # type: ignore[arg-type]
-        command.add_argument("words", nargs="*", help=argparse.SUPPRESS)
-        if usage == _KEYS:
-            command.add_argument("-h", "--help", action=_Help, nargs=0, help="list the keys")
+    subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, command in _COMMANDS.items():
+        takes_recipe = command.module == _LAUNCHER
+        subparser = subparsers.add_parser(
+            name,
+            usage=f"fedcons {name} {command.usage}",
+            help=command.purpose,
+            description=command.purpose,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            add_help=not takes_recipe,
+        )
+        subparser.add_argument("words", nargs="*", help=argparse.SUPPRESS)
+        if takes_recipe:
+            subparser.add_argument(
+                "-h", "--help", action=_HelpWithKeys, nargs=0, help="list the keys"
+            )
     return parser
 
 
 def run(argv: Sequence[str]) -> int:
-    """Returns the exit status."""
+    """Run the command that the arguments name, and return its exit status."""
     arguments = _parser().parse_args(argv)
     try:
-        module = import_module(f"fedcons.cli.{_COMMANDS[arguments.command][0]}")
+        module = import_module(_COMMANDS[arguments.command].module)
         return int(module.run(arguments.command, arguments.words))
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        discard_stdout()
         return 0
     except BaseException as error:
-        if (known := failure(error)) is None:
+        expected = failure(error)
+        if expected is None:
             raise
-        console.complain(known[1], always=True)
-        return known[0]
+        console.complain(expected.message, always=True)
+        return expected.status
 
 
 def main() -> None:
+    """The entry point of `fedcons` and of `python -m fedcons`."""
     status = run(sys.argv[1:])
-    if spawn := sys.modules.get("fedcons.network.spawn"):
+    # Only a command that has imported this module can have started a server to fork agents from.
+    spawn = sys.modules.get("fedcons.network.spawn")
+    if spawn is not None:
         spawn.cool_down()
     sys.exit(status)

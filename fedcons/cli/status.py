@@ -1,18 +1,42 @@
 """Exit statuses, and what a failure means to the user."""
 
+import os
 import signal
+import sys
+from typing import NamedTuple
 
 from fedcons.errors import AgentLostError, InputError
 
-CONVERGED, NOT_CONVERGED = 0, 3
+CONVERGED = 0
+BAD_INPUT = 2
+NOT_CONVERGED = 3
+AGENT_LOST = 4
+#: As in a shell, a command that a signal ended exits with this plus the signal's number.
+SIGNALLED = 128
 
 
-def failure(error: BaseException) -> tuple[int, str] | None:
-    """The exit status and the message, unless the error is a fault of fedcons."""
-    if isinstance(error, InputError | AgentLostError):
-        return 2 if isinstance(error, InputError) else 4, f"error: {error}"
+class Failure(NamedTuple):
+    """How an expected error ends the command: with a status and one line, and no traceback."""
+
+    status: int
+    message: str
+
+
+def failure(error: BaseException) -> Failure | None:
+    """Explain an error to the user, or return None if it is a fault of fedcons."""
+    if isinstance(error, InputError):
+        return Failure(BAD_INPUT, f"error: {error}")
+    if isinstance(error, AgentLostError):
+        return Failure(AGENT_LOST, f"error: {error}")
     if isinstance(error, KeyboardInterrupt):
-        return 128 + (error.args[0] if error.args else signal.SIGINT), "interrupted"
+        # The launcher raises it with the number of the signal that it had.
+        number = error.args[0] if error.args else signal.SIGINT
+        return Failure(SIGNALLED + number, "interrupted")
     if isinstance(error, MemoryError):
-        return 2, "error: the problem does not fit in this host's memory"
+        return Failure(BAD_INPUT, "error: the problem does not fit in this host's memory")
     return None
+
+
+def discard_stdout() -> None:
+    """Give up on an output that cannot be written, since flushing it at exit would fail too."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

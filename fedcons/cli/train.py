@@ -1,6 +1,6 @@
 """`fedcons train` at one agent."""
 
-from fedcons.cli.status import CONVERGED, NOT_CONVERGED
+from fedcons.cli.status import CONVERGED, NOT_CONVERGED, SIGNALLED
 from fedcons.recipe.schema import Recipe
 from fedcons.report import console
 from fedcons.training.checkpointing import Interrupted
@@ -9,8 +9,10 @@ from fedcons.training.run import train
 
 
 def run_at_agent(recipe: Recipe, context: RunContext) -> int:
+    """Train, and return the exit status."""
     try:
-        return CONVERGED if train(recipe, context) else NOT_CONVERGED
-    except Interrupted as stop:
-        console.complain(stop)
-        return 128 + stop.signal_number
+        converged = train(recipe, context)
+    except Interrupted as interruption:
+        console.complain(interruption)
+        return SIGNALLED + interruption.signal_number
+    return CONVERGED if converged else NOT_CONVERGED
