@@ -1,8 +1,10 @@
-"""`fedcons compare` at one agent: several optimizers on one problem."""
+"""`fedcons compare` at one agent: several optimizers on one problem.
+
+Each run of the comparison is a recipe of its own, with a label that also names its folder.
+"""
 
 import json
 import time
-from pathlib import Path
 
 from fedcons import notes
 from fedcons.analysis.comparison import find_optimum, trace
@@ -15,79 +17,126 @@ from fedcons.recipe.reading import recipe_text
 from fedcons.recipe.schema import Recipe, Tree
 from fedcons.recipe.sweeps import runs_of
 from fedcons.report import console, plots, summary
+from fedcons.report.curves import Curve
 from fedcons.report.events import Events
 from fedcons.saved import run_folder
 from fedcons.saved.files import write_json, write_whole
-from fedcons.solving.solver import Solver
+from fedcons.solving.solver import Outcome, Solver
+from fedcons.solving.task import Measurement, Task
 from fedcons.training.assessment import assess
 from fedcons.training.context import RunContext
 from fedcons.training.run import build_task
 
 
-def _describe(events: Events, label: str, run: Recipe, network: Network, row: Tree) -> None:
-    if events.enabled:
-        arguments = {key: value for key, value in run.optimizer.items() if key != "name"}
-        settings = {"label": label, "optimizer": run.optimizer["name"]}
-        settings |= {"arguments": json.dumps(arguments), "topology": network.graph.name}
-        settings |= {"agents": network.size, "status": row["status"]}
-        events.table_row(settings, {key: row[key] for key in row if key != "status"})
-        events.text("recipe", recipe_text(run))
-        events.image("topology", plots.graph_picture(network.size, tuple(network.graph.edges)))
-
-
 def run_at_agent(recipe: Recipe, context: RunContext) -> int:
+    """Find the optimum, measure each run against it, and return the exit status."""
     if recipe.resume or recipe.cv.folds or recipe.local_baseline or recipe.model.inference:
         raise InputError(
             "resume, cv, local_baseline and model.inference are for train, not compare"
         )
-    network, runs = context.network, runs_of(recipe)
+    network = context.network
+    runs = runs_of(recipe)
     began = time.perf_counter()
     task = build_task(network, recipe)
-    read = time.perf_counter() - began
-    networks = {json.dumps(recipe.topology): network}
-    for run in runs.values():  # a mistake in the last run must not wait for the others
-        if (key := json.dumps(run.topology)) not in networks:
-            networks[key] = open_network(run.topology, recipe.timeout, recipe.seed)
-        Solver(task, Method.of(run.optimizer, run.coupled), run.stop, networks[key])
+    read_seconds = time.perf_counter() - began
+    networks = _open_and_check(recipe, runs, task)
 
     reference = find_optimum(task)
     if reference.status != "converged":
         console.complain(f"no optimum was found to compare with: {reference.reason}")
         return NOT_CONVERGED
-    console.say(f"optimum by {reference.optimizer}: objective {reference.survey.objective:.12g}")
-    folder, writes = run_folder.claim(network, context.location, resume=False)
+    optimum = reference.survey
+    console.say(f"optimum by {reference.optimizer}: objective {optimum.objective:.12g}")
+    folder, is_writer = run_folder.claim(network, context.location, resume=False)
     with network.together():
-        if writes:
+        if is_writer:
             run_folder.write_recipe(folder, recipe)
 
-    rows, curves = {}, {}
+    rows = {}
+    curves = {}
     for label, run in runs.items():
-        own = networks[json.dumps(run.topology)]
         if recipe.compare.tune:
-            method = Method.of(run.optimizer, run.coupled)
-            tuned = tune(task, method, run.stop, own, reference.survey)
-            run.optimizer |= tuned
-            for key, value in tuned.items():
-                console.say(f"{label} does best with {key}={value:g}")
-        with Events(Path(folder, label, "tensorboard") if writes else None) as events:
+            _tune_step_size(label, run, task, networks[label], optimum)
+        with Events(folder / label / "tensorboard" if is_writer else None) as events:
             network.barrier()  # the clocks start together
-            solver = Solver(task, Method.of(run.optimizer, run.coupled), run.stop, own)
-            outcome, curves[label] = trace(solver, reference.survey, events, label)
-            keys = "status", "steps", "rounds", "bytes_sent", "seconds"
-            rows[label] = {key: getattr(outcome, key) for key in keys}
-            rows[label]["error"] = curves[label].measures["distance"][-1]
-            _describe(events, label, run, own, rows[label])
+            solver = Solver(task, _method_of(run), run.stop, networks[label])
+            outcome, curves[label] = trace(solver, optimum, events, label)
+            rows[label] = _table_row(outcome, curves[label])
+            _log_run(events, label, run, networks[label], rows[label])
         if outcome.status == "converged" and not outcome.verified:
             notes.shared(f"{label}: {outcome.reason}")
-        results = assess(task, outcome, read, recipe.data)
-        results.record.warnings = context.warnings_for(folder, writes)
+
+        results = assess(task, outcome, read_seconds, recipe.data)
+        results.record.warnings = context.warnings_for(folder, is_writer)
         with network.together():
-            if writes:
+            if is_writer:
                 run_folder.write_recipe(folder / label, run)
                 results.write(folder / label)
+
     with network.together():
-        if writes:
+        if is_writer:
             write_whole(folder / "compare.png", plots.comparison_figure(curves))
             write_json(folder / "compare.json", rows)
     summary.show_comparison(rows, folder)
     return CONVERGED
+
+
+def _method_of(run: Recipe) -> Method:
+    return Method.of(run.optimizer, run.coupled)
+
+
+def _open_and_check(recipe: Recipe, runs: dict[str, Recipe], task: Task) -> dict[str, Network]:
+    """Return each run's network by its label. Runs on the same topology share one.
+
+    Each run's solver is built once here, since a mistake in the last must not wait for the others.
+    """
+    by_topology = {json.dumps(recipe.topology): task.network}
+    by_label = {}
+    for label, run in runs.items():
+        topology = json.dumps(run.topology)  # a list of edges could not be a key
+        if topology not in by_topology:
+            by_topology[topology] = open_network(run.topology, recipe.timeout, recipe.seed)
+        by_label[label] = by_topology[topology]
+        Solver(task, _method_of(run), run.stop, by_label[label])
+    return by_label
+
+
+def _tune_step_size(
+    label: str, run: Recipe, task: Task, network: Network, optimum: Measurement
+) -> None:
+    """Put the best step size into the run's recipe, if its optimizer has one to tune."""
+    tuned = tune(task, _method_of(run), run.stop, network, optimum)
+    run.optimizer |= tuned
+    for key, value in tuned.items():
+        console.say(f"{label} does best with {key}={value:g}")
+
+
+def _table_row(outcome: Outcome, curve: Curve) -> Tree:
+    """Return a run's entry in compare.json."""
+    return {
+        "status": outcome.status,
+        "steps": outcome.steps,
+        "rounds": outcome.rounds,
+        "bytes_sent": outcome.bytes_sent,
+        "seconds": outcome.seconds,
+        "error": curve.measures["distance"][-1],
+    }
+
+
+def _log_run(events: Events, label: str, run: Recipe, network: Network, row: Tree) -> None:
+    """Give TensorBoard a run's settings and final figures, its recipe and its graph."""
+    if not events.enabled:
+        return
+    arguments = {key: value for key, value in run.optimizer.items() if key != "name"}
+    settings = {
+        "label": label,
+        "optimizer": run.optimizer["name"],
+        "arguments": json.dumps(arguments),
+        "topology": network.graph.name,
+        "agents": network.size,
+        "status": row["status"],
+    }
+    figures = {key: value for key, value in row.items() if key != "status"}
+    events.table_row(settings, figures)
+    events.text("recipe", recipe_text(run))
+    events.image("topology", plots.graph_picture(network.size, tuple(network.graph.edges)))

@@ -1,4 +1,4 @@
-"""`fedcons describe` at one agent."""
+"""`fedcons describe` at one agent: pooled counts, means and levels, with no model."""
 
 from dataclasses import replace
 
@@ -15,19 +15,26 @@ from fedcons.training.whole_table import roles_of
 
 
 def run_at_agent(recipe: Recipe, context: RunContext) -> int:
+    """Print the description, write it to describe.csv, and return the exit status."""
     if recipe.coupled:
         raise InputError(f"{recipe.data.dataset} has no table to describe")
-    network, data = context.network, replace(recipe.data, test=None)
+    network = context.network
+    data = replace(recipe.data, test=None)  # no row is held out of a description
     roles = roles_of(recipe)
     with network.together():
-        table, _ = read_site(data, roles, recipe.seed, network.rank, network.size)
-    rows, lines = describe(network, table, roles)
-    console.say(summary.agents_line(network.size, network.graph.name, f"{rows:,} rows"), "")
-    summary.show_description(lines, rows)
-    folder, writes = run_folder.claim(network, context.location, resume=True)
+        table = read_site(data, roles, recipe.seed, network.rank, network.size).training
+
+    n_rows, lines = describe(network, table, roles)
+    console.say(summary.agents_line(network.size, network.graph.name, f"{n_rows:,} rows"), "")
+    summary.show_description(lines, n_rows)
+
+    # As a resumed run may, a description may go into a folder that holds a run.
+    folder, is_writer = run_folder.claim(network, context.location, resume=True)
     with network.together():
-        if writes:
-            columns = {name: [line[at] for line in lines] for at, name in enumerate(HEADINGS)}
+        if is_writer:
+            columns = {}
+            for index, heading in enumerate(HEADINGS):
+                columns[heading] = [line[index] for line in lines]
             save_csv(folder / "describe.csv", columns)
     console.say("", f"{folder} holds describe.csv")
     return CONVERGED
