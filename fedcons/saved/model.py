@@ -70,7 +70,7 @@ class SavedModel:
         return values.toarray() if sparse.issparse(values) else values
 
     def decision_function(self, data: Data) -> np.ndarray:
-        """Return w·x + b and any offset, with a column for each class if there are three or more."""
+        """Return w·x + b and any offset. Three classes or more have a column each."""
         scores = self._fit.scores(self._rows(data))
         return scores if scores.shape[1] > 1 else scores[:, 0]
 

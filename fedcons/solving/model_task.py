@@ -153,7 +153,7 @@ class ModelTask:
         return self.model.scale
 
     def _starting_intercept(self, mean_target: float) -> float:
-        """Return the intercept at which a regression without weights predicts the mean target."""
+        """Return the intercept that by itself predicts the mean target."""
         intercept = self.loss.link(mean_target)
         if math.isinf(intercept):
             raise InputError("the target is 0 in every row, so there is no finite optimum")
