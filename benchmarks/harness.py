@@ -24,8 +24,8 @@ from fedcons.recipe.reading import load_job
 from fedcons.recipe.schema import Recipe
 from fedcons.solving.model_task import ModelTask
 from fedcons.solving.solver import Outcome, Solver
+from fedcons.training.reading import roles_of
 from fedcons.training.site import read_site
-from fedcons.training.whole_table import roles_of
 
 
 @dataclass

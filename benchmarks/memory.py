@@ -19,8 +19,8 @@ from fedcons.network.exchange import open_network
 from fedcons.recipe.reading import load_job
 from fedcons.report.events import Events
 from fedcons.saved.run_folder import Seat
+from fedcons.training.reading import roles_of
 from fedcons.training.site import load_site
-from fedcons.training.whole_table import roles_of
 
 
 def megabytes(field: str) -> float:

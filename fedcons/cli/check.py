@@ -29,9 +29,9 @@ from fedcons.report import console
 from fedcons.solving.model_task import ModelTask
 from fedcons.solving.solver import Solver
 from fedcons.training.context import RunContext
+from fedcons.training.reading import roles_of
 from fedcons.training.run import build_task
 from fedcons.training.site import read_site
-from fedcons.training.whole_table import roles_of
 
 if TYPE_CHECKING:
     from fedcons.training.joining import Roster

@@ -10,8 +10,8 @@ from fedcons.report import console, summary
 from fedcons.saved import run_folder
 from fedcons.saved.sheets import save_csv
 from fedcons.training.context import RunContext
+from fedcons.training.reading import roles_of
 from fedcons.training.site import read_site
-from fedcons.training.whole_table import roles_of
 
 
 def run_at_agent(recipe: Recipe, context: RunContext) -> int:

@@ -28,8 +28,8 @@ from fedcons.solving.task import Task
 from fedcons.training.assessment import assess
 from fedcons.training.checkpointing import Checkpointer, resume_from
 from fedcons.training.context import RunContext
+from fedcons.training.reading import roles_of
 from fedcons.training.site import load_site, read_site
-from fedcons.training.whole_table import roles_of
 
 #: A resumed run may change the keys that start with any of these.
 _MAY_CHANGE_ON_RESUME = (

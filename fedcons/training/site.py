@@ -21,7 +21,7 @@ from fedcons.errors import InputError
 from fedcons.network.exchange import Network
 from fedcons.network.purposes import Purpose
 from fedcons.recipe.schema import Data
-from fedcons.training.whole_table import read_whole, reading_of
+from fedcons.training.reading import read_whole, reading_of
 
 #: The size of `data.dataset=gaussian`, unless the recipe gives one.
 _GAUSSIAN_ROWS = 6300

@@ -45,7 +45,7 @@ def _count_agents(recipe: Recipe) -> int:
     if recipe.agents is not None:
         return recipe.agents
     if recipe.data.split.startswith("by:"):
-        from fedcons.training.whole_table import agents_by_value
+        from fedcons.training.reading import agents_by_value
 
         return agents_by_value(recipe)
     if recipe.data.files:
