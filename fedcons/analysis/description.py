@@ -119,7 +119,7 @@ def describe(network: Network, table: Rows, roles: Roles) -> tuple[int, list[Lin
     lines = []
     for column, total, squares in zip(columns, totals, all_squares, strict=True):
         if column.levels:
-            n_missing = agreement.gaps[column.name]
+            n_missing = agreement.missing_cells[column.name]
             for level, count in zip(column.levels, total, strict=True):
                 if level:  # the missing value has no line of its own
                     lines.append(Line(column.name, level, int(count), n_missing))

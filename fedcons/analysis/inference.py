@@ -11,7 +11,8 @@ import numpy as np
 from scipy import linalg, special
 
 from fedcons import notes
-from fedcons.data.schema import Schema, blocks
+from fedcons.data.matrices import blocks
+from fedcons.data.schema import Schema
 from fedcons.data.spelling import listed
 from fedcons.errors import InputError
 from fedcons.models.gram import weighted_gram

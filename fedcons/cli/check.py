@@ -15,7 +15,7 @@ from fedcons.data.agreement.screening import screen
 from fedcons.data.cells import read_levels
 from fedcons.data.prepared import Prepared
 from fedcons.data.roles import Roles
-from fedcons.data.rows import labelled, target_name, with_target
+from fedcons.data.rows import target_name, target_table, with_target
 from fedcons.data.schema import Schema
 from fedcons.data.spelling import in_order, quote
 from fedcons.data.table import Rows, Table
@@ -166,7 +166,7 @@ def run_at_agent(recipe: Recipe, context: RunContext) -> int:
 
 def _class_names_sent(rows: Rows, target: str, roles: Roles) -> dict[str, list[str]]:
     """Return the site's class names under the target's, unless the recipe spares it sending any."""
-    table = labelled(rows)
+    table = target_table(rows)
     if not roles.rule.classifies or roles.positive or setting_for(table, target, roles.levels):
         return {}
     labels = read_levels(table, target, labels=True)
@@ -200,7 +200,7 @@ def _outline_alone(recipe: Recipe) -> _DataOutline:
     else:
         roles.limits.require(len(rows), rows.features.shape[1] + n_intercepts)
         columns = None
-        indexed = rows.indexed
+        indexed = rows.is_libsvm
 
     return _DataOutline(
         rows=len(rows),

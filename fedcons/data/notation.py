@@ -81,19 +81,19 @@ def is_value(cell: str) -> bool:
     return bool(_ONE_NUMBER.match(cell.strip("$€£¥ ")) or _ONE_DATE.match(cell))
 
 
-def mask(values: pa.Array) -> np.ndarray:
+def to_numpy(values: pa.Array) -> np.ndarray:
     """Convert a pyarrow array of any type to NumPy, with a copy only if it needs one."""
     return values.to_numpy(zero_copy_only=False)
 
 
 def matches(cells: pa.Array, pattern: str) -> np.ndarray:
     """Return, for each cell, whether the pattern occurs in it."""
-    return mask(pc.match_substring_regex(cells, pattern))
+    return to_numpy(pc.match_substring_regex(cells, pattern))
 
 
 def among(cells: pa.Array, choices: Iterable[str]) -> np.ndarray:
     """Return, for each cell, whether it is one of the choices once it is in lower case."""
-    return mask(pc.is_in(pc.utf8_lower(cells), pa.array(list(choices), pa.string())))
+    return to_numpy(pc.is_in(pc.utf8_lower(cells), pa.array(list(choices), pa.string())))
 
 
 def are_dates(cells: pa.Array) -> np.ndarray:
@@ -179,7 +179,7 @@ def split_units(cells: pa.Array) -> Amounts:
     has_unit = ~among(units, {"", *_ORDINAL_ENDINGS})
     return Amounts(
         numbers=pc.if_else(pa.array(has_unit), numbers, cells),
-        units=np.where(has_unit, mask(units), ""),
+        units=np.where(has_unit, to_numpy(units), ""),
     )
 
 
@@ -209,7 +209,7 @@ def _has_leading_zero(cells: pa.Array) -> bool:
 
 def _cast_to_floats(cells: pa.Array) -> np.ndarray | None:
     try:
-        return mask(cells.cast(pa.float64()))
+        return to_numpy(cells.cast(pa.float64()))
     except pa.ArrowInvalid:
         return None
 
@@ -222,7 +222,7 @@ def plain_numbers(cells: pa.Array, mark: str | None, missing: Collection[str]) -
     cells = cells.cast(pa.large_string())
     if not len(cells) or _has_leading_zero(cells):
         return None
-    if mark != "." and mask(pc.match_substring(cells, ".")).any():
+    if mark != "." and to_numpy(pc.match_substring(cells, ".")).any():
         return None
     if mark == ",":
         cells = pc.replace_substring(cells, ",", ".")

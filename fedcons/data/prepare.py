@@ -22,7 +22,7 @@ from fedcons.data.cells import read_levels
 from fedcons.data.extras import read_extras
 from fedcons.data.prepared import Prepared, Shard
 from fedcons.data.roles import LAST_COLUMN, Roles
-from fedcons.data.rows import complete_rows, labelled, target_name, with_target
+from fedcons.data.rows import complete_rows, target_name, target_table, with_target
 from fedcons.data.schema import Column, Schema
 from fedcons.data.spelling import key, listed, quote, tidy
 from fedcons.data.table import Arrays, Matrix, Rows, Table, first_true
@@ -52,9 +52,9 @@ def prepare(network: Network, rows: Rows, roles: Roles) -> Prepared:
         if isinstance(rows, Table) and rows.has_header and not common_name.isdigit():
             rows.name_of(common_name, "data.target")  # refuses a site that lacks agent 0's target
         if roles.rule.classifies:
-            labels[common_name] = read_levels(labelled(rows), own_name, labels=True)
+            labels[common_name] = read_levels(target_table(rows), own_name, labels=True)
         rows = with_target(rows, own_name, roles)
-    table = labelled(rows)
+    table = target_table(rows)
     roles = _agree_on_extras(network, table, roles, own_name)
     with network.together():
         rows = complete_rows(rows, roles)
@@ -67,7 +67,7 @@ def prepare(network: Network, rows: Rows, roles: Roles) -> Prepared:
         warn_of_missing_words(network, labels)
     else:
         agreement = Agreement(agree_on_arrays(network, rows, roles))
-    table = labelled(rows)
+    table = target_table(rows)
     _require_terms(agreement.schema, tabular)
     # A formula's terms are counted later, once they are known.
     terms = 0 if roles.formula else _count_terms(agreement.schema, roles)
@@ -92,10 +92,10 @@ def prepare(network: Network, rows: Rows, roles: Roles) -> Prepared:
         shard=Shard.of(features, y, extras),
         rows=total_rows,
         dropped=dropped_rows,
-        filled=filled,
+        missing_cells=filled,
         sent=sent | agreement.sent,
         tabular=tabular,
-        nameless=headerless_width,
+        headerless_width=headerless_width,
     )
     del features  # the next two steps may replace the matrix, and the old one must then be freed
     _balance(network, prepared, borrowed=isinstance(rows, Arrays) and rows.borrowed)
@@ -112,12 +112,12 @@ def prepare_held_out(prepared: Prepared, rows: Rows, roles: Roles, strict: bool 
     target = prepared.target
     schema = prepared.schema
     name = target_name(rows, tidy(target.name) if isinstance(rows, Table) else LAST_COLUMN)
-    if roles.sample_weight is not None and not labelled(rows).present([roles.sample_weight]):
+    if roles.sample_weight is not None and not target_table(rows).present([roles.sample_weight]):
         roles = replace(roles, sample_weight=None)
     rows = with_target(rows, name, roles)
     rows = complete_rows(rows, roles, schema.inputs)
 
-    table = labelled(rows)
+    table = target_table(rows)
     y = target.encode(table, name, roles.rule)
     extras = read_extras(table, roles.extras)
     features = schema.standardize(schema.fill(schema.values(rows)))
@@ -138,7 +138,7 @@ def prepare_held_out(prepared: Prepared, rows: Rows, roles: Roles, strict: bool 
 def _kind_of_file(rows: Rows) -> str:
     if isinstance(rows, Table):
         return "a table"
-    return "LIBSVM" if rows.indexed else "arrays"
+    return "LIBSVM" if rows.is_libsvm else "arrays"
 
 
 def _agree_on_extras(network: Network, table: Table, roles: Roles, target: str) -> Roles:
@@ -219,7 +219,7 @@ def _encode_features(
 
     if roles.formula:
         # The columns above, with their means for missing cells, are now the formula's inputs.
-        schema = _agree_on_design(network, labelled(rows), schema, roles.formula.text, roles)
+        schema = _agree_on_design(network, target_table(rows), schema, roles.formula.text, roles)
         _require_terms(schema, tabular)
         with network.together():
             roles.limits.require(len(rows), _count_terms(schema, roles))
@@ -235,7 +235,7 @@ def _missing_by_column(agreement: Agreement, missing_by_term: np.ndarray) -> dic
     if missing_by_term.any():
         terms = schema.terms
         counts = {terms[term]: int(missing_by_term[term]) for term in missing_by_term.nonzero()[0]}
-    counts |= agreement.gaps
+    counts |= agreement.missing_cells
     if not counts:  # which spares a walk over millions of LIBSVM columns
         return {}
     return {

@@ -66,13 +66,13 @@ class Prepared:
     #: cells of each column that has any.
     rows: int
     dropped: int
-    filled: dict[str, int]
+    missing_cells: dict[str, int]
     #: The level and class names that this site sent, by column.
     sent: dict[str, list[str]]
     #: Whether the rows came as a table, and not as arrays.
     tabular: bool
     #: The number of columns in the files, if they have no header.
-    nameless: int | None = None
+    headerless_width: int | None = None
     #: The further rescaling that the solvers needed, if any. The shard and the schema include it.
     balance: Balance | None = None
     #: This site's rows for testing, which the caller adds.

@@ -22,7 +22,7 @@ _TARGET_WARNINGS = {
 }
 
 
-def labelled(rows: Rows) -> Table:
+def target_table(rows: Rows) -> Table:
     """Return the table that holds the target and the extra columns."""
     return rows.extras if isinstance(rows, Arrays) else rows
 
@@ -40,7 +40,7 @@ def target_name(rows: Rows, wanted: Name) -> str:
 
 def with_target(rows: Rows, name: str, roles: Roles) -> Rows:
     """Return the rows that have a target. The rest are dropped with a warning, or refused."""
-    table = labelled(rows)
+    table = target_table(rows)
     if roles.rule.classifies:
         lacking = read_levels(table, name, labels=True).codes < 0
     else:
@@ -71,7 +71,7 @@ def complete_rows(rows: Rows, roles: Roles, schema: Schema | None = None) -> Row
     """
     if roles.missing == "mean":
         return rows
-    table = labelled(rows)
+    table = target_table(rows)
     lacking = _rows_lacking_features(rows, schema)
     if roles.missing == "refuse" and lacking.any():
         place = f"{rows.source}, {table.line_of(first_true(lacking))}"

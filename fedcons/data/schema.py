@@ -201,7 +201,7 @@ class Schema:
             raise InputError(f"{arrays.source} has no column names, which this model needs")
         features = arrays.features
         width = len(self.columns)
-        if arrays.indexed:
+        if arrays.is_libsvm:
             if self.first_index is None:
                 raise InputError(
                     f"{arrays.source} is a LIBSVM file, but the training files were not"

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fedcons.data.cells import Kind, read_levels, read_numbers
-from fedcons.data.rows import labelled
+from fedcons.data.rows import target_table
 from fedcons.data.spelling import in_order
 from fedcons.data.table import Rows, Table
 from fedcons.errors import InputError
@@ -24,9 +24,9 @@ def divide(rows: Rows, target: str, split: str, agents: int, seed: int) -> list[
     if split == "blocks":
         return np.array_split(np.arange(len(rows)), agents)
     if split == "label":
-        return _sorted_blocks(_ranks(labelled(rows), target), agents)
+        return _sorted_blocks(_ranks(target_table(rows), target), agents)
     if split == "dirichlet":
-        return _dirichlet(_ranks(labelled(rows), target), agents, rng)
+        return _dirichlet(_ranks(target_table(rows), target), agents, rng)
 
     ranks = _ranks_in_split_column(rows, split)
     if not split.startswith("by:"):
@@ -54,7 +54,7 @@ def _ranks(table: Table, name: str) -> np.ndarray:
         return _ranks_of_numbers(numbers.values)
     levels = read_levels(table, name)
     rank_of = {spelling: rank for rank, spelling in enumerate(in_order(levels.spellings))}
-    return levels.mapped((rank_of[spelling] for spelling in levels.spellings), len(rank_of))
+    return levels.per_row((rank_of[spelling] for spelling in levels.spellings), len(rank_of))
 
 
 def _ranks_in_split_column(rows: Rows, split: str) -> np.ndarray:

@@ -37,7 +37,7 @@ class Reading:
     #: Column names that are expected, and so give a header away.
     names: tuple[str, ...] = ()
     #: The columns whose cells may be levels, so that their spelling matters.
-    spelt: tuple[str | int, ...] = ()
+    may_be_levels: tuple[str | int, ...] = ()
     #: Columns that are never looked at.
     drop: tuple[str | int, ...] = ()
     #: The cells that mean "missing", besides blank ones. None is the usual list.
@@ -87,7 +87,7 @@ class Table:
     #: The decimal mark of columns that read both ways, such as 1,234. None if it is unknown.
     decimal: str | None = "."
     #: Whether that mark is only the likelier of two.
-    guessed: bool = False
+    decimal_is_guessed: bool = False
     reading: Reading = Reading()
     #: What a typed file says of its columns: dates, categories, and a data frame's index.
     dates: set[str] = field(default_factory=set)
@@ -187,7 +187,7 @@ class Arrays:
     extras: Table
     #: Whether they are LIBSVM's. Then column j is the file's index j, and sites may differ in
     #: their highest.
-    indexed: bool = False
+    is_libsvm: bool = False
     #: Whether the features are the caller's own array, so that balancing them takes a copy.
     borrowed: bool = False
     notes: list[Note] = field(default_factory=list)

@@ -81,7 +81,7 @@ class Target:
                 codes.append(int(is_positive))
             else:
                 codes.append(_UNKNOWN_CLASS)
-        return labels.mapped(codes, missing=_UNKNOWN_CLASS)
+        return labels.per_row(codes, missing=_UNKNOWN_CLASS)
 
 
 def are_positive(labels: Iterable[str], positive: list[str]) -> list[bool]:

@@ -11,7 +11,7 @@ from scipy import special
 
 from fedcons.data.extras import offset_of, read_extras
 from fedcons.data.read import read_file
-from fedcons.data.rows import labelled
+from fedcons.data.rows import target_table
 from fedcons.data.schema import Schema
 from fedcons.data.spelling import number_in
 from fedcons.data.table import Arrays, Matrix, Reading, Rows, Table
@@ -76,7 +76,7 @@ class Fit:
             given or Reading(self.encoding),
             names=tuple(names + offsets),
             numeric=tuple(numeric + offsets),
-            spelt=tuple(categorical),
+            may_be_levels=tuple(categorical),
             missing=None if self.missing is None else tuple(self.missing),
             rules=self.rules,
         )
@@ -115,7 +115,7 @@ class Fit:
     def scores(self, rows: Rows) -> np.ndarray:
         """Return w·x + b and any offset, with a column for each output."""
         scores = self.values(rows) @ self.weights.T + self.intercepts
-        table = labelled(self._with_training_names(rows))
+        table = target_table(self._with_training_names(rows))
         offset = offset_of(read_extras(table, self.offsets or {}))
         return scores if offset is None else scores + offset[:, None]
 

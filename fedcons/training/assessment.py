@@ -61,7 +61,7 @@ def _assess_model(record: RunRecord, task: ModelTask, outcome: Outcome, data: Da
     x = outcome.survey.x
     record.rows = prepared.rows
     record.dropped_rows = prepared.dropped
-    record.filled = prepared.filled
+    record.filled = prepared.missing_cells
     record.target = prepared.target.name
     record.positive = prepared.target.event
     record.l2 = task.model.l2
@@ -149,7 +149,7 @@ def _make_fit(task: ModelTask, outcome: Outcome, data: Data) -> Fit:
         weights=weights,
         intercepts=intercepts,
         tabular=prepared.tabular,
-        nameless=prepared.nameless,
+        nameless=prepared.headerless_width,
         encoding=data.encoding,
         missing=data.missing_values,
         rules=RULES,

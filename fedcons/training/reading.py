@@ -77,7 +77,7 @@ def reading_of(data: Data, roles: Roles) -> Reading:
         header=data.header,
         decimal=data.decimal,
         names=tuple(name for name in mentioned if isinstance(name, str)),
-        spelt=(roles.target, *roles.as_levels),
+        may_be_levels=(roles.target, *roles.as_levels),
         drop=tuple(unread),
         missing=None if data.missing_values is None else tuple(data.missing_values),
         numeric=tuple(numeric),

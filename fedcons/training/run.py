@@ -112,7 +112,7 @@ def build_task(network: Network, recipe: Recipe) -> Task:
         require_supported(task)
     problem = f"{recipe.model.kind}, {prepared.rows:,} rows, {task.width:,} terms"
     console.say(summary.agents_line(graph.size, graph.name, problem))
-    summary.show_modelled(prepared.target, prepared.dropped, prepared.filled)
+    summary.show_modelled(prepared.target, prepared.dropped, prepared.missing_cells)
     return task
 
 

@@ -13,7 +13,7 @@ from fedcons.data.prepare import prepare, prepare_held_out
 from fedcons.data.prepared import Prepared
 from fedcons.data.read import read_file
 from fedcons.data.roles import Roles
-from fedcons.data.rows import labelled, target_name
+from fedcons.data.rows import target_name, target_table
 from fedcons.data.spelling import Matcher, listed
 from fedcons.data.split import divide
 from fedcons.data.table import Rows
@@ -114,10 +114,10 @@ def _keep_classes(rows: Rows, data: Data, roles: Roles) -> Rows:
     """Return the rows whose class is in `data.classes`, or all if that is not given."""
     if data.classes is None:
         return rows
-    labels = read_levels(labelled(rows), target_name(rows, roles.target), labels=True)
+    labels = read_levels(target_table(rows), target_name(rows, roles.target), labels=True)
     matcher = Matcher(data.classes, truths=True)
     is_wanted = (matcher.find(label) is not None for label in labels.spellings)
-    kept = labels.mapped(is_wanted, False)  # a row without a label is not kept
+    kept = labels.per_row(is_wanted, False)  # a row without a label is not kept
     if not kept.any():
         raise InputError(f"{rows.source} has no row of data.classes, {listed(data.classes)}")
     return rows.take(np.flatnonzero(kept))

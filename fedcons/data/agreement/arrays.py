@@ -24,7 +24,7 @@ def agree_on_arrays(network: Network, arrays: Arrays, roles: Roles) -> Schema:
             "model.formula and the keys that list columns, such as data.drop, are for tables, not "
             "for .npz or LIBSVM"
         )
-    if arrays.indexed:
+    if arrays.is_libsvm:
         return _agree_on_indices(network, arrays)
     width = arrays.features.shape[1]
     network.agree({"the number of features": width})

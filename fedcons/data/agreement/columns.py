@@ -33,7 +33,7 @@ class Agreement:
     #: The level names that this site sent, by column.
     sent: dict[str, list[str]] = field(default_factory=dict)
     #: Missing cells at all sites, in each text column.
-    gaps: dict[str, int] = field(default_factory=dict)
+    missing_cells: dict[str, int] = field(default_factory=dict)
 
 
 @dataclass

@@ -10,7 +10,7 @@ from fedcons.data.agreement.levels import declared_levels, reference_first
 from fedcons.data.agreement.vocabulary import from_agent_zero
 from fedcons.data.cells import read_levels
 from fedcons.data.roles import LAST_COLUMN, Name, Roles
-from fedcons.data.rows import labelled, target_name
+from fedcons.data.rows import target_name, target_table
 from fedcons.data.spelling import TRUTHS, Matcher, in_order, listed, quote
 from fedcons.data.table import Rows, Table
 from fedcons.data.target import Target, check_labels
@@ -64,7 +64,7 @@ def agree_on_target(
 
     For a classifier, this also fills in the classes of `target`. `name` is this site's own for it.
     """
-    table = labelled(rows)
+    table = target_table(rows)
     if not roles.rule.classifies:
         with checking_target(network, rows, roles, target.name):
             y = target.encode(table, name, roles.rule)

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fedcons.data import spelling
-from fedcons.data.notation import among, mask
+from fedcons.data.notation import among, to_numpy
 from fedcons.data.table import Reading, Table
 
 #: Spellings of "missing" that can also be a region, a name or "not applicable".
@@ -41,7 +41,7 @@ class Levels:
         """Return the column at these rows. It keeps even the spellings that they do not have."""
         return Levels(self.spellings, self.codes[rows], self.doubt)
 
-    def mapped(self, per_spelling: Iterable[int], missing: int) -> np.ndarray:
+    def per_row(self, per_spelling: Iterable[int], missing: int) -> np.ndarray:
         """Give each row its spelling's entry in `per_spelling`, or `missing` if it has none."""
         return np.array([*per_spelling, missing])[self.codes]  # the code -1 picks the last
 
@@ -49,12 +49,12 @@ class Levels:
         """Return each row's position among the names, or -1 if it has another spelling."""
         matcher = spelling.Matcher(names, truths=True)
         positions = (matcher.find(text) for text in self.spellings)
-        return self.mapped((-1 if found is None else found for found in positions), missing)
+        return self.per_row((-1 if found is None else found for found in positions), missing)
 
     def rows_outside(self, names: list[str]) -> np.ndarray:
         """Return, for each row, whether it is filled with something that is none of the names."""
         matcher = spelling.Matcher(names, truths=True)
-        return self.mapped((not matcher.knows(text) for text in self.spellings), missing=False)
+        return self.per_row((not matcher.knows(text) for text in self.spellings), missing=False)
 
 
 def read_levels(table: Table, name: str, labels: bool = False) -> Levels:
@@ -79,7 +79,7 @@ def read_levels(table: Table, name: str, labels: bool = False) -> Levels:
     doubt = None
     if not numeric and table.reading.missing is None:
         doubt = _doubtful_missing_word(missing_cells, spellings)
-    return Levels(spellings, code_of_cell[mask(encoded.indices)], doubt)
+    return Levels(spellings, code_of_cell[to_numpy(encoded.indices)], doubt)
 
 
 def _spelling_of(value: str | float | None) -> str:

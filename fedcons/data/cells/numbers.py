@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fedcons.data import notation, spelling
-from fedcons.data.notation import among, mask, matches
+from fedcons.data.notation import among, matches, to_numpy
 from fedcons.data.table import Table, first_true
 from fedcons.errors import InputError
 
@@ -133,8 +133,8 @@ def require_numbers(
 def _read_quickly(table: Table, cells: pa.Array) -> Numbers | None:
     """Read a column of floats, or of text that is plainly numbers. Return None for any other."""
     if cells.type == pa.float64():
-        return Numbers(Kind.NUMBER, mask(cells))
-    if table.decimal == "," or table.guessed:
+        return Numbers(Kind.NUMBER, to_numpy(cells))
+    if table.decimal == "," or table.decimal_is_guessed:
         return None
     missing = table.reading.missing_words(among_numbers=True)
     values = notation.plain_numbers(cells, table.decimal, missing)
@@ -145,7 +145,7 @@ def _parse(table: Table, name: str, units: bool) -> Numbers:
     """Read a column of any text. The work is done on its distinct cells, which are often few."""
     encoded = pc.utf8_trim_whitespace(table.columns[name]).dictionary_encode()
     distinct = encoded.dictionary
-    cell_of_row = mask(encoded.indices)
+    cell_of_row = to_numpy(encoded.indices)
     is_filled = ~among(distinct, table.reading.missing_words(among_numbers=True))
     # The rows that have each distinct cell. Missing cells get no say in what follows.
     counts = np.where(is_filled, np.bincount(cell_of_row, minlength=len(distinct)), 0)
@@ -225,7 +225,7 @@ def _convert(table: Table, normalized: pa.Array, counts: np.ndarray) -> _Convert
     is_number = fits[decimal_mark]
 
     # Percentages do not mix with plain numbers. Whichever are fewer count as words.
-    is_percentage = mask(pc.ends_with(normalized, "%"))
+    is_percentage = to_numpy(pc.ends_with(normalized, "%"))
     if counts[is_number & is_percentage].sum() > counts[is_number].sum() / 2:
         is_number = is_number & is_percentage
     else:
@@ -235,13 +235,13 @@ def _convert(table: Table, normalized: pa.Array, counts: np.ndarray) -> _Convert
     digits = pc.replace_substring_regex(digits, f"[^-+0-9eE{decimal_mark}]", "")
     digits = pc.replace_substring(digits, ",", ".")
     values = np.full(len(normalized), np.nan)
-    values[is_number] = mask(digits.cast(pa.float64()))
+    values[is_number] = to_numpy(digits.cast(pa.float64()))
     values[is_percentage] /= 100
     values[among(normalized, _INFINITIES)] = np.inf
 
     is_ambiguous = is_number & fits["."] & fits[","] & matches(normalized, "[.,]")
     some_cell_decides = not np.array_equal(fits["."], fits[","])
-    if some_cell_decides and not table.guessed:
+    if some_cell_decides and not table.decimal_is_guessed:
         is_ambiguous[:] = False
     return _Converted(values, decimal_mark, is_ambiguous)
 
@@ -296,7 +296,7 @@ def _second_reading(
 ) -> _SecondReading:
     """Look for another ordinary way to read numbers, given the distinct cells that are filled."""
     stated_mark = table.reading.decimal
-    file_has_decimal_commas = table.decimal == "," and not table.guessed
+    file_has_decimal_commas = table.decimal == "," and not table.decimal_is_guessed
 
     ticked_lists = 0 if stated_mark == "," else notation.count_ticked_lists(filled)
     if ticked_lists and file_has_decimal_commas:
@@ -312,6 +312,6 @@ def _second_reading(
     comma_is_confirmed = stated_mark == "," or file_has_decimal_commas
     if decimal_mark == "," and not comma_is_confirmed and matches(filled, ",").any():
         return _SecondReading(Doubt.COMMA)
-    if decimal_mark == "." and table.guessed and any_ambiguous:
+    if decimal_mark == "." and table.decimal_is_guessed and any_ambiguous:
         return _SecondReading(Doubt.GROUPED)
     return _SecondReading(None)

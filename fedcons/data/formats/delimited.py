@@ -30,7 +30,7 @@ from fedcons.data.formats.layout import (
     original_positions,
 )
 from fedcons.data.formats.records import guess_separator, read_records
-from fedcons.data.notation import is_value, mask, plain_numbers
+from fedcons.data.notation import is_value, plain_numbers, to_numpy
 from fedcons.data.table import Table
 from fedcons.errors import InputError
 
@@ -154,7 +154,7 @@ def _without_blank_rows(columns: list[pa.Array], first_line: int) -> _Batch:
     """Make a batch from columns that have a row for each line from `first_line` on."""
     blank = np.ones(len(columns[0]), dtype=bool)
     for column in columns:
-        blank &= mask(pc.equal(pc.utf8_trim_whitespace(column), ""))
+        blank &= to_numpy(pc.equal(pc.utf8_trim_whitespace(column), ""))
         if not blank.any():
             break
     if blank.any():
@@ -202,7 +202,7 @@ def _settle_decimal_mark(table: Table, body: _Body) -> None:
     marks = decimal_marks_in(table, table.columns, may_hold_lists)
     if len(marks) == 1:
         table.decimal = marks.pop()
-        table.guessed = table.decimal == body.separator and stated != ","
+        table.decimal_is_guessed = table.decimal == body.separator and stated != ","
     elif stated or marks or not comma_separated:
         table.decimal = stated
     elif _has_comma_in_a_number(table, body.sampled_rows):
@@ -232,7 +232,7 @@ def _read_compactly(
     each of the table's columns is in a batch.
     """
     missing = table.reading.missing_words(among_numbers=True)
-    mark = None if table.guessed else table.decimal
+    mark = None if table.decimal_is_guessed else table.decimal
     # Mapped memory goes back to the system as soon as it is freed.
     numbers = {
         name: np.frombuffer(mmap.mmap(-1, 8 * max_rows))
@@ -272,7 +272,7 @@ def _read_compactly(
 
 def _plainly_numeric_columns(table: Table, mark: str | None, missing: frozenset[str]) -> list[str]:
     """Name the columns that hold only plain numbers so far, and whose spelling cannot matter."""
-    spelling_matters = table.present(table.reading.spelt)
+    spelling_matters = table.present(table.reading.may_be_levels)
     names = []
     for name, cells in table.columns.items():
         if name in spelling_matters:

@@ -242,4 +242,4 @@ def guess_decimal_mark(table: Table, texts: Mapping[str, pa.Array]) -> None:
         table.decimal = marks.pop()
     elif table.reading.rules > 1:
         table.decimal = stated or "."
-        table.guessed = stated is None
+        table.decimal_is_guessed = stated is None

@@ -51,7 +51,7 @@ def read(content: Content) -> Arrays:
         ) from None
 
     arrays = arrays_of(content.source, features, y=y)
-    arrays.indexed = True
+    arrays.is_libsvm = True
     arrays.extras.reading = content.reading
     # Messages cite a row by its line, and blank lines and comments make no row.
     is_row = [bool(line.partition(b"#")[0].strip()) for line in io.BytesIO(data)]

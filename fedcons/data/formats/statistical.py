@@ -20,7 +20,7 @@ import pyarrow as pa
 
 from fedcons.data.formats.content import Content
 from fedcons.data.formats.frame import read_frame
-from fedcons.data.notation import mask
+from fedcons.data.notation import to_numpy
 from fedcons.data.spelling import listed, quote, tidy
 from fedcons.data.table import Reading, Table
 from fedcons.errors import InputError
@@ -67,7 +67,7 @@ def read(content: Content) -> Table:
     reading = content.reading
     table = read_frame(loaded.frame, content.source, reading)
     keep_codes = table.present([*reading.numeric, *reading.drop]) | table.dates
-    categorical = table.present(reading.spelt)
+    categorical = table.present(reading.may_be_levels)
     for name_in_file, labels in loaded.labels_by_column.items():
         name = tidy(name_in_file)
         if name in table.columns and name not in keep_codes:
@@ -148,7 +148,7 @@ def _apply_labels(table: Table, name: str, labels: _Labels, is_categorical: bool
     labelled = [code for code in used if code in labels]
     if is_categorical or len(labelled) == len(used):
         words = np.array([_word_for(code, labels) for code in codes], object)
-        table.columns[name] = pa.array(words[mask(encoded.indices)], pa.large_string())
+        table.columns[name] = pa.array(words[to_numpy(encoded.indices)], pa.large_string())
     elif labelled:
         shown = listed([f"{tidy(code)}={labels[code]}" for code in labelled])
         fault = f"{quote(name)} has labels for only some values, {shown}, so it keeps its codes"

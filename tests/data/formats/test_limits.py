@@ -29,7 +29,7 @@ def test_a_long_file_reads_as_a_short_one_does(tmp_path, monkeypatch, options):
     tables = []
     for limit in (2**40, 0):
         monkeypatch.setattr(delimited, "_LONG_FILE", limit)
-        tables.append(read_file(path, Reading(spelt=(-1,))))
+        tables.append(read_file(path, Reading(may_be_levels=(-1,))))
     short, long = tables
     assert [name for name, cells in long.columns.items() if cells.type == pa.float64()] == list(
         "acde"

@@ -49,7 +49,7 @@ def test_labels_and_missing_codes(path):
 
 
 def test_keys_choose_codes_or_labels(path):
-    table = read_file(path, Reading(spelt=("pain",), numeric=("sex",), missing=("5",)))
+    table = read_file(path, Reading(may_be_levels=("pain",), numeric=("sex",), missing=("5",)))
     assert words(table, "pain") == ["no pain", "2", None, None]
     np.testing.assert_equal(require_numbers(table, "sex", ""), FRAME.sex.to_numpy())
 
