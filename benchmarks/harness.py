@@ -71,7 +71,7 @@ def _agent(recipe: Recipe, delay: float, solves: bool) -> Any:
     setting_up = network.max(Purpose.CONTROL, time.perf_counter() - began)[0]
     if delay:
         _delay_links(delay)
-    outcome = Solver(task, Method.of(recipe.optimizer), recipe.stop).run()
+    outcome = Solver(task, Method.from_section(recipe.optimizer), recipe.stop).run()
     return outcome, setting_up + outcome.seconds
 
 

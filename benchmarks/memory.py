@@ -17,7 +17,7 @@ from fedcons import spawn
 from fedcons.cli.launching.here import act
 from fedcons.network.exchange import open_network
 from fedcons.recipe.reading import load_job
-from fedcons.report.events import Events
+from fedcons.report.events import TensorBoardLog
 from fedcons.saved.run_folder import Seat
 from fedcons.training.reading import roles_of
 from fedcons.training.site import load_site
@@ -85,13 +85,13 @@ def peak() -> None:
 
 
 def _watched_run() -> dict[int, float]:
-    seen, scalars = {}, Events.scalars
+    seen, scalars = {}, TensorBoardLog.scalars
 
-    def watched(events: Events, step: int, values: dict[str, float]) -> None:
+    def watched(events: TensorBoardLog, step: int, values: dict[str, float]) -> None:
         seen[step] = megabytes("VmRSS")
         scalars(events, step, values)
 
-    Events.scalars = watched
+    TensorBoardLog.scalars = watched
     _train("out", "breast_cancer", "stop.tol=0", "stop.max_steps=100000")
     return seen
 

@@ -4,7 +4,7 @@ from fedcons.network.purposes import Purpose
 from fedcons.recipe.optimizers import Method
 from fedcons.recipe.schema import Stop
 from fedcons.report.curves import Curve
-from fedcons.report.events import Events
+from fedcons.report.events import TensorBoardLog
 from fedcons.report.progress import ProgressLine, is_logged
 from fedcons.solving.model_task import ModelTask
 from fedcons.solving.solver import Outcome, Solver
@@ -27,7 +27,7 @@ def find_optimum(task: Task) -> Outcome:
 
 
 def trace(
-    solver: Solver, optimum: Measurement, events: Events, label: str
+    solver: Solver, optimum: Measurement, events: TensorBoardLog, label: str
 ) -> tuple[Outcome, Curve]:
     """Run the solver, and record its error against its cost at the logged steps and at the end.
 

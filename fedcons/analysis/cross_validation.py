@@ -21,7 +21,7 @@ def _penalty_path(task: ModelTask, cv: CrossValidation) -> list[float]:
 
     # An L1 penalty above the steepest slope at the start would keep every weight at zero.
     _, own_gradient = task.local_loss.evaluate(task.start)
-    (gradient,) = task.network.sum(Purpose.DERIVATIVES, own_gradient * task.local_loss.mass)
+    (gradient,) = task.network.sum(Purpose.DERIVATIVES, own_gradient * task.local_loss.total_weight)
     slopes, _ = task.split(gradient)
     steepest = np.abs(slopes * task.column_units).max() / task.total_weight
     return (steepest * np.logspace(0, -3, num=13)).tolist()
@@ -43,7 +43,7 @@ def _assign_folds(task: ModelTask, cv: CrossValidation) -> tuple[int, np.ndarray
 def _require_every_class(task: ModelTask, fold: int, training_weights: np.ndarray) -> None:
     """Refuse a fold without which some class would have no rows at any site."""
     classes = task.prepared.target.classes
-    if not classes or task.loss.timed:
+    if not classes or task.loss.has_follow_up_time:
         return
     own_counts = np.bincount(task.prepared.shard.y, training_weights, len(classes))
     (present,) = task.network.any(Purpose.FOLDS, own_counts)
@@ -56,7 +56,7 @@ def _require_every_class(task: ModelTask, fold: int, training_weights: np.ndarra
 
 def _own_loss_sum(task: ModelTask, x: np.ndarray) -> float:
     mean_loss, _ = task.local_loss.evaluate(x)
-    return mean_loss * task.local_loss.mass
+    return mean_loss * task.local_loss.total_weight
 
 
 def _held_out_loss(
@@ -64,12 +64,12 @@ def _held_out_loss(
 ) -> float:
     """Return the mean loss, over all sites, of the rows that `training` leaves out of `whole`."""
     with np.errstate(all="ignore"):
-        if training.loss.timed:
+        if training.loss.has_follow_up_time:
             # A fold's own risk sets are too small, so take what the fold adds to the rest.
             own_sum = _own_loss_sum(whole, x) - _own_loss_sum(training, x)
         else:
             local = training.local_loss
-            losses, _ = training.loss.derive(local.fitted(x), local.targets)
+            losses, _ = training.loss.value_and_slope(local.fitted(x), local.targets)
             held_out = held_out_weights > 0
             own_sum = held_out_weights[held_out] @ losses.sum(axis=1)[held_out]
     loss_sum, weight = training.network.sum(Purpose.FOLDS, own_sum, held_out_weights.sum())

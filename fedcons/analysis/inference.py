@@ -94,11 +94,11 @@ def _pool_sums(task: ModelTask, x: np.ndarray) -> _PooledSums:
     loss = local.loss
     weights = np.ones(len(local.targets)) if task.row_weights is None else task.row_weights
     scores = local.fitted(x)
-    losses, slopes = loss.derive(scores, local.targets)
+    losses, slopes = loss.value_and_slope(scores, local.targets)
 
-    if loss.timed:
+    if loss.has_follow_up_time:
         # A Cox model has no intercept, so the last row and column are zeros.
-        own_matrices = [triangle(np.pad(local.curvature(x) * local.mass, (0, 1)))]
+        own_matrices = [triangle(np.pad(local.curvature(x) * local.total_weight, (0, 1)))]
     elif task.model.robust:
         own_matrices = [
             _own_gram(task, weights * loss.curvature(scores, local.targets)[:, 0]),
@@ -111,7 +111,7 @@ def _pool_sums(task: ModelTask, x: np.ndarray) -> _PooledSums:
     if deviances is None:
         deviances = 2 * losses
     own_deviance = weights @ deviances[:, 0]
-    own_pearson = weights @ slopes[:, 0] ** 2 if loss.dispersed else 0
+    own_pearson = weights @ slopes[:, 0] ** 2 if loss.has_dispersion else 0
     own_figures = np.array([own_deviance, own_pearson, np.count_nonzero(weights)])
 
     *triangles, figures = task.network.sum(Purpose.INFERENCE, *own_matrices, own_figures)
@@ -237,7 +237,7 @@ def _wald_tests(
         "ci_low": low,
         "ci_high": high,
     }
-    ratio = task.loss.ratio  # the name of exp(estimate), if it has one
+    ratio = task.loss.ratio_name  # the name of exp(estimate), if it has one
     if ratio:
         headings = (ratio, f"{ratio}_low", f"{ratio}_high")
         columns.update(zip(headings, np.exp([estimate, low, high]), strict=True))
@@ -303,7 +303,7 @@ def infer(task: ModelTask, x: np.ndarray) -> Inference:
     weights = _restate(x, task.width, terms.estimated, sums.information, inverse=covariance)
     if sums.gradient_products is not None:  # the sandwich estimator
         covariance = covariance @ sums.gradient_products[estimated_block] @ covariance
-    elif task.loss.dispersed:
+    elif task.loss.has_dispersion:
         covariance *= sums.pearson / degrees_of_freedom
 
     # Least squares counts its variance by maximum likelihood here, as R and statsmodels do.

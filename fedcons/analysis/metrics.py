@@ -77,7 +77,7 @@ def _classification_metrics(rows: _PooledRows, task: ModelTask, scores: np.ndarr
     predicted = scores[:, 0] > 0 if is_binary else scores.argmax(axis=1)
     metrics = {"accuracy": rows.mean(predicted == rows.y)}
     if task.model.kind == "logistic":
-        losses, _ = task.loss.derive(scores, task.loss.targets(rows.y, task.outputs))
+        losses, _ = task.loss.value_and_slope(scores, task.loss.targets(rows.y, task.outputs))
         metrics["log_loss"] = rows.mean(losses[:, 0])
     if is_binary:
         metrics["auc"] = _area_under_curve(rows, scores[:, 0])

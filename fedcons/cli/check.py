@@ -135,7 +135,7 @@ def _outline_of(prepared: Prepared) -> _DataOutline:
 def run_at_agent(recipe: Recipe, context: RunContext) -> int:
     """Try the links, the files and the optimizer with the other agents. Return the exit status."""
     network = context.network
-    method = Method.of(recipe.optimizer, recipe.coupled)
+    method = Method.from_section(recipe.optimizer, recipe.coupled)
     links = [
         [f"{agent} - {peer}", f"{1e3 * seconds:.2f} ms"]
         for agent, peer, seconds in network.round_trips()

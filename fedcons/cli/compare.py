@@ -18,7 +18,7 @@ from fedcons.recipe.schema import Recipe, Tree
 from fedcons.recipe.sweeps import runs_of
 from fedcons.report import console, plots, summary
 from fedcons.report.curves import Curve
-from fedcons.report.events import Events
+from fedcons.report.events import TensorBoardLog
 from fedcons.saved import run_folder
 from fedcons.saved.files import write_json, write_whole
 from fedcons.solving.solver import Outcome, Solver
@@ -57,7 +57,7 @@ def run_at_agent(recipe: Recipe, context: RunContext) -> int:
     for label, run in runs.items():
         if recipe.compare.tune:
             _tune_step_size(label, run, task, networks[label], optimum)
-        with Events(folder / label / "tensorboard" if is_writer else None) as events:
+        with TensorBoardLog(folder / label / "tensorboard" if is_writer else None) as events:
             network.barrier()  # the clocks start together
             solver = Solver(task, _method_of(run), run.stop, networks[label])
             outcome, curves[label] = trace(solver, optimum, events, label)
@@ -82,7 +82,7 @@ def run_at_agent(recipe: Recipe, context: RunContext) -> int:
 
 
 def _method_of(run: Recipe) -> Method:
-    return Method.of(run.optimizer, run.coupled)
+    return Method.from_section(run.optimizer, run.coupled)
 
 
 def _open_and_check(recipe: Recipe, runs: dict[str, Recipe], task: Task) -> dict[str, Network]:
@@ -123,7 +123,7 @@ def _table_row(outcome: Outcome, curve: Curve) -> Tree:
     }
 
 
-def _log_run(events: Events, label: str, run: Recipe, network: Network, row: Tree) -> None:
+def _log_run(events: TensorBoardLog, label: str, run: Recipe, network: Network, row: Tree) -> None:
     """Give TensorBoard a run's settings and final figures, its recipe and its graph."""
     if not events.enabled:
         return

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from fedcons.errors import InputError
 from fedcons.network.tls.identity import Key
-from fedcons.recipe.sites import NAME
+from fedcons.recipe.sites import SITE_NAME
 from fedcons.report import console
 
 _OWNER_ONLY = 0o600
@@ -24,8 +24,8 @@ def _create(path: str, data: bytes, mode: int) -> None:
 
 
 def run(command: str, words: Sequence[str]) -> int:
-    if len(words) != 1 or not NAME.fullmatch(Path(words[0]).name):
-        raise InputError("usage: fedcons key NAME, with up to 40 letters, digits, . and -")
+    if len(words) != 1 or not SITE_NAME.fullmatch(Path(words[0]).name):
+        raise InputError("usage: fedcons key SITE_NAME, with up to 40 letters, digits, . and -")
     (stem,) = words  # it may have a folder before the site's name
     key_path = f"{stem}.key"
     certificate_path = f"{stem}.crt"

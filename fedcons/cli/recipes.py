@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 
 from fedcons.errors import InputError, nearest
-from fedcons.recipe.reading import shipped
+from fedcons.recipe.reading import shipped_recipes
 from fedcons.report import console
 
 
 def run(command: str, words: Sequence[str]) -> int:
-    lines_of = {name: path.read_text("utf-8").splitlines() for name, path in shipped().items()}
+    lines_of = {
+        name: path.read_text("utf-8").splitlines() for name, path in shipped_recipes().items()
+    }
     if not words:
         # A recipe opens with its command, and its second line says what it is.
         rows = [[name, lines[1].removeprefix("# ")] for name, lines in lines_of.items()]

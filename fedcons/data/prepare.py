@@ -251,7 +251,7 @@ def _agree_on_design(
     from fedcons.data.formula.design import Design
 
     # A Cox model has no intercept, but its baseline hazard stands in for one.
-    design = Design(formula, inputs, reduced=roles.intercept or roles.rule.timed)
+    design = Design(formula, inputs, reduced=roles.intercept or roles.rule.has_follow_up_time)
     design.learn(network, table)
     terms, _ = design.build()
     return Schema([Column(term) for term in terms], design=design)

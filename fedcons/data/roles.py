@@ -23,7 +23,7 @@ class TargetRule(Protocol):
     #: Whether the target is a class, and not a number.
     classifies: bool
     #: Whether the target is an event that ends a follow-up time.
-    timed: bool
+    has_follow_up_time: bool
     #: What an error says of a value that the model refuses.
     refusal: str
 

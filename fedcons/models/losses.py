@@ -16,7 +16,7 @@ from fedcons.models.risk_sets import RiskSets
 class Loss(ABC):
     """What a row's scores cost, given its target.
 
-    A subclass must give `derive` and `curvature`, which are all that an `Objective` calls for each
+    A subclass must give `value_and_slope` and `curvature`, which are all that an `Objective` calls for each
     block of rows. The attributes and the other methods tell the rest of the package what kind of
     model this is, so that no other code needs to test for a particular loss.
     """
@@ -26,14 +26,14 @@ class Loss(ABC):
     #: The name of the scikit-learn class that predicts alike.
     estimator: str
     #: What exp(coefficient) is called, if it means anything.
-    ratio: str | None = None
+    ratio_name: str | None = None
 
     #: The target is a class, and not a number.
     classifies = False
     #: The target is an event that ends a follow-up time.
-    timed = False
+    has_follow_up_time = False
     #: The target's variance has a factor to estimate, the dispersion.
-    dispersed = False
+    has_dispersion = False
     #: What is wrong with a target that `refuses` marks, as the end of an error message.
     refusal = ""
 
@@ -42,12 +42,14 @@ class Loss(ABC):
     #: The curvature is the same everywhere.
     quadratic = False
     #: The loss can fall for ever along a direction, so that no optimum need exist.
-    can_escape = False
+    can_fall_for_ever = False
     #: The curvature has terms between outputs: diag(p) − ppᵀ, where `curvature` returns p.
     couples_outputs = False
 
     @abstractmethod
-    def derive(self, scores: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def value_and_slope(
+        self, scores: np.ndarray, targets: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return the losses, which add up along a row, and their slopes in the scores."""
 
     @abstractmethod
@@ -55,7 +57,7 @@ class Loss(ABC):
         """Return the second derivative in each score."""
 
     def targets(self, y: np.ndarray, outputs: int) -> np.ndarray:
-        """Convert each row's number, or the index of its class, to what `derive` takes."""
+        """Convert each row's number, or the index of its class, to what `value_and_slope` takes."""
         return y.astype(np.float64, copy=False).reshape(-1, 1)
 
     def refuses(self, y: np.ndarray) -> np.ndarray:
@@ -85,7 +87,7 @@ class Loss(ABC):
         return -weights * self._losses(scores, targets)
 
     def _losses(self, scores: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        losses, _ = self.derive(scores, targets)
+        losses, _ = self.value_and_slope(scores, targets)
         return losses
 
 
@@ -94,7 +96,7 @@ class Squared(Loss):
 
     kind = "linear"
     estimator = "LinearRegression"
-    dispersed = True
+    has_dispersion = True
     quadratic = True
 
     def log_likelihood(
@@ -103,7 +105,9 @@ class Squared(Loss):
         precision = weights / dispersion
         return (np.log(precision / (2 * math.pi)) - precision * (scores - targets) ** 2) / 2
 
-    def derive(self, scores: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def value_and_slope(
+        self, scores: np.ndarray, targets: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         errors = scores - targets
         return 0.5 * errors * errors, errors
 
@@ -126,9 +130,9 @@ class Poisson(LogLink):
 
     kind = "poisson"
     estimator = "PoissonRegressor"
-    ratio = "rate_ratio"
+    ratio_name = "rate_ratio"
     refusal = "is negative, which a Poisson target cannot be; use model.kind=linear"
-    can_escape = True
+    can_fall_for_ever = True
 
     def refuses(self, y: np.ndarray) -> np.ndarray:
         return y < 0
@@ -141,7 +145,9 @@ class Poisson(LogLink):
     def deviance(self, scores: np.ndarray, y: np.ndarray) -> np.ndarray:
         return 2 * (scipy.special.xlogy(y, y) - y * scores - y + np.exp(scores))
 
-    def derive(self, scores: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def value_and_slope(
+        self, scores: np.ndarray, targets: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         means = np.exp(scores)
         return means - targets * scores, means - targets
 
@@ -154,9 +160,9 @@ class Gamma(LogLink):
 
     kind = "gamma"
     estimator = "GammaRegressor"
-    ratio = "mean_ratio"
+    ratio_name = "mean_ratio"
     refusal = "is not above 0, which a gamma target must be; use model.kind=poisson or linear"
-    dispersed = True
+    has_dispersion = True
 
     def refuses(self, y: np.ndarray) -> np.ndarray:
         return y <= 0
@@ -171,7 +177,9 @@ class Gamma(LogLink):
     def deviance(self, scores: np.ndarray, y: np.ndarray) -> np.ndarray:
         return 2 * self._losses(scores, y)
 
-    def derive(self, scores: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def value_and_slope(
+        self, scores: np.ndarray, targets: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         log_ratio = np.log(targets) - scores
         excess = np.expm1(log_ratio)  # target / mean − 1, accurate even when they are close
         return excess - log_ratio, -excess
@@ -191,15 +199,17 @@ class Cox(LogLink):
     """
 
     kind = "cox"
-    ratio = "hazard_ratio"
+    ratio_name = "hazard_ratio"
     classifies = True
-    timed = True
-    can_escape = True
+    has_follow_up_time = True
+    can_fall_for_ever = True
 
     def __init__(self, sets: RiskSets | None = None) -> None:
         self._sets = RiskSets(np.zeros(0), np.zeros(0)) if sets is None else sets
 
-    def derive(self, scores: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def value_and_slope(
+        self, scores: np.ndarray, targets: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         risks = self._sets.at(scores[:, 0])
         event_rows = self._sets.order[self._sets.events]
         losses = np.zeros_like(scores)
@@ -208,7 +218,7 @@ class Cox(LogLink):
 
     def curvature(self, scores: np.ndarray, targets: np.ndarray) -> np.ndarray:
         """Return each row's expected events. `CoxObjective` adds the terms between rows."""
-        _, slopes = self.derive(scores, targets)
+        _, slopes = self.value_and_slope(scores, targets)
         return slopes + targets
 
 
@@ -220,14 +230,16 @@ class Softmax(Loss):
     """
 
     classifies = True
-    can_escape = True
+    can_fall_for_ever = True
     couples_outputs = True
 
     def targets(self, y: np.ndarray, outputs: int) -> np.ndarray:
         """Return a Boolean for each row and class, which is true for the row's own class."""
         return (y == np.arange(outputs)[:, None]).T
 
-    def derive(self, scores: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def value_and_slope(
+        self, scores: np.ndarray, targets: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         log_odds = self._log_odds(scores)
         slopes = np.exp(log_odds)
         total_odds = slopes.sum(axis=0)
@@ -270,10 +282,12 @@ class Logistic(MarginLoss):
 
     kind = "logistic"
     estimator = "LogisticRegression"
-    ratio = "odds_ratio"
-    can_escape = True
+    ratio_name = "odds_ratio"
+    can_fall_for_ever = True
 
-    def derive(self, scores: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def value_and_slope(
+        self, scores: np.ndarray, targets: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         # No exponent is positive, so both results are accurate to the last digit for any margin.
         margins = scores * targets
         negative_part = np.minimum(margins, 0)
@@ -290,7 +304,9 @@ class Logistic(MarginLoss):
 class SquaredHinge(MarginLoss):
     """max(1 − margin, 0)², for a support vector machine whose loss has a slope everywhere."""
 
-    def derive(self, scores: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def value_and_slope(
+        self, scores: np.ndarray, targets: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         shortfall = np.maximum(1 - scores * targets, 0)
         return shortfall * shortfall, -2 * targets * shortfall
 
@@ -310,7 +326,9 @@ class Hinge(MarginLoss):
     def __init__(self, sharpness: float = 4.0) -> None:
         self.sharpness = sharpness
 
-    def derive(self, scores: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def value_and_slope(
+        self, scores: np.ndarray, targets: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         shortfall = np.maximum(1 - scores * targets, 0)
         return shortfall, -targets * (shortfall > 0)
 
@@ -344,7 +362,9 @@ class HingeEnvelope(Loss):
         """Return the a that gives the maximum, for each score."""
         return np.clip(self._unclipped_duals(scores, targets), 0, 1)
 
-    def derive(self, scores: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def value_and_slope(
+        self, scores: np.ndarray, targets: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         unclipped = self._unclipped_duals(scores, targets)
         duals = np.clip(unclipped, 0, 1)
         signs = targets[:, : scores.shape[1]]

@@ -69,7 +69,7 @@ class Objective:
         self.loss = loss
         self.smooth = loss.smooth
         self.quadratic = loss.quadratic
-        self.can_escape = loss.can_escape
+        self.can_fall_for_ever = loss.can_fall_for_ever
 
         self.outputs, self.width = model.weight.shape
         #: The length of x.
@@ -83,9 +83,9 @@ class Objective:
         self.weights = None if weights is None else weights[:, None]
         self.offset = None if offset is None else offset[:, None]
         #: The total weight of the rows, which is their number if they have no weights.
-        self.mass = float(len(y) if weights is None else weights.sum())
+        self.total_weight = float(len(y) if weights is None else weights.sum())
         #: Turns a weighted sum over the rows into `scale` times their mean.
-        self._factor = scale / self.mass if self.mass else 0.0
+        self._factor = scale / self.total_weight if self.total_weight else 0.0
 
         self._cache = _ScoreCache(x=np.zeros(0), scores=np.zeros(0))
         if self._rows_must_stay_together():
@@ -156,7 +156,7 @@ class Objective:
         gradient = np.zeros(self.size)
         for block in self._blocks:
             targets = self.targets[block.rows]
-            losses, slopes = self.loss.derive(self._fitted_block(x, block), targets)
+            losses, slopes = self.loss.value_and_slope(self._fitted_block(x, block), targets)
             value += self._weigh(losses, block.rows).sum()
             self._add_gradient(gradient, self._weigh(slopes, block.rows), block.features)
         gradient *= self._factor

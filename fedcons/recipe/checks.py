@@ -245,7 +245,7 @@ def _check_inference(model: Model) -> None:
 
 
 def _check_survival(model: Model, data: Data) -> None:
-    if not KINDS[model.kind].timed:
+    if not KINDS[model.kind].has_follow_up_time:
         if data.time is not None:
             raise InputError("data.time is for model.kind=cox")
         return

@@ -41,9 +41,8 @@ def arguments_of(name: object) -> list[str]:
     return [parameter for parameter in _parameters_of(name) if parameter not in _NOT_IN_RECIPES]
 
 
-def takes(name: str, argument: str) -> bool:
-    """Whether the optimizer's constructor lists that argument, even one that no recipe may set."""
-    return argument in _parameters_of(name)
+def _takes_constraints(name: str) -> bool:
+    return "equality" in _parameters_of(name)
 
 
 @dataclass
@@ -59,7 +58,7 @@ class Method:
     reason: str | None = None
 
     @classmethod
-    def of(cls, section: Tree, coupled: bool = False) -> "Method":
+    def from_section(cls, section: Tree, coupled: bool = False) -> "Method":
         """Check a recipe's `optimizer` section, for a problem that is `coupled` or has a model."""
         arguments = dict(section)
         name = arguments.pop("name", "auto")
@@ -85,8 +84,8 @@ def _hint_for_unknown(key: str, name: str, known: list[str]) -> str:
 
 def _require_suitable(name: str, coupled: bool) -> None:
     """Refuse an optimizer that cannot solve this kind of problem."""
-    if coupled and not takes(name, "equality"):
-        able = ", ".join(other for other in OPTIMIZERS if takes(other, "equality"))
+    if coupled and not _takes_constraints(name):
+        able = ", ".join(other for other in OPTIMIZERS if _takes_constraints(other))
         raise InputError(f"{name} cannot solve a coupled problem; use one of {able}")
     if not coupled and not OPTIMIZERS[name].shares_model:
         raise InputError(f"{name} is for coupled problems, and this recipe has a model")

@@ -99,7 +99,7 @@ def recipe_text(recipe: Recipe) -> str:
     return notation.dump(tree)
 
 
-def shipped() -> dict[str, Path]:
+def shipped_recipes() -> dict[str, Path]:
     """Find the recipes that come with fedcons, by name."""
     package = Path(__file__).parents[1]
     folder = package / "recipes"
@@ -110,11 +110,17 @@ def shipped() -> dict[str, Path]:
 
 def _locate(word: str) -> Path:
     """Find the recipe that a word means: a file, a run's folder, or a shipped recipe's name."""
-    candidates = [Path(word), Path(word, "recipe.yaml"), shipped().get(word.removesuffix(".yaml"))]
+    candidates = [
+        Path(word),
+        Path(word, "recipe.yaml"),
+        shipped_recipes().get(word.removesuffix(".yaml")),
+    ]
     for path in candidates:
         if path is not None and os.path.exists(path) and not path.is_dir():
             return path
-    raise InputError(f"'{word}' is neither a file nor a shipped recipe; {nearest(word, shipped())}")
+    raise InputError(
+        f"'{word}' is neither a file nor a shipped recipe; {nearest(word, shipped_recipes())}"
+    )
 
 
 def _job_named_after(path: Path | None, recipe: Recipe) -> Job:

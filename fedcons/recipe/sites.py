@@ -7,7 +7,7 @@ from fedcons.recipe.schema import Recipe, Site
 
 MAX_SITES = 100
 #: What a site may be called.
-NAME = re.compile(r"\w[\w.-]{0,39}")
+SITE_NAME = re.compile(r"\w[\w.-]{0,39}")
 
 #: The keys of each entry of `sites`.
 _ENTRY_KEYS = ("certificate", "address")
@@ -57,7 +57,7 @@ def check_sites(recipe: Recipe) -> None:
 
 
 def _check_entry(name: str, entry: object) -> None:
-    if not NAME.fullmatch(name):
+    if not SITE_NAME.fullmatch(name):
         raise InputError(f"sites has the name '{name}'; use up to 40 letters, digits, . and -")
     if not isinstance(entry, dict) or not isinstance(entry.get("certificate"), str):
         raise InputError(f"sites.{name} needs a certificate: {{certificate: {name}.crt}}")

@@ -118,7 +118,7 @@ def _recipe_for(entry: Tree, base: Recipe) -> Recipe:
     if type(max_steps) is not int or max_steps < 1:
         raise InputError(f"max_steps must be a whole number of at least 1, not {max_steps}")
     optimizer = {key: value for key, value in entry.items() if key not in (*_RUN_SETTINGS, "label")}
-    Method.of(optimizer, base.coupled)  # to refuse a mistake before any run starts
+    Method.from_section(optimizer, base.coupled)  # to refuse a mistake before any run starts
     return replace(
         base,
         topology=entry.get("topology", base.topology),

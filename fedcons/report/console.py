@@ -81,7 +81,7 @@ def table(headings: Sequence[str], rows: Sequence[Sequence[object]], left: int =
     say(*lines)
 
 
-def size(count: float) -> str:
+def format_bytes(count: float) -> str:
     """Spell a count of bytes to three digits, such as 1.25 MB."""
     for unit in ("B", "kB", "MB", "GB"):
         if count < 999.5:  # anything more would round to 1e+03

@@ -23,7 +23,7 @@ _SECONDS_BETWEEN_FLUSHES = 1
 _LARGEST_SCALAR = 1e38
 
 
-class Events:
+class TensorBoardLog:
     """A run's TensorBoard log, as a context manager that closes the file.
 
     Every agent makes one, and those that do not write pass no folder, which makes each method do

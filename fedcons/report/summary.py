@@ -132,7 +132,7 @@ def _show_outcome(results: Results) -> None:
     record = results.record
     costs = (
         f"{record.steps:,} steps, {record.rounds:,} rounds, "
-        f"{console.size(record.bytes_sent)} sent, {record.seconds['solve']:.2f} s"
+        f"{console.format_bytes(record.bytes_sent)} sent, {record.seconds['solve']:.2f} s"
     )
     reached = f"objective {record.objective:.10g}"
     if record.violation is not None:
@@ -204,7 +204,7 @@ def show_comparison(rows: Mapping[str, Mapping[str, Any]], folder: Path) -> None
             row["status"],
             f"{row['steps']:,}",
             f"{row['rounds']:,}",
-            console.size(row["bytes_sent"]),
+            console.format_bytes(row["bytes_sent"]),
             f"{row['seconds']:.2f}",
             _formatted(row["error"], ".1e"),
         ]

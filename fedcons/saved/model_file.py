@@ -51,7 +51,7 @@ class Fit:
     @property
     def classes(self) -> list[str] | None:
         """The classes that it predicts. A Cox model's events are classes, but it predicts none."""
-        return None if KINDS[self.kind].timed else self.target.classes
+        return None if KINDS[self.kind].has_follow_up_time else self.target.classes
 
     def by_class(self, per_output: Sequence[object]) -> Any:
         """Return the values by class name or, if there is only one output, its value alone."""

@@ -172,7 +172,7 @@ def _unsupported_keys(fit: Fit) -> list[str]:
     keys = []
     if fit.schema.design:
         keys.append("model.formula")
-    if KINDS[fit.kind].timed:
+    if KINDS[fit.kind].has_follow_up_time:
         keys.append("model.kind=cox")
     keys += [key for key, column in (fit.offsets or {}).items() if column]
     return keys

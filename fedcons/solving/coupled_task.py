@@ -7,13 +7,12 @@ import torch
 from torch.nn.functional import softplus
 
 from fedcons.data.datasets import coupled_part
-from fedcons.errors import InputError
 from fedcons.network.exchange import Network
 from fedcons.network.purposes import Purpose
 from fedcons.optim.base import Optimizer
 from fedcons.optim.exact.iteration import Iteration
 from fedcons.optim.numerics.problem import Closure
-from fedcons.recipe.optimizers import OPTIMIZERS, Method, takes
+from fedcons.recipe.optimizers import OPTIMIZERS, Method
 from fedcons.solving.task import Measurement
 
 
@@ -40,8 +39,6 @@ class CoupledTask:
     ) -> tuple[Optimizer, Closure]:
         part = self._part
         is_lasso = self._name == "coupled_lasso"
-        if is_lasso and not takes(method.name, "inequality"):
-            raise InputError(f"{method.name} takes no inequality, and coupled_lasso has one")
         a, A, b, C, d = map(torch.from_numpy, (part.a, part.A, part.b, part.C, part.d))
         x = torch.zeros(len(a), dtype=torch.float64, requires_grad=True)
 

@@ -94,7 +94,7 @@ class ModelTask:
         outputs: The number of scores for a row: 1, or one for each of three or more classes.
         width: The number of terms, without the intercept.
         row_weights: The weight of each of this site's rows, or None if all weigh 1.
-        local_loss: This site's mean loss. Times its `mass`, it is the site's term in a pooled sum.
+        local_loss: This site's mean loss. Times its `total_weight`, it is the site's term in a pooled sum.
         total_weight: The weight of all rows at all sites.
         column_units: A weight in `x`, divided by this, is the weight of the prepared column.
     """
@@ -119,7 +119,7 @@ class ModelTask:
 
         own_target_sum = 0.0 if n_classes else self._weighted_target_sum()
         self.total_weight, target_sum = network.sum(
-            Purpose.TARGET, self.local_loss.mass, own_target_sum
+            Purpose.TARGET, self.local_loss.total_weight, own_target_sum
         )
         if not self.total_weight:
             raise InputError("every row's weight is zero")
@@ -137,7 +137,7 @@ class ModelTask:
     def _require_supported(self) -> None:
         if self.prepared.shard.offset is not None and self.outputs > 1:
             raise InputError("model.offset and model.exposure need two classes, or a regression")
-        if self.loss.timed and self.width > DENSE_LIMIT:
+        if self.loss.has_follow_up_time and self.width > DENSE_LIMIT:
             raise InputError(f"a Cox model takes at most {DENSE_LIMIT:,} terms, not {self.width:,}")
 
     def _weighted_target_sum(self) -> float:
@@ -204,7 +204,7 @@ class ModelTask:
             tol = _HINGE_TOL
         options = {
             "topology": network,
-            "weight": self.local_loss.mass,
+            "weight": self.local_loss.total_weight,
             "tol": tol,
             **method.arguments,
         }
@@ -262,7 +262,9 @@ class ModelTask:
         weights = self.prepared_weights(x)
         with np.errstate(all="ignore"):
             own_mean, _ = self.local_loss.evaluate(x)
-            (loss_sum,) = self.network.sum(Purpose.DERIVATIVES, own_mean * self.local_loss.mass)
+            (loss_sum,) = self.network.sum(
+                Purpose.DERIVATIVES, own_mean * self.local_loss.total_weight
+            )
             l2_penalty = (self.model.l2 or 0) / 2 * np.vdot(weights, weights)
             l1_penalty = self.model.l1 * np.abs(weights).sum()
             return float(loss_sum / self.total_weight + l2_penalty + l1_penalty)

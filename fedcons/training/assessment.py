@@ -108,7 +108,7 @@ def _nearly_collinear(task: ModelTask, x: np.ndarray) -> list[str]:
     own_hessian = local.curvature(task.start, exact=True)
     _, own_gradient = local.evaluate(x)
     hessian, gradient = task.network.sum(
-        Purpose.DERIVATIVES, local.mass * own_hessian, local.mass * own_gradient
+        Purpose.DERIVATIVES, local.total_weight * own_hessian, local.total_weight * own_gradient
     )
     scales = np.sqrt(np.where(hessian.diagonal() > 0, hessian.diagonal(), 1))
     if not np.isfinite(hessian.sum() + gradient.sum()):
@@ -126,7 +126,7 @@ def _is_separable(task: ModelTask, train_metrics: Scores) -> bool:
     """Whether the model classifies every row, and nothing keeps its weights from growing."""
     model = task.model
     is_restrained = model.l2 or model.l1 or model.bounds
-    if is_restrained or not task.loss.can_escape:
+    if is_restrained or not task.loss.can_fall_for_ever:
         return False
     return train_metrics.get("accuracy", 0) > _PERFECT_ACCURACY
 

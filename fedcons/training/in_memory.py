@@ -137,7 +137,7 @@ def train_shard(plan: Plan, part: Part) -> Fitted:
     if plan.summed:
         task.set_penalty("l2", (model.l2 or 0) / task.total_weight)
         task.set_penalty("l1", model.l1 / task.total_weight)
-    outcome = Solver(task, Method.of(plan.optimizer), plan.stop).run()
+    outcome = Solver(task, Method.from_section(plan.optimizer), plan.stop).run()
 
     weights, intercepts = task.in_own_units(outcome.survey.x)
     return Fitted(

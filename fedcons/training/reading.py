@@ -43,7 +43,7 @@ def roles_of(recipe: Recipe) -> Roles:
         levels=data.levels,
         min_count=data.min_count,
         standardize=data.standardize,
-        intercept=model.intercept and not rule.timed,  # a Cox model has none
+        intercept=model.intercept and not rule.has_follow_up_time,  # a Cox model has none
         l2=model.l2,
         limits=_limits_of(recipe),
     )

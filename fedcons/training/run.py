@@ -15,7 +15,7 @@ from fedcons.network.exchange import Network
 from fedcons.recipe.optimizers import OPTIMIZERS, Method
 from fedcons.recipe.schema import COUPLED, Recipe, common_settings
 from fedcons.report import console, summary
-from fedcons.report.events import Events
+from fedcons.report.events import TensorBoardLog
 from fedcons.report.progress import ProgressLine, is_logged, scalars_of
 from fedcons.saved import run_folder
 from fedcons.saved.checkpoints import DATA_KEY, OPTIMIZER_KEY, Checkpoints, earlier_optimizers
@@ -60,7 +60,7 @@ def train(recipe: Recipe, context: RunContext) -> bool:
     After a signal, it raises `Interrupted` at every agent.
     """
     network = context.network
-    method = Method.of(recipe.optimizer, recipe.coupled)
+    method = Method.from_section(recipe.optimizer, recipe.coupled)
     if recipe.cv.folds == "sites":
         network.unmask("cv.folds=sites gives each site's own sums away, by subtraction")
     if recipe.local_baseline:
@@ -177,7 +177,10 @@ def _solve(run: _Started) -> Outcome:
     """Step to the end, with checkpoints, and with progress on the terminal and in TensorBoard."""
     solver = run.solver
     events_folder = run.folder / "tensorboard" if run.is_writer else None
-    with ProgressLine(solver.stop.max_steps) as progress_line, Events(events_folder) as events:
+    with (
+        ProgressLine(solver.stop.max_steps) as progress_line,
+        TensorBoardLog(events_folder) as events,
+    ):
 
         def report() -> None:
             logged = is_logged(solver.optimizer.steps) or solver.optimizer.converged

@@ -13,7 +13,7 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from fedcons.data.datasets import coupled_part
-from fedcons.recipe.reading import shipped
+from fedcons.recipe.reading import shipped_recipes
 from tests.commands import TORCHRUN, shell
 from tests.optim.problems import solve_exactly
 
@@ -217,4 +217,4 @@ def test_every_shipped_recipe_is_run_by_a_test():
         "dpmm_1",
         "dpmm_2",
     ]
-    assert set(shipped()) == {"breast_cancer", *(f"paper_{name}" for name in papers)}
+    assert set(shipped_recipes()) == {"breast_cancer", *(f"paper_{name}" for name in papers)}

@@ -19,7 +19,7 @@ def run_as_site(command: str, job: Job) -> int:
     recipe = job.recipe
     roster = Roster.of(recipe)
     names = roster.names
-    Method.of(recipe.optimizer)  # a mistake must not wait for the other sites
+    Method.from_section(recipe.optimizer)  # a mistake must not wait for the other sites
     console.name_agents(names)
     if command == "check":
         return rehearse(recipe, roster)

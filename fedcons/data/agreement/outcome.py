@@ -79,7 +79,7 @@ def agree_on_target(
     agree_on_classes(network, table, labels, target, declared, min_count)
     if target.classes and not target.positive:
         target.classes = reference_first(table, name, target.classes, roles)
-        if roles.rule.timed and _are_all_events(target.classes):
+        if roles.rule.has_follow_up_time and _are_all_events(target.classes):
             # No row is censored, but the event must still be the class "1" of two.
             target.positive = target.classes
             target.classes = ["0", "1"]
@@ -112,7 +112,7 @@ def _require_enough_classes(
     """Refuse a target from which nothing can be learnt, given each class's weight at all sites."""
     if not class_weights.any():
         raise InputError("every row's weight is zero")
-    if roles.rule.timed:
+    if roles.rule.has_follow_up_time:
         classes = target.classes or []
         if len(classes) != 2 or not class_weights[1]:
             raise InputError(

@@ -30,7 +30,7 @@ class ClosedForm(Protocol):
     smooth: bool
     quadratic: bool
     #: Whether the loss can fall for ever, as the logistic loss does on separable rows.
-    can_escape: bool
+    can_fall_for_ever: bool
 
     def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the value and the gradient."""
@@ -113,7 +113,9 @@ class Problem:
     def may_lack_optimum(self) -> bool:
         """Whether the loss can fall for ever, and no penalty holds it back."""
         is_penalised = self.decay.any() or self.penalty.l1.any()
-        return self.closed_form is not None and self.closed_form.can_escape and not is_penalised
+        return (
+            self.closed_form is not None and self.closed_form.can_fall_for_ever and not is_penalised
+        )
 
     @property
     def wide(self) -> bool:
