@@ -10,10 +10,10 @@ import torch.distributed as dist
 
 from benchmarks.harness import SETTINGS, table
 from fedcons import spawn
-from fedcons.cli.launching.here import act
+from fedcons.cli.launching.here import run_command_at_agent
 from fedcons.network.tls.identity import Key
 from fedcons.recipe.reading import load_job
-from fedcons.saved.run_folder import Seat
+from fedcons.saved.run_folder import RunLocation
 
 
 def _site(words: list[str], out: str) -> None:
@@ -23,7 +23,9 @@ def _site(words: list[str], out: str) -> None:
     console.say = console.table = lambda *ignored, **too: None
     rank = dist.get_rank()
     if words:
-        act("train", load_job(words).recipe, Seat(Path(f"{out}-0"), False, "race", False))
+        run_command_at_agent(
+            "train", load_job(words).recipe, RunLocation(Path(f"{out}-0"), False, "race", False)
+        )
     else:
         own = f"site.key={rank}.key", f"site.data={rank}.csv", f"out={out}-{rank}"
         run_as_site("train", load_job(["study.yaml", *own]))

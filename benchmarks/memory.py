@@ -14,11 +14,11 @@ from sklearn.datasets import dump_svmlight_file
 from benchmarks.harness import table, timed
 from benchmarks.pooling import correlated
 from fedcons import spawn
-from fedcons.cli.launching.here import act
+from fedcons.cli.launching.here import run_command_at_agent
 from fedcons.network.exchange import open_network
 from fedcons.recipe.reading import load_job
 from fedcons.report.events import TensorBoardLog
-from fedcons.saved.run_folder import Seat
+from fedcons.saved.run_folder import RunLocation
 from fedcons.training.reading import roles_of
 from fedcons.training.site import load_site
 
@@ -34,7 +34,7 @@ def _train(out: str, *words: str) -> tuple[float, float, int]:
     before = megabytes("VmRSS")
     with contextlib.redirect_stdout(io.StringIO()):
         status = act(
-            "train", load_job(words).recipe, Seat(Path(out), False, "", dist.get_rank() == 0)
+            "train", load_job(words).recipe, RunLocation(Path(out), False, "", dist.get_rank() == 0)
         )
     return before, megabytes("VmHWM"), status
 

@@ -66,7 +66,7 @@ class OurSide:
         self._words = words
         self._runs: dict[float | None, list[tuple[Outcome, float]]] = {}
         self.tight_outcome, _ = self._run(OPTIMUM_TOLERANCE)
-        self.optimum = self.tight_outcome.survey.x
+        self.optimum = self.tight_outcome.measurement.x
         self.default_outcome, _ = self._run(None)
 
     def _run(self, tolerance: float | None, number: int = 0) -> tuple[Outcome, float]:
@@ -78,9 +78,9 @@ class OurSide:
         return runs[number]
 
     def fit_at(self, tolerance: float | None, repeats: int = 1) -> Fit:
-        survey = self._run(tolerance)[0].survey
+        survey = self._run(tolerance)[0].measurement
         seconds = statistics.median(self._run(tolerance, number)[1] for number in range(repeats))
-        excess = survey.objective / self.default_outcome.survey.objective - 1
+        excess = survey.objective / self.default_outcome.measurement.objective - 1
         return Fit(tolerance, seconds, excess, coefficient_error(survey.x, self.optimum))
 
     def loosened_to(self, theirs: Fit) -> Fit:
@@ -105,7 +105,7 @@ def _save_problem(words: Sequence[str], our_side: OurSide, target_error: float) 
         "l1": model.l1,
         "l2": 1 / len(y) if model.l2 is None else model.l2,
         "optimum": our_side.optimum,
-        "our_objective": our_side.default_outcome.survey.objective,
+        "our_objective": our_side.default_outcome.measurement.objective,
         "target_error": target_error,
     }
     with Path("problem.pkl").open("wb") as file:

@@ -116,7 +116,7 @@ class _Estimator(BaseEstimator):
         self._set_fitted_attributes(fitted)
         return self
 
-    def _checked_rows(self, X: Data, y: Data, sample_weight: Data) -> in_memory.Part:
+    def _checked_rows(self, X: Data, y: Data, sample_weight: Data) -> in_memory.TrainingRows:
         """Check the training rows as scikit-learn does, which also records X's columns."""
         classifies = isinstance(self, ClassifierMixin)
         frame = X if hasattr(X, "iloc") else None
@@ -132,7 +132,7 @@ class _Estimator(BaseEstimator):
             )
         if classifies:
             check_classification_targets(y)
-        return in_memory.Part(features, frame, y, _checked_weights(sample_weight, y))
+        return in_memory.TrainingRows(features, frame, y, _checked_weights(sample_weight, y))
 
     def _plan(self, from_frame: bool) -> in_memory.Plan:
         """Check the parameters, and restate them as the sections of a recipe."""

@@ -102,7 +102,7 @@ def cross_validate(whole: ModelTask, cv: CrossValidation, method: Method, stop: 
                     f"{cv.penalty}={value:.3g} is passed over: in fold {fold}, {outcome.reason}"
                 )
                 continue
-            x = outcome.survey.x
+            x = outcome.measurement.x
             losses[fold, index] = _held_out_loss(whole, training, x, weights * held_out)
             training.start = x
 

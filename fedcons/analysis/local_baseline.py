@@ -39,7 +39,7 @@ def _scores_alone(
         raise InputError(str(outcome.reason))
 
     shard = prepare_held_out(prepared, held_out, roles, strict=False)
-    scores = pooled_metrics(alone, task, outcome.survey.x, shard)
+    scores = pooled_metrics(alone, task, outcome.measurement.x, shard)
     n_scored = scores.get("rows", 0)
     if n_scored < n_held_out:  # a class that the site has never seen is always missed
         accuracy = scores.get("accuracy", 0) * n_scored / n_held_out

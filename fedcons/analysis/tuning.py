@@ -62,7 +62,7 @@ def tune(
             # A longer trial could not win.
             max_steps = min(max_steps, outcome.steps + outcome.rounds)
             return _Cost(failed=False, amount=outcome.rounds)
-        error = task.distance(outcome.survey.x, optimum.x)
+        error = task.distance(outcome.measurement.x, optimum.x)
         return _Cost(failed=True, amount=math.inf if math.isnan(error) else error)
 
     octave, cost = _search(lambda octave: run_trial(arguments_at(octave)))

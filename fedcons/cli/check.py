@@ -1,7 +1,7 @@
 """`fedcons check`: everything but the solve, and then a list of what training would send.
 
 It has two forms. Ordinary agents try their links and agree on their columns, in `run_at_agent`. A
-site of a study sends nothing at all, and judges its own file alone, in `rehearse`.
+site of a study sends nothing at all, and judges its own file alone, in `check_offline`.
 """
 
 from dataclasses import dataclass, replace
@@ -217,7 +217,7 @@ def _warn_as_this_site(note: Note, own: bool) -> None:
     console.complain(f"warning: {note.message}".replace("agent 0", "this site"))
 
 
-def rehearse(recipe: Recipe, roster: "Roster") -> int:
+def check_offline(recipe: Recipe, roster: "Roster") -> int:
     """Check one site of a study without sending anything, and return the exit status."""
     sites = [
         [site.name, site.address or "dials out", site.certificate.fingerprint]

@@ -45,7 +45,7 @@ def run_at_agent(recipe: Recipe, context: RunContext) -> int:
     if reference.status != "converged":
         console.complain(f"no optimum was found to compare with: {reference.reason}")
         return NOT_CONVERGED
-    optimum = reference.survey
+    optimum = reference.measurement
     console.say(f"optimum by {reference.optimizer}: objective {optimum.objective:.12g}")
     folder, is_writer = run_folder.claim(network, context.location, resume=False)
     with network.together():

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from importlib import import_module
 
 from fedcons import __version__
-from fedcons.cli.status import discard_stdout, failure
+from fedcons.cli.status import discard_stdout, explain_failure
 from fedcons.report import console
 
 #: This module runs every command that takes a recipe, by starting its agents.
@@ -102,7 +102,7 @@ def run(argv: Sequence[str]) -> int:
         discard_stdout()
         return 0
     except BaseException as error:
-        expected = failure(error)
+        expected = explain_failure(error)
         if expected is None:
             raise
         console.complain(expected.message, always=True)

@@ -22,7 +22,7 @@ class Failure(NamedTuple):
     message: str
 
 
-def failure(error: BaseException) -> Failure | None:
+def explain_failure(error: BaseException) -> Failure | None:
     """Explain an error to the user, or return None if it is a fault of fedcons."""
     if isinstance(error, InputError):
         return Failure(BAD_INPUT, f"error: {error}")

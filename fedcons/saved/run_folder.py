@@ -25,7 +25,7 @@ _DATE_PATTERN = "[0-9]" * 8
 
 
 @dataclass
-class Seat:
+class RunLocation:
     """Where one agent's output goes, on disk and on the terminal. Its launcher makes it."""
 
     folder: Path
@@ -107,7 +107,7 @@ def _lock_for_run(folder: Path, resume: bool) -> InputError | None:
     return None
 
 
-def claim(network: "Network", location: Seat, resume: bool) -> tuple[Path, bool]:
+def claim(network: "Network", location: RunLocation, resume: bool) -> tuple[Path, bool]:
     """Return the run's folder, and whether this agent is the one to write the results there.
 
     Agents may share a disk in any pattern, so in each folder the first to arrive is the writer. If

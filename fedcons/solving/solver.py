@@ -36,7 +36,7 @@ class Outcome:
     bytes_sent: int
     seconds: float
     #: Where the agents ended.
-    survey: Measurement
+    measurement: Measurement
     #: Whether the optimizer found that no optimum exists.
     unbounded: bool
 
@@ -143,7 +143,7 @@ class Solver:
             rounds=optimizer.rounds,
             bytes_sent=int(bytes_sent),
             seconds=seconds,
-            survey=measurement,
+            measurement=measurement,
             unbounded=isinstance(failure, NoOptimumError),
         )
 

@@ -43,22 +43,22 @@ def assess(task: Task, outcome: Outcome, read_seconds: float, data: Data) -> Res
         steps=outcome.steps,
         rounds=outcome.rounds,
         bytes_sent=outcome.bytes_sent,
-        objective=outcome.survey.objective,
+        objective=outcome.measurement.objective,
         metrics={},
         seconds={"read": slowest_read, "solve": outcome.seconds},
         masked=network.masked,
     )
     if isinstance(task, ModelTask):
         return _assess_model(record, task, outcome, data)
-    record.violation = outcome.survey.violation
-    solution = network.gather(Purpose.SOLUTION, outcome.survey.x.tolist())
+    record.violation = outcome.measurement.violation
+    solution = network.gather(Purpose.SOLUTION, outcome.measurement.x.tolist())
     return Results(record, solution=solution)
 
 
 def _assess_model(record: RunRecord, task: ModelTask, outcome: Outcome, data: Data) -> Results:
     """Complete the record of a shared model. A run that diverged has no metrics and no model."""
     prepared = task.prepared
-    x = outcome.survey.x
+    x = outcome.measurement.x
     record.rows = prepared.rows
     record.dropped_rows = prepared.dropped
     record.filled = prepared.missing_cells
@@ -87,7 +87,7 @@ def _assess_model(record: RunRecord, task: ModelTask, outcome: Outcome, data: Da
 
 def _reason_with_terms(task: ModelTask, outcome: Outcome) -> str | None:
     """Return the solver's reason for failing, with the terms that are likely to be its cause."""
-    x = outcome.survey.x
+    x = outcome.measurement.x
     if outcome.status == "stalled":
         terms = _nearly_collinear(task, x)
         if len(terms) > 1:
@@ -140,7 +140,7 @@ def _offset_columns(prepared: Prepared) -> dict[str, str] | None:
 
 def _make_fit(task: ModelTask, outcome: Outcome, data: Data) -> Fit:
     prepared = task.prepared
-    weights, intercepts = task.in_own_units(outcome.survey.x)
+    weights, intercepts = task.in_own_units(outcome.measurement.x)
     return Fit(
         kind=task.model.kind,
         status=outcome.status,

@@ -10,7 +10,7 @@ from fedcons.network.exchange import Network, open_network
 from fedcons.recipe.schema import Recipe, common_settings
 from fedcons.report import console
 from fedcons.saved import run_folder
-from fedcons.saved.run_folder import Seat
+from fedcons.saved.run_folder import RunLocation
 
 
 @dataclass
@@ -18,7 +18,7 @@ class RunContext:
     """What a command needs at one agent, besides the recipe. `open_run` makes it."""
 
     network: Network
-    location: Seat
+    location: RunLocation
     #: The listener that prints this agent's warnings, and keeps them for result.json.
     warnings: console.Warnings
 
@@ -31,7 +31,9 @@ class RunContext:
 
 
 @contextlib.contextmanager
-def open_run(recipe: Recipe, location: Seat, needs_free_folder: bool) -> Iterator[RunContext]:
+def open_run(
+    recipe: Recipe, location: RunLocation, needs_free_folder: bool
+) -> Iterator[RunContext]:
     """Open the links, and print the warnings that are given inside.
 
     Before any data is read, it refuses recipes that differ between the agents and, with

@@ -32,7 +32,7 @@ _WEIGHT = "(the weight)"
 
 
 @dataclass
-class Part:
+class TrainingRows:
     """Rows to train on: all that an estimator was given, or one agent's share of them."""
 
     #: The rows as numbers, or None if they are a data frame with text or missing values.
@@ -42,12 +42,12 @@ class Part:
     y: np.ndarray
     weights: np.ndarray | None
 
-    def take(self, rows: np.ndarray) -> "Part":
+    def take(self, rows: np.ndarray) -> "TrainingRows":
         """Return some of the rows, with the data frame only if the numbers will not do."""
         weights = None if self.weights is None else self.weights[rows]
         if self.features is None and self.frame is not None:
-            return Part(None, self.frame.iloc[rows], self.y[rows], weights)
-        return Part(self.features[rows], None, self.y[rows], weights)  # type: ignore[index]
+            return TrainingRows(None, self.frame.iloc[rows], self.y[rows], weights)
+        return TrainingRows(self.features[rows], None, self.y[rows], weights)  # type: ignore[index]
 
 
 @dataclass
@@ -86,7 +86,7 @@ class Fitted:
     warnings: list[str]
 
 
-def train(plan: Plan, part: Part, agent_of_row: np.ndarray) -> Fitted:
+def train(plan: Plan, part: TrainingRows, agent_of_row: np.ndarray) -> Fitted:
     """Start the agents, deal the rows out to them, and return their model.
 
     If this process is an agent already, the rows are its own shard and none is started.
@@ -105,7 +105,7 @@ def train(plan: Plan, part: Part, agent_of_row: np.ndarray) -> Fitted:
     return results[0]
 
 
-def train_shard(plan: Plan, part: Part) -> Fitted:
+def train_shard(plan: Plan, part: TrainingRows) -> Fitted:
     """Do one agent's part of a fit, on its own rows."""
     from fedcons.data.prepare import prepare
     from fedcons.network.exchange import open_network
@@ -139,7 +139,7 @@ def train_shard(plan: Plan, part: Part) -> Fitted:
         task.set_penalty("l1", model.l1 / task.total_weight)
     outcome = Solver(task, Method.from_section(plan.optimizer), plan.stop).run()
 
-    weights, intercepts = task.in_own_units(outcome.survey.x)
+    weights, intercepts = task.in_own_units(outcome.measurement.x)
     return Fitted(
         status=outcome.status,
         reason=outcome.reason,
@@ -154,7 +154,7 @@ def train_shard(plan: Plan, part: Part) -> Fitted:
     )
 
 
-def _roles(plan: Plan, part: Part, n_rows: float, encoded: bool) -> Roles:
+def _roles(plan: Plan, part: TrainingRows, n_rows: float, encoded: bool) -> Roles:
     """Return the roles of the columns that `_as_table` or `_as_arrays` makes."""
     model = plan.model
     target = _FRAME_TARGET if encoded else "y"
@@ -196,13 +196,13 @@ def _class_weights(class_weight: object, classes: np.ndarray) -> object:
     return {str(index): float(class_weight.get(label, 1)) for index, label in enumerate(labels)}
 
 
-def _as_arrays(part: Part, y: np.ndarray) -> Rows:
+def _as_arrays(part: TrainingRows, y: np.ndarray) -> Rows:
     """Wrap the numbers without copying them. They are the user's, so they must not be changed."""
     extras = {"y": y, _WEIGHT: part.weights}
     return replace(arrays_of("the data", part.features, **extras), borrowed=True)
 
 
-def _as_table(part: Part, y: np.ndarray) -> Rows:
+def _as_table(part: TrainingRows, y: np.ndarray) -> Rows:
     """Read the data frame, and add the target and the weights to it as columns."""
     if part.frame is None:
         raise InputError("another agent's X has text or missing values, so give a data frame")

@@ -81,7 +81,7 @@ def train(recipe: Recipe, context: RunContext) -> bool:
         results = assess(task, outcome, read_seconds, recipe.data)
         results.record.cv = selection
         if outcome.status == "converged" and isinstance(task, ModelTask):
-            _add_analyses(results, recipe, task, outcome.survey.x, selection)
+            _add_analyses(results, recipe, task, outcome.measurement.x, selection)
         elif outcome.status != "converged" and (recipe.model.inference or recipe.local_baseline):
             notes.shared("model.inference and local_baseline need a converged model")
         results.record.warnings = context.warnings_for(run.folder, run.is_writer)

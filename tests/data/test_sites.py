@@ -11,10 +11,10 @@ import pytest
 import torch.distributed as dist
 
 from fedcons import InputError, spawn
-from fedcons.cli.launching.here import act
+from fedcons.cli.launching.here import run_command_at_agent
 from fedcons.network.gloo.link import GlooLink
 from fedcons.recipe.reading import load_job
-from fedcons.saved.run_folder import Seat
+from fedcons.saved.run_folder import RunLocation
 
 pytestmark = pytest.mark.usefixtures("shared_agents")
 
@@ -106,7 +106,9 @@ def watched_agent(*words):
         setattr(dist, collective, None)
     try:
         recipe = load_job(["data.files=site*.csv", "data.target=y", *words]).recipe
-        act("train", recipe, Seat(Path("out"), False, "test", dist.get_rank() == 0))
+        run_command_at_agent(
+            "train", recipe, RunLocation(Path("out"), False, "test", dist.get_rank() == 0)
+        )
     except InputError as refusal:
         error = str(refusal)
     files = {os.path.basename(path) for path in opened if path.endswith(".csv")}

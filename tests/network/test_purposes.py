@@ -8,11 +8,11 @@ import pytest
 import torch.distributed as dist
 
 from fedcons import spawn
-from fedcons.cli.launching.here import act
+from fedcons.cli.launching.here import run_command_at_agent
 from fedcons.network.links import Links
 from fedcons.network.purposes import Purpose
 from fedcons.recipe.reading import load_job
-from fedcons.saved.run_folder import Seat
+from fedcons.saved.run_folder import RunLocation
 from tests.commands import ROOT
 from tests.data.test_sites import save
 
@@ -33,7 +33,9 @@ def sent_by(command, words, out):
         return post(links, what, outbox, inbox)
 
     Links.post = watched
-    act(command, load_job(words).recipe, Seat(Path(out), False, "test", dist.get_rank() == 0))
+    run_command_at_agent(
+        command, load_job(words).recipe, RunLocation(Path(out), False, "test", dist.get_rank() == 0)
+    )
     return sent
 
 

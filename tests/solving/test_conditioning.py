@@ -13,7 +13,7 @@ from scipy import sparse
 from fedcons import spawn
 from fedcons.recipe.schema import Model, Stop
 from fedcons.sklearn import LinearRegression
-from fedcons.training.in_memory import Part, Plan, train_shard
+from fedcons.training.in_memory import Plan, TrainingRows, train_shard
 from tests.commands import distance
 from tests.optim.problems import SHARED, Case, formulate, pooled, solve_exactly
 
@@ -91,7 +91,7 @@ def fit(model, x, y, method="auto", steps=2000):
     """Rows are dealt out in turn."""
     own = slice(dist.get_rank(), None, dist.get_world_size())
     plan = Plan(model, False, {"name": method}, Stop(max_steps=steps), "ring", [], False)
-    return train_shard(plan, Part(x[own], None, y[own], None))
+    return train_shard(plan, TrainingRows(x[own], None, y[own], None))
 
 
 def reference(case, penalty, scale):

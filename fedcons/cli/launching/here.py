@@ -14,12 +14,12 @@ from fedcons.errors import AgentLostError, InputError
 from fedcons.network.spawn import run_agents, warm_up
 from fedcons.recipe.reading import Job
 from fedcons.recipe.schema import Data, Recipe
-from fedcons.saved.run_folder import Seat, folder_for, time_stamp
+from fedcons.saved.run_folder import RunLocation, folder_for, time_stamp
 
 _DEFAULT_AGENTS = 4
 
 
-def act(command: str, recipe: Recipe, location: Seat) -> int:
+def run_command_at_agent(command: str, recipe: Recipe, location: RunLocation) -> int:
     """Be one agent of a command, in a process whose group has started. Return its exit status."""
     from fedcons.training.context import open_run
 
@@ -109,7 +109,7 @@ def run_here(command: str, job: Job) -> int:
     renamable = not recipe.out and not recipe.resume
     session = secrets.token_hex(8)
     arguments = [
-        (command, recipe, Seat(folder, renamable, session, speaks=rank == 0))
+        (command, recipe, RunLocation(folder, renamable, session, speaks=rank == 0))
         for rank in range(recipe.agents)
     ]
     relay = _SignalRelay()

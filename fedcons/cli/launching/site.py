@@ -3,14 +3,14 @@
 import os
 from dataclasses import replace
 
-from fedcons.cli.check import rehearse
-from fedcons.cli.launching.here import act
-from fedcons.cli.status import failure
+from fedcons.cli.check import check_offline
+from fedcons.cli.launching.here import run_command_at_agent
+from fedcons.cli.status import explain_failure
 from fedcons.network import host
 from fedcons.recipe.optimizers import Method
 from fedcons.recipe.reading import Job
 from fedcons.report import console
-from fedcons.saved.run_folder import Seat, folder_for, time_stamp
+from fedcons.saved.run_folder import RunLocation, folder_for, time_stamp
 from fedcons.training.joining import Roster, StudyConnection
 
 
@@ -22,7 +22,7 @@ def run_as_site(command: str, job: Job) -> int:
     Method.from_section(recipe.optimizer)  # a mistake must not wait for the other sites
     console.name_agents(names)
     if command == "check":
-        return rehearse(recipe, roster)
+        return check_offline(recipe, roster)
     folder = folder_for(replace(job, name=f"{job.name}-{names[roster.rank]}"), time_stamp())
     if not os.path.exists(str(recipe.site.data)):
         console.complain(f"warning: {recipe.site.data}, which site.data names, is not there")
@@ -33,10 +33,12 @@ def run_as_site(command: str, job: Job) -> int:
         session = connection.open()
         listed = ", ".join(f"{rank} {name}" for rank, name in enumerate(names))
         console.say(f"all sites have joined: {listed}")
-        return act(command, recipe, Seat(folder, False, session, speaks=True))
+        return run_command_at_agent(
+            command, recipe, RunLocation(folder, False, session, speaks=True)
+        )
     except BaseException as error:
         raised = error
-        known = failure(error)
+        known = explain_failure(error)
         if known is None:
             raise
         status, message = known

@@ -12,7 +12,7 @@ from dataclasses import asdict
 from typing import NoReturn
 
 from fedcons.cli.launching.here import run_here
-from fedcons.cli.status import failure
+from fedcons.cli.status import explain_failure
 from fedcons.errors import is_relayed_refusal
 from fedcons.network.launcher import Launch, current_launch
 from fedcons.recipe.reading import load_job
@@ -52,7 +52,7 @@ def _be_agent(command: str, words: Sequence[str], launch: Launch) -> NoReturn:
         status = run_as_agent(command, words, launch)
     except BaseException as error:
         raised = error
-        known = failure(error)
+        known = explain_failure(error)
         if known is None:
             status = 1
             traceback.print_exc()

@@ -13,7 +13,7 @@ from typing import TypedDict
 import numpy as np
 
 from fedcons import __version__
-from fedcons.cli.launching.here import act, require_file_for_each_agent
+from fedcons.cli.launching.here import require_file_for_each_agent, run_command_at_agent
 from fedcons.errors import InputError, Refusal
 from fedcons.network import host
 from fedcons.network.agreement import require_same
@@ -22,7 +22,7 @@ from fedcons.network.launcher import Launch
 from fedcons.recipe.reading import Job, load_job
 from fedcons.recipe.schema import Tree
 from fedcons.saved.checkpoints import agent_folder
-from fedcons.saved.run_folder import Seat, folder_for, time_stamp
+from fedcons.saved.run_folder import RunLocation, folder_for, time_stamp
 
 #: Importing torch on a busy host can take this many seconds, whatever the recipe's timeout.
 _MIN_TIMEOUT = 30.0
@@ -150,7 +150,7 @@ def run_as_agent(command: str, words: Sequence[str], launch: Launch) -> int:
 
     _resume_if_any_restarted(job, greetings)
     first_stamp = Path(greetings[0]["time"]).name  # a peer's text must not lead to another folder
-    location = Seat(
+    location = RunLocation(
         folder=folder_for(job, first_stamp),
         renamable=not recipe.out and not recipe.resume,
         session=roll.session,
@@ -160,4 +160,4 @@ def run_as_agent(command: str, words: Sequence[str], launch: Launch) -> int:
     agent_of_rank = assign([entry["candidates"] for entry in greetings])
     roll.start(agent_of_rank[launch.rank])
     host.share_threads(launch.local_size)
-    return act(command, recipe, location)
+    return run_command_at_agent(command, recipe, location)
