@@ -350,7 +350,7 @@ class Optimizer(torch.optim.Optimizer):
     def _loop_stepper(self) -> LoopStepper:
         stepper = self._connected_stepper()
         if isinstance(stepper, ExactStepper):
-            stepper = self._stepper = self._new_loop_stepper(stepper.iteration.pull())
+            stepper = self._stepper = self._new_loop_stepper(stepper.iteration.loop_multipliers())
         return stepper
 
     def _new_stepper(self) -> ExactStepper | LoopStepper:

@@ -117,7 +117,7 @@ class _LBFGSIteration(PooledIteration):
         """Test the iterate. A quadratic's curvature is known already, and is not sent again."""
         problem, curvature = self.problem, self.pooled.curvature
         if not problem.smooth:
-            return self.verifier.mean_of(at.x)
+            return self.verifier.verify_mean(at.x)
         if problem.closed_form is None or problem.wide:
             guess = self._hessian_guess() if problem.quadratic else None
             preconditioner = None if guess is None else np.asarray(guess.matrix)

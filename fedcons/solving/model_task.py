@@ -275,7 +275,7 @@ class ModelTask:
     def measure(self, iteration: Iteration, unpolished: bool = False) -> Measurement:
         """Measure the agents' mean model, after moving it inside the bounds."""
         converged = iteration.progress.converged
-        own_x = iteration.unpolished if converged and unpolished else iteration.x
+        own_x = iteration.x_before_verdict if converged and unpolished else iteration.x
         if converged and not unpolished:
             x = own_x.copy()  # the agents that have converged all hold the same model
         else:

@@ -9,7 +9,8 @@ from dataclasses import asdict, dataclass, replace
 from fedcons.errors import DivergedError, NoOptimumError, StalledError
 from fedcons.network.exchange import Network, Traffic
 from fedcons.network.purposes import Purpose
-from fedcons.optim.exact.iteration import Iteration, Progress
+from fedcons.optim.exact.iteration import Iteration
+from fedcons.optim.progress import Progress
 from fedcons.optim.state import Packed
 from fedcons.recipe.optimizers import Method
 from fedcons.recipe.schema import Stop
@@ -60,7 +61,7 @@ class Solver:
         self.network.traffic = Traffic()
         self._began = time.perf_counter()
         self.optimizer, self._closure = task.make_optimizer(self.network, self.method, stop.tol)
-        if not self.iteration.only_sums:
+        if not self.iteration.sends_only_sums:
             self.network.unmask(f"{self.method.name} shows a site's own model to its neighbours")
         self.iteration.problem.use(self._closure)  # a measurement may come before any step
 

@@ -55,9 +55,9 @@ class Checkpointer:
             return
         step = solver.optimizer.steps
         is_due = self._every.steps > 0 and step % self._every.steps == 0
-        if is_due or solver.iteration.agreed >= Request.CHECKPOINT:
+        if is_due or solver.iteration.agreed_request >= Request.CHECKPOINT:
             self.save()
-        if solver.iteration.agreed == Request.STOP:
+        if solver.iteration.agreed_request == Request.STOP:
             raise self._interruption(step)
         solver.iteration.request = self._own_request()
 

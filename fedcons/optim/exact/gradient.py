@@ -34,7 +34,11 @@ class GradientIteration(NeighbourIteration):
         given = self.given_lr()
         if given is not None:
             self.progress.step_size = float(given.max())
-            return float(given[0]) if len(given) == 1 else self.problem.parameters.spread(given)
+            return (
+                float(given[0])
+                if len(given) == 1
+                else self.problem.parameters.per_coordinate(given)
+            )
         if self.steps >= self._smoothness.due:
             self._measure_smoothness()
         self.progress.step_size = self.safe_step / self._smoothness.largest

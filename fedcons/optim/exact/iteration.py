@@ -8,7 +8,7 @@ import numpy as np
 from fedcons.network.exchange import Network
 from fedcons.optim.arguments import UsageError
 from fedcons.optim.exact.stopping import Request
-from fedcons.optim.numerics.optimality import Judge
+from fedcons.optim.numerics.optimality import Verifier
 from fedcons.optim.numerics.problem import Problem
 from fedcons.optim.numerics.verdict import Origin, Verdict
 from fedcons.optim.progress import Progress
@@ -42,7 +42,7 @@ class Iteration:
     #: Whether it evaluates the loss at points of its own, so that `.grad` alone will not do.
     needs_closure: ClassVar[bool] = False
     #: Whether it sends nothing but tree sums, which masks can cover.
-    only_sums: ClassVar[bool] = False
+    sends_only_sums: ClassVar[bool] = False
 
     def __post_init__(self, setup: Setup) -> None:
         self.network = setup.network
@@ -60,9 +60,9 @@ class Iteration:
         #: What this agent asks of the others.
         self.request = Request.CONTINUE
         #: The highest request of any agent, if all learnt it in the last step.
-        self.agreed = Request.CONTINUE
+        self.agreed_request = Request.CONTINUE
         #: This agent's own iterate, from before the verified model replaced it.
-        self.unpolished = self.x
+        self.x_before_verdict = self.x
         self.reset()
 
     def register_state(self, name: str, record: Record) -> Record:
@@ -89,8 +89,8 @@ class Iteration:
         return self.progress.steps
 
     @property
-    def verifier(self) -> Judge:
-        return Judge(self.problem, self.network, self.origin, self.tol)
+    def verifier(self) -> Verifier:
+        return Verifier(self.problem, self.network, self.origin, self.tol)
 
     @property
     def verifies(self) -> bool:
@@ -107,7 +107,7 @@ class Iteration:
         """This agent's relative distance from its neighbours."""
         return 0.0
 
-    def pull(self) -> np.ndarray | None:
+    def loop_multipliers(self) -> np.ndarray | None:
         """Return the μ that mini-batch steps along g − μ can go on from, if the method has one."""
         return None
 
@@ -128,7 +128,7 @@ class Iteration:
 
     def accept(self, verdict: Verdict) -> None:
         """End the run as converged, at the verdict's model."""
-        self.unpolished = self.x
+        self.x_before_verdict = self.x
         self.x = verdict.x
         self.progress.converged = True
         self.progress.objective = verdict.objective

@@ -132,7 +132,7 @@ class NeighbourIteration(Iteration):
 
     def verify(self) -> Verdict:
         """Test how near the agents are to the optimum. All call it together."""
-        return self.verifier.mean_of(self.x)
+        return self.verifier.verify_mean(self.x)
 
     @property
     def verifies(self) -> bool:
@@ -161,13 +161,13 @@ class NeighbourIteration(Iteration):
         progress.objective = self.relay.total
         if self.shares_model:
             progress.objective /= self.network.size
-        self.agreed = status.request
+        self.agreed_request = status.request
         if status.failed_agent is not None:
             raise DivergedError(
                 f"agent {status.failed_agent} has a loss, a gradient or an iterate that is not "
                 f"finite, by step {self.steps}"
             )
-        wants_checks = self.tol != 0 and self.agreed != Request.IDLE
+        wants_checks = self.tol != 0 and self.agreed_request != Request.IDLE
         if not self.verifies and status.residual < self.tol:
             (mean,) = self.network.mean(Purpose.MODEL, self.x)
             self.accept(Verdict(mean, status.residual, progress.objective))

@@ -57,7 +57,7 @@ class PooledIteration(Iteration):
     """
 
     needs_closure = True
-    only_sums = True
+    sends_only_sums = True
     #: The steps within which the error must halve.
     patience = 100
     #: From the latest evaluation: an agent at which it was not finite, and any pooled curvature.
@@ -107,7 +107,7 @@ class PooledIteration(Iteration):
         )
 
         maxima = _Maxima.unpack(words)
-        self.agreed = max(self.agreed, maxima.request)
+        self.agreed_request = max(self.agreed_request, maxima.request)
         self._failed_agent = maxima.failed_agent
         self._trial_curvature = None if own_curvature is None else symmetric(packed, own_curvature)
         return Point(maxima.x, value, gradient)

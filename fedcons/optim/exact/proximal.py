@@ -79,14 +79,14 @@ class ProximalIteration(NeighbourIteration):
         self._hessian_guess = None
 
     def verify(self) -> Verdict:
-        return self.verifier.mean_of(self.x, self._proximal.duals)
+        return self.verifier.verify_mean(self.x, self._proximal.duals)
 
     def metric(self) -> Metric:
         """Return K, which is 1/lr, or else the pooled curvature over √gap. It may send."""
         state = self._proximal
         lr = self.given_lr()
         if lr is not None:
-            return Diagonal(1 / self.problem.parameters.spread(np.maximum(lr, 1e-100)))
+            return Diagonal(1 / self.problem.parameters.per_coordinate(np.maximum(lr, 1e-100)))
         if self._refresh_curvature():
             state.memory.clear()
             self.extrapolation.restart()

@@ -76,7 +76,7 @@ class ExactStepper:
             if progress.converged:
                 iteration.problem.evaluate(iteration.x)  # only for the loss
             else:
-                iteration.agreed = Request.CONTINUE
+                iteration.agreed_request = Request.CONTINUE
                 iteration.advance()
         finally:
             self._write_iterate()
@@ -87,7 +87,7 @@ class ExactStepper:
         self.iteration.request = Request.IDLE
         try:
             self.step(None)
-            while self.iteration.agreed != Request.IDLE:
+            while self.iteration.agreed_request != Request.IDLE:
                 self.step(None)
         finally:
             self.iteration.request = Request.CONTINUE

@@ -10,8 +10,9 @@ import numpy as np
 import torch
 
 from fedcons.optim.loop.statistics import sample, sample_places
-from fedcons.optim.numerics.optimality import Judge, Origin, ratio
+from fedcons.optim.numerics.optimality import Verifier
 from fedcons.optim.numerics.problem import Problem
+from fedcons.optim.numerics.verdict import Origin, ratio
 from fedcons.optim.replica import groups
 from fedcons.optim.replica.agreement import Replica
 from fedcons.optim.replica.pieces import squared_norm
@@ -47,7 +48,9 @@ class ProximalTerms:
         if has_penalty or self._replica.project:
             problem = self.problem()
             parameters = problem.parameters
-            parameters.write(problem.penalty.prox(parameters.read(), parameters.spread(step_sizes)))
+            parameters.write(
+                problem.penalty.prox(parameters.read(), parameters.per_coordinate(step_sizes))
+            )
 
 
 class ConvergenceCheck:
@@ -94,8 +97,8 @@ class ConvergenceCheck:
         problem = self._terms.problem()
         # Without a closure, only the length of the first point is needed.
         origin = Origin(np.array([self._first_norm]), slope=self._longest_force)
-        judge = Judge(problem, self._replica.network, origin, tol)
-        verdict = judge.mean_of(problem.parameters.read())
+        verifier = Verifier(problem, self._replica.network, origin, tol)
+        verdict = verifier.verify_mean(problem.parameters.read())
         if verdict.error <= tol:
             problem.parameters.write(verdict.x)
             return True

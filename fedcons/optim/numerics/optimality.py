@@ -27,10 +27,10 @@ from fedcons.optim.numerics.verdict import (
 
 
 @dataclass
-class Judge:
+class Verifier:
     """Verifies a model against the pooled objective. Only its verdict makes a run converged.
 
-    All agents call each method together, and all get the same verdict. `mean_of` chooses the test.
+    All agents call each method together, and all get the same verdict. `verify_mean` chooses the test.
     A method that already has a common point and its pooled derivatives calls a test itself.
     """
 
@@ -39,7 +39,7 @@ class Judge:
     origin: Origin
     tol: float
 
-    def mean_of(self, x: np.ndarray, duals: np.ndarray | None = None) -> Verdict:
+    def verify_mean(self, x: np.ndarray, duals: np.ndarray | None = None) -> Verdict:
         """Test the mean of the agents' models, by the best test that the problem allows."""
         problem = self.problem
         (mean,) = self.network.mean(Purpose.MODEL, x)

@@ -82,7 +82,7 @@ class Parameters:
             for tensor in self.tensors
         )
 
-    def spread(self, per_group: Sequence[float] | np.ndarray) -> np.ndarray:
+    def per_coordinate(self, per_group: Sequence[float] | np.ndarray) -> np.ndarray:
         """Turn a value for each group into a value for each coordinate, along the last axis."""
         return np.repeat(np.asarray(per_group, dtype=np.float64), self.group_sizes, axis=-1)
 

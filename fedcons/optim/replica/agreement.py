@@ -117,7 +117,7 @@ class Replica:
     def problem(self, param_groups: Sequence[Group]) -> Problem:
         """Build this agent's objective, in flat float64 coordinates, from the present groups."""
         parameters = Parameters(param_groups)
-        decay = parameters.spread([group["weight_decay"] for group in param_groups])
+        decay = parameters.per_coordinate([group["weight_decay"] for group in param_groups])
         decay /= groups.units_of(param_groups, parameters) ** 2
         penalty = groups.penalty_of(param_groups, parameters, self.project)
         return Problem(

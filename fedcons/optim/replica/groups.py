@@ -90,7 +90,7 @@ def penalty_of(groups: Sequence[Group], parameters: Parameters, project: Project
     high = parameters.limits([high for _, high in bounds], np.inf)
     if not np.all((low <= high) & (low < np.inf) & (high > -np.inf)):
         raise InputError("bounds must be (low, high) with low at most high")
-    l1 = parameters.spread([group["l1"] for group in groups])
+    l1 = parameters.per_coordinate([group["l1"] for group in groups])
     units = units_of(groups, parameters)
     projection = partial(_project_array, project, parameters.dtype) if project else None
     return Penalty(l1 / units, low * units, high * units, projection)

@@ -89,7 +89,7 @@ class CorrectedExtendMUSIC(_ExtendMUSICIteration):
         if self.given_lr() is None:
             self._extrapolate(Diagonal(1 / lr) if metric is None else metric)
 
-    def pull(self) -> np.ndarray:
+    def loop_multipliers(self) -> np.ndarray:
         return self.state.correction / 2
 
     def _extrapolate(self, metric: Metric) -> None:

@@ -214,20 +214,20 @@ class FixedStepPPCM(_PPCMIteration):
         state, x = self.state, self.x
         penalty, parameters = self.problem.penalty, self.problem.parameters
         group_lrs = np.asarray(self.given_lr())
-        lr = parameters.spread(group_lrs)
+        lr = parameters.per_coordinate(group_lrs)
 
         x_tilde = penalty.prox(x - lr * (self.gradient(x) - state.mu), lr)
         gradient_tilde = self.gradient(x_tilde)
 
         r_per_edge = np.where(group_lrs > 0, 1 / (group_lrs * self.degree), 0)
         differences, their_r_per_edge = self.exchange(x_tilde, r_per_edge)
-        w = parameters.spread(_EDGE_FACTOR * np.minimum(r_per_edge, their_r_per_edge))
+        w = parameters.per_coordinate(_EDGE_FACTOR * np.minimum(r_per_edge, their_r_per_edge))
         state.mu = state.mu + (w * differences).sum(axis=0)
 
         self.x = penalty.prox(x - lr * (gradient_tilde - state.mu), lr)
         self.progress.step_size = float(group_lrs.max())
 
-    def pull(self) -> np.ndarray:
+    def loop_multipliers(self) -> np.ndarray:
         return self.state.mu
 
 
