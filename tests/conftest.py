@@ -28,7 +28,6 @@ PRELOADED = [
     "fedcons.training.in_memory",
     "matplotlib.backends.backend_agg",
     "matplotlib.figure",
-    "multiprocessing.popen_forkserver",
     "pyarrow.pandas_compat",
     "pytest",  # its rewritten asserts need it
     "sklearn.datasets",

@@ -1,12 +1,10 @@
 """What torchrun, or a launcher like it, tells a process through its environment."""
 
 import os
-import sys
 from dataclasses import dataclass
 from pathlib import Path
 
 from fedcons.errors import InputError
-from fedcons.network.study import Study
 
 MAX_AGENTS = 1024
 _VARIABLES = ("RANK", "WORLD_SIZE", "MASTER_ADDR", "MASTER_PORT")
@@ -47,10 +45,3 @@ def _attempt_folder() -> Path | None:
     # torchrun keeps each attempt's files in <a folder of its own>/attempt_<n>/<local rank>/.
     attempt = Path(os.environ.get("TORCHELASTIC_ERROR_FILE", "")).parent.parent
     return attempt if attempt.name.startswith("attempt_") and attempt.is_dir() else None
-
-
-def is_an_agent() -> bool:
-    """Say whether this process was launched as one, or has joined others. It imports no torch."""
-    distributed = sys.modules.get("torch.distributed")
-    has_group = distributed is not None and distributed.is_initialized()
-    return Study.current is not None or has_group or current_launch() is not None

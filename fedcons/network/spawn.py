@@ -23,12 +23,15 @@ import cloudpickle
 
 from fedcons.errors import AgentLostError, InputError, is_relayed_refusal
 from fedcons.network import host
-from fedcons.network.launcher import MAX_AGENTS
+from fedcons.network.launcher import MAX_AGENTS, current_launch
+from fedcons.network.study import Study
 
 T = TypeVar("T")
 #: After a failure, seconds that the other agents get to report theirs.
 _GRACE = 3.0
 _STARTING = threading.Lock()
+#: What every agent would otherwise import for itself.
+_ALWAYS_IMPORTED = ["fedcons.network.exchange", "multiprocessing.popen_forkserver"]
 
 
 def spawn(fn: Callable[..., T], agents: int = 4, args: Sequence[object] = ()) -> list[T]:
@@ -50,6 +53,13 @@ def spawn(fn: Callable[..., T], agents: int = 4, args: Sequence[object] = ()) ->
     return run_agents(fn, [tuple(args)] * agents)
 
 
+def is_an_agent() -> bool:
+    """Say whether this process was launched as one, or has joined others. It imports no torch."""
+    distributed = sys.modules.get("torch.distributed")
+    has_group = distributed is not None and distributed.is_initialized()
+    return Study.current is not None or has_group or current_launch() is not None
+
+
 def _context() -> Any:
     """On Linux, agents are forked from a server that has imported torch once for all of them."""
     return multiprocessing.get_context("forkserver" if sys.platform == "linux" else "spawn")
@@ -62,7 +72,7 @@ def warm_up(modules: list[str]) -> None:
 
         if multiprocessing.get_start_method(allow_none=True) == "loky":
             modules = [*modules, "joblib"]  # children must know their parent's start method
-        forkserver.set_forkserver_preload(["fedcons.network.exchange", *modules])
+        forkserver.set_forkserver_preload([*_ALWAYS_IMPORTED, *modules])
         # Ctrl-C reaches the whole process group, and is the agents' to handle, not the server's.
         from multiprocessing import resource_tracker
 

@@ -16,9 +16,9 @@ from fedcons.errors import InputError
 from fedcons.models.gram import Matrix
 from fedcons.models.losses import KINDS
 from fedcons.network.graph import Topology
-from fedcons.network.launcher import MAX_AGENTS, is_an_agent
+from fedcons.network.launcher import MAX_AGENTS
 from fedcons.network.purposes import Purpose
-from fedcons.network.spawn import run_agents, warm_up
+from fedcons.network.spawn import is_an_agent, run_agents, warm_up
 from fedcons.recipe.schema import Model, Stop, Tree
 
 if TYPE_CHECKING:
