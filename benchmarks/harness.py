@@ -30,6 +30,8 @@ from fedcons.training.site import read_site
 
 @dataclass
 class Settings:
+    """The command line's folder of data sets, and the interpreter that has the peers."""
+
     data: Path = Path()
     peers: Path | None = None
 

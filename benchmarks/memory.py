@@ -33,7 +33,7 @@ def _train(out: str, *words: str) -> tuple[float, float, int]:
     """Resident at the start and at the peak, and the exit status, of a whole `fedcons train`."""
     before = megabytes("VmRSS")
     with contextlib.redirect_stdout(io.StringIO()):
-        status = act(
+        status = run_command_at_agent(
             "train", load_job(words).recipe, RunLocation(Path(out), False, "", dist.get_rank() == 0)
         )
     return before, megabytes("VmHWM"), status

@@ -25,7 +25,7 @@ def _create(path: str, data: bytes, mode: int) -> None:
 
 def run(command: str, words: Sequence[str]) -> int:
     if len(words) != 1 or not SITE_NAME.fullmatch(Path(words[0]).name):
-        raise InputError("usage: fedcons key SITE_NAME, with up to 40 letters, digits, . and -")
+        raise InputError("usage: fedcons key NAME, with up to 40 letters, digits, . and -")
     (stem,) = words  # it may have a folder before the site's name
     key_path = f"{stem}.key"
     certificate_path = f"{stem}.crt"

@@ -16,9 +16,9 @@ from fedcons.models.risk_sets import RiskSets
 class Loss(ABC):
     """What a row's scores cost, given its target.
 
-    A subclass must give `value_and_slope` and `curvature`, which are all that an `Objective` calls for each
-    block of rows. The attributes and the other methods tell the rest of the package what kind of
-    model this is, so that no other code needs to test for a particular loss.
+    A subclass must give `value_and_slope` and `curvature`, which are all that an `Objective` calls
+    for each block of rows. The attributes and the other methods tell the rest of the package what
+    kind of model this is, so that no other code needs to test for a particular loss.
     """
 
     #: The `model.kind` of a recipe that has this loss.

@@ -94,7 +94,8 @@ class ModelTask:
         outputs: The number of scores for a row: 1, or one for each of three or more classes.
         width: The number of terms, without the intercept.
         row_weights: The weight of each of this site's rows, or None if all weigh 1.
-        local_loss: This site's mean loss. Times its `total_weight`, it is the site's term in a pooled sum.
+        local_loss: This site's mean loss. Times its own `total_weight`, it is the site's term in a
+            pooled sum.
         total_weight: The weight of all rows at all sites.
         column_units: A weight in `x`, divided by this, is the weight of the prepared column.
     """

@@ -115,7 +115,7 @@ def run_here(command: str, job: Job) -> int:
     relay = _SignalRelay()
     try:
         with relay.installed():
-            status = run_agents(act, arguments, relay.add_agents)[0]
+            status = run_agents(run_command_at_agent, arguments, relay.add_agents)[0]
     except AgentLostError:
         if relay.first_signal is None:
             raise

@@ -30,8 +30,8 @@ from fedcons.optim.numerics.verdict import (
 class Verifier:
     """Verifies a model against the pooled objective. Only its verdict makes a run converged.
 
-    All agents call each method together, and all get the same verdict. `verify_mean` chooses the test.
-    A method that already has a common point and its pooled derivatives calls a test itself.
+    All agents call each method together, and all get the same verdict. `verify_mean` chooses the
+    test. A method that already has a common point and its pooled derivatives calls one itself.
     """
 
     problem: Problem
