@@ -9,10 +9,11 @@ import os
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, is_dataclass, replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
-from omegaconf import OmegaConf
+from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from fedcons.data.formats.decoding import decode
@@ -224,12 +225,18 @@ def _change_paths(tree: Tree, change: Callable[[str], str]) -> None:
                 entry["certificate"] = change(entry["certificate"])
 
 
+@cache
+def _typed_defaults() -> DictConfig:
+    """Build the schema once, since that takes longer than reading a recipe. Merging copies it."""
+    return OmegaConf.structured(Recipe)
+
+
 def _to_recipe(tree: Tree) -> Recipe:
     """Give a tree's values the types that the schema declares, and fill in the defaults."""
     _check_containers(tree)
     try:
         escaped = _map_strings(tree, _escape)
-        merged = OmegaConf.merge(OmegaConf.structured(Recipe), escaped)
+        merged = OmegaConf.merge(_typed_defaults(), escaped)
     except OmegaConfBaseException as error:
         fault = _unescape(str(error).splitlines()[0])
         raise InputError(f"{error.full_key or 'the recipe'} has the wrong type: {fault}") from None
