@@ -16,6 +16,8 @@ from fedcons.recipe.schema import Recipe, dotted
 from fedcons.recipe.sweeps import runs_of
 from tests.commands import ROOT, shell
 
+pytestmark = pytest.mark.usefixtures("shared_agents")
+
 PAGES = {path.stem: path for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
 
 

@@ -1,10 +1,13 @@
 import numpy as np
+import pytest
 
 from fedcons import spawn
 from fedcons.network.exchange import open_network
 from fedcons.network.graph import TOPOLOGIES
 from fedcons.network.late import LateSum
 from fedcons.network.purposes import Purpose
+
+pytestmark = pytest.mark.usefixtures("shared_agents")
 
 
 def test_a_late_sum_is_the_tree_sum_and_takes_no_round():

@@ -15,6 +15,8 @@ import fedcons
 from tests.commands import ROOT, distance, pooled_scores, prepared
 from tests.saved.optimizer_forms import FORMS, LOOPS, PICKLED, advance, loop, quadratic, wrapped
 
+pytestmark = pytest.mark.usefixtures("shared_agents")
+
 STORED = ROOT / "tests/stored"
 
 

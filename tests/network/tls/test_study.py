@@ -18,6 +18,8 @@ from fedcons.network.tls.link import FRAME_HEADER
 from tests.commands import ROOT
 from tests.network.tls.studies import NAMES, at_all_sites, be_site, own_words, write_study
 
+pytestmark = pytest.mark.usefixtures("shared_agents")
+
 POOLED = "data.files=[north.csv,south.csv,east.csv]", "model.l2=0", "model.inference=true"
 CONSENT = "site.allow_unmasked=true"
 
@@ -101,6 +103,7 @@ def numbers_in(frames):
 
 
 @pytest.mark.parametrize("masks", [True, False])
+@pytest.mark.fresh_agents
 def test_no_site_receives_anothers_own_figures(command, masks):
     write_study()
     runs, leaked = at_all_sites("cv.folds=2", "cv.values=[0]", act=overheard(masks)), set()
@@ -175,6 +178,7 @@ def test_what_masks_cannot_cover_runs_with_consent(train):
     assert at_all_sites(CONSENT, count=2, out="two")[0].result["masked"] is False
 
 
+@pytest.mark.fresh_agents
 def test_a_rare_level_is_not_sent(command):
     write_study(model={})
     frame = pd.read_csv("east.csv")
@@ -249,6 +253,7 @@ def loop(rank):
     return model.bias.detach().numpy()
 
 
+@pytest.mark.fresh_agents
 def test_join_puts_a_loop_on_the_links(command):
     write_study()
 
@@ -265,6 +270,7 @@ def test_join_puts_a_loop_on_the_links(command):
 
 
 @pytest.mark.parametrize("fault", ["size", "both wait"])
+@pytest.mark.fresh_agents
 def test_sites_that_are_out_of_step_do_not_hang(command, fault):
     write_study([True, False])
 

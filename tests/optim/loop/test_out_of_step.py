@@ -118,6 +118,8 @@ def test_loaders_of_unequal_length(options):
 
 ENDING = """
 import sys, time, torch, fedcons
+
+pytestmark = pytest.mark.usefixtures("shared_agents")
 if sys.argv[1] == "destroys":
     torch.distributed.init_process_group("gloo")
 model = torch.nn.Linear(1000, 1000)
@@ -139,6 +141,7 @@ def test_a_script_may_simply_end(tmp_path, ending):
     assert "Traceback" not in printed.err
 
 
+@pytest.mark.fresh_agents
 def test_a_longer_loop_without_finish_is_an_error_and_no_hang():
     def agent():
         model = mlp()

@@ -17,6 +17,8 @@ from tests.optim.loop.loops import (
     wrapped,
 )
 
+pytestmark = pytest.mark.usefixtures("shared_agents")
+
 
 @pytest.mark.parametrize(
     ("method", "options"),

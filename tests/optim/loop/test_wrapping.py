@@ -29,6 +29,8 @@ from tests.optim.loop.loops import (
     wrapped,
 )
 
+pytestmark = pytest.mark.usefixtures("shared_agents")
+
 SCHEDULERS = {
     "one cycle": lambda optimizer: lr_scheduler.OneCycleLR(optimizer, 0.05, total_steps=50),
     "cyclic": lambda optimizer: lr_scheduler.CyclicLR(optimizer, 0.001, 0.05, 4),
@@ -296,6 +298,7 @@ def test_a_copy_or_a_pickle_goes_on_alike(kind):
         assert all(torch.equal(original, other) for other in others)
 
 
+@pytest.mark.fresh_agents
 def test_a_model_that_is_still_in_ddp_is_pointed_out():
     def agent():
         found = []
@@ -350,6 +353,7 @@ def test_what_cannot_work_is_refused_by_name(make, message):
         make([torch.zeros(2, requires_grad=True)])
 
 
+@pytest.mark.fresh_agents
 def test_parameters_on_another_device_are_staged_through_the_cpu():
     """torch's lazy device computes on the CPU, but its tensors are no CPU tensors."""
 
