@@ -161,14 +161,14 @@ def test_model_files(path, data):
 
 
 class Garbling:
-    """A transport whose one peer answers with the given bytes."""
+    """Links whose one peer answers with the given bytes."""
 
-    rank, size, meetings = 0, 2, 0
+    rank, size, greetings = 0, 2, 0
 
     def __init__(self, length, data):
         self._data = np.float64(length).tobytes() + data
 
-    def meet(self, greeting):
+    def exchange_greetings(self, greeting):
         return [greeting] * 2
 
     def connect(self, peers, timeout):
