@@ -20,6 +20,10 @@ if [[ $pins == requirements.txt ]]; then
     ruff check .
     ruff format --check .
     lint-imports --no-logo
-    mypy
+    mypy &  # it uses one core, and the tests need not wait for it
+    type_check=$!
 fi
-pytest --numprocesses 2 --dist worksteal "$@"
+status=0
+pytest --numprocesses 2 --dist worksteal "$@" || status=$?
+[[ -z ${type_check:-} ]] || wait "$type_check" || status=$?
+exit $status
