@@ -15,25 +15,25 @@ AGENT_LOST = 4
 SIGNALLED = 128
 
 
-class Failure(NamedTuple):
+class ExplainedError(NamedTuple):
     """How an expected error ends the command: with a status and one line, and no traceback."""
 
     status: int
     message: str
 
 
-def explain_failure(error: BaseException) -> Failure | None:
+def explain_failure(error: BaseException) -> ExplainedError | None:
     """Explain an error to the user, or return None if it is a fault of fedcons."""
     if isinstance(error, InputError):
-        return Failure(BAD_INPUT, f"error: {error}")
+        return ExplainedError(BAD_INPUT, f"error: {error}")
     if isinstance(error, AgentLostError):
-        return Failure(AGENT_LOST, f"error: {error}")
+        return ExplainedError(AGENT_LOST, f"error: {error}")
     if isinstance(error, KeyboardInterrupt):
         # The launcher raises it with the number of the signal that it had.
         number = error.args[0] if error.args else signal.SIGINT
-        return Failure(SIGNALLED + number, "interrupted")
+        return ExplainedError(SIGNALLED + number, "interrupted")
     if isinstance(error, MemoryError):
-        return Failure(BAD_INPUT, "error: the problem does not fit in this host's memory")
+        return ExplainedError(BAD_INPUT, "error: the problem does not fit in this host's memory")
     return None
 
 

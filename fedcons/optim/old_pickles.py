@@ -76,6 +76,7 @@ def upgraded(state: Packed) -> Packed:
     attributes |= {f"_{name}": value for name, value in given.items() if name in _ARGUMENTS}
 
     member = vars(state["_member"])
+    vars(member["network"])["_links"] = None  # a copy has none; the attribute was renamed
     kinds, lacks_lr = member["layout"]
     attributes["_replica"] = Replica(
         network=member["network"],

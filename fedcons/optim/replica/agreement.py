@@ -95,11 +95,10 @@ class Replica:
         self.layout = groups.layout(param_groups)
 
     def _tolerance(self, param_groups: Sequence[Group]) -> float:
-        eps = Parameters(param_groups).eps  # which also refuses parameters that cannot be trained
+        parameters = Parameters(param_groups)  # which also refuses any that cannot be trained
         if self.given_tol is not None:
             return self.given_tol
-        is_float64 = eps < 1e-10
-        return 1e-7 if is_float64 else max(1e-5, 10 * eps)
+        return 1e-7 if parameters.are_float64 else max(1e-5, 10 * parameters.eps)
 
     def _compare(self, settings: Mapping[str, object], checksums: list[int]) -> _Comparison:
         # A hash is the same everywhere if its highest value is its lowest. 48 bits fit a float64.
