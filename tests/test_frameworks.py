@@ -24,7 +24,7 @@ def watch(optimizer, *_):
             (profile := torch.profiler.profile()).start()
         if optimizer.steps == 8:
             profile.stop()
-            seen.update(event.name for event in profile.events() if "c10d" in event.name)
+            seen.update(e.name for e in profile.events() if e.name.startswith(("c10d", "gloo")))
 
 register_optimizer_step_post_hook(watch)
 for length in sys.argv[2:]:
@@ -50,7 +50,7 @@ def test_an_example_trains_and_resumes(tmp_path, library, example, lengths, step
     first, second = (json.loads(line[7:]) for line in lines if line.startswith("REPORT"))
     assert first == second
     assert (first["taken"], first["steps"], first["adam"]) == (steps, steps, steps)
-    assert "c10d::send" in first["seen"]
+    assert "gloo:send" in first["seen"]  # so the profiler does see what is sent
     assert [name for name in first["seen"] if "reduce" in name or "gather" in name] == []
     (last,) = (line for line in lines if line.startswith(f"step {steps}: accuracy"))
     assert float(last.split()[-1]) > 0.92

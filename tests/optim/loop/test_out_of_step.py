@@ -18,6 +18,8 @@ from tests.optim.loop.loops import (
     wrapped,
 )
 
+pytestmark = pytest.mark.usefixtures("shared_agents")
+
 
 @pytest.mark.parametrize("short", [False, True])
 def test_a_bad_batch_is_skipped_and_only_a_lasting_fault_raises(short):
@@ -118,8 +120,6 @@ def test_loaders_of_unequal_length(options):
 
 ENDING = """
 import sys, time, torch, fedcons
-
-pytestmark = pytest.mark.usefixtures("shared_agents")
 if sys.argv[1] == "destroys":
     torch.distributed.init_process_group("gloo")
 model = torch.nn.Linear(1000, 1000)
