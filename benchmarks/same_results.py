@@ -119,6 +119,10 @@ def _loop(make_optimizer):
 
 
 def _results(data):
+    """Run everything, in the checkout that is the current folder."""
+    for path in (fedcons.__file__, *fedcons.spawn(lambda: fedcons.__file__, agents=1)):
+        if not Path(path).parents[1].samefile("."):
+            sys.exit(f"{path} was imported, which is not the fedcons of {Path.cwd()}")
     results = {" ".join(words[-3:]): _train(words) for words in _commands(data)}
     by_agent = fedcons.spawn(lambda: {name: _loop(make) for name, make in _loops()}, agents=4)
     return results | {name: [own[name] for own in by_agent] for name in by_agent[0]}
@@ -128,15 +132,16 @@ def _results_in(checkout, data):
     """Run this file in a process that imports the fedcons of that checkout."""
     with tempfile.NamedTemporaryFile("r") as file:
         words = [sys.executable, __file__, "--write", file.name, data]
-        done = subprocess.run(
-            words, env={**os.environ, "PYTHONPATH": checkout}, capture_output=True
-        )
+        # The server that agents are forked from imports from the current folder first.
+        environment = {**os.environ, "PYTHONPATH": checkout}
+        done = subprocess.run(words, cwd=checkout, env=environment, capture_output=True)
         if done.returncode:
             sys.exit(done.stderr.decode())
         return json.load(file)
 
 
 def main(other, data):
+    data = os.path.abspath(data)
     ours = _results_in(str(Path(__file__).parents[1]), data)
     theirs = _results_in(os.path.abspath(other), data)
     different = [name for name in ours if ours[name] != theirs[name]]
