@@ -13,13 +13,13 @@ from fedcons.errors import AgentLostError, ConvergenceError, InputError
 from fedcons.network.exchange import Network, open_network
 from fedcons.network.graph import Topology
 from fedcons.optim import arguments, old_pickles
-from fedcons.optim.exact import stepper as exact
 from fedcons.optim.exact.iteration import Iteration, Setup
-from fedcons.optim.exact.stepper import ExactStepper
-from fedcons.optim.loop import stepper as loop
+from fedcons.optim.exact.stepper import FORMAT_VERSION as EXACT_STATE_VERSION
+from fedcons.optim.exact.stepper import ExactStepper, require_own_state
 from fedcons.optim.loop.faults import LossScaling
 from fedcons.optim.loop.local import BuiltinSGD, is_wrapped, require_wrappable
 from fedcons.optim.loop.settings import LoopSettings
+from fedcons.optim.loop.stepper import FORMAT_VERSION as LOOP_STATE_VERSION
 from fedcons.optim.loop.stepper import LoopStepper
 from fedcons.optim.numerics.parameters import Group, Parameters
 from fedcons.optim.numerics.problem import Closure
@@ -370,11 +370,11 @@ class Optimizer(torch.optim.Optimizer):
         )
 
     def _is_exact_state(self, snapshot: Packed) -> bool:
-        return self._loop is None or snapshot.get("format_version") == exact.FORMAT_VERSION
+        return self._loop is None or snapshot.get("format_version") == EXACT_STATE_VERSION
 
     def _require_loadable(self, snapshot: Packed) -> None:
         """Refuse a state before anything has been overwritten."""
-        if snapshot.get("format_version", 0) > loop.FORMAT_VERSION:
+        if snapshot.get("format_version", 0) > LOOP_STATE_VERSION:
             raise InputError("this state is from a later fedcons; upgrade to load it")
         if not self._is_exact_state(snapshot):
             return  # a mini-batch loop can go on from any agent's state, or a plain optimizer's
@@ -383,7 +383,7 @@ class Optimizer(torch.optim.Optimizer):
                 "this state is of an optimizer that was given parameters, not of a wrapped one"
             )
         parameters = Parameters(self.param_groups)
-        exact.require_own_state(snapshot, type(self).__name__, self._replica, parameters)
+        require_own_state(snapshot, type(self).__name__, self._replica, parameters)
 
     # Keeping in step with the other agents
 
