@@ -14,8 +14,8 @@ class LinearModel(nn.Module):
 
     def __init__(self, features: int, outputs: int = 1, intercept: bool = True) -> None:
         super().__init__()
-        self.weight = nn.Parameter(torch.zeros(outputs, features, dtype=torch.float64))
-        self.bias = nn.Parameter(torch.zeros(outputs, dtype=torch.float64)) if intercept else None
+        self.weight = nn.Parameter(torch.from_numpy(np.zeros((outputs, features))))
+        self.bias = nn.Parameter(torch.from_numpy(np.zeros(outputs))) if intercept else None
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         return nn.functional.linear(x, self.weight, self.bias)

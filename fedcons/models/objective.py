@@ -111,7 +111,7 @@ class Objective:
         pieces = torch.from_numpy(gradient).split(self._weight_count)
         for parameter, piece in zip(self.model.parameters(), pieces, strict=True):
             parameter.grad = piece.view_as(parameter)
-        return torch.tensor(value, dtype=torch.float64)
+        return torch.tensor(value, dtype=torch.float64, device="cpu")
 
     # Scores, and the gradient.
 

@@ -100,7 +100,9 @@ class SavedModel:
         outputs, width = self._fit.weights.shape
         module = torch.nn.Linear(width, outputs, dtype=torch.float64)
         values = {"weight": self._fit.weights, "bias": self._fit.intercepts}
-        module.load_state_dict({name: torch.tensor(value) for name, value in values.items()})
+        module.load_state_dict(
+            {name: torch.tensor(value, device="cpu") for name, value in values.items()}
+        )
         return module
 
 

@@ -40,7 +40,7 @@ class CoupledTask:
         part = self._part
         is_lasso = self._name == "coupled_lasso"
         a, A, b, C, d = map(torch.from_numpy, (part.a, part.A, part.b, part.C, part.d))
-        x = torch.zeros(len(a), dtype=torch.float64, requires_grad=True)
+        x = torch.zeros(len(a), dtype=torch.float64, device="cpu", requires_grad=True)
 
         def closure() -> torch.Tensor:
             loss = (C @ x - d).square().sum() / 2 if is_lasso else softplus(a @ x)

@@ -13,7 +13,7 @@ from fedcons.optim.exact.curvature import next_refresh
 from fedcons.optim.exact.neighbour import NeighbourIteration
 from fedcons.optim.exact.stopping import NEVER
 from fedcons.optim.numerics.descent import Descent, Memory, Point
-from fedcons.optim.numerics.parameters import flatten
+from fedcons.optim.numerics.parameters import flatten, float64_on_cpu
 from fedcons.optim.numerics.verdict import Verdict, ratio
 
 #: Returns an agent's share of some constraints, at its parameters' present values.
@@ -83,7 +83,7 @@ def relative_move(before: np.ndarray, after: np.ndarray) -> float:
 def _call(share: Share | None) -> torch.Tensor:
     """Return a share as a flat float64 tensor, which is empty if there is none."""
     with torch.enable_grad():
-        return torch.as_tensor([] if share is None else share()).double().reshape(-1)
+        return float64_on_cpu([] if share is None else share()).reshape(-1)
 
 
 @dataclass(eq=False)

@@ -15,11 +15,18 @@ Limit = float | torch.Tensor | None
 _NUMPY_TYPES = (torch.float64, torch.float32)
 
 
+def float64_on_cpu(values: object) -> torch.Tensor:
+    """Convert a tensor, an array or numbers. Some devices have no float64, so it leaves first."""
+    if isinstance(values, torch.Tensor):
+        return values.cpu().double()
+    return torch.as_tensor(values, dtype=torch.float64, device="cpu")
+
+
 def flatten(tensors: Iterable[torch.Tensor]) -> np.ndarray:
     """Copy the tensors' values, one tensor after another, into a new float64 vector."""
     pieces = []
     for tensor in tensors:
-        readable = tensor if tensor.dtype in _NUMPY_TYPES else tensor.double()
+        readable = tensor if tensor.dtype in _NUMPY_TYPES else float64_on_cpu(tensor)
         pieces.append(readable.numpy(force=True).ravel())
     if not pieces:
         return np.zeros(0)
@@ -31,7 +38,8 @@ def assign(tensors: Iterable[torch.Tensor], values: np.ndarray) -> None:
     start = 0
     for tensor in tensors:
         end = start + tensor.numel()
-        tensor.detach().copy_(torch.from_numpy(values[start:end].reshape(tensor.shape)))
+        source = torch.from_numpy(values[start:end].reshape(tensor.shape))
+        tensor.detach().copy_(source if tensor.is_cpu else source.to(tensor.dtype))
         start = end
 
 
@@ -95,7 +103,7 @@ class Parameters:
         pieces = []
         for tensors, size, side in zip(self._groups, self.group_sizes, per_group, strict=True):
             try:
-                limit = torch.as_tensor(missing if side is None else side, dtype=torch.float64)
+                limit = float64_on_cpu(missing if side is None else side)
                 if limit.ndim == 1 and len(limit) == size:
                     pieces.append(limit)
                 else:

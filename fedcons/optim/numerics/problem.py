@@ -10,7 +10,7 @@ import torch
 
 from fedcons.errors import InputError
 from fedcons.optim.numerics.metric import make_definite, plus_diagonal
-from fedcons.optim.numerics.parameters import Parameters
+from fedcons.optim.numerics.parameters import Parameters, float64_on_cpu
 from fedcons.optim.numerics.penalty import Penalty
 
 Closure = Callable[[], Any]
@@ -165,7 +165,7 @@ class Problem:
             return (columns + columns.T) / 2 - np.diag(self.decay)
         self.parameters.write(x)
         with torch.enable_grad():
-            offered = torch.as_tensor(self.offered_curvature()).double().numpy(force=True)
+            offered = float64_on_cpu(self.offered_curvature()).numpy(force=True)
         if offered.shape not in ((size,), (size, size)):
             raise InputError(
                 f"curvature() returned shape {offered.shape}; with {size} trainable values it "

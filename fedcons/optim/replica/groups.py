@@ -10,7 +10,7 @@ import torch
 
 from fedcons.errors import InputError
 from fedcons.optim import arguments
-from fedcons.optim.numerics.parameters import Group, Limit, Parameters
+from fedcons.optim.numerics.parameters import Group, Limit, Parameters, float64_on_cpu
 from fedcons.optim.numerics.penalty import Penalty
 
 Bounds = tuple[Limit, Limit]
@@ -45,7 +45,9 @@ def check(group: Group) -> None:
             raise InputError(f"bounds must be a pair (low, high), not {bounds!r}")
         # Tensors and floats only, so that the state dict loads with weights_only=True.
         group["bounds"] = tuple(
-            torch.as_tensor(side) if isinstance(side, np.ndarray | np.generic) else side
+            torch.as_tensor(side, device="cpu")
+            if isinstance(side, np.ndarray | np.generic)
+            else side
             for side in bounds
         )
 
@@ -98,12 +100,12 @@ def penalty_of(groups: Sequence[Group], parameters: Parameters, project: Project
 
 def _project_array(project: Project, dtype: torch.dtype, values: np.ndarray) -> np.ndarray:
     """Call the user's `project`, which may return its result or work in place."""
-    given = torch.tensor(values, dtype=dtype)
+    given = torch.tensor(values, dtype=dtype, device="cpu")
     returned = project(given)
-    result = given if returned is None else torch.as_tensor(returned)
+    result = float64_on_cpu(given if returned is None else returned)
     if result.numel() != len(values):
         raise InputError(f"project was given {len(values)} values and returned {result.numel()}")
-    return result.double().numpy(force=True).flatten()
+    return result.numpy(force=True).flatten()
 
 
 def describe(groups: Sequence[Group], with_lr: bool) -> dict[str, object]:
@@ -128,7 +130,7 @@ def describe(groups: Sequence[Group], with_lr: bool) -> dict[str, object]:
 def _describe_limit(limit: Limit) -> object:
     if limit is None:
         return None
-    values = torch.as_tensor(limit, dtype=torch.float64).numpy(force=True)
+    values = float64_on_cpu(limit).numpy(force=True)
     if values.size <= _MOST_VALUES_SHOWN:
         return values.tolist()
     return f"a tensor with hash {hashlib.sha256(values.tobytes()).hexdigest()[:16]}"

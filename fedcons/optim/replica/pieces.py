@@ -28,3 +28,21 @@ def squared_norm(tensor: torch.Tensor) -> float:
         return float(np.vdot(values, values))  # several times as fast as torch.dot
     flat = tensor.view(-1)
     return float(torch.dot(flat, flat))
+
+
+def squared_norms(tensors: Sequence[torch.Tensor | None]) -> np.ndarray:
+    """Return each `squared_norm`, with one copy from each device. None gives 0."""
+    found = np.zeros(len(tensors))
+    on_devices: dict[torch.device, dict[int, torch.Tensor]] = {}
+    for index, tensor in enumerate(tensors):
+        if tensor is None:
+            continue
+        if tensor.is_cpu or tensor.is_sparse:
+            found[index] = squared_norm(tensor)
+        else:
+            wide = torch.promote_types(tensor.dtype, torch.float32)
+            norm = torch.linalg.vector_norm(tensor, dtype=wide)
+            on_devices.setdefault(tensor.device, {})[index] = norm.square()
+    for by_index in on_devices.values():
+        found[list(by_index)] = torch.stack(list(by_index.values())).numpy(force=True)
+    return found
