@@ -16,7 +16,7 @@ from fedcons import __version__
 from fedcons.errors import InputError, Refusal
 from fedcons.network.agreement import digest, require_same
 from fedcons.network.graph import Graph, Topology
-from fedcons.network.links import Links, launched_links
+from fedcons.network.links import Links, Series, launched_links
 from fedcons.network.purposes import Purpose
 from fedcons.network.study import Study, feasible
 from fedcons.network.text import transfer_json
@@ -143,6 +143,17 @@ class Network:
         self.traffic.rounds += 1
         self.traffic.bytes_sent += outbox.bytes_on_wire
         return self._links.post(f"{what} [{Purpose.MODEL.label}]", outbox, inbox)
+
+    def begin_series(self, what: str, bytes_by_peer: Mapping[int, int], hops: int) -> Series:
+        """Count and audit many messages about the model at once, and let the caller send them."""
+        if self._links is None:
+            raise RuntimeError("an agent that is alone has no links to send on")
+        if self._study:
+            for peer, size in bytes_by_peer.items():
+                self._study.release([peer], Purpose.MODEL, what, size, False)
+        self.traffic.rounds += hops
+        self.traffic.bytes_sent += sum(bytes_by_peer.values())
+        return self._links.begin_series(f"{what} [{Purpose.MODEL.label}]", bytes_by_peer)
 
     def dispatch(
         self,

@@ -2,9 +2,11 @@
 
 import atexit
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+
+import numpy as np
 
 from fedcons.errors import ConvergenceError, InputError
 from fedcons.network.gloo.rendezvous import default_group
@@ -30,6 +32,47 @@ class _Posted:
     #: The operation's number on that link.
     number: int
     wait: Callable[[], None]
+
+
+class Series:
+    """Many messages that count as one operation on each link. `Links.begin_series` makes one.
+
+    So the two ends of a link need not post in the same order, and each can ask for its messages
+    long before they are sent. But one end must ask for them in the order in which the other sends.
+    A row is as in a `Buffer`, and is in use until it has been waited for.
+    """
+
+    def __init__(
+        self,
+        what: str,
+        links: Mapping[int, Link],
+        numbers: Mapping[int, int],
+        wait_for: Callable[[list[_Posted]], None],
+    ) -> None:
+        """`numbers` has the operation's number on each link."""
+        self._what = what
+        self._links = links
+        self._numbers = numbers
+        self._wait_for = wait_for
+        self._sends: list[_Posted] = []
+
+    def send(self, peers: Sequence[int], row: np.ndarray) -> None:
+        outgoing = Outgoing(row)
+        for peer in peers:
+            wait = self._links[peer].post(self._describe(row), outgoing, None)
+            self._sends.append(_Posted(peer, self._numbers[peer], wait))
+
+    def receive(self, peer: int, row: np.ndarray) -> Callable[[], None]:
+        """Start to fill a row. Returns the function that waits for it."""
+        wait = self._links[peer].post(self._describe(row), None, row)
+        return partial(self._wait_for, [_Posted(peer, self._numbers[peer], wait)])
+
+    def wait_for_sends(self) -> None:
+        sends, self._sends = self._sends, []
+        self._wait_for(sends[::-1])  # once a link's last has gone, the rest cost no waiting
+
+    def _describe(self, row: np.ndarray) -> str:
+        return f"{row.nbytes} bytes of {self._what}"
 
 
 class Links:
@@ -80,6 +123,12 @@ class Links:
             wait = self._links[peer].post(what, outgoing.get(peer), incoming.get(peer))
             posted.append(_Posted(peer, number, wait))
         return partial(self._wait_for, posted)
+
+    def begin_series(self, what: str, peers: Iterable[int]) -> Series:
+        """Begin an operation of many messages, to and from each of these peers."""
+        self._detector.raise_if_failed()
+        begin = partial(self._detector.begin_operation, what=what, sends=True, receives=True)
+        return Series(what, self._links, {peer: begin(peer) for peer in peers}, self._wait_for)
 
     def _wait_for(self, posted: list[_Posted]) -> None:
         detector = self._detector

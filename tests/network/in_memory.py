@@ -90,7 +90,9 @@ class Link:
         self.is_closed = False
 
     def post(self, what, outgoing, incoming):
-        world, arrived = self.world, self.world.messages[self.peer, self.rank, what]
+        world = self.world
+        with world.changed:  # or both ends could each make a queue, and one would be lost
+            arrived = world.messages[self.peer, self.rank, what]
         if outgoing is not None and self.rank not in world.silenced:
             with world.changed:
                 world.messages[self.rank, self.peer, what].append(outgoing.copy)

@@ -118,10 +118,21 @@ class GlooLink:
             sends = []
             if len(self._short_sends) >= _SHORT_SENDS_KEPT:
                 sends, self._short_sends = self._short_sends, []
+        elif sends and transfer.incoming is None:
+            sends += self._take_sends_before(transfer)
         if sends and not transfer.has_failed:
             transfer.has_failed = not self._send_waiter.wait(sends)
         if transfer in self._unfinished:
             self._unfinished.remove(transfer)
+
+    def _take_sends_before(self, transfer: _Transfer) -> list[dist.Work]:
+        """Take over earlier lone sends. They go first, and each wait costs a change of thread."""
+        sends = []
+        for earlier in self._unfinished[: self._unfinished.index(transfer)]:
+            if earlier.incoming is None:
+                sends += earlier.sends
+                earlier.sends = []
+        return sends
 
     def finish_all(self) -> None:
         """Wait for the transfers that nobody has, which frees their memory."""
@@ -137,7 +148,7 @@ class GlooLink:
             self._heartbeats_sent += 1
 
     def _receive_heartbeats(self) -> None:
-        tensor = torch.zeros(_HEARTBEAT.size, dtype=torch.uint8)
+        tensor = torch.zeros(_HEARTBEAT.size, dtype=torch.uint8, device="cpu")
         while True:
             try:
                 self._heartbeats.receive(tensor, _HEARTBEAT_TAG).wait(FOREVER)

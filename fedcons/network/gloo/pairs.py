@@ -38,6 +38,10 @@ def _options(device: Any) -> Any:
     return options
 
 
+def _empty_message() -> torch.Tensor:
+    return torch.zeros(1, device="cpu")
+
+
 class _PollingStore(dist.Store):
     """The store in which a pair's two ends find each other's addresses.
 
@@ -79,8 +83,8 @@ class Pair:
         self._store = _PollingStore(store, cancelled)  # gloo does not keep it alive
         self._group: Any = dist.ProcessGroupGloo(self._store, own, 2, _options(device))
         # gloo can be set to connect only at the first message, so send one.
-        receive = self.receive(torch.zeros(1), _HANDSHAKE_TAG)
-        self.send(torch.zeros(1), _HANDSHAKE_TAG).wait()
+        receive = self.receive(_empty_message(), _HANDSHAKE_TAG)
+        self.send(_empty_message(), _HANDSHAKE_TAG).wait()
         receive.wait()
 
     def send(self, tensor: torch.Tensor, tag: int) -> dist.Work:
@@ -92,4 +96,4 @@ class Pair:
     def close(self) -> None:
         """Close it, and wake every thread that receives on it, by letting a receive time out."""
         with contextlib.suppress(RuntimeError):
-            self.receive(torch.zeros(1), _UNUSED_TAG).wait(timedelta(milliseconds=1))
+            self.receive(_empty_message(), _UNUSED_TAG).wait(timedelta(milliseconds=1))
