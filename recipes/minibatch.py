@@ -21,7 +21,7 @@ shard = labels[train].argsort(stable=True).tensor_split(agents)[rank]
 x, y = images[train][shard], labels[train][shard]
 
 model = nn.Sequential(nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 10))
-optimizer = PPCM(torch.optim.AdamW(model.parameters(), lr=0.01))  # the one changed line
+optimizer = PPCM(torch.optim.AdamW(model.parameters(), lr=0.01), model=model)  # the changed line
 scheduler = torch.optim.lr_scheduler.OneCycleLR(optimizer, 0.02, total_steps=400)
 
 for _ in range(400):

@@ -18,8 +18,8 @@ from fedcons.optim.exact.stepper import FORMAT_VERSION as EXACT_STATE_VERSION
 from fedcons.optim.exact.stepper import ExactStepper, require_own_state
 from fedcons.optim.loop.faults import LossScaling
 from fedcons.optim.loop.local import BuiltinSGD, is_wrapped, require_wrappable
+from fedcons.optim.loop.old_states import FORMAT_VERSION as LOOP_STATE_VERSION
 from fedcons.optim.loop.settings import LoopSettings
-from fedcons.optim.loop.stepper import FORMAT_VERSION as LOOP_STATE_VERSION
 from fedcons.optim.loop.stepper import LoopStepper
 from fedcons.optim.numerics.parameters import Group, Parameters
 from fedcons.optim.numerics.problem import Closure
@@ -27,6 +27,7 @@ from fedcons.optim.progress import Progress
 from fedcons.optim.replica import groups
 from fedcons.optim.replica.agreement import Replica
 from fedcons.optim.replica.ddp import warn_if_in_ddp
+from fedcons.optim.replica.model import WholeModel
 from fedcons.optim.state import Packed
 
 #: The version of an optimizer that is pickled whole. Its state dict has a version of its own.
@@ -95,6 +96,8 @@ class Optimizer(torch.optim.Optimizer):
     _loop: LoopSettings | None = None
     #: Whether it was set up for mini-batches, so that a closure is taken to cover only one.
     _is_for_mini_batches = False
+    #: The `model` argument, of the methods that take one.
+    _module: torch.nn.Module | None = None
 
     def __init__(
         self,
@@ -120,7 +123,8 @@ class Optimizer(torch.optim.Optimizer):
         super().__setstate__({})  # which sets up torch's hooks, without making groups of our own
 
         network = topology if isinstance(topology, Network) else open_network(topology, timeout)
-        self._replica = Replica(network, weight, tol, project, curvature)
+        model = None if self._module is None else WholeModel(self._module)
+        self._replica = Replica(network, weight, tol, project, curvature, model)
         self._progress = Progress()
         #: A failure to converge is raised again by every later step.
         self._failure: Exception | None = None
@@ -160,7 +164,7 @@ class Optimizer(torch.optim.Optimizer):
         """Keep exchanging, with no gradient, until every agent has called `finish`.
 
         Call it after a `backward(); step()` loop whose length may differ between agents.
-        Training can go on afterwards.
+        Under `mixing="all"`, all then hold the same model. Training can go on afterwards.
         """
         with self._while_others_wait():
             if self._is_mini_batch_step(closure=None):
@@ -169,10 +173,12 @@ class Optimizer(torch.optim.Optimizer):
                 self._exact_stepper().finish()
 
     def average(self, model: torch.nn.Module | None = None) -> None:
-        """Replace the parameters by their mean over all agents, with `model`'s buffers if given.
+        """Replace the parameters, and `model`'s buffers, by their means over all agents.
 
-        Call it on every agent, before saving or evaluating. Integer buffers take the rounded mean.
+        Call it on every agent, before saving or evaluating models that may differ. `model` is by
+        default the one that the optimizer was given. Integer buffers take the rounded mean.
         """
+        model = self._module if model is None else model
         stepper = self._catch_up()
         with torch.no_grad():
             stepper.average([] if model is None else list(model.buffers()))
@@ -198,7 +204,7 @@ class Optimizer(torch.optim.Optimizer):
 
     @property
     def disagreement(self) -> float:
-        """This agent's relative distance from its neighbours at the last exchange."""
+        """This agent's relative distance from the others, just before the last exchange."""
         return self._stepper.disagreement
 
     # The rest of the torch.optim contract
@@ -336,7 +342,7 @@ class Optimizer(torch.optim.Optimizer):
         found = np.zeros(0)
         if isinstance(self._stepper, ExactStepper):
             found = self._stepper.iteration.multipliers
-        return torch.tensor(found, dtype=Parameters(self.param_groups).dtype)
+        return torch.tensor(found, dtype=Parameters(self.param_groups).dtype, device="cpu")
 
     # The steppers. Only one is at work at a time, and it holds the state of the run.
 

@@ -22,9 +22,9 @@ class PPCM(WrappingOptimizer):
     On mini-batches, a torch optimizer takes each agent's steps, and the multipliers μ make up for
     the difference between the agents' data::
 
-        x ← x + Σ w_ij (x_j − x_i)
-        μ ← μ + c Σ w_ij r (x_j − x_i)     r is the optimizer's force per unit of move
         the torch optimizer steps along g − μ
+        μ ← μ − c r (x − x̄)     x̄ is the agents' mean, and r the force per unit of move
+        x ← x̄
 
     Given parameters and a closure over the whole shard, it solves exactly and needs no lr. With a
     metric K that all agents share, a local metric R, and the prox P::
@@ -45,11 +45,11 @@ class PPCM(WrappingOptimizer):
             and another residual.
         step_length: "unit", or "optimal" for the paper's α*, at the cost of a tree sum a step.
         relaxation: The γ in (0, 2) that multiplies α*.
-        **options: `topology`, `weight`, `local_steps`, `compress` and the rest of docs/python.md.
+        **options: `model`, `local_steps`, `compress`, `topology` and the rest of docs/python.md.
 
     Example::
 
-        optimizer = PPCM(torch.optim.AdamW(model.parameters(), lr=1e-3))
+        optimizer = PPCM(torch.optim.AdamW(model.parameters(), lr=1e-3), model=model)
         loss.backward()
         optimizer.step()
 

@@ -10,7 +10,9 @@ from fedcons.errors import InputError
 from fedcons.optim import arguments
 from fedcons.optim.base import Optimizer, Options
 from fedcons.optim.loop import local
-from fedcons.optim.loop.codecs import CODECS
+from fedcons.optim.loop.engine import MIXINGS
+from fedcons.optim.loop.mixing.codecs import CODECS
+from fedcons.optim.loop.mixing.neighbour_codecs import NEIGHBOUR_CODECS
 from fedcons.optim.loop.settings import LoopSettings
 from fedcons.optim.numerics.parameters import Group
 from fedcons.optim.replica import groups
@@ -18,7 +20,7 @@ from fedcons.optim.replica import groups
 ParamsOrOptimizer = ParamsT | torch.optim.Optimizer
 ONLY_EXACT_STEPS = (
     "published forms, step_length and coupled constraints take no wrapped optimizer, "
-    "momentum, local_steps, compress or match_ddp"
+    "momentum, model, mixing, local_steps, compress or match_ddp"
 )
 #: The arguments that a wrapped optimizer has settings of its own for, or that it cannot use.
 _ONLY_WITH_PARAMETERS = (
@@ -37,6 +39,8 @@ class StepOptions(Options, total=False):
     """`WrappingOptions` but for `local_steps`, which ExtendMUSIC names itself."""
 
     momentum: float
+    model: torch.nn.Module | None
+    mixing: str | None
     compress: str | None
     match_ddp: bool
 
@@ -56,8 +60,12 @@ class WrappingOptimizer(Optimizer):
     Args:
         params: A torch optimizer, or parameters. Those and `lr` stand for `torch.optim.SGD`.
         momentum: That SGD's momentum.
+        model: The module. All agents then start from agent 0's frozen weights and buffers too, and
+            mixing with all keeps the buffers equal.
+        mixing: "all" gives every agent the mean model at each exchange, and "neighbours" mixes over
+            one hop. The default is "all" when a method with multipliers wraps an optimizer.
         local_steps: Steps from one exchange to the next.
-        compress: "bf16" or "int8" shrinks the messages.
+        compress: "bf16", "int8" or, when mixing with all, "int4" shrinks the messages.
         match_ddp: Lengthen the steps of Adam and its kin to what DDP would take at this lr.
     """
 
@@ -78,25 +86,36 @@ class WrappingOptimizer(Optimizer):
         default = method or LoopSettings()
         local_steps = arguments.count("local_steps", rest.pop("local_steps", default.local_steps))
         match_ddp = arguments.flag("match_ddp", rest.pop("match_ddp", True))
-        compress = rest.pop("compress", None)
-        if compress is not None:
-            arguments.choice("compress", compress, CODECS)
+        mixing = rest.pop("mixing", None)
+        if mixing is None:
+            mixing = "all" if wraps and default.multipliers else "neighbours"
+        arguments.choice("mixing", mixing, MIXINGS)
+        compress = _checked_compress(rest.pop("compress", None), mixing)
+        self._module = rest.pop("model", None)
+        if not isinstance(self._module, torch.nn.Module | None):
+            raise InputError(f"model must be a torch.nn.Module, not {type(self._module).__name__}")
 
         # An exact step could honour none of these. It has no use for match_ddp, and ignores it.
         self._is_for_mini_batches = (
-            wraps or compress is not None or local_steps != default.local_steps
+            wraps or mixing == "all" or compress is not None or local_steps != default.local_steps
         )
         needs_mini_batches = self._is_for_mini_batches or self._momentum > 0
         if method is not None:
             self._loop = replace(
-                method, local_steps=local_steps, compress=compress, match_ddp=match_ddp
+                method,
+                mixing=mixing,
+                local_steps=local_steps,
+                compress=compress,
+                match_ddp=match_ddp,
             )
-        elif needs_mini_batches or not match_ddp:
+        elif needs_mini_batches or not match_ddp or self._module is not None:
             raise InputError(ONLY_EXACT_STEPS)
 
         super().__init__(params, **rest)  # type: ignore[arg-type]
         if needs_mini_batches and None in groups.lrs(self.param_groups):
-            raise InputError("momentum, local_steps and compress need lr, or a wrapped optimizer")
+            raise InputError(
+                'momentum, mixing="all", local_steps and compress need lr, or a wrapped optimizer'
+            )
 
     @property
     def optimizer(self) -> torch.optim.Optimizer:
@@ -130,3 +149,12 @@ class WrappingOptimizer(Optimizer):
         if self._loop is not None:
             defaults = {**defaults, **local.SGD_DEFAULTS, "momentum": self._momentum}
         return super()._make_local(params, defaults)
+
+
+def _checked_compress(compress: object, mixing: str) -> str | None:
+    if compress is None:
+        return None
+    name = arguments.choice("compress", compress, CODECS)
+    if mixing == "neighbours" and name not in NEIGHBOUR_CODECS:
+        raise InputError(f'compress="{name}" is too coarse between neighbours; add mixing="all"')
+    return name

@@ -38,6 +38,8 @@ def take_steps(make, count, with_closure=True):
         ({"lr": 0.1}, False, "mini-batch"),
         ({"lr": 0.1, "momentum": 0.5}, True, "mini-batch"),
         ({"lr": 0.1, "compress": "int8"}, True, "mini-batch"),
+        ({"lr": 0.1, "mixing": "all"}, True, "mini-batch"),
+        ({"lr": 0.1, "mixing": "neighbours"}, True, "exact"),
     ],
     ids=str,
 )

@@ -45,7 +45,7 @@ def quadratic(form):
 def wrapped():
     """As in tests/stored/models-v2."""
     x, rank = torch.zeros(3, dtype=torch.float64, requires_grad=True), torch.distributed.get_rank()
-    optimizer = optim.PPCM(torch.optim.AdamW([x], lr=0.1), compress="int8")
+    optimizer = optim.PPCM(torch.optim.AdamW([x], lr=0.1), compress="int8", mixing="neighbours")
 
     def step():
         optimizer.zero_grad()
@@ -86,13 +86,13 @@ PICKLED = {
 }
 
 
-def loop(form):
+def loop(form, **more):
     name, options, wraps = (LOOPS | PICKLED)[form]
     x = torch.zeros(3, dtype=torch.float64, requires_grad=True)
     shares = {key: partial(torch.sum, x) for key in ("equality", "inequality") if key in options}
     if wraps:
-        return x, getattr(optim, name)(torch.optim.AdamW([x], lr=0.1), **options)
-    return x, getattr(optim, name)([x], tol=0, **(options | shares))
+        return x, getattr(optim, name)(torch.optim.AdamW([x], lr=0.1), **options, **more)
+    return x, getattr(optim, name)([x], tol=0, **(options | shares | more))
 
 
 def advance(x, optimizer, steps, closure=False):

@@ -144,12 +144,13 @@ def test_a_wrapped_optimizers_state_goes_on_as_it_did():
 def test_mini_batch_states_and_pickled_optimizers_go_on_as_they_did(version):
     states = torch.load(STORED / version / "states.pt", weights_only=True)
     pickles = torch.load(STORED / version / "pickles.pt", weights_only=False)
+    is_before_mixing = version in ("optimizers-v2", "optimizers-v3")
 
     def agent():
         rank, found, wanted = torch.distributed.get_rank(), {}, {}
         for form in LOOPS:
             values, state, wanted["state", form] = states[rank][form]
-            x, optimizer = loop(form)
+            x, optimizer = loop(form, **({"mixing": "neighbours"} if is_before_mixing else {}))
             x.detach().copy_(values)
             optimizer.load_state_dict(state)
             advance(x, optimizer, 6)
@@ -163,6 +164,30 @@ def test_mini_batch_states_and_pickled_optimizers_go_on_as_they_did(version):
 
     for found, wanted in fedcons.spawn(agent, 3):
         torch.testing.assert_close(found, wanted)
+
+
+@pytest.mark.parametrize("form", ["wrapped ppcm", "wrapped dpmm"])
+def test_a_released_state_resumes_under_mixing_with_all(form):
+    states = torch.load(STORED / "optimizers-v2/states.pt", weights_only=True)
+
+    def corrections(state):
+        return state["fedcons"]["engine"]["corrections"][0]
+
+    def agent():
+        values, state, _ = states[torch.distributed.get_rank()][form]
+        x, optimizer = loop(form)
+        x.detach().copy_(values)
+        optimizer.load_state_dict(state)
+        optimizer.average()
+        assert corrections(state).any()
+        assert torch.equal(corrections(optimizer.state_dict()), corrections(state))
+        advance(x, optimizer, 6)
+        assert (optimizer.steps, optimizer.state[x]["step"]) == (12, 12)
+        return x.detach(), corrections(optimizer.state_dict())
+
+    found, each = zip(*fedcons.spawn(agent, 3), strict=True)
+    assert all(torch.equal(x, found[0]) for x in found)
+    assert sum(each).norm() < 1e-6 * each[0].norm()
 
 
 def test_what_a_later_version_stored_is_refused():

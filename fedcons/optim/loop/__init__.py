@@ -7,4 +7,5 @@ those of "Wrapping a torch optimizer" in docs/methods.md:
 - The *multipliers* μ make up for the difference between an agent's gradient g and the others'.
 - A *force* is g − μ, which the local optimizer is given in place of the gradient.
 - A tensor's *stiffness* r is its force per unit of move. For plain SGD that is 1/lr.
+- *Mixing* brings the agents' parameters together at an exchange. mixing/ has a file for each way.
 """

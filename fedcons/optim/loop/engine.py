@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -11,14 +12,21 @@ from fedcons.optim import state
 from fedcons.optim.loop import local
 from fedcons.optim.loop.faults import PATIENCE, Faults, LossScaling
 from fedcons.optim.loop.gradients import Forces, scaled_gradients
-from fedcons.optim.loop.header import Status
 from fedcons.optim.loop.local_step import LocalStep
-from fedcons.optim.loop.neighbours import NeighbourMixing
+from fedcons.optim.loop.mixing.all import AllMixing
+from fedcons.optim.loop.mixing.base import Mixing, Status
+from fedcons.optim.loop.mixing.neighbours import NeighbourMixing
 from fedcons.optim.loop.proximal import ConvergenceCheck, ProximalTerms
 from fedcons.optim.loop.settings import LoopSettings
 from fedcons.optim.numerics.parameters import assign
 from fedcons.optim.progress import Progress
 from fedcons.optim.replica.agreement import Replica
+
+#: The ways of mixing. `mixing` names one.
+MIXINGS: dict[str, Callable[[Replica, LoopSettings, LocalStep], Mixing]] = {
+    "all": AllMixing,
+    "neighbours": NeighbourMixing,
+}
 
 
 class Engine:
@@ -46,10 +54,10 @@ class Engine:
         self._has_warned = False
 
         #: None for an agent that is alone, whose only status is its own.
-        self.mixing: NeighbourMixing | None = None
+        self.mixing: Mixing | None = None
         self._own_status = Status()
         if network.size > 1:
-            self.mixing = NeighbourMixing(network, settings, self.local_step)
+            self.mixing = MIXINGS[settings.mixing](replica, settings, self.local_step)
 
         #: None for a wrapped optimizer, which takes no penalty and no `tol`.
         self._terms: ProximalTerms | None = None
@@ -63,7 +71,7 @@ class Engine:
         return self.mixing.disagreement if self.mixing else 0.0
 
     def step(self, scaling: LossScaling | None, use_gradients: bool) -> None:
-        """Mix in the last exchange, step along g − μ, and on every E-th step send the result."""
+        """End the last exchange, step along g − μ, and on every E-th step start another."""
         progress = self._progress
         progress.converged = False
         factor = scaling.inverse_scale * self._scale if scaling else self._scale
@@ -83,7 +91,7 @@ class Engine:
         progress.steps += 1
 
         if progress.steps % self._settings.local_steps == 0 and not progress.converged:
-            self._send(busy=True)
+            self._send(busy=True, has_stepped=True, holds_multipliers=False)
 
     def finish(self) -> None:
         """Only mix, until every agent has come here."""
@@ -96,6 +104,8 @@ class Engine:
         while True:
             status = self._receive(with_gradients=False)
             if status is not None and not status.busy:
+                if exchanges and not status.has_stepped:  # it only found that all had finished
+                    self._progress.steps -= period
                 return
             self._verify_if_due(status)
             exchanges += 1
@@ -104,13 +114,14 @@ class Engine:
                 self._step_along_multipliers(self.mixing)
             if self._terms:
                 self._terms.apply(self._terms.step_sizes(lr_factor=0))
-            self._progress.steps += period - self._progress.steps % period
-            self._send(busy=False, holds_multipliers=is_short_wait)
+            own_steps = self._progress.steps % period
+            self._progress.steps += period - own_steps
+            self._send(busy=False, has_stepped=own_steps > 0, holds_multipliers=is_short_wait)
 
     # The three parts of a step
 
     def _receive(self, with_gradients: bool) -> Status | None:
-        """Mix in the exchange that is under way. Returns every agent's status once all have it."""
+        """End the exchange that is under way. Returns every agent's status once all have it."""
         status = None
         if self.mixing and self.mixing.in_flight:
             status = self.mixing.receive(with_gradients)
@@ -142,7 +153,7 @@ class Engine:
             self._convergence.record_step(max(step_sizes), math.sqrt(squared_norm))
         return True
 
-    def _send(self, busy: bool, holds_multipliers: bool = False) -> None:
+    def _send(self, busy: bool, has_stepped: bool, holds_multipliers: bool) -> None:
         """Start an exchange, which the next step receives. `busy` is false in `finish`."""
         was_finite = self.mixing.stage() if self.mixing else True
         self._faults.count_exchange(was_finite)
@@ -150,7 +161,7 @@ class Engine:
         if busy and self._convergence:
             residual = self._convergence.residual(self.disagreement)
         failed_agent = self._network.rank if self._faults.failed else None
-        self._own_status = Status(busy, failed_agent, residual)
+        self._own_status = Status(busy, failed_agent, residual, has_stepped)
         if self.mixing:
             self.mixing.send(self._own_status, holds_multipliers)
 
@@ -163,9 +174,9 @@ class Engine:
             self._progress.converged = True
             self.restart(same_everywhere=True)
 
-    def _step_along_multipliers(self, mixing: NeighbourMixing) -> None:
+    def _step_along_multipliers(self, mixing: Mixing) -> None:
         """Move as E local steps with no gradient would, which lets the multipliers drain away."""
-        stiffnesses = self.local_step.statistics.stiffness() * self.local_step.directions()
+        stiffnesses = mixing.stiffness() * self.local_step.directions()
         for tensor, correction, stiffness in zip(
             self.tensors, mixing.multipliers.corrections, stiffnesses, strict=True
         ):
@@ -187,7 +198,7 @@ class Engine:
         """Go on from the parameters as they are, with no exchange under way."""
         self.local_step.anchors = []
         if self.mixing:
-            self.mixing.restart(self.tensors, same_everywhere)
+            self.mixing.restart(same_everywhere)
 
     def drop_exchange(self) -> None:
         """Wait for any exchange that is under way, and leave it unused. All agents must."""
@@ -219,12 +230,14 @@ class Engine:
                     self.mixing.multipliers.allocate(index).copy_(correction)
 
     def snapshot(self) -> state.Packed:
-        saved = {
+        saved: state.Packed = {
             "faults": self._faults,
             "statistics": self.local_step.statistics,
             "anchors": self.local_step.anchors,
         }
         if self.mixing:
+            saved["corrections"] = self.mixing.multipliers.corrections
+            saved["used"] = self.mixing.gradients.used
             return state.pack(saved) | self.mixing.snapshot()
         return state.pack({**saved, "status": self._own_status})
 
@@ -232,14 +245,20 @@ class Engine:
         """Say whether a snapshot is of as many tensors as these, and of their shapes."""
         if len(saved["statistics"]["lrs"]) != len(self.tensors):
             return False
-        if "sent" not in saved:  # an agent that is alone saves none
-            return True
-        return [sent.shape for sent in saved["sent"]] == [tensor.shape for tensor in self.tensors]
+        shaped = saved.get("sent") or saved.get("bases") or []  # one alone saves neither
+        return all(a.shape == b.shape for a, b in zip(shaped, self.tensors, strict=False))
+
+    def keep_learnt(self, saved: state.Packed) -> None:
+        """Restore what holds under any way of mixing, and at any weights. `restart` must follow."""
+        state.restore(self._faults, saved["faults"])
+        state.restore(self.local_step.statistics, saved["statistics"])
+        if self.mixing:
+            self.mixing.multipliers.copy_from(saved["corrections"])
+            self.mixing.gradients.used = state.unpack(saved["used"])
 
     def restore(self, saved: state.Packed) -> None:
         """Every agent must restore a snapshot of the same step."""
-        state.restore(self._faults, saved["faults"])
-        state.restore(self.local_step.statistics, saved["statistics"])
+        self.keep_learnt(saved)
         self.local_step.anchors = [
             anchor.to(tensor.device, copy=True)
             for tensor, anchor in zip(self.tensors, saved["anchors"], strict=False)

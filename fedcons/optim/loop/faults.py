@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 
 #: So many steps in a row may be skipped or undone.
@@ -25,7 +26,7 @@ class LossScaling:
         if found_inf is None:
             return None
         scale = getattr(optimizer, "grad_scale", None)  # None once the user has unscaled
-        inverse_scale = 1.0 if scale is None else float(scale.double().reciprocal().float())
+        inverse_scale = 1.0 if scale is None else float(np.float32(1 / float(scale)))
         return cls(inverse_scale, bool(found_inf))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from fedcons.optim.loop.multipliers import Multipliers
-from fedcons.optim.replica.pieces import pieces, squared_norm
+from fedcons.optim.replica.pieces import pieces, squared_norm, squared_norms
 
 
 @dataclass(frozen=True)
@@ -24,8 +24,7 @@ def scaled_gradients(tensors: Sequence[torch.Tensor], factor: float) -> Forces:
     forces = [tensor.grad for tensor in tensors]
     if factor != 1:
         forces = [None if force is None else force * factor for force in forces]
-    norms = [0 if force is None else squared_norm(force) for force in forces]
-    return Forces(forces, np.array(norms))
+    return Forces(forces, squared_norms(forces))
 
 
 class CorrectedGradients:
@@ -61,9 +60,9 @@ class CorrectedGradients:
         self._gradient_pieces: dict[int, Sequence[torch.Tensor]] = {}
 
     def correct_piece(self, index: int, piece: int, correction: torch.Tensor | None) -> None:
-        """Work out one piece of a force, if its gradient is dense. Pieces must come in order."""
+        """Work out one piece of a force, if that pays. Pieces must come in order."""
         whole_gradient = self._tensors[index].grad
-        if whole_gradient is None or whole_gradient.is_sparse:
+        if whole_gradient is None or not _goes_in_pieces(whole_gradient):
             return
         if piece == 0:
             self._gradient_pieces[index] = pieces(whole_gradient)
@@ -77,24 +76,39 @@ class CorrectedGradients:
 
     def finish(self) -> Forces:
         """A missing gradient counts as zero, unless no agent nearby has ever had one."""
+        whole = []
         for index, tensor in enumerate(self._tensors):
             if tensor.grad is not None:
                 self.used[index] = True
-            if self.used[index] and index not in self._gradient_pieces:
-                self._correct_tensor(index)
+            if not self.used[index] or index in self._gradient_pieces:
+                continue
+            if tensor.grad is not None and _goes_in_pieces(tensor.grad):
+                self._correct_in_pieces(index)
+            else:
+                self._correct_whole(index)
+                whole.append(index)
+        self._squared_norms[whole] = squared_norms([self._forces[index] for index in whole])
         self._gradient_pieces = {}
         forces = [f if used else None for f, used in zip(self._forces, self.used, strict=True)]
         return Forces(forces, self._squared_norms)
 
-    def _correct_tensor(self, index: int) -> None:
+    def _correct_in_pieces(self, index: int) -> None:
+        correction = self._multipliers.corrections[index]
+        parts = None if correction is None else pieces(correction)
+        for piece in range(len(self._force_pieces[index])):
+            self.correct_piece(index, piece, parts[piece] if parts else None)
+
+    def _correct_whole(self, index: int) -> None:
         gradient, force = self._tensors[index].grad, self._forces[index]
         correction = self._multipliers.corrections[index]
-        if gradient is not None and not gradient.is_sparse:
-            parts = None if correction is None else pieces(correction)
-            for piece in range(len(self._force_pieces[index])):
-                self.correct_piece(index, piece, parts[piece] if parts else None)
+        if correction is not None and gradient is not None and not gradient.is_sparse:
+            torch.add(correction, gradient, alpha=self._factor, out=force)  # which rounds once
             return
         force.copy_(force.new_zeros(()) if correction is None else correction)
         if gradient is not None:
             force.add_(gradient, alpha=self._factor)
-        self._squared_norms[index] = squared_norm(force)
+
+
+def _goes_in_pieces(gradient: torch.Tensor) -> bool:
+    """Pieces suit a processor's cache. Other devices are better given a whole tensor at once."""
+    return gradient.is_cpu and not gradient.is_sparse

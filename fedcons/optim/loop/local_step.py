@@ -5,6 +5,7 @@ import torch
 
 from fedcons.optim.loop import local
 from fedcons.optim.loop.gradients import Forces
+from fedcons.optim.loop.momentum import Momentum, momenta
 from fedcons.optim.loop.settings import LoopSettings
 from fedcons.optim.loop.statistics import StepStatistics, sample
 from fedcons.optim.replica import groups
@@ -26,7 +27,7 @@ class LocalStep:
         trainable = groups.trainable(optimizer.param_groups)
         #: The tensors that are trained. Every list in the loop is in their order.
         self.tensors = list(trainable)
-        self._group_indices = list(trainable.values())
+        self.group_indices = list(trainable.values())
         self.statistics = StepStatistics.before_any_step(self.tensors)
         #: The latest mix, towards which DPMM's proximal term pulls. Other methods have none.
         self.anchors: list[torch.Tensor] = []
@@ -48,7 +49,7 @@ class LocalStep:
         move = sample(self.tensors, statistics.places) - before
 
         # Weight decay is either a part of the force, or no part of the move.
-        rates = local.rates(self._optimizer, self._group_indices)
+        rates = local.rates(self._optimizer, self.group_indices)
         force += rates.coupled_decays[:, None] * before
         move += (rates.lrs * rates.decoupled_decays)[:, None] * before
         statistics.record_step(force, move, rates.lrs)
@@ -62,7 +63,15 @@ class LocalStep:
     def directions(self) -> np.ndarray:
         """Return 1 for each tensor that moves against its gradient, and −1 if it is maximised."""
         by_group = [-1 if group.get("maximize") else 1 for group in self._optimizer.param_groups]
-        return np.array(by_group)[self._group_indices]
+        return np.array(by_group)[self.group_indices]
+
+    def momenta(self) -> dict[int, Momentum]:
+        """Return those that an exchange should correct. After a single step they gain nothing."""
+        if self._settings.local_steps == 1 or not self._settings.multipliers:
+            return {}
+        # It is at least the true sum, and a skipped step or a fall of lr does not shrink it.
+        lr_sums = self._settings.local_steps * self.statistics.lrs
+        return momenta(self._optimizer, self.tensors, self.group_indices, lr_sums.tolist())
 
     def anchor(self) -> None:
         """Remember the parameters as the latest mix, if the method has a proximal term."""

@@ -15,7 +15,7 @@ from fedcons.optim.numerics.problem import Problem
 from fedcons.optim.numerics.verdict import Origin, ratio
 from fedcons.optim.replica import groups
 from fedcons.optim.replica.agreement import Replica
-from fedcons.optim.replica.pieces import squared_norm
+from fedcons.optim.replica.pieces import squared_norms
 
 
 class ProximalTerms:
@@ -66,7 +66,7 @@ class ConvergenceCheck:
         self._replica = replica
         self._places = sample_places(tensors)
         self._last_sample = sample(tensors, self._places)
-        self._first_norm = math.sqrt(sum(map(squared_norm, tensors)))
+        self._first_norm = math.sqrt(sum(squared_norms(tensors).tolist()))
         #: The sum of the step sizes since the last residual, and the longest force of the run.
         self._stepped = 0.0
         self._longest_force = 0.0

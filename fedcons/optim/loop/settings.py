@@ -17,6 +17,7 @@ class LoopSettings:
     #: lr is divided by (step + 1) to this power.
     decay: float = 0.0
 
+    mixing: str = "neighbours"
     local_steps: int = 1
     compress: str | None = None
     match_ddp: bool = True

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from fedcons.optim.loop.gradients import Forces
+from fedcons.optim.numerics.parameters import float64_on_cpu
 
 _SAMPLE_SIZE = 320
 #: So many of a sample's places are the same at every agent. An agent may move the rest.
@@ -18,6 +19,8 @@ _SIGNS = 2048
 _MEMORY = 0.95
 #: The most that a step is lengthened: √N for the 16 agents that it has been measured on.
 _LONGEST = 4.0
+#: Such a move is undone before mixing, and would swamp the running sums for thousands of steps.
+_SQUARED_MOVE_OF_A_FAULT = 1e30
 
 
 def sample_places(tensors: Sequence[torch.Tensor]) -> np.ndarray:
@@ -30,16 +33,20 @@ def sample_places(tensors: Sequence[torch.Tensor]) -> np.ndarray:
 def sample(tensors: Sequence[torch.Tensor | None], places: np.ndarray) -> np.ndarray:
     """Read each tensor at its row of `places`. None gives zeros."""
     rows = np.zeros(places.shape)
-    for row, tensor, own_places in zip(rows, tensors, places, strict=True):
-        if tensor is not None:
-            row[:] = _take(tensor, own_places)
+    others: dict[torch.device, dict[int, torch.Tensor]] = {}
+    for index, tensor in enumerate(tensors):
+        if tensor is None:
+            continue
+        if tensor.is_cpu and tensor.dtype != torch.bfloat16 and tensor.is_contiguous():
+            rows[index] = tensor.numpy(force=True).take(places[index])  # a fifth of torch's cost
+        else:
+            others.setdefault(tensor.device, {})[index] = tensor
+    for device, by_index in others.items():  # with one copy each way for a whole device
+        indices = list(by_index)
+        wanted = torch.from_numpy(places[indices]).to(device)
+        taken = [tensor.take(at) for tensor, at in zip(by_index.values(), wanted, strict=True)]
+        rows[indices] = float64_on_cpu(torch.stack(taken)).numpy(force=True)
     return rows
-
-
-def _take(tensor: torch.Tensor, places: np.ndarray) -> np.ndarray:
-    if tensor.is_cpu and tensor.dtype != torch.bfloat16 and tensor.is_contiguous():
-        return tensor.numpy(force=True).take(places)  # a fifth of torch's overhead
-    return tensor.take(torch.from_numpy(places).to(tensor.device)).double().numpy(force=True)
 
 
 @dataclass
@@ -58,9 +65,11 @@ class StepStatistics:
     #: The lr that the stiffness is reckoned at, and the largest lr so far.
     lrs: np.ndarray
     peaks: np.ndarray
+    #: T, the sum of the lrs since mixing with all last set it to 0.
+    lr_sums: np.ndarray
     #: The signs of the latest force at the first few places of each tensor, as one vector.
     signs: np.ndarray
-    #: How often the neighbours' signs agree with these beyond chance, from 0 to 1.
+    #: How often the other agents' signs agree with these beyond chance, from 0 to 1.
     agreement: float = 1.0
 
     @classmethod
@@ -74,6 +83,7 @@ class StepStatistics:
             moves=np.zeros(count),
             lrs=np.zeros(count),
             peaks=np.zeros(count),
+            lr_sums=np.zeros(count),
             signs=np.zeros(count * signs_per_tensor, dtype=np.int8),
         )
 
@@ -100,18 +110,19 @@ class StepStatistics:
                 count = min(force.numel(), _SAMPLE_SIZE - _COMMON_PLACES)
                 largest = force.abs().flatten().topk(count).indices
                 self.places[index, -count:] = largest.cpu().numpy()
-                rows[index] = _take(force, self.places[index])
+                rows[index] = sample([force], self.places[[index]])[0]
         return rows
 
     def record_step(self, force: np.ndarray, move: np.ndarray, lrs: np.ndarray) -> None:
         """Add one local step, given its samples of force and move, and each tensor's lr."""
         squared_moves = np.square(move).sum(axis=1)
-        moved = (lrs > 0) & (squared_moves > 0) & np.isfinite(squared_moves)
+        moved = (lrs > 0) & (squared_moves > 0) & (squared_moves < _SQUARED_MOVE_OF_A_FAULT)
         self.forces[moved] = _MEMORY * self.forces[moved] + np.square(force[moved]).sum(axis=1)
         self.moves[moved] = _MEMORY * self.moves[moved] + squared_moves[moved] / lrs[moved] ** 2
         # Disagreement outlasts a sudden fall of lr, and must not be divided by the new value.
         self.peaks = np.maximum(self.peaks, lrs)
         self.lrs = np.maximum(lrs, np.maximum(0.98 * self.lrs, 0.01 * self.peaks))
+        self.lr_sums += np.maximum(lrs, 0.01 * self.peaks)
         signs_per_tensor = len(self.signs) // len(force)
         self.signs = np.sign(force[:, :signs_per_tensor]).astype(np.int8).ravel()
 
@@ -124,8 +135,12 @@ class StepStatistics:
         products = theirs * own
         compared = np.count_nonzero(products)
         if compared:
-            weight = min(0.5, 1 - _MEMORY**steps)
-            self.agreement += weight * (products.sum() / compared - self.agreement)
+            self.record_agreement(products.sum() / compared, steps)
+
+    def record_agreement(self, agreement: float, steps: int) -> None:
+        """Add a measurement that was made so many steps after the last."""
+        weight = min(0.5, 1 - _MEMORY**steps)
+        self.agreement += weight * (agreement - self.agreement)
 
     def lengthening(self, agents: int) -> float:
         """Estimate how much further Adam would go if it saw the agents' mean gradient.

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict
+from enum import IntEnum
 
 import numpy as np
 import torch
@@ -12,15 +13,22 @@ from fedcons.optim.arguments import UsageError
 from fedcons.optim.loop import local
 from fedcons.optim.loop.engine import Engine
 from fedcons.optim.loop.faults import LossScaling
+from fedcons.optim.loop.old_states import FORMAT_VERSION, upgraded
 from fedcons.optim.loop.settings import LoopSettings
 from fedcons.optim.numerics.problem import Closure
 from fedcons.optim.progress import Progress
 from fedcons.optim.replica import groups, sharing
 from fedcons.optim.replica.agreement import Checksums, Replica
+from fedcons.optim.replica.model import NamedChecksums
 from fedcons.optim.state import Packed, pack
 
-#: Version 1 is the state of exact steps, which mini-batch loops also saved at first.
-FORMAT_VERSION = 3
+
+class _Loss(IntEnum):
+    """How much of a loaded state an agent cannot use. All do without the most that any must."""
+
+    NOTHING = 0
+    MIXING = 1
+    EVERYTHING = 2
 
 
 class LoopStepper:
@@ -111,6 +119,10 @@ class LoopStepper:
         self.stop()
         checksums = self._own_checksums(self._loaded)
         weights_changed = self._replica.take_weights_loaded_by_agent_0(checksums)
+        if self._replica.model:
+            weights_changed = self._replica.model.take_loaded_by_agent_0(
+                self._replica.network, self._own_model_checksums(self._loaded), weights_changed
+            )
         self._engine = self._start_engine()
         self._exact_multipliers, self._loaded, self._replaced_engine = None, {}, None
         return self._engine, weights_changed
@@ -122,24 +134,42 @@ class LoopStepper:
         """Resume if every agent has loaded its own state of one step, and else start afresh.
 
         Multipliers must add up to 0, so they are kept only if all agents have those of one step.
+        They are kept even where the rest of the mixing's state is of no use.
         """
         network, engine, steps = self._replica.network, self._new_engine(), self._progress.steps
         saved = self._own_engine_state(self._loaded)
         can_resume = saved is not None and engine.fits(saved)
-        latest, minus_earliest, any_cannot_resume, any_lacks_multipliers = network.max(
-            Purpose.CONTROL, steps, -steps, not can_resume, self._exact_multipliers is None
+        if not can_resume:
+            loss = _Loss.EVERYTHING
+        else:
+            loss = _Loss.NOTHING if self._mixing_can_resume(self._loaded) else _Loss.MIXING
+        latest, minus_earliest, greatest_loss, any_lacks_multipliers = network.max(
+            Purpose.CONTROL, steps, -steps, loss, self._exact_multipliers is None
         )
         at_one_step = latest == -minus_earliest
         self._progress.steps = int(latest)
 
-        if saved is not None and at_one_step and not any_cannot_resume:
-            engine.restore(saved)
-            return engine
+        if saved is not None and at_one_step:
+            if greatest_loss == _Loss.NOTHING:
+                engine.restore(saved)
+                return engine
+            if greatest_loss == _Loss.MIXING:
+                engine.keep_learnt(saved)
         values = digest([sharing.checksum(tensor) for tensor in engine.tensors])
         engine.restart(same_everywhere=network.all_equal(Purpose.PARAMETERS, values))
         if self._exact_multipliers is not None and at_one_step and not any_lacks_multipliers:
             engine.set_multipliers(self._exact_multipliers)
         return engine
+
+    def _mixing_can_resume(self, snapshot: Packed) -> bool:
+        """Mixing with all goes on from a base that belongs to the very weights that were saved."""
+        if snapshot["mixing"] != self._settings.mixing:
+            return False
+        if self._settings.mixing == "neighbours":
+            return True
+        saved = self._own_checksums(snapshot)
+        trainable = groups.trainable(self._optimizer.param_groups)
+        return all(sharing.checksum(tensor) == saved.get(tensor) for tensor in trainable)
 
     # Saved states
 
@@ -149,10 +179,13 @@ class LoopStepper:
         saved = {"format_version": FORMAT_VERSION, **self._identity()}
         saved["steps"] = self._progress.steps
         saved["checksums"] = [sharing.checksum(tensor) for tensor in tensors]
+        saved["model_checksums"] = self._replica.model.checksums() if self._replica.model else {}
+        saved["mixing"] = self._settings.mixing
+        saved["engine"] = None
         if self._engine is not None:
             saved["engine"] = self._engine.snapshot()
-        else:
-            saved["engine"] = self._own_engine_state(self._loaded)
+        elif self._own_engine_state(self._loaded):  # no step has used it yet, so it is passed on
+            saved |= {key: self._loaded[key] for key in ("engine", "mixing", "checksums")}
         if not local.is_wrapped(self._optimizer):
             trained = self._replica.trained
             saved["values"] = pack([tensor if tensor in trained else None for tensor in tensors])
@@ -162,12 +195,14 @@ class LoopStepper:
         """Note a state for the next step to go on from. A plain optimizer's is empty."""
         self._replaced_engine = self._engine or self._replaced_engine
         self._engine, self._exact_multipliers = None, None
-        self._loaded = _upgraded(snapshot)
+        self._loaded = snapshot = upgraded(snapshot)
         self._progress.steps = snapshot.get("steps", 0)
         self._progress.converged = False
         if not self._is_own(snapshot):
             return
         self._replica.restore_overwritten(self._own_checksums(snapshot))
+        if self._replica.model:
+            self._replica.model.restore_overwritten(self._own_model_checksums(snapshot))
         if not local.is_wrapped(self._optimizer):
             tensors = self._replica.first_checksums
             for tensor, values in zip(tensors, snapshot.get("values", ()), strict=False):
@@ -176,12 +211,13 @@ class LoopStepper:
 
     def _identity(self) -> Packed:
         """Say whose state a snapshot is."""
-        network = self._replica.network
+        network, form = self._replica.network, asdict(self._settings)
+        del form["mixing"]  # either way of mixing can go on from the other's state
         return {
             "optimizer": self._name,
             "agent": network.rank,
             "graph": digest(network.graph.edges),
-            "form": asdict(self._settings),
+            "form": form,
         }
 
     def _is_own(self, snapshot: Packed) -> bool:
@@ -193,26 +229,8 @@ class LoopStepper:
             return {}
         return dict(zip(self._replica.first_checksums, snapshot["checksums"], strict=False))
 
+    def _own_model_checksums(self, snapshot: Packed) -> NamedChecksums:
+        return snapshot["model_checksums"] if self._is_own(snapshot) else {}
+
     def _own_engine_state(self, snapshot: Packed) -> Packed | None:
         return snapshot.get("engine") if self._is_own(snapshot) else None
-
-
-def _upgraded(snapshot: Packed) -> Packed:
-    """Translate a state of version 2, whose engine kept its counts and news in one record."""
-    old = snapshot.get("engine")
-    if snapshot.get("format_version") != 2 or old is None:
-        return snapshot
-    tally = old["tally"]
-    busy, one_past_failed_agent, residual = tally["flags"].tolist()
-    failed_agent = int(one_past_failed_agent) - 1 if one_past_failed_agent else None
-    engine = {
-        "faults": {key: tally[key] for key in ("skipped", "undone", "failed")},
-        "statistics": old["readings"],
-        "status": {"busy": bool(busy), "failed_agent": failed_agent, "residual": residual},
-        "hops": tally["age"],
-        "disagreement": tally["disagreement"],
-    }
-    for key in ("anchors", "corrections", "used", "sent", "in_flight"):
-        if key in old:
-            engine[key] = old[key]
-    return {**snapshot, "format_version": FORMAT_VERSION, "engine": engine}

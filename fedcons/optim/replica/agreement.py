@@ -13,6 +13,7 @@ from fedcons.network.purposes import Purpose
 from fedcons.optim.numerics.parameters import Group, Parameters
 from fedcons.optim.numerics.problem import Closure, Problem
 from fedcons.optim.replica import groups, sharing
+from fedcons.optim.replica.model import WholeModel
 
 Checksums = Mapping[torch.Tensor, int]
 
@@ -40,6 +41,7 @@ class Replica:
     given_tol: float | None
     project: groups.Project | None
     curvature: Closure | None
+    model: WholeModel | None = None
 
     tol: float = 0.0
     #: This agent's weight over the mean weight, by which its loss is multiplied.
@@ -74,6 +76,7 @@ class Replica:
             parameters = [p for group in param_groups for p in group["params"]]
             new = [p for p in parameters if p not in self.first_checksums]
         settings |= {"tol": self.tol, "whether curvature is given": bool(self.curvature)}
+        settings["whether model is given"] = self.model is not None
 
         checksums = [sharing.checksum(p) for p in new]
         found = self._compare(settings, checksums)
@@ -88,6 +91,8 @@ class Replica:
             checksums = [sharing.checksum(p) for p in new]
 
         self.first_checksums.update(zip(new, checksums, strict=True))
+        if self.model and is_first_time:
+            self.model.share(self.network, held=self.first_checksums)
         if shares_model:
             self.trained |= groups.trainable(param_groups)
         self.has_private_sets = found.has_private_sets
@@ -144,14 +149,8 @@ class Replica:
         """
         tensors = list(self.first_checksums)
         checksums = {tensor: sharing.checksum(tensor) for tensor in tensors}
-        changed = np.array([checksums[t] != self.first_checksums[t] for t in tensors])
-        loaded = changed | [checksums[t] == saved.get(t) for t in tensors]
-        changed_at_agent_0, lacking_somewhere = self.network.max(
-            Purpose.PARAMETERS, changed & (self.network.rank == 0), ~loaded
-        )
-        wanted = np.flatnonzero(np.logical_and(changed_at_agent_0, lacking_somewhere)).tolist()
-        # An agent that keeps its own values must still pass agent 0's on, so it uses a copy.
-        targets = [tensors[k].clone() if loaded[k] else tensors[k] for k in wanted]
-        sharing.broadcast(self.network, targets)
+        changed = [checksums[t] != self.first_checksums[t] for t in tensors]
+        is_from_checkpoint = [checksums[t] == saved.get(t) for t in tensors]
+        loaded = np.logical_or(changed, is_from_checkpoint).tolist()
         self.overwritten = {}
-        return not all(loaded[k] for k in wanted)
+        return sharing.take_from_agent_0(self.network, tensors, changed, loaded)

@@ -49,7 +49,8 @@ def _buckets(tensors: Sequence[torch.Tensor]) -> Iterator[list[torch.Tensor]]:
 
 def broadcast(network: Network, tensors: Sequence[torch.Tensor]) -> None:
     """Give every agent agent 0's values, bit for bit and in place."""
-    for bucket in _buckets(tensors):
+    dense = [tensor.detach().to_dense() for tensor in tensors]
+    for bucket in _buckets(dense):
         # A message is made of float64 words, so each piece is padded to a multiple of 8 bytes.
         parts = [_bytes(piece) for piece in bucket]
         parts = [np.pad(part, (0, -len(part) % 8)) for part in parts]
@@ -57,40 +58,72 @@ def broadcast(network: Network, tensors: Sequence[torch.Tensor]) -> None:
         received = torch.from_numpy(message).split([len(part) // 8 for part in parts])
         for piece, words in zip(bucket, received, strict=True):
             piece.copy_(words.view(piece.dtype)[: piece.numel()].view(piece.shape))
+    _update_sparse(tensors, dense)
+
+
+def take_from_agent_0(
+    network: Network,
+    tensors: Sequence[torch.Tensor],
+    changed: Sequence[bool],
+    loaded: Sequence[bool],
+) -> bool:
+    """Take the tensors that agent 0 has changed and this agent has not loaded. Says if any were."""
+    changed_at_agent_0, lacking_somewhere = network.max(
+        Purpose.PARAMETERS, np.logical_and(changed, network.rank == 0), np.logical_not(loaded)
+    )
+    wanted = np.flatnonzero(np.logical_and(changed_at_agent_0, lacking_somewhere)).tolist()
+    # An agent that keeps its own values must still pass agent 0's on, so it uses a copy.
+    broadcast(network, [tensors[k].clone() if loaded[k] else tensors[k] for k in wanted])
+    return not all(loaded[k] for k in wanted)
+
+
+def overwrite(tensor: torch.Tensor, dense: torch.Tensor) -> None:
+    """Give a tensor of any layout these values, in place."""
+    if tensor.layout == torch.strided:
+        tensor.detach().copy_(dense)
+    else:
+        sparse = dense.to_sparse(layout=tensor.layout, dense_dim=tensor.dense_dim())
+        torch.utils.swap_tensors(tensor, sparse.to(tensor.device))  # copy_ needs as many entries
+
+
+def _update_sparse(tensors: Sequence[torch.Tensor], dense: Sequence[torch.Tensor]) -> None:
+    """Only a sparse tensor's dense form is a copy, whose changes must be taken back."""
+    for tensor, values in zip(tensors, dense, strict=True):
+        if tensor.layout != torch.strided:
+            overwrite(tensor, values)
 
 
 def average(
     network: Network, parameters: Sequence[torch.Tensor], buffers: Sequence[torch.Tensor]
-) -> None:
-    """Replace each tensor by its mean over the agents. Those that are equal already stay unsent.
+) -> list[torch.Tensor]:
+    """Replace each tensor by its mean over the agents. Returns those that differed, and were sent.
 
-    Integers take the rounded mean. A buffer's value takes the mean of those that are finite.
+    Integers take the rounded mean. A buffer's value takes the mean of those that are finite. All
+    agents raise if a parameter is not finite.
     """
-    differing = _differing(network, parameters, buffers)
-    dense = [tensor.detach().to_dense() for tensor in differing]
+    tensors = [*parameters, *buffers]
+    network.agree({"the shapes to average": [[*t.shape, str(t.dtype)] for t in tensors]})
+    is_finite = all(piece.isfinite().all() for tensor in parameters for piece in pieces(tensor))
+    sent = differing(network, tensors, is_finite)
+    dense = [tensor.detach().to_dense() for tensor in sent]
     real = [torch.view_as_real(tensor) if tensor.is_complex() else tensor for tensor in dense]
     for bucket in _buckets(real):
         assign(bucket, _mean(network, bucket))
-    for original, mean in zip(differing, dense, strict=True):
-        if original.layout != torch.strided:
-            sparse = mean.to_sparse(layout=original.layout, dense_dim=original.dense_dim())
-            torch.utils.swap_tensors(original, sparse)  # copy_ needs as many entries in both
+    _update_sparse(sent, dense)
+    return sent
 
 
-def _differing(
-    network: Network, parameters: Sequence[torch.Tensor], buffers: Sequence[torch.Tensor]
+def differing(
+    network: Network, tensors: Sequence[torch.Tensor], is_finite: bool = True
 ) -> list[torch.Tensor]:
-    """Find the tensors that differ between agents. All raise if a parameter is not finite."""
-    tensors = [*parameters, *buffers]
-    network.agree({"the shapes to average": [[*t.shape, str(t.dtype)] for t in tensors]})
+    """Find the tensors that differ between agents. All raise unless all pass `is_finite`."""
     checksums = np.array([checksum(tensor) for tensor in tensors], dtype=float)
-    is_finite = all(piece.isfinite().all() for tensor in parameters for piece in pieces(tensor))
     highest, minus_lowest, any_is_broken = network.max(
         Purpose.PARAMETERS, checksums, -checksums, not is_finite
     )
     if any_is_broken:
         raise DivergedError("an agent has a parameter that is not finite")
-    return [tensors[index] for index in np.flatnonzero(highest != -minus_lowest)]
+    return [tensors[index] for index in np.flatnonzero(highest != -minus_lowest).tolist()]
 
 
 def _mean(network: Network, bucket: Sequence[torch.Tensor]) -> np.ndarray:
@@ -108,7 +141,11 @@ def _mean(network: Network, bucket: Sequence[torch.Tensor]) -> np.ndarray:
     if any_is_lost:
         (count,) = network.sum(Purpose.PARAMETERS, is_finite)
     mean = np.where(count > 0, base + total / np.maximum(count, 1), own)
+    return round_integers(bucket, mean)
 
-    sizes = [piece.numel() for piece in bucket]
-    is_integer = np.repeat([not piece.is_floating_point() for piece in bucket], sizes)
-    return np.where(is_integer, np.rint(mean), mean)
+
+def round_integers(tensors: Sequence[torch.Tensor], means: np.ndarray) -> np.ndarray:
+    """Round those of the tensors' flat means that belong to tensors of whole numbers."""
+    sizes = [tensor.numel() for tensor in tensors]
+    is_integer = np.repeat([not tensor.is_floating_point() for tensor in tensors], sizes)
+    return np.where(is_integer, np.rint(means), means)

@@ -240,10 +240,10 @@ def test_a_key_is_private_and_is_never_overwritten(command):
     assert Path("north.key").read_bytes() == before
 
 
-def loop(rank):
+def loop(rank, options):
     torch.manual_seed(rank)
     model, x = torch.nn.Linear(900, 300), torch.randn(8, 900)  # a message of several frames
-    optimizer = fedcons.optim.PPCM(torch.optim.Adam(model.parameters(), lr=0.01))
+    optimizer = fedcons.optim.PPCM(torch.optim.Adam(model.parameters(), lr=0.01), **options)
     for _ in range(50 + rank):
         optimizer.zero_grad()
         model(x).square().mean().backward()
@@ -257,15 +257,19 @@ def loop(rank):
 def test_join_puts_a_loop_on_the_links(command):
     write_study()
 
+    def loops(rank):
+        forms = {}, {"compress": "int4", "topology": "line"}, {"mixing": "neighbours"}
+        return [loop(rank, options) for options in forms]
+
     def site():
         from fedcons.network.gloo.link import GlooLink
 
         GlooLink.post = None
-        return loop(
+        return loops(
             fedcons.join("study.yaml", key=f"{NAMES[torch.distributed.get_rank()]}.key").rank
         )
 
-    wanted = fedcons.spawn(lambda: loop(torch.distributed.get_rank()), 3)
+    wanted = fedcons.spawn(lambda: loops(torch.distributed.get_rank()), 3)
     np.testing.assert_allclose(fedcons.spawn(site, 3), wanted, atol=1e-7)
 
 

@@ -2,6 +2,7 @@
 
 import io
 
+import pytest
 import torch
 import torch.distributed as dist
 from torch import nn
@@ -9,6 +10,8 @@ from torch import nn
 from fedcons import optim
 
 METHODS = ["PPCM", "WAGM", "ExtendMUSIC", "DPMM"]
+MIXINGS = ["all", "neighbours"]
+both_mixings = pytest.mark.parametrize("mixing", MIXINGS)
 LOCAL = {
     "sgd": lambda params: torch.optim.SGD(params, lr=0.05),
     "nesterov": lambda params: torch.optim.SGD(params, 0.02, 0.9, nesterov=True, foreach=True),
@@ -38,7 +41,7 @@ def loss_at(model, step):
     return (model(x) - y).square().mean()
 
 
-def wrapped(model, method="PPCM", local="adamw", **options):
+def wrapped(model, /, method="PPCM", local="adamw", **options):
     return getattr(optim, method)(LOCAL[local](model.parameters()), **options)
 
 

@@ -9,6 +9,7 @@ from tests.commands import TORCHRUN, shell
 from tests.optim.loop.loops import (
     assert_balanced,
     batch,
+    both_mixings,
     flat,
     loss_at,
     mlp,
@@ -22,10 +23,14 @@ pytestmark = pytest.mark.usefixtures("shared_agents")
 
 
 @pytest.mark.parametrize("short", [False, True])
-def test_a_bad_batch_is_skipped_and_only_a_lasting_fault_raises(short):
+@both_mixings
+def test_a_bad_batch_is_skipped_and_only_a_lasting_fault_raises(mixing, short):
     def agent():
         model = nn.Sequential(nn.BatchNorm1d(4), mlp())
-        optimizer = optim.PPCM(model.parameters(), lr=0.01) if short else wrapped(model)
+        if short:
+            optimizer = optim.PPCM(model.parameters(), lr=0.01, mixing=mixing)
+        else:
+            optimizer = wrapped(model, mixing=mixing)
         try:
             for step in range(60):
                 x, y = batch(step)
@@ -49,10 +54,11 @@ def test_a_bad_batch_is_skipped_and_only_a_lasting_fault_raises(short):
     assert_balanced(mus)
 
 
-def test_parameters_that_keep_overflowing_are_undone_and_then_reported():
+@both_mixings
+def test_parameters_that_keep_overflowing_are_undone_and_then_reported(mixing):
     def agent():
         x = torch.ones(2, requires_grad=True)
-        optimizer = optim.WAGM(torch.optim.Adam([x], eps=0))
+        optimizer = optim.WAGM(torch.optim.Adam([x], eps=0), mixing=mixing)
         with pytest.raises(DivergedError, match="agent 1"):
             for _ in range(20):
                 x.grad = torch.full([2], 1.0 - rank())  # so that agent 1 divides 0 by 0
@@ -62,10 +68,11 @@ def test_parameters_that_keep_overflowing_are_undone_and_then_reported():
     assert all(spawn(agent, 2))
 
 
-def test_an_agent_may_finish_while_the_others_verify():
+@both_mixings
+def test_an_agent_may_finish_while_the_others_verify(mixing):
     def agent():
         x = torch.zeros(1, dtype=torch.float64, requires_grad=True)
-        optimizer = optim.PPCM([x], lr=0.5, tol=0.1, topology="line")
+        optimizer = optim.PPCM([x], lr=0.5, tol=0.1, topology="line", mixing=mixing)
         for length in range(4, 30):
             x.data.fill_(0)
             for _ in range(length + 3 * rank()):
@@ -77,12 +84,14 @@ def test_an_agent_may_finish_while_the_others_verify():
     assert spawn(agent, 3) == pytest.approx([1] * 3, abs=0.05)
 
 
-def test_a_grad_scaler_may_skip_at_one_agent():
+@both_mixings
+def test_a_grad_scaler_may_skip_at_one_agent(mixing):
     def agent():
         found = []
         for scaled, unscales in [(False, False), (True, False), (True, True)]:
             model = mlp()
-            optimizer, scaler = wrapped(model), torch.amp.GradScaler("cpu", enabled=scaled)
+            optimizer = wrapped(model, mixing=mixing)
+            scaler = torch.amp.GradScaler("cpu", enabled=scaled)
             for step in range(12):
                 optimizer.zero_grad()
                 overflow = float("inf") if (rank(), step) == (1, 4) else 1
@@ -100,10 +109,11 @@ def test_a_grad_scaler_may_skip_at_one_agent():
 
 
 @pytest.mark.parametrize("options", [{}, {"local_steps": 4, "compress": "int8"}], ids=str)
-def test_loaders_of_unequal_length(options):
+@both_mixings
+def test_loaders_of_unequal_length(mixing, options):
     def agent():
         model = mlp()
-        optimizer = wrapped(model, topology="line", **options)
+        optimizer = wrapped(model, topology="line", mixing=mixing, **options)
         for _ in range(2):
             train(model, optimizer, range(40 * rank()))
             optimizer.finish()
@@ -116,6 +126,7 @@ def test_loaders_of_unequal_length(options):
     assert_balanced(mus)
     torch.testing.assert_close(after[0], sum(before) / 3)
     assert torch.equal(after[0], after[2])
+    assert torch.equal(before[0], before[2]) == (mixing == "all")
 
 
 ENDING = """
@@ -123,7 +134,7 @@ import sys, time, torch, fedcons
 if sys.argv[1] == "destroys":
     torch.distributed.init_process_group("gloo")
 model = torch.nn.Linear(1000, 1000)
-optimizer = fedcons.optim.PPCM(torch.optim.SGD(model.parameters(), lr=0.1))
+optimizer = fedcons.optim.PPCM(torch.optim.SGD(model.parameters(), lr=0.1), mixing=sys.argv[2])
 rank = torch.distributed.get_rank()
 for step in range(3):
     time.sleep(rank * (step == 2))
@@ -135,17 +146,34 @@ if sys.argv[1] == "destroys":
 
 
 @pytest.mark.parametrize("ending", ["stops", "destroys"])
-def test_a_script_may_simply_end(tmp_path, ending):
+@both_mixings
+def test_a_script_may_simply_end(mixing, tmp_path, ending):
     (tmp_path / "loop.py").write_text(ENDING)
-    printed = shell(*TORCHRUN, "--nproc-per-node=2", tmp_path / "loop.py", ending, timeout=120)
+    words = tmp_path / "loop.py", ending, mixing
+    printed = shell(*TORCHRUN, "--nproc-per-node=2", *words, timeout=120)
     assert "Traceback" not in printed.err
 
 
 @pytest.mark.fresh_agents
-def test_a_longer_loop_without_finish_is_an_error_and_no_hang():
+@both_mixings
+def test_a_longer_loop_without_finish_is_an_error_and_no_hang(mixing):
     def agent():
         model = mlp()
-        train(model, wrapped(model, timeout=2), range(3 + 4 * rank()))
+        train(model, wrapped(model, timeout=2, mixing=mixing), range(3 + 4 * rank()))
 
     with pytest.raises(AgentLostError, match=r"call optimizer.finish\(\)"):
         spawn(agent, 2)
+
+
+@both_mixings
+def test_an_agent_that_has_long_finished_holds_no_one_back(mixing):
+    def agent():
+        x = torch.zeros(1, requires_grad=True)
+        optimizer = optim.PPCM(torch.optim.SGD([x], lr=0.1), mixing=mixing)
+        for _ in range(300 if rank() else 60):
+            x.grad = x.detach() - (rank() or -20)
+            optimizer.step()
+        optimizer.finish()
+        return x.item()
+
+    assert spawn(agent, 3) == pytest.approx([1.5] * 3, abs=0.02)

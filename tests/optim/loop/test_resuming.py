@@ -8,6 +8,7 @@ from fedcons import optim, spawn
 from tests.optim.loop.loops import (
     LOCAL,
     assert_balanced,
+    both_mixings,
     flat,
     mlp,
     multipliers,
@@ -29,12 +30,13 @@ pytestmark = pytest.mark.usefixtures("shared_agents")
         ("DPMM", {"local_steps": 4}),
     ],
 )
-def test_each_agents_own_files_give_the_same_bits(method, options):
+@both_mixings
+def test_each_agents_own_files_give_the_same_bits(mixing, method, options):
     def build(weights=None):
         model = mlp(rank())
         if weights:
             model.load_state_dict(weights)
-        optimizer = wrapped(model, method, topology="line", **options)
+        optimizer = wrapped(model, method, topology="line", mixing=mixing, **options)
         return model, optimizer, lr_scheduler.CosineAnnealingLR(optimizer, 40)
 
     def agent():
@@ -60,11 +62,12 @@ def test_each_agents_own_files_give_the_same_bits(method, options):
 
 
 @pytest.mark.parametrize("short", [False, True])
-def test_agent_0s_files_or_a_plain_optimizers_resume_on_any_graph(short):
+@both_mixings
+def test_agent_0s_files_or_a_plain_optimizers_resume_on_any_graph(mixing, short):
     def make(model, **options):
         if short:
-            return optim.PPCM(model.parameters(), lr=0.02, momentum=0.9, **options)
-        return wrapped(model, **options)
+            return optim.PPCM(model.parameters(), lr=0.02, momentum=0.9, mixing=mixing, **options)
+        return wrapped(model, mixing=mixing, **options)
 
     def save(plain):
         model = mlp()
@@ -97,15 +100,16 @@ def test_agent_0s_files_or_a_plain_optimizers_resume_on_any_graph(short):
             assert_balanced([mu for _, mu in each])
 
 
-def test_loading_never_replaces_the_users_weights():
+@both_mixings
+def test_loading_never_replaces_the_users_weights(mixing):
     def agent():
         model = mlp()
-        optimizer = wrapped(model)
+        optimizer = wrapped(model, mixing=mixing)
         train(model, optimizer, range(5))
         state, found = stored(optimizer.state_dict()), []
         for before in (True, False):
             model = mlp(7 if before else rank())
-            optimizer = wrapped(model)
+            optimizer = wrapped(model, mixing=mixing)
             if not before:
                 model.load_state_dict(mlp(7).state_dict())
             optimizer.load_state_dict(state)
@@ -115,23 +119,25 @@ def test_loading_never_replaces_the_users_weights():
     assert spawn(agent, 2) == [[True, True]] * 2
 
 
-def test_given_parameters_the_state_alone_resumes_as_it_always_has():
+@both_mixings
+def test_given_parameters_the_state_alone_resumes_as_it_always_has(mixing):
     def agent():
         model = mlp(rank())
-        optimizer = optim.PPCM(model.parameters(), lr=0.02, momentum=0.5)
+        optimizer = optim.PPCM(model.parameters(), lr=0.02, momentum=0.5, mixing=mixing)
         train(model, optimizer, range(5))
         state, again = stored(optimizer.state_dict()), mlp(9)
         unbroken = train(model, optimizer, range(5, 10))
-        (optimizer := optim.PPCM(again.parameters(), lr=1.0)).load_state_dict(state)
+        (optimizer := optim.PPCM(again.parameters(), lr=1.0, mixing=mixing)).load_state_dict(state)
         return torch.equal(unbroken, train(again, optimizer, range(5, 10)))
 
     assert all(spawn(agent, 2))
 
 
-def test_states_of_different_steps_do_not_unbalance_the_multipliers():
+@both_mixings
+def test_states_of_different_steps_do_not_unbalance_the_multipliers(mixing):
     def agent():
         model, states = mlp(), []
-        optimizer = wrapped(model)
+        optimizer = wrapped(model, mixing=mixing)
         for _ in range(2):
             train(model, optimizer, range(10))
             states.append(stored(optimizer.state_dict()))
@@ -142,13 +148,14 @@ def test_states_of_different_steps_do_not_unbalance_the_multipliers():
     assert_balanced(spawn(agent, 2))
 
 
-def test_torch_distributed_checkpoint(tmp_path):
+@both_mixings
+def test_torch_distributed_checkpoint(mixing, tmp_path):
     def agent(saves):
         import torch.distributed.checkpoint as dcp
         from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 
         model = mlp(rank())
-        optimizer = wrapped(model)
+        optimizer = wrapped(model, mixing=mixing)
         if saves:
             train(model, optimizer, range(10))
             optimizer.average(model)
@@ -169,3 +176,37 @@ def test_torch_distributed_checkpoint(tmp_path):
     assert all(torch.equal(saved, each) for each in loaded)
     assert steps == (15,) * 3
     assert_balanced(mus)
+
+
+@pytest.mark.parametrize(("before", "after"), [("neighbours", "all"), ("all", "neighbours")])
+def test_the_multipliers_outlive_a_change_of_mixing(before, after):
+    def agent():
+        model = mlp()
+        optimizer = wrapped(model, mixing=before, local_steps=4)
+        train(model, optimizer, range(21))
+        state, saved = stored(optimizer.state_dict()), multipliers(optimizer)
+        optimizer = wrapped(model, mixing=after, local_steps=4)
+        optimizer.load_state_dict(state)
+        train(model, optimizer, [21])
+        kept = multipliers(optimizer)
+        train(model, optimizer, range(22, 32))
+        return torch.equal(saved, kept), optimizer.steps, multipliers(optimizer)
+
+    kept, steps, mus = zip(*spawn(agent, 3), strict=True)
+    assert (kept, steps) == ((True,) * 3, (32,) * 3)
+    assert_balanced(mus)
+
+
+def test_other_weights_than_the_states_own_are_not_rounded_as_a_move():
+    def agent():
+        model = mlp()
+        optimizer = wrapped(model, compress="int4")
+        train(model, optimizer, range(5))
+        state = stored(optimizer.state_dict())
+        model.load_state_dict(mlp(7).state_dict())
+        optimizer.load_state_dict(state)
+        optimizer.param_groups[0]["lr"] = 0
+        return train(model, optimizer, [5])
+
+    for found in spawn(agent, 2):
+        assert torch.equal(found, flat(mlp(7)))

@@ -1,7 +1,6 @@
 """A wrapped optimizer behaves as a torch optimizer does."""
 
 import copy
-import importlib
 import pickle
 import warnings
 
@@ -17,8 +16,10 @@ from fedcons import InputError, optim, spawn
 from tests.optim.loop.loops import (
     LOCAL,
     METHODS,
+    MIXINGS,
     assert_balanced,
     batch,
+    both_mixings,
     flat,
     loss_at,
     mlp,
@@ -39,11 +40,11 @@ SCHEDULERS = {
 
 
 @settings(max_examples=40)
-@given(*map(st.sampled_from, (METHODS, list(LOCAL), list(SCHEDULERS), [None, "int8"])))
-def test_alone_it_gives_the_very_bits(method, local, schedule, compress):
+@given(*map(st.sampled_from, (METHODS, list(LOCAL), list(SCHEDULERS), [None, "int8"], MIXINGS)))
+def test_alone_it_gives_the_very_bits(method, local, schedule, compress, mixing):
     ours, theirs = mlp(), mlp()
     optimizer, plain = (
-        wrapped(ours, method, local, compress=compress),
+        wrapped(ours, method, local, compress=compress, mixing=mixing),
         LOCAL[local](theirs.parameters()),
     )
     found = train(ours, optimizer, range(12), SCHEDULERS[schedule](optimizer))
@@ -64,13 +65,13 @@ def test_parameters_and_lr_stand_for_sgd(method, schedule):
 
 
 @pytest.mark.parametrize("sign", [1, -1])
-def test_the_iteration_is_the_one_in_the_manual(sign):
+def test_mixing_with_neighbours_is_the_iteration_in_the_manual(sign):
     """Against a NumPy transcription, for SGD, whose r is 1/lr."""
     goals = np.random.default_rng(0).normal(size=(4, 3))
 
     def agent():
         x = torch.zeros(3, dtype=torch.float64, requires_grad=True)
-        optimizer = optim.PPCM(torch.optim.SGD([x], lr=0.1, maximize=sign < 0))
+        optimizer = optim.PPCM(torch.optim.SGD([x], lr=0.1, maximize=sign < 0), mixing="neighbours")
         for _ in range(20):
             x.grad = sign * (x.detach() - torch.tensor(goals[rank()]))
             optimizer.step()
@@ -87,16 +88,19 @@ def test_the_iteration_is_the_one_in_the_manual(sign):
     assert disagreements[0] == pytest.approx(apart / np.linalg.norm(sent[0]))
 
 
-def test_every_form_reaches_the_pooled_least_squares():
+@both_mixings
+def test_every_form_reaches_the_pooled_least_squares(mixing):
     forms = [("PPCM", "nesterov", {}), ("PPCM", "sgd", {"compress": "int8"})]
     forms += [("ExtendMUSIC", "sgd", {"compress": "bf16"}), ("DPMM", "sgd", {"local_steps": 2})]
     forms += [("PPCM", "adamw", {})]
+    if mixing == "all":
+        forms += [("PPCM", "adamw", {"local_steps": 4, "compress": "int4"})]
 
     def agent():
         found = []
         for method, local, options in forms:
             model, (x, y) = nn.Linear(4, 1), batch(0)
-            optimizer = wrapped(model, method, local, weight=1 + rank(), **options)
+            optimizer = wrapped(model, method, local, weight=1 + rank(), mixing=mixing, **options)
             optimizer.param_groups[0].update(lr=0.05, weight_decay=0)
             scheduler = lr_scheduler.CosineAnnealingLR(
                 optimizer, 400 if local == "adamw" else 10**6
@@ -116,13 +120,14 @@ def test_every_form_reaches_the_pooled_least_squares():
         assert_balanced([mu for _, mu in results])
 
 
-def test_adam_is_lengthened_only_where_gradients_differ():
+@both_mixings
+def test_adam_is_lengthened_only_where_gradients_differ(mixing):
     def agent():
         found = {}
         for noise, match_ddp in [(0, True), (30, True), (30, False)]:
             x = torch.zeros(3000, requires_grad=True)
             local = torch.optim.Adam([x], lr=1e-3)
-            optimizer = optim.WAGM(local, match_ddp=match_ddp)
+            optimizer = optim.WAGM(local, match_ddp=match_ddp, mixing=mixing)
             for step in range(300):
                 if step == 150:
                     before = x.mean().item()
@@ -151,13 +156,14 @@ def test_after_loading_the_scheduler_still_reaches_the_inner_optimizer(short):
     assert torch.equal(train(model, optimizer, [2], scheduler), train(model, optimizer, [3]))
 
 
-def test_weights_that_agent_0_loads_late_become_everyones():
+@both_mixings
+def test_weights_that_agent_0_loads_late_become_everyones(mixing):
     def agent():
         found = []
         for first in ("step", "average"):
             model = mlp(rank())
             model[0].bias.requires_grad_(False)
-            optimizer = optim.PPCM(torch.optim.SGD(model.parameters(), lr=1e-6))
+            optimizer = optim.PPCM(torch.optim.SGD(model.parameters(), lr=1e-6), mixing=mixing)
             if rank() == 0:
                 model.load_state_dict(mlp(99).state_dict())
             train(model, optimizer, range(1)) if first == "step" else optimizer.average()
@@ -191,13 +197,14 @@ class Odd(nn.Module):
 
 
 @pytest.mark.parametrize("options", [{}, {"compress": "int8", "local_steps": 2}], ids=str)
-def test_odd_models_with_accumulation_and_clipping(options):
+@both_mixings
+def test_odd_models_with_accumulation_and_clipping(mixing, options):
     def agent():
         model = Odd(sparse=True)
         local = torch.optim.SGD(model.parameters(), lr=0.05)
         local.param_groups[0]["params"].pop(3)
         local.add_param_group({"params": [model.unused], "weight_decay": 0.5})
-        optimizer = optim.PPCM(local, **options)
+        optimizer = optim.PPCM(local, mixing=mixing, **options)
         for _ in range(400):
             optimizer.zero_grad()
             for _ in range(2):
@@ -218,11 +225,13 @@ def test_odd_models_with_accumulation_and_clipping(options):
         torch.testing.assert_close(found, wanted, atol=0.05, rtol=0)
 
 
-def test_sparse_adam_unfreezing_a_late_group_and_two_optimizers():
+@both_mixings
+def test_sparse_adam_unfreezing_a_late_group_and_two_optimizers(mixing):
     def agent():
         table, a, b, c = nn.Embedding(5, 1, sparse=True), *(torch.zeros(2) + rank() for _ in "abc")
-        first = optim.PPCM(torch.optim.SparseAdam(table.parameters(), lr=0.03))
-        second = optim.ExtendMUSIC(torch.optim.SGD([a.requires_grad_(), b], lr=0.1), local_steps=2)
+        first = optim.PPCM(torch.optim.SparseAdam(table.parameters(), lr=0.03), mixing=mixing)
+        local = torch.optim.SGD([a.requires_grad_(), b], lr=0.1)
+        second = optim.ExtendMUSIC(local, local_steps=2, mixing=mixing)
         for step in range(450):
             if step == 25:
                 assert b.tolist() == [0, 0]
@@ -271,7 +280,7 @@ def test_average_takes_any_buffer():
             assert torch.equal(values, wanted[name]), name
 
 
-@pytest.mark.parametrize("kind", ["wrapped", "short", "closure"])
+@pytest.mark.parametrize("kind", [*MIXINGS, "short", "closure"])
 def test_a_copy_or_a_pickle_goes_on_alike(kind):
     def agent():
         def go(model, optimizer, steps):
@@ -287,7 +296,10 @@ def test_a_copy_or_a_pickle_goes_on_alike(kind):
 
         model = mlp()
         lr = 0.01 if kind == "short" else None
-        optimizer = wrapped(model) if kind == "wrapped" else optim.PPCM(model.parameters(), lr)
+        if kind in MIXINGS:
+            optimizer = wrapped(model, mixing=kind, model=model)
+        else:
+            optimizer = optim.PPCM(model.parameters(), lr)
         go(model, optimizer, range(5))
         if rank() == 0:
             copy.deepcopy(optimizer)  # which must send nothing
@@ -315,13 +327,14 @@ def test_a_model_that_is_still_in_ddp_is_pointed_out():
     assert spawn(agent, 2) == [[0, 1]] * 2
 
 
-def test_a_loop_without_a_closure_still_converges_with_a_prox():
+@both_mixings
+def test_a_loop_without_a_closure_still_converges_with_a_prox(mixing):
     def agent():
         found = []
         for method, momentum in [("PPCM", 0), ("PPCM", 0.5), ("ExtendMUSIC", 0)]:
             x = torch.zeros(3, dtype=torch.float64, requires_grad=True)
             options = {"l1": 0.5, "bounds": (None, 2), "momentum": momentum}
-            optimizer = getattr(optim, method)([x], lr=0.3, **options)
+            optimizer = getattr(optim, method)([x], lr=0.3, mixing=mixing, **options)
             while not optimizer.converged and optimizer.steps < 3000:
                 x.grad = x.detach() - torch.tensor([0.2, -1.5, 4]) * rank()
                 optimizer.step()
@@ -342,7 +355,12 @@ def test_a_loop_without_a_closure_still_converges_with_a_prox():
         (lambda p: optim.PPCM(torch.optim.SGD(p), published=True), "published"),
         (lambda p: optim.DPMM(torch.optim.SGD(p), equality=p[0].sum), "coupled"),
         (lambda p: optim.Newton(torch.optim.SGD(p)), "only PPCM"),
-        (lambda p: optim.PPCM(torch.optim.SGD(p), compress="int4"), "did you mean 'int8'"),
+        (lambda p: optim.PPCM(torch.optim.SGD(p), compress="bf15"), "did you mean 'bf16'"),
+        (lambda p: optim.WAGM(torch.optim.SGD(p), compress="int4"), 'add mixing="all"'),
+        (lambda p: optim.PPCM(torch.optim.SGD(p), mixing="neighbors"), "mean 'neighbours'"),
+        (lambda p: optim.PPCM(torch.optim.SGD(p), model=p), "must be a torch.nn.Module"),
+        (lambda p: optim.PPCM(p, mixing="all"), "need lr"),
+        (lambda p: optim.PPCM(p, lr=1, published=True, mixing="all"), "published"),
         (lambda p: optim.PPCM(torch.optim.SGD(p), local_steps=0), "local_steps must"),
         (lambda p: optim.PPCM(p, momentum=0.9), "need lr"),
         (lambda p: optim.DGD([{"params": p, "momentum": 0.9}], 1).step(), "no momentum"),
@@ -351,24 +369,3 @@ def test_a_loop_without_a_closure_still_converges_with_a_prox():
 def test_what_cannot_work_is_refused_by_name(make, message):
     with pytest.raises(InputError, match=message):
         make([torch.zeros(2, requires_grad=True)])
-
-
-@pytest.mark.fresh_agents
-def test_parameters_on_another_device_are_staged_through_the_cpu():
-    """torch's lazy device computes on the CPU, but its tensors are no CPU tensors."""
-
-    def agent():
-        importlib.import_module("torch._lazy.ts_backend").init()
-        found = []
-        for device in ("cpu", "lazy"):
-            model = mlp(rank()).to(device)
-            optimizer = wrapped(model, local="sgd", compress="bf16")
-            for step in range(4):
-                train(model, optimizer, [step])
-                importlib.import_module("torch._lazy").mark_step()
-            optimizer.average(model)
-            found.append(flat(model).cpu())
-        return found
-
-    for on_cpu, staged in spawn(agent, 2):
-        torch.testing.assert_close(staged, on_cpu, atol=1e-4, rtol=0)

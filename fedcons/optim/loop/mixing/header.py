@@ -1,30 +1,10 @@
 """What an agent tells its neighbours beside its parameters, and how that is packed for the wire."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-
-@dataclass(frozen=True)
-class Status:
-    """The news that every agent must learn at the same step, of one agent or of several."""
-
-    #: Whether any is still in its training loop, and not yet in `finish`.
-    busy: bool = False
-    #: The highest agent whose values have not been finite for too long, if any.
-    failed_agent: int | None = None
-    #: The largest residual, by which agents decide when to verify the model.
-    residual: float = 0.0
-
-    @classmethod
-    def merge(cls, statuses: Sequence["Status"]) -> "Status":
-        failed = [status.failed_agent for status in statuses if status.failed_agent is not None]
-        return cls(
-            busy=any(status.busy for status in statuses),
-            failed_agent=max(failed, default=None),
-            residual=float(np.max([status.residual for status in statuses])),  # which keeps a NaN
-        )
+from fedcons.optim.loop.mixing.base import Status
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The ways to round a message to fewer bytes. `compress` names one of `CODECS`."""
+"""The ways to round a message to the neighbours, with one unit for each piece of a tensor."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -27,7 +27,10 @@ def _encode_int8(values: torch.Tensor, out: torch.Tensor) -> float:
     return unit
 
 
-CODECS = {"bf16": Codec(torch.bfloat16, _encode_bf16), "int8": Codec(torch.int8, _encode_int8)}
+NEIGHBOUR_CODECS = {
+    "bf16": Codec(torch.bfloat16, _encode_bf16),
+    "int8": Codec(torch.int8, _encode_int8),
+}
 
 
 def add_decoded(total: torch.Tensor, rounded: torch.Tensor, unit: float) -> None:

@@ -9,20 +9,23 @@ Both ends of an edge use the same numbers, so the multipliers go on adding up to
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import torch
 
-from fedcons.network.exchange import Network
 from fedcons.optim import state
-from fedcons.optim.loop.codecs import CODECS, add_decoded
 from fedcons.optim.loop.gradients import CorrectedGradients
-from fedcons.optim.loop.header import Header, HeaderFormat, Status
 from fedcons.optim.loop.local_step import LocalStep
-from fedcons.optim.loop.messages import Messages
+from fedcons.optim.loop.mixing.base import Mixing, Status
+from fedcons.optim.loop.mixing.header import Header, HeaderFormat
+from fedcons.optim.loop.mixing.messages import Messages
+from fedcons.optim.loop.mixing.neighbour_codecs import NEIGHBOUR_CODECS, add_decoded
+from fedcons.optim.loop.mixing.staging import Staging
 from fedcons.optim.loop.multipliers import Multipliers
 from fedcons.optim.loop.settings import LoopSettings
+from fedcons.optim.numerics.verdict import ratio
+from fedcons.optim.replica.agreement import Replica
 from fedcons.optim.replica.pieces import pieces, squared_norm
 
 #: The range of c. The faster rate pays only where disagreement fades fast.
@@ -31,7 +34,7 @@ _SLOWEST_RATE, _FASTEST_RATE = 0.04, 0.1
 _MEASURED_EVERY = 8
 
 
-class NeighbourMixing:
+class NeighbourMixing(Mixing):
     """Exchanges one agent's parameters with its neighbours, and moves the multipliers.
 
     An exchange is `stage`, `send` and, in the next step, `receive`. Every agent's `Status` rides
@@ -41,8 +44,8 @@ class NeighbourMixing:
     What rounding loses stays in x − s, and so goes into the next message.
     """
 
-    def __init__(self, network: Network, settings: LoopSettings, local_step: LocalStep) -> None:
-        self._network = network
+    def __init__(self, replica: Replica, settings: LoopSettings, local_step: LocalStep) -> None:
+        self._network = network = replica.network
         self._settings = settings
         self._local_step = local_step
         self._tensors = tensors = local_step.tensors
@@ -52,13 +55,14 @@ class NeighbourMixing:
             self._rate = min(max(network.graph.gap / 4, _SLOWEST_RATE), _FASTEST_RATE)
 
         self._format = HeaderFormat(len(tensors), len(local_step.statistics.signs))
-        self._codec = CODECS[settings.compress] if settings.compress else None
+        self._codec = NEIGHBOUR_CODECS[settings.compress] if settings.compress else None
         #: s, of this agent and of each neighbour. Without a codec, these are the messages too.
         self._sent = Messages(network, self._format.words, tensors)
         self._messages = self._sent
         if self._codec:
             self._messages = Messages(network, self._format.words, tensors, self._codec.dtype)
         self._differences = _scratch_for(self._sent.own.pieces)
+        self._staging, self._multiplier_staging = Staging(), Staging()
         self._wait: Callable[[], None] | None = None
 
         self.multipliers = Multipliers(tensors)
@@ -66,41 +70,39 @@ class NeighbourMixing:
         spare = None if self._codec else self._sent.theirs[0].tensors
         self.gradients = CorrectedGradients(tensors, self.multipliers, spare)
 
-        #: The root-mean-square distance of the neighbours' s, relative to this agent's length.
-        self.disagreement = 0.0
         #: The news that has reached this agent, and the hops that it has travelled.
         self._status = Status()
         self._hops = 0
 
     @property
     def in_flight(self) -> bool:
-        """Whether an exchange has been sent and not yet received."""
         return self._wait is not None
+
+    def stiffness(self) -> np.ndarray:
+        return self._local_step.statistics.stiffness()
 
     # Sending
 
     def stage(self) -> bool:
-        """Write the parameters into the message, as the new s. Returns whether all were finite.
-
-        A piece that is not finite goes back to the last s, so that the fault does not spread.
-        """
+        """Write the parameters into the message, as the new s. A lost piece takes the last s."""
         all_finite, message = True, self._messages.own
-        for index, tensor in enumerate(self._tensors):
-            for number, piece in enumerate(pieces(tensor)):
-                sent, values = self._sent.own.pieces[index][number], piece.cpu()
+        for index, tensor in enumerate(self._staging.download(self._tensors)):
+            for number, values in enumerate(pieces(tensor)):
+                sent = self._sent.own.pieces[index][number]
                 if not math.isfinite(squared_norm(values)):
                     all_finite = False
-                    values = piece.copy_(sent).cpu()
+                    values.copy_(sent)
                 if self._codec:
                     rounded, units = message.pieces[index][number], message.units[index]
                     units[number] = self._codec.encode(values - sent, rounded)
                     add_decoded(sent, rounded, units[number])
                 else:
                     sent.copy_(values)
+        if not all_finite:
+            self._staging.upload(self._tensors)
         return all_finite
 
     def send(self, own: Status, holds_multipliers: bool) -> None:
-        """Start to exchange the staged message. `own` is this agent's present status."""
         if self._hops == 0:  # otherwise, earlier news is still on its way to the others
             self._status = own
         self._write_header(own.busy, holds_multipliers)
@@ -121,10 +123,7 @@ class NeighbourMixing:
     # Receiving
 
     def receive(self, with_gradients: bool) -> Status | None:
-        """Wait for the exchange, and mix it in. Returns every agent's status once all have it.
-
-        `with_gradients` says that a local step follows, whose forces can be worked out on the way.
-        """
+        """Wait for the exchange, and mix it in."""
         self.drop()
         own = self._format.read(self._messages.own.header)
         theirs = [self._format.read(message.header) for message in self._messages.theirs]
@@ -135,7 +134,13 @@ class NeighbourMixing:
         for header in (own, *theirs):
             if not header.holds_multipliers:
                 self.gradients.used |= header.used
-        self._mix(self._multiplier_steps(own, theirs), with_gradients)
+        steps = self._multiplier_steps(own, theirs)
+        allocated = {k: c for k, c in enumerate(self.multipliers.corrections) if c is not None}
+        corrections = self._multiplier_staging.download(list(allocated.values()))
+        tensors = self._staging.download(self._tensors)
+        self._mix(tensors, dict(zip(allocated, corrections, strict=True)), steps, with_gradients)
+        self._staging.upload(self._tensors)
+        self._multiplier_staging.upload(list(allocated.values()))
 
         self._status = Status.merge([header.status for header in (own, *theirs)])
         self._hops = (self._hops + 1) % self._network.graph.diameter
@@ -157,11 +162,20 @@ class NeighbourMixing:
                 self.multipliers.allocate(index)
         return steps * self._local_step.directions()
 
-    def _mix(self, multiplier_steps: np.ndarray, with_gradients: bool) -> None:
-        """Move x and μ a piece at a time, so that each value is fetched from memory only once."""
+    def _mix(
+        self,
+        tensors: Sequence[torch.Tensor],
+        whole_corrections: Mapping[int, torch.Tensor],
+        multiplier_steps: np.ndarray,
+        with_gradients: bool,
+    ) -> None:
+        """Move x and μ a piece at a time, so that each value is fetched from memory only once.
+
+        The disagreement is the root-mean-square distance of the neighbours' s from this agent's.
+        """
         squared_distance = squared_length = 0.0
-        for index, tensor in enumerate(self._tensors):
-            whole_correction = self.multipliers.corrections[index]
+        for index, tensor in enumerate(tensors):
+            whole_correction = whole_corrections.get(index)
             corrections = None if whole_correction is None else pieces(whole_correction)
             own_pieces = self._sent.own.pieces[index]
             for number, (piece, sent) in enumerate(zip(pieces(tensor), own_pieces, strict=True)):
@@ -175,8 +189,7 @@ class NeighbourMixing:
                     torch.sub(self._their_piece(neighbour, index, number), sent, out=difference)
                     if is_measured:
                         squared_distance += stands_for * squared_norm(difference)
-                    difference = difference.to(tensor.device)
-                    if tensor.requires_grad:  # it may have been frozen meanwhile
+                    if self._tensors[index].requires_grad:  # it may have been frozen meanwhile
                         piece.add_(difference, alpha=weight)
                     step = multiplier_steps[neighbour, index]
                     if correction is not None and step:
@@ -184,10 +197,7 @@ class NeighbourMixing:
                 if with_gradients:
                     self.gradients.correct_piece(index, number, correction)
 
-        if squared_length:
-            self.disagreement = math.sqrt(squared_distance / len(self._weights) / squared_length)
-        else:
-            self.disagreement = math.inf if squared_distance else 0.0
+        self.disagreement = math.sqrt(ratio(squared_distance / len(self._weights), squared_length))
 
     def _their_piece(self, neighbour: int, index: int, number: int) -> torch.Tensor:
         """Return a piece of a neighbour's new s. Call it once for each, since it may decode."""
@@ -199,7 +209,10 @@ class NeighbourMixing:
 
     # Starting again
 
-    def restart(self, values: Sequence[torch.Tensor], same_everywhere: bool) -> None:
+    def restart(self, same_everywhere: bool) -> None:
+        self._restart_from(self._staging.download(self._tensors), same_everywhere)
+
+    def _restart_from(self, values: Sequence[torch.Tensor], same_everywhere: bool) -> None:
         """Go on with these values as s, and with no exchange under way."""
         self.drop()
         self._hops = 0
@@ -208,16 +221,14 @@ class NeighbourMixing:
             messages += self._sent.theirs
         for message in messages:
             for sent, tensor in zip(message.tensors, values, strict=True):
-                sent.copy_(tensor.cpu())
+                sent.copy_(tensor)
         if self._codec and not same_everywhere:  # changes need values to be added to
             wait = self._sent.post()
             wait()
 
     def snapshot(self) -> state.Packed:
-        """It waits for nothing. An exchange that is under way is sent again on resuming."""
+        """An exchange that is under way is sent again on resuming."""
         saved = {
-            "corrections": self.multipliers.corrections,
-            "used": self.gradients.used,
             "status": self._status,
             "hops": self._hops,
             "disagreement": self.disagreement,
@@ -227,10 +238,7 @@ class NeighbourMixing:
         return state.pack(saved)
 
     def restore(self, saved: state.Packed) -> None:
-        """Every agent must restore a snapshot of the same step, after its statistics."""
-        self.multipliers.copy_from(saved["corrections"])
-        self.gradients.used = state.unpack(saved["used"])
-        self.restart(saved["sent"], same_everywhere=False)
+        self._restart_from(saved["sent"], same_everywhere=False)
         self._status = Status(**saved["status"])
         self._hops = saved["hops"]
         self.disagreement = saved["disagreement"]
@@ -255,7 +263,7 @@ def _edge_stiffness(own: Header, theirs: Header) -> np.ndarray:
 def _scratch_for(tensors: Sequence[Sequence[torch.Tensor]]) -> list[list[torch.Tensor]]:
     """Make a tensor like each piece. All are views of one small buffer, which stays in cache."""
     largest = max(piece.nbytes for parts in tensors for piece in parts)
-    memory = torch.empty(largest, dtype=torch.uint8)
+    memory = torch.empty(largest, dtype=torch.uint8, device="cpu")
     return [
         [memory[: piece.nbytes].view(piece.dtype).view(piece.shape) for piece in parts]
         for parts in tensors

@@ -1,0 +1,290 @@
+"""Mixing with all: each exchange gives every agent the mean of all the agents' parameters.
+
+With x̄ for that mean, and T for the sum of the lrs since the last exchange::
+
+    μ_i ← μ_i − c r (x_i − x̄) / T       r is the force per unit of move / lr
+    x_i ← x̄
+
+Every agent uses the same c, r and T, so the multipliers go on adding up to 0. means.py does the
+arithmetic, and keeps that true in spite of rounding.
+"""
+
+import contextlib
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from fedcons.network.model_sum.pipeline import ModelSum
+from fedcons.network.model_sum.routes import Routes
+from fedcons.network.purposes import Purpose
+from fedcons.optim import state
+from fedcons.optim.loop.gradients import CorrectedGradients
+from fedcons.optim.loop.local_step import LocalStep
+from fedcons.optim.loop.mixing import spans
+from fedcons.optim.loop.mixing.base import Mixing, Status
+from fedcons.optim.loop.mixing.buffers import CommonBuffers
+from fedcons.optim.loop.mixing.codecs import CODECS, SmallFloats
+from fedcons.optim.loop.mixing.means import ExactMean, Exchange, RoundedMean, SpanMean
+from fedcons.optim.loop.mixing.staging import Staging
+from fedcons.optim.loop.mixing.summary import Summary, SummaryPiece, sketch
+from fedcons.optim.loop.momentum import Momentum
+from fedcons.optim.loop.multipliers import Multipliers
+from fedcons.optim.loop.settings import LoopSettings
+from fedcons.optim.numerics.verdict import ratio
+from fedcons.optim.replica import sharing
+from fedcons.optim.replica.agreement import Replica
+
+#: Hops overlap only with several spans for each agent. To that end, spans may be as short as this.
+_SHORT_SPAN = 2**16
+#: A sum may take this much memory even for a small model, and so send all of it in one wave.
+_SMALL_MEMORY = 2**24
+#: The disagreement is measured on one in so many spans.
+_MEASURED_EVERY = 8
+
+
+class AllMixing(Mixing):
+    """Takes the mean of the agents' parameters, and moves the multipliers.
+
+    All of that happens in `send`, so the step that calls it ends with the same bits at every agent.
+    `receive` only hands over the news. The sum's messages and the local steps' forces are never
+    needed at the same time, and take turns in one memory.
+    """
+
+    def __init__(self, replica: Replica, settings: LoopSettings, local_step: LocalStep) -> None:
+        self._replica = replica
+        self._network = network = replica.network
+        self._settings = settings
+        self._local_step = local_step
+        self._tensors = tensors = local_step.tensors
+        #: c. More local steps make each exchange's evidence better, and the exchanges fewer.
+        self._rate = min(0.4, 0.1 * settings.local_steps**0.8)
+        self._stiffness = np.zeros(len(tensors))
+        self._news: Status | None = None
+
+        values = sum(tensor.numel() for tensor in tensors)
+        #: The sketch of signs is a small part of a message, even for a small model in 4 bits.
+        self._sketch_size = min(max(values // 256, 16), 256)
+        routes = Routes(network.graph)
+        memory_words, longest_span = _sizes(tensors, routes, network.size)
+        self._exchange, self._means = self._cut_model(longest_span)
+        self._sum = ModelSum(network, routes, self._means, memory_words)
+
+        self._staging = Staging()
+        self._buffers = CommonBuffers(network, replica.model.module) if replica.model else None
+        self.multipliers = Multipliers(tensors)
+        self._corrections = []
+        if settings.multipliers:
+            self._corrections = [self.multipliers.allocate(index) for index in range(len(tensors))]
+        spare = _views_like(tensors, self._sum.memory)
+        self.gradients = CorrectedGradients(tensors, self.multipliers, spare)
+
+    def _cut_model(self, longest: int) -> tuple[Exchange, list[SpanMean]]:
+        """Cut the model into spans of at most so many values, and choose each one's arithmetic."""
+        compress, agents = self._settings.compress, self._network.size
+        is_rounded = compress or any(tensor.element_size() < 4 for tensor in self._tensors)
+        longest = min(longest, RoundedMean.longest if is_rounded else ExactMean.longest)
+        groups = self._local_step.group_indices
+        found = list(spans.cut(self._tensors, groups, agents, longest, pads=bool(compress)))
+        exchange = Exchange(agents, scratch=np.zeros((2, max(span.length for span in found))))
+
+        means: list[SpanMean] = []
+        for span in found:
+            if compress or span.dtype.itemsize < 4:
+                codec = CODECS[compress] if compress else SmallFloats(span.dtype)
+                means.append(RoundedMean(span, exchange, codec, bool(compress)))
+            else:
+                means.append(ExactMean(span, exchange))
+        for measured in means[::_MEASURED_EVERY]:
+            measured.is_measured = True
+        return exchange, means
+
+    # An exchange
+
+    @property
+    def in_flight(self) -> bool:
+        return self._news is not None
+
+    def stage(self) -> bool:
+        """The parameters are read during the sum, so this tells of the exchange before."""
+        was_finite, self._exchange.was_finite = self._exchange.was_finite, True
+        return was_finite
+
+    def send(self, own: Status, holds_multipliers: bool) -> None:
+        exchange = self._exchange
+        exchange.number += 1
+        exchange.squared_distance = exchange.squared_length = 0.0
+        header = SummaryPiece(self._summarise(own, holds_multipliers), self._set_multiplier_steps)
+        with self._on_cpu(self._local_step.momenta()):
+            self._sum.run(header)
+        total = header.summary
+        if exchange.is_incomplete:
+            self._mix_around_lost_values()
+
+        if self._buffers:
+            self._buffers.take_total(total.buffers)
+        self._compare_signs(total)
+        self._local_step.statistics.lr_sums[:] = 0
+        self.gradients.used |= total.forces > 0
+        self.disagreement = math.sqrt(ratio(exchange.squared_distance, exchange.squared_length))
+        self._news = self._status_of_all(own, total)
+
+    def receive(self, with_gradients: bool) -> Status | None:
+        news, self._news = self._news, None
+        return news
+
+    def drop(self) -> None:
+        self._news = None
+
+    def stiffness(self) -> np.ndarray:
+        return self._stiffness
+
+    def _mix_around_lost_values(self) -> None:
+        """Take the mean of the agents that still have each value, or else an earlier mean."""
+        self._exchange.is_incomplete = False
+        sharing.average(self._network, parameters=[], buffers=self._tensors)
+        with self._on_cpu(momenta={}):
+            for mean in self._means:
+                mean.replace_lost_values(mean.base)
+
+    def _summarise(self, own: Status, holds_multipliers: bool) -> Summary:
+        statistics = self._local_step.statistics
+        signs = sketch(statistics.signs * own.busy, self._sketch_size)
+        return Summary(
+            busy=own.busy,
+            failed=own.failed_agent is not None,
+            residual=own.residual,
+            has_stepped=own.has_stepped,
+            holds_multipliers=holds_multipliers,
+            forces=statistics.forces * (statistics.lr_sums > 0),
+            moves=statistics.moves * statistics.lr_sums**2,
+            signs=signs,
+            squared_signs=signs @ signs,
+            buffers=self._buffers.outgoing() if self._buffers else np.zeros(0),
+        )
+
+    def _set_multiplier_steps(self, total: Summary) -> None:
+        """Work out c r / T for each tensor. It is 0 for one that no agent has moved."""
+        per_exchange = np.nan_to_num(np.sqrt(total.forces / total.moves), posinf=0)
+        per_step = per_exchange * self._settings.local_steps
+        self._stiffness = np.where(per_step > 0, per_step, self._stiffness)
+        rate = self._rate if self._settings.multipliers and not total.holds_multipliers else 0
+        steps = rate * per_exchange * self._local_step.directions()
+        self._exchange.multiplier_steps = steps.tolist()
+
+    def _compare_signs(self, total: Summary) -> None:
+        """A sum's square, less its terms' squares, is the sum of the products of pairs of terms."""
+        if total.busy > 1 and total.squared_signs:
+            products = total.signs @ total.signs - total.squared_signs
+            agreement = float(products / ((total.busy - 1) * total.squared_signs))
+            self._local_step.statistics.record_agreement(agreement, self._settings.local_steps)
+
+    def _status_of_all(self, own: Status, total: Summary) -> Status:
+        failed_agent = None
+        if total.failed:
+            failed_agent = self._network.who(Purpose.CONTROL, own.failed_agent is not None)[-1]
+        residual = float(total.residual) / self._network.size
+        return Status(bool(total.busy), failed_agent, residual, bool(total.has_stepped))
+
+    @contextlib.contextmanager
+    def _on_cpu(self, momenta: Mapping[int, Momentum]) -> Iterator[None]:
+        """Lend the spans the tensors that they work on, flat and on the CPU."""
+        tensors = [*self._tensors, *self._corrections]
+        for momentum in momenta.values():
+            tensors += [momentum.values, momentum.squares]
+        stand_ins = self._staging.download(tensors)
+        flat = [tensor.contiguous().view(-1) for tensor in stand_ins]
+
+        exchange, lent = self._exchange, iter(flat)
+        exchange.parameters = [next(lent) for _ in self._tensors]
+        exchange.corrections = [next(lent) for _ in self._corrections]
+        for index, momentum in momenta.items():
+            exchange.momenta[index] = replace(momentum, values=next(lent), squares=next(lent))
+        try:
+            yield
+        finally:
+            exchange.parameters, exchange.corrections, exchange.momenta = [], [], {}
+
+        for tensor, values in zip(stand_ins, flat, strict=True):
+            if not tensor.is_contiguous():
+                tensor.copy_(values.view(tensor.shape))
+        self._staging.upload(tensors)
+
+    # Starting again
+
+    def restart(self, same_everywhere: bool) -> None:
+        """Parameters that differ first take their mean, which no step made and so μ ignores."""
+        self.drop()
+        if not same_everywhere:
+            sharing.average(self._network, list(self._replica.trained), [])
+        self._local_step.statistics.lr_sums[:] = 0
+        with self._on_cpu(momenta={}):
+            for mean in self._means:
+                mean.span.read(self._exchange.parameters, mean.base)
+
+    def snapshot(self) -> state.Packed:
+        saved = {
+            "stiffness": self._stiffness,
+            "exchanges": self._exchange.number,
+            "was_finite": self._exchange.was_finite,
+            "riding_buffers": self._buffers.riding if self._buffers else [],
+            "status": self._news,
+            "disagreement": self.disagreement,
+        }
+        return state.pack(saved) | {
+            "bases": self._by_tensor([mean.base for mean in self._means]),
+            "errors": self._by_tensor([m.errors for m in self._means if m.errors is not None]),
+        }
+
+    def _by_tensor(self, by_span: list[torch.Tensor]) -> list[torch.Tensor]:
+        """Regroup values into the tensors' shapes, so that a state does not depend on the spans."""
+        tensors: dict[int, torch.Tensor] = {}
+        for mean, values in zip(self._means, by_span, strict=False):
+            for segment in mean.span.segments:
+                if segment.index not in tensors:
+                    tensors[segment.index] = values.new_empty(self._tensors[segment.index].shape)
+                tensors[segment.index].view(-1)[segment.in_tensor] = values[segment.in_span]
+        return [tensors[index] for index in sorted(tensors)]
+
+    def restore(self, saved: state.Packed) -> None:
+        bases = [base.reshape(-1) for base in saved["bases"]]
+        errors = [error.reshape(-1) for error in saved["errors"]]
+        for mean in self._means:
+            mean.span.read(bases, mean.base)
+            if mean.errors is not None:
+                mean.span.read(errors, mean.errors)
+        self._stiffness = state.unpack(saved["stiffness"])
+        self._exchange.number = saved["exchanges"]
+        self._exchange.was_finite = saved["was_finite"]
+        if self._buffers:
+            self._buffers.riding = list(saved["riding_buffers"])
+        self._news = None if saved["status"] is None else Status(**saved["status"])
+        self.disagreement = saved["disagreement"]
+
+
+def _sizes(tensors: list[torch.Tensor], routes: Routes, agents: int) -> tuple[int, int]:
+    """Return the words of memory for a sum, and the most values that a span should have."""
+    model_words = sum(map(_words, tensors))
+    copies_held = routes.messages_held + 1  # of a span, with what it keeps for itself
+    for_one_wave = 2 * copies_held * model_words  # half precision is worked on in twice its size
+    memory_words = max(model_words, min(for_one_wave, _SMALL_MEMORY // 8))
+
+    # A wave has at least a span for each agent, and a word holds two float32 values.
+    fits_in_a_wave = max(1, 2 * memory_words // (copies_held * agents))
+    values = sum(tensor.numel() for tensor in tensors)
+    return memory_words, min(fits_in_a_wave, max(_SHORT_SPAN, values // (3 * agents)))
+
+
+def _words(tensor: torch.Tensor) -> int:
+    return math.ceil(tensor.nbytes / 8)
+
+
+def _views_like(tensors: list[torch.Tensor], memory: np.ndarray) -> list[torch.Tensor]:
+    """Lay tensors of these shapes and types out in `memory`, one after another."""
+    parts = np.split(memory, np.cumsum([_words(tensor) for tensor in tensors]))
+    return [
+        torch.from_numpy(part).view(tensor.dtype)[: tensor.numel()].view(tensor.shape)
+        for part, tensor in zip(parts, tensors, strict=False)
+    ]

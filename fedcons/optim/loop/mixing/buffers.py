@@ -1,0 +1,93 @@
+"""Keeping a model's buffers, such as BatchNorm's statistics, the same at every agent."""
+
+import zlib
+
+import numpy as np
+import torch
+
+from fedcons.network.exchange import Network
+from fedcons.optim.loop.mixing.staging import Staging
+from fedcons.optim.numerics.parameters import assign, flatten
+from fedcons.optim.replica import sharing
+
+#: The most values that ride on an exchange. Any more are averaged after it, in hops of their own.
+_MOST_RIDING = 2**18
+#: Two halves of a checksum, and the sum of their squares.
+_CHECK_WORDS = 3
+
+
+class CommonBuffers:
+    """Replaces each buffer by its mean over the agents, at every exchange.
+
+    Only a checksum is sent of the buffers that have never differed, such as masks. One that does
+    differ is averaged after that exchange, and from then on its values ride on the exchange itself.
+    """
+
+    def __init__(self, network: Network, module: torch.nn.Module) -> None:
+        self._network = network
+        self._module = module
+        self._staging = Staging()
+        #: The names of the buffers that ride. It is part of the saved state.
+        self.riding: list[str] = []
+        #: The buffers at this exchange. A module may replace a buffer, so they are found anew.
+        self._buffers: dict[str, torch.Tensor] = {}
+
+    def outgoing(self) -> np.ndarray:
+        """Return this agent's words, which are to be summed over the agents."""
+        self._buffers = dict(self._module.named_buffers())
+        if not self._buffers:
+            return np.zeros(0)
+        self.riding = [name for name in self.riding if name in self._buffers]
+        dense = {name: buffer for name, buffer in self._buffers.items() if _is_dense(buffer)}
+        stand_ins = self._staging.download(list(dense.values()))
+        readable = self._buffers | dict(zip(dense, stand_ins, strict=True))
+
+        values = flatten([readable[name] for name in self.riding])
+        riding = set(self.riding)
+        others = [buffer for name, buffer in readable.items() if name not in riding]
+        checksums = np.array([sharing.checksum(buffer) for buffer in others], np.uint32)
+        high, low = divmod(zlib.crc32(checksums.data), 2**16)
+        return np.concatenate([[high, low, high**2 + low**2], values])
+
+    def take_total(self, total: np.ndarray) -> None:
+        """Take the means. It sends more if need be, so every agent must call it."""
+        if not self._buffers:
+            return
+        agents = self._network.size
+        high, low, squares = map(int, total[:_CHECK_WORDS])
+        others_are_equal = agents * squares == high**2 + low**2  # their variance is 0
+        means = total[_CHECK_WORDS:] / agents
+
+        is_finite = np.isfinite(means).all()
+        if is_finite:
+            self._write(means)
+        if not (is_finite and others_are_equal):
+            self._average_those_that_differ()
+
+    def _write(self, means: np.ndarray) -> None:
+        buffers = [self._buffers[name] for name in self.riding]
+        if not buffers:
+            return
+        staging = Staging()
+        assign(staging.download(buffers), sharing.round_integers(buffers, means))
+        staging.upload(buffers)
+
+    def _average_those_that_differ(self) -> None:
+        differed = set(sharing.average(self._network, [], list(self._buffers.values())))
+        room = _MOST_RIDING - sum(self._buffers[name].numel() for name in self.riding)
+        for name, buffer in self._buffers.items():
+            is_new = buffer in differed and name not in self.riding
+            if is_new and _can_ride(buffer) and buffer.numel() <= room:
+                self.riding.append(name)
+                room -= buffer.numel()
+
+
+def _is_dense(buffer: torch.Tensor) -> bool:
+    return buffer.layout == torch.strided
+
+
+def _can_ride(buffer: torch.Tensor) -> bool:
+    """Say whether a sum of its values in float64 does it justice."""
+    if not _is_dense(buffer) or buffer.is_complex():
+        return False
+    return buffer.is_floating_point() or bool(np.abs(flatten([buffer])).max() < 2**32)

@@ -1,0 +1,226 @@
+"""The arithmetic of mixing with all, on one span of the model at a time.
+
+A mean is rounded, and so the agents' distances from it do not quite add up to 0. Divided by a small
+lr, that error would build up in Σ μ. Each class here has its own way to count every rounding error
+as some agent's.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import numpy as np
+import torch
+
+from fedcons.network.model_sum.pipeline import PieceMessages
+from fedcons.optim.loop.mixing.codecs import Codec
+from fedcons.optim.loop.mixing.spans import Segment, Span
+from fedcons.optim.loop.momentum import Momentum
+from fedcons.optim.replica.pieces import squared_norm
+
+#: In a span whose length overflows, a parameter counts as lost unless it is smaller than this.
+_LARGEST = 1e15
+#: `ExactMean` renews its base at one in so many exchanges.
+_BASE_PERIOD = 16
+
+
+@dataclass
+class Exchange:
+    """What all the spans work on during one exchange, and what they find."""
+
+    agents: int
+    #: Two rows that all spans share, with a word for each value of the longest.
+    scratch: np.ndarray
+    #: It counts from 1.
+    number: int = 0
+    #: For each trained tensor, its values and any −μ, flat and on the CPU.
+    parameters: list[torch.Tensor] = field(default_factory=list)
+    corrections: list[torch.Tensor] = field(default_factory=list)
+    #: The momenta that are to be corrected, in the same form, by their tensors' indices.
+    momenta: dict[int, Momentum] = field(default_factory=dict)
+    #: For each tensor, what −μ gains for a unit of distance from the mean.
+    multiplier_steps: list[float] = field(default_factory=list)
+
+    #: Whether this agent has lost no parameter.
+    was_finite: bool = True
+    #: Whether a span was left unmixed, since some agent's parameter was lost. All agents know it.
+    is_incomplete: bool = False
+    #: Of the spans that are measured: this agent's distance from the mean, and the mean's length.
+    squared_distance: float = 0.0
+    squared_length: float = 0.0
+
+
+class SpanMean(ABC):
+    """A `Piece` that replaces one span of the parameters by its mean, and moves its multipliers."""
+
+    #: The most values that suit one span.
+    longest: ClassVar[int]
+    words: int
+    kept_words = 0
+    #: What rounding has lost of this agent's messages, if that is kept for the next exchange.
+    errors: torch.Tensor | None = None
+    #: Whether the disagreement is measured on this span.
+    is_measured = False
+
+    def __init__(self, span: Span, exchange: Exchange, base_dtype: torch.dtype) -> None:
+        self.span = span
+        self._exchange = exchange
+        #: An earlier mean, to which a parameter that is not finite can go back.
+        self.base = torch.zeros(span.length, dtype=base_dtype, device="cpu")
+        #: The type of the arithmetic.
+        self._dtype = torch.promote_types(span.dtype, torch.float32)
+        self._scratch = [self._view(row) for row in exchange.scratch]
+
+    @abstractmethod
+    def add(self, messages: PieceMessages) -> None: ...
+
+    @abstractmethod
+    def take_total(self, messages: PieceMessages) -> None: ...
+
+    def _view(self, words: np.ndarray) -> torch.Tensor:
+        return torch.from_numpy(words).view(self._dtype)[: self.span.length]
+
+    def _values(self, segment: Segment) -> torch.Tensor:
+        return self._exchange.parameters[segment.index][segment.in_tensor]
+
+    def replace_lost_values(self, replacements: torch.Tensor) -> None:
+        """Give the parameters that are not finite, or nearly so, these values of the span."""
+        for segment in self.span.segments:
+            values = self._values(segment)
+            is_sound = values.to(self._dtype).abs() < _LARGEST
+            if not is_sound.all():
+                self._exchange.was_finite = False
+                values.copy_(values.where(is_sound, replacements[segment.in_span]))
+
+    def _move_multipliers(self, distance: torch.Tensor, factor: int) -> None:
+        for segment in self.span.segments:
+            if step := self._exchange.multiplier_steps[segment.index]:
+                correction = self._exchange.corrections[segment.index][segment.in_tensor]
+                correction.add_(distance[segment.in_span], alpha=step * factor)
+
+    def _use_own_distance(self, distance: torch.Tensor, mean: torch.Tensor) -> None:
+        exchange, (_, scratch) = self._exchange, self._scratch
+        if self.is_measured:
+            exchange.squared_distance += squared_norm(distance)
+            exchange.squared_length += squared_norm(mean)
+        for segment in self.span.segments:
+            momentum = exchange.momenta.get(segment.index)
+            if momentum and exchange.multiplier_steps[segment.index]:
+                part = segment.in_span
+                momentum.remove_drift(segment.in_tensor, distance[part], scratch[part])
+
+
+class ExactMean(SpanMean):
+    """For float32 or float64 parameters that are sent as they are.
+
+    Each agent passes up the mean of its branch of the tree. The branch's distance from the whole
+    mean is then known, to the same bits, at both ends of that link. One end adds it to its
+    multipliers and the other subtracts it, which leaves each with its own distance.
+    """
+
+    longest = 2**19  # shorter messages cost gloo more than an all-reduce
+
+    def __init__(self, span: Span, exchange: Exchange) -> None:
+        # The base serves only for a value that every agent has lost, so it may be rough and old.
+        super().__init__(span, exchange, base_dtype=torch.bfloat16)
+        self.words = math.ceil(span.length * span.dtype.itemsize / 8)
+
+    def add(self, messages: PieceMessages) -> None:
+        mean, sizes = self._view(messages.own_sum), messages.place.branch_sizes
+        branches = [self._view(words) for words in messages.partial_sums]
+        for segment in self.span.segments:
+            values, out = self._values(segment), mean[segment.in_span]
+            agents = 1
+            for branch, more in zip(branches, sizes, strict=True):
+                agents += more
+                # Unlike a sum and a division, this leaves equal values as they are.
+                values = torch.lerp(values, branch[segment.in_span], more / agents, out=out)
+            if not branches:
+                out.copy_(values)
+        if messages.place.parent is None and not math.isfinite(squared_norm(mean)):
+            mean[0] = math.nan  # which spares every other agent the search
+
+    def take_total(self, messages: PieceMessages) -> None:
+        mean, place = self._view(messages.total), messages.place
+        if math.isnan(mean[0]):
+            self.replace_lost_values(torch.full_like(mean, math.nan))
+            self._exchange.is_incomplete = True
+            return
+        if self._exchange.number % _BASE_PERIOD == 0:
+            self.base.copy_(mean)
+
+        distance, _ = self._scratch
+        if self.is_measured or self._exchange.momenta:
+            for segment in self.span.segments:
+                torch.sub(
+                    self._values(segment), mean[segment.in_span], out=distance[segment.in_span]
+                )
+            self._use_own_distance(distance, mean)
+        self.span.write(mean, self._exchange.parameters)
+
+        if place.parent is not None:
+            torch.sub(self._view(messages.own_sum), mean, out=distance)
+            self._move_multipliers(distance, factor=1 + sum(place.branch_sizes))
+        for words, agents in zip(messages.partial_sums, place.branch_sizes, strict=True):
+            torch.sub(self._view(words), mean, out=distance)
+            self._move_multipliers(distance, factor=-agents)
+
+
+class RoundedMean(SpanMean):
+    """For messages that are rounded: by `compress`, or to the parameters' own half precision.
+
+    The base is the last mean, and agents sum their moves from it. Whoever rounds a sum counts the
+    loss as its own. What it put into the sum is then less than its move, and with `keeps_errors` it
+    makes that up in the next exchange.
+    """
+
+    longest = 2**17  # so that the many passes over a span stay in the processor's cache
+
+    def __init__(self, span: Span, exchange: Exchange, codec: Codec, keeps_errors: bool) -> None:
+        super().__init__(span, exchange, base_dtype=span.dtype)
+        self._codec = codec
+        self.words = math.ceil(codec.size(span.length) / 8)
+        self.kept_words = math.ceil(span.length * self._dtype.itemsize / 8)
+        if keeps_errors:  # an error's own rounding is too small to matter
+            self.errors = torch.zeros(span.length, dtype=torch.bfloat16, device="cpu")
+
+    def add(self, messages: PieceMessages) -> None:
+        own, (total, decoded) = self._view(messages.kept), self._scratch
+        self._write_moves(own)
+        if not math.isfinite(squared_norm(own)):
+            self.replace_lost_values(self.base)
+            self._write_moves(own)
+        if self.errors is not None:
+            own.add_(decoded.copy_(self.errors))
+        total.copy_(own)
+        for words in messages.partial_sums:
+            self._codec.decode(_bytes(words), decoded)
+            total.add_(decoded)
+
+        is_root = messages.place.parent is None
+        shares = self._exchange.agents if is_root else 1  # the root sends the mean
+        self._codec.encode(total / shares if is_root else total, _bytes(messages.own_sum), decoded)
+        lost = total.sub_(decoded, alpha=shares)
+        own.sub_(lost)
+        if self.errors is not None:
+            self.errors.copy_(lost)
+
+    def _write_moves(self, moves: torch.Tensor) -> None:
+        if self.span.has_padding:
+            moves.zero_()
+        self.span.read(self._exchange.parameters, moves)
+        moves.sub_(self.base)
+
+    def take_total(self, messages: PieceMessages) -> None:
+        mean, _ = self._scratch
+        self._codec.decode(_bytes(messages.total), mean)
+        distance = self._view(messages.kept).sub_(mean)
+        self._move_multipliers(distance, factor=1)
+        self.base.add_(mean)
+        self.span.write(self.base, self._exchange.parameters)
+        self._use_own_distance(distance, self.base)
+
+
+def _bytes(words: np.ndarray) -> torch.Tensor:
+    return torch.from_numpy(words.view(np.uint8))
