@@ -2,6 +2,7 @@
 
 import getpass
 import os
+import re
 import shutil
 import signal
 import sys
@@ -74,6 +75,35 @@ def test_the_pooled_model_though_ranks_do_not_follow_the_sites(hosts, folders, h
     assert [os.listdir(folder / "out/checkpoints") for folder in folders] == [
         [f"agent-{i}"] for i in range(4)
     ]
+
+
+LOOP = """
+import hashlib, torch, fedcons
+torch.manual_seed(0)
+for topology in ("ring", "line"):
+    model = torch.nn.Sequential(torch.nn.Linear(300, 300), torch.nn.BatchNorm1d(300))
+    plain = torch.optim.Adam(model.parameters())
+    optimizer = fedcons.optim.PPCM(plain, model=model, topology=topology, compress="int4")
+    rank = torch.distributed.get_rank()
+    for _ in range(5 + rank):
+        model(torch.randn(8, 300) * (1 + rank)).relu().mean().backward()
+        optimizer.step()
+    optimizer.finish()
+    data = b"".join(tensor.numpy().tobytes() for tensor in model.state_dict().values())
+    print("model", hashlib.sha256(data).hexdigest())
+"""
+
+
+def test_mixing_with_all_needs_only_the_graphs_links(hosts, folders, tmp_path):
+    (tmp_path / "loop.py").write_text(LOOP)
+    place = {"WORLD_SIZE": "4", "MASTER_ADDR": address(0), "MASTER_PORT": str(PORT)}
+    place |= {"GLOO_SOCKET_IFNAME": "eth0"}
+    words = sys.executable, tmp_path / "loop.py"
+    started = [hosts.start(k, words, folders[k], RANK=str(k), **place) for k in range(4)]
+    assert [process.wait(120) for process in started] == [0] * 4, logs(folders)
+    first, *others = (re.findall(r"model \w+", log) for log in logs(folders))
+    assert len(first) == 2
+    assert others == [first] * 3
 
 
 @pytest.mark.parametrize("fault", ["killed", "stopped", "cut"])
