@@ -2,9 +2,9 @@
 
     python -m benchmarks.same_results OTHER_CHECKOUT DATA_FOLDER
 
-It runs every optimizer on the heart data or a coupled problem, and many mini-batch loops, in each
-checkout. Bits depend on the processor, so a stored answer could not do this job. It uses only the
-public API, which both checkouts have.
+It runs every optimizer on the heart data or a coupled problem, and many mini-batch loops that mix
+with neighbours, in each checkout. Bits depend on the processor, so a stored answer could not do
+this job. It uses only the public API, which both checkouts have.
 """
 
 import contextlib
@@ -88,7 +88,11 @@ def _loops():
 
 
 def _wrap(method, local, options, parameters):
-    return method(local(parameters), **options)
+    plain = local(parameters)
+    try:
+        return method(plain, mixing="neighbours", **options)
+    except TypeError:  # a checkout that has no other way of mixing
+        return method(plain, **options)
 
 
 def _loop(make_optimizer):

@@ -6,6 +6,7 @@ The shards are sorted by library, so each of four agents sees only two. It needs
 
 import argparse
 import importlib.util
+import itertools
 import random
 import re
 import time
@@ -29,6 +30,10 @@ parser.add_argument("--layers", type=int, default=2, help="how many of the model
 parser.add_argument("--steps", type=int, default=200)
 parser.add_argument("--lr", type=float, default=3e-4)
 parser.add_argument("--match-ddp", action=argparse.BooleanOptionalAction, default=True)
+parser.add_argument("--mixing", choices=["all", "neighbours"])
+parser.add_argument("--local-steps", type=int)
+parser.add_argument("--compress", choices=["bf16", "int8", "int4"])
+parser.add_argument("--seed", nargs="+", type=int, default=[0])
 args = parser.parse_args()
 
 
@@ -67,22 +72,32 @@ class Classifier(torch.nn.Module):
         return self.head((tokens.last_hidden_state * mask).sum(1) / mask.sum(1))
 
 
-for method in args.method:
-    torch.manual_seed(0)
+given = {"mixing": args.mixing, "local_steps": args.local_steps, "compress": args.compress}
+given = {key: value for key, value in given.items() if value is not None}
+
+for method, seed in itertools.product(args.method, args.seed):
+    torch.manual_seed(seed)
     model = trained = Classifier()
     optimizer = torch.optim.AdamW(model.parameters(), lr=args.lr, fused=True)
     if method == "ddp":
         trained = torch.nn.parallel.DistributedDataParallel(model)
     else:
         steps = {"local_steps": 3} if method == "DPMM" else {}  # at 1 it would be PPCM
-        optimizer = getattr(fedcons.optim, method)(optimizer, match_ddp=args.match_ddp, **steps)
+        wrap = getattr(fedcons.optim, method)
+        optimizer = wrap(optimizer, model=model, match_ddp=args.match_ddp, **(steps | given))
     scheduler = transformers.get_linear_schedule_with_warmup(
         optimizer, args.steps // 10, args.steps
     )
 
-    name = f"{method}-lr={args.lr:g}" + "-unmatched" * (not args.match_ddp)
+    name = f"{method}-lr={args.lr:g}"
+    if not args.match_ddp:
+        name += "-unmatched"
+    if method != "ddp":
+        name += "".join(f"-{key}={value}" for key, value in given.items())
+    if seed:
+        name += f"-seed={seed}"
     writer, seconds = SummaryWriter(f"logs/finetune/{name}") if rank == 0 else None, 0.0
-    torch.manual_seed(rank)
+    torch.manual_seed(rank + agents * seed)
     for step in range(1, args.steps + 1):
         began, rows = time.perf_counter(), shard[torch.randint(len(shard), (8,))]
         optimizer.zero_grad()
@@ -102,5 +117,12 @@ for method in args.method:
                 writer.add_scalar("held_out/accuracy", scores[1], step)
     if writer:
         writer.close()
-        print(f"{name}: loss {scores[0]:.3f}, accuracy {scores[1]:.3f}, {seconds:.0f} s")
+        copy = sum(p.nbytes for p in model.parameters() if p.requires_grad)
+        all_reduced = args.steps * copy * 2 * (agents - 1) / agents
+        sent = all_reduced if method == "ddp" else optimizer.bytes_sent
+        saving = all_reduced / sent if sent else 1
+        print(
+            f"{name}: loss {scores[0]:.3f}, accuracy {scores[1]:.3f}, {seconds:.0f} s, "
+            f"{saving:.1f} times fewer bytes than DDP"
+        )
 dist.destroy_process_group()

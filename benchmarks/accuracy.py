@@ -1,0 +1,145 @@
+"""What a wrapped optimizer learns against DDP, at DDP's own lr, as a mean of three seeds."""
+
+import itertools
+import re
+import subprocess
+import sys
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+import torch.distributed as dist
+
+from benchmarks.harness import SETTINGS, table
+from benchmarks.tasks import Banking, Letter, Shakespeare, Task
+from fedcons import optim, spawn
+
+SEEDS = (0, 1, 2)
+#: PPCM's arguments, besides `model`.
+FORMS = {
+    "PPCM": {},
+    "`local_steps=4`, `int4`": {"local_steps": 4, "compress": "int4"},
+}
+HEADINGS = f"DDP | {' | '.join(FORMS)} | Times fewer bytes"
+
+
+@dataclass(frozen=True)
+class Result:
+    """The held-out score of one run, and how many times fewer bytes than DDP it sent."""
+
+    score: float
+    saving: float = 1.0
+
+
+def _train(task: Task, lr: float, seed: int, options: dict | None, method: str = "PPCM") -> Result:
+    """Without options, this process trains on all agents' batches, which is DDP's arithmetic."""
+    model = task.model(seed)
+    optimizer, agent = task.optimizer(model, lr), None
+    if options is not None:
+        optimizer = getattr(optim, method)(optimizer, model=model, **options)
+        agent = dist.get_rank()
+        torch.manual_seed(100 * seed + agent)  # for dropout
+    scheduler = task.scheduler(optimizer)
+    for rows in itertools.islice(task.batches(agent, seed), task.steps):
+        optimizer.zero_grad()
+        task.loss(model, rows).backward()
+        optimizer.step()
+        scheduler.step()
+    if options is None:
+        return Result(task.score(model))
+    optimizer.finish()
+    agents, copy = len(task.shards), sum(p.nbytes for p in model.parameters() if p.requires_grad)
+    all_reduced = task.steps * copy * 2 * (agents - 1) / agents
+    return Result(task.score(model) if agent == 0 else np.nan, all_reduced / optimizer.bytes_sent)
+
+
+def ours(task: Task, lr: float, seed: int, options: dict, method: str = "PPCM") -> Result:
+    """The score is agent 0's, and the bytes are those of the agent that sends the most."""
+    results = spawn(_train, len(task.shards), (task, lr, seed, options, method))
+    return Result(results[0].score, min(result.saving for result in results))
+
+
+def _pooled_share(task: Task, runs: Sequence[tuple[float, int]]) -> list[float]:
+    rank = dist.get_rank()
+    return [_train(task, lr, seed, None).score for lr, seed in runs[rank::2]]
+
+
+def pooled(task: Task, runs: Sequence[tuple[float, int]]) -> list[float]:
+    """Return DDP's score for each lr and seed. Two processes share the runs."""
+    scores = [np.nan] * len(runs)
+    scores[::2], scores[1::2] = spawn(_pooled_share, 2, (task, runs))
+    return scores
+
+
+def _best_lr(task: Task) -> float:
+    scores = pooled(task, [(lr, 0) for lr in task.lrs])
+    print(f"DDP at lr {task.lrs}: {np.round(scores, 3)}", file=sys.stderr)
+    return task.lrs[np.argmin(scores) if task.lower_is_better else np.argmax(scores)]
+
+
+def _mean(scores: Sequence[float]) -> str:
+    print(f"By seed: {np.round(scores, 4)}", file=sys.stderr)
+    return f"{np.mean(scores):.4f}"
+
+
+def _rows(kind: type[Task], agents: int, splits: Sequence[str]) -> Iterator[list[object]]:
+    lr = _best_lr(kind(SETTINGS.data, agents, skewed=True))
+    for split in splits:
+        task = kind(SETTINGS.data, agents, skewed=split == "skewed")
+        row = [agents, split, lr, _mean(pooled(task, [(lr, seed) for seed in SEEDS]))]
+        for options in FORMS.values():
+            results = [ours(task, lr, seed, options) for seed in SEEDS]
+            row.append(_mean([result.score for result in results]))
+        yield [*row, min(result.saving for result in results)]
+
+
+def _compare(kind: type[Task], *cases: tuple[int, Sequence[str]]) -> None:
+    rows = itertools.chain.from_iterable(_rows(kind, *case) for case in cases)
+    table(f"Agents | Shards | lr | {HEADINGS}", rows)
+
+
+letter = partial(_compare, Letter, (4, ["skewed"]), (16, ["skewed"]))
+banking = partial(_compare, Banking, (4, ["shuffled", "skewed"]))
+shakespeare = partial(_compare, Shakespeare, (4, ["shuffled", "skewed"]))
+
+
+def methods() -> None:
+    """The other methods and settings, on letter with 4 agents and skewed shards."""
+    task = Letter(SETTINGS.data, 4, skewed=True)
+    lr = _best_lr(task)
+    forms = [
+        ("PPCM", {"match_ddp": False}),
+        ("PPCM", {"mixing": "neighbours"}),
+        ("ExtendMUSIC", {}),
+        ("DPMM", {"local_steps": 3}),
+        ("WAGM", {}),
+        ("WAGM", {"mixing": "all"}),
+    ]
+    rows = (
+        [method, options, _mean([ours(task, lr, seed, options, method).score for seed in SEEDS])]
+        for method, options in forms
+    )
+    table("Method | Arguments | Accuracy", rows)
+
+
+def _run_recipe(*flags: str) -> list[Result]:
+    """Run recipes/finetune.py, and read what it prints for each seed."""
+    recipe = Path(__file__).parents[1] / "recipes/finetune.py"
+    words = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--nproc-per-node=4"]
+    words += [recipe, *flags, "--seed", *map(str, SEEDS)]
+    printed = subprocess.run(words, check=True, capture_output=True, text=True).stdout
+    found = re.findall(r"accuracy ([\d.]+), \d+ s, ([\d.]+) times", printed)
+    return [Result(float(accuracy), float(saving)) for accuracy, saving in found]
+
+
+def fine_tune() -> None:
+    runs = [
+        _run_recipe("--method=ddp"),
+        _run_recipe("--method=PPCM"),
+        _run_recipe("--method=PPCM", "--local-steps=4", "--compress=int4"),
+    ]
+    means = [_mean([result.score for result in results]) for results in runs]
+    table(HEADINGS, [[*means, min(result.saving for result in runs[-1])]])
