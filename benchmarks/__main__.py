@@ -7,11 +7,13 @@ import tempfile
 from pathlib import Path
 
 from benchmarks import (
+    accuracy,
     costs,
     ddp,
     harness,
     masking,
     memory,
+    mixing,
     papers,
     pooling,
     rounds,
@@ -23,8 +25,13 @@ from fedcons.network.spawn import warm_up
 USUAL = {
     "ddp_step": ddp.step,
     "ddp_memory": ddp.memory,
-    "ddp_accuracy": ddp.accuracy,
+    "letter": accuracy.letter,
+    "fine_tune": accuracy.fine_tune,
+    "banking": accuracy.banking,
+    "shakespeare": accuracy.shakespeare,
+    "methods": accuracy.methods,
     "slow_links": slow_links.race,
+    "mixing": mixing.compare,
     "logistic": pooling.logistic,
     "least_squares": pooling.least_squares,
     "hinge": pooling.hinge,

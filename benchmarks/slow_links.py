@@ -1,165 +1,226 @@
-"""Time to a held-out accuracy on four hosts in network namespaces, at 100 Mbit/s. Needs root."""
+"""Time to a held-out accuracy on four hosts in network namespaces, whose links are slow.
 
-import copy
+It has two parts. The steps that a method needs do not depend on the link, so every candidate is
+first trained without a limit on the links. On each link, a few steps of the candidates then show
+which is the quickest there, and that one is raced on new seeds.
+"""
+
+import contextlib
 import itertools
 import json
 import math
 import sys
 import time
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
+from statistics import mean
+from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch.distributed.algorithms.ddp_comm_hooks import default_hooks, powerSGD_hook
 from torch.distributed.algorithms.model_averaging.averagers import PeriodicModelAverager
 from torch.distributed.optim import PostLocalSGDOptimizer
-from torch.nn.functional import cross_entropy
-from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
-from benchmarks.ddp import Letter, mlp
 from benchmarks.harness import SETTINGS, table
+from benchmarks.links import Link, report, run_on_hosts
+from benchmarks.tasks import Letter, mlp
 from fedcons.optim import PPCM
 
 AGENTS, TARGET, WIDTHS = 4, 0.88, (16, 1024, 1024, 26)
-#: Accuracy is read after steps 1, 17, 33, ..., when no method has a message under way.
-EVERY = 16
+LINKS = Link(100), Link(100, delay_ms=20), Link(1000)
+SPLITS = "sorted", "shuffled"
+TUNING_SEED, RACING_SEEDS = 0, (1, 2, 3)
+#: Accuracy is read about this often, just after an exchange, from a step that no method beats.
+EVERY, FIRST_SCORED = 8, 88
+#: A candidate that has not reached the target by then is dropped.
+MOST_STEPS = 480
+#: Both middle values are tried, and then the one beyond the better of those.
 LRS = (1e-3, 2e-3, 4e-3, 8e-3)
-#: Each family's own setting, and the values tried.
-FAMILIES = {
-    "DDP": ("", (None,)),
-    "fp16 hook": ("", (None,)),
-    "Post-local SGD": ("period", (16, 8)),
-    "PowerSGD": ("rank", (4, 8)),
-    "PPCM, int8": ("local_steps", (8, 16)),
+#: The settings of each method.
+METHODS: dict[str, list[dict[str, Any]]] = {
+    "DDP": [{}],
+    "fp16 hook": [{}],
+    "PowerSGD": [{"rank": rank} for rank in (2, 4, 8, 16)],
+    "Post-local SGD": [{"period": period} for period in (4, 8, 16, 32)],
+    "DiLoCo": [
+        {"period": period, "outer": outer, "delay": delay}
+        for period, delay in ((4, 0), (16, 0), (32, 0), (32, 8))
+        for outer in ((0.7, 0.9), (0.8, 0.5))
+    ],
+    "PPCM, int4": [{"local_steps": steps} for steps in (4, 6, 8)],
 }
+#: Ours must have one setting for both kinds of shard. A peer may have one for each.
+OURS = "PPCM, int4"
 
 
-def _build(family: str, value: int, lr: float) -> tuple[torch.nn.Module, torch.optim.Optimizer]:
-    model = mlp(*WIDTHS)
-    optimizer = torch.optim.Adam(model.parameters(), lr, fused=True)
-    if family == "PPCM, int8":
-        return model, PPCM(optimizer, local_steps=value, compress="int8")
-    if family == "Post-local SGD":  # with no warm-up and one agent a host, its hook does nothing
-        return model, PostLocalSGDOptimizer(optimizer, PeriodicModelAverager(value))
-    if family == "pooled":
-        return model, optimizer
-    # One bucket, since PowerSGD's chained all-reduces deadlock over gloo with several.
-    options = {"gradient_as_bucket_view": True, "bucket_cap_mb": 100}
-    model = torch.nn.parallel.DistributedDataParallel(model, **options)
-    if family == "fp16 hook":
-        model.register_comm_hook(None, default_hooks.fp16_compress_hook)
-    if family == "PowerSGD":
-        state = powerSGD_hook.PowerSGDState(None, value, start_powerSGD_iter=2)
-        model.register_comm_hook(state, powerSGD_hook.powerSGD_hook)
-    return model, optimizer
+@dataclass(frozen=True)
+class Candidate:
+    """A method with one of its settings."""
+
+    method: str
+    setting: dict[str, Any]
+    lr: float
+
+    @property
+    def period(self) -> int:
+        return self.setting.get("period") or self.setting.get("local_steps", 1)
+
+    def __str__(self) -> str:
+        return ", ".join(f"{key} {value}" for key, value in {**self.setting, "lr": self.lr}.items())
 
 
-def _race(data: Letter, family: str, value: int, lr: float, limit: float) -> tuple[float, int]:
-    """The seconds and steps to the target, or infinite seconds if they pass `limit`."""
-    model, optimizer = _build(family, value, lr)
-    plain, seconds, rank = getattr(model, "module", model), 0.0, dist.get_rank()
-    dist.barrier()
-    began = time.perf_counter()
-    for step, (x, y) in enumerate(data.batches(rank), 1):
-        optimizer.zero_grad()
-        cross_entropy(model(x), y).backward()
-        optimizer.step()
-        if step % EVERY == 1 and step > 1:
-            dist.barrier()
-            seconds += time.perf_counter() - began
-            scored = plain
-            if isinstance(optimizer, PPCM):  # its result is the mean, which is paid for below
-                scored = copy.deepcopy(plain)
-                dist.all_reduce(total := parameters_to_vector(scored.parameters()).detach())
-                vector_to_parameters(total / AGENTS, scored.parameters())
-            known = torch.tensor([data.accuracy(scored, slice(rank, None, AGENTS)), seconds])
-            dist.all_reduce(known)
-            accuracy, mean = (known / AGENTS).tolist()
-            began = time.perf_counter()
+@contextlib.contextmanager
+def _built(
+    candidate: Candidate, seed: int
+) -> Iterator[tuple[torch.nn.Module, torch.optim.Optimizer]]:
+    method, setting, model = candidate.method, candidate.setting, mlp(*WIDTHS, seed=seed)
+    adam = torch.optim.Adam(model.parameters(), candidate.lr, fused=True)
+    if method == OURS:
+        yield model, PPCM(adam, compress="int4", **setting)
+    elif method == "Post-local SGD":  # with one agent a host, its DDP hook would do nothing
+        period = setting["period"]
+        yield model, PostLocalSGDOptimizer(adam, PeriodicModelAverager(period, period - 1))
+    elif method == "DiLoCo":
+        from benchmarks.peers.diloco import diloco
+
+        with diloco(model, adam, **setting):
+            yield model, adam
+    else:
+        # One bucket, since PowerSGD's chained all-reduces deadlock over gloo with several.
+        options = {"gradient_as_bucket_view": True, "bucket_cap_mb": 100}
+        ddp = torch.nn.parallel.DistributedDataParallel(model, **options)
+        if method == "fp16 hook":
+            ddp.register_comm_hook(None, default_hooks.fp16_compress_hook)
+        if method == "PowerSGD":
+            state = powerSGD_hook.PowerSGDState(None, setting["rank"], start_powerSGD_iter=2)
+            ddp.register_comm_hook(state, powerSGD_hook.powerSGD_hook)
+        yield ddp, adam
+
+
+def _laps(task: Letter, candidate: Candidate, seed: int) -> Iterator[tuple[int, float, float]]:
+    """Train, and now and then yield the step, the seconds so far and the accuracy."""
+    rank, seconds = dist.get_rank(), 0.0
+    every = candidate.period * math.ceil(EVERY / candidate.period)
+    with _built(candidate, seed) as (model, optimizer):
+        dist.barrier()
+        began = time.perf_counter()
+        for step, rows in enumerate(task.batches(rank, seed), 1):
+            optimizer.zero_grad()
+            task.loss(model, rows).backward()
+            optimizer.step()
+            if step % every == 0:
+                own = [time.perf_counter() - began, 0]
+                dist.barrier()  # so that no agent's scoring slows another's step
+                if step >= FIRST_SCORED:
+                    own[1] = task.score(getattr(model, "module", model), slice(rank, None, AGENTS))
+                dist.all_reduce(total := torch.tensor(own))
+                lap, accuracy = (total / AGENTS).tolist()
+                seconds += lap
+                yield step, seconds, accuracy
+                began = time.perf_counter()
+
+
+def _race(task: Letter, candidate: Candidate, seed: int, most_steps: float) -> tuple[float, float]:
+    """Return the steps and the seconds to the target, which are infinite if it is not reached."""
+    with contextlib.closing(_laps(task, candidate, seed)) as laps:
+        for step, seconds, accuracy in laps:
             if accuracy >= TARGET:
-                if isinstance(optimizer, PPCM):
-                    optimizer.average()
-                dist.all_reduce(
-                    last := torch.tensor(time.perf_counter() - began), dist.ReduceOp.MAX
-                )
-                return mean + last.item(), step
-            if mean > limit:
-                return math.inf, step
-    raise RuntimeError("the batches never end")
+                return step, seconds
+            if step >= most_steps:
+                break
+    return math.inf, math.inf
 
 
-def _best_pooled_lr(data: Letter) -> float:
-    """DDP's steps do not depend on the link, so each agent tries one lr on all agents' batches."""
-    model, optimizer = _build("pooled", 0, LRS[dist.get_rank()])
-    steps = torch.zeros(AGENTS)
-    for step, (x, y) in enumerate(itertools.islice(data.batches(None), 400), 1):
-        optimizer.zero_grad()
-        cross_entropy(model(x), y).backward()
-        optimizer.step()
-        steps[dist.get_rank()] = step
-        if step % EVERY == 1 and step > 100 and data.accuracy(model) >= TARGET:
-            break
-    dist.all_reduce(steps)
-    return LRS[steps.argmin()]
+def _seconds_per_step(task: Letter, candidate: Candidate) -> float:
+    """Time the second lap. The first has steps that are not like the rest."""
+    with contextlib.closing(_laps(task, candidate, TUNING_SEED)) as laps:
+        (first_step, first_seconds, _), (step, seconds, _) = itertools.islice(laps, 2)
+    return (seconds - first_seconds) / (step - first_step)
 
 
-def _tuned(data: Letter, family: str, lr: float) -> Iterator[list]:
-    """Each setting at DDP's best lr, then twice that. A run that cannot win is cut off."""
-    values = FAMILIES[family][1]
-    best = (50.0 if len(values) > 1 else math.inf), values[0], lr
-    for factor, value in [*((1, v) for v in values), *[(2, 0)] * (len(values) > 1)]:
-        tried = value if factor == 1 else best[1], lr * factor
-        seconds, steps = _race(data, family, *tried, best[0])
-        best = (seconds, *tried) if seconds < best[0] else best
-        yield [family, *tried, steps, seconds]
+def _tune(task: Letter, method: str, setting: dict[str, Any]) -> dict[float, float]:
+    """Return the steps that one setting needs at each lr. A run that cannot win is cut short."""
+    steps: dict[float, float] = {}
+
+    def attempt(lr: float) -> float:
+        # Ours needs one lr for both splits, so its second best may still be chosen.
+        limit = MOST_STEPS if method == OURS else min([MOST_STEPS, *steps.values()])
+        steps[lr], _ = _race(task, Candidate(method, setting, lr), TUNING_SEED, limit)
+        return steps[lr]
+
+    lowest, low, high, highest = LRS
+    at_high, at_low = attempt(high), attempt(low)
+    if min(at_high, at_low) < math.inf:
+        attempt(lowest if at_low < at_high else highest)
+    return steps
 
 
-def _agent(folder: str) -> None:
-    dist.init_process_group("gloo")
-    splits = {
-        name: Letter(Path(folder), AGENTS, name == "sorted") for name in ("sorted", "shuffled")
-    }
-    lr = _best_pooled_lr(splits["sorted"])
-    for family, (name, data) in itertools.product(FAMILIES, splits.items()):
-        for run in _tuned(data, family, lr):
-            print("RUN", json.dumps([name, *run]), flush=True)
-    dist.barrier()
+def _tune_all(tasks: dict[str, Letter]) -> None:
+    for method, settings in METHODS.items():
+        for setting, split in itertools.product(settings, SPLITS):
+            for lr, steps in _tune(tasks[split], method, setting).items():
+                report(method, setting, lr, split, steps)
+
+
+def _quickest(task: Letter, method: str, tuned: list[list]) -> dict[str, Candidate]:
+    """Choose the method's quickest candidate on this link for each split, if any reaches it."""
+    candidates, steps = {}, {}
+    for own_method, setting, lr, split, needed in tuned:
+        if own_method == method and needed < math.inf:
+            candidate = Candidate(method, setting, lr)
+            candidates[str(candidate)] = candidate
+            steps[str(candidate), split] = needed
+    per_step: dict[str, float] = {}
+
+    def seconds(name: str, splits: tuple[str, ...]) -> float:
+        if any((name, split) not in steps for split in splits):
+            return math.inf
+        setting = candidates[name].setting
+        traffic = str({key: value for key, value in setting.items() if key != "outer"})
+        if traffic not in per_step and len(METHODS[method]) > 1:
+            per_step[traffic] = _seconds_per_step(task, candidates[name])
+        return math.prod(per_step.get(traffic, 1) * steps[name, split] for split in splits)
+
+    chosen = {}
+    for split in SPLITS:
+        times = {name: seconds(name, SPLITS if method == OURS else (split,)) for name in candidates}
+        if times and min(times.values()) < math.inf:
+            chosen[split] = candidates[min(times, key=times.get)]
+    return chosen
+
+
+def _race_all(tasks: dict[str, Letter], tuned: list[list]) -> None:
+    for method in METHODS:
+        # These two take so long that they are raced only once.
+        seeds = RACING_SEEDS[:1] if len(METHODS[method]) == 1 else RACING_SEEDS
+        for split, candidate in _quickest(tasks["sorted"], method, tuned).items():
+            runs = [_race(tasks[split], candidate, seed, 2 * MOST_STEPS) for seed in seeds]
+            steps, seconds = map(mean, zip(*runs, strict=True))
+            report(split, method, str(candidate), steps, seconds)
 
 
 def race() -> None:
-    from tests.cli.launching.hosts import PORT, Hosts, address
-    from tests.commands import ROOT, shell
+    tuned = run_on_hosts(AGENTS, None, __name__, SETTINGS.data)
+    print("Method, setting, lr, shards and steps:", *tuned, sep="\n", file=sys.stderr, flush=True)
+    for link in LINKS:
+        runs = run_on_hosts(AGENTS, link, __name__, SETTINGS.data, json.dumps(tuned))
+        ours = {split: seconds for split, method, *_, seconds in runs if method == OURS}
+        rows = [[str(link), *run, run[-1] / ours[run[0]]] for run in runs]
+        rows.sort(key=lambda row: row[1])
+        table("Link | Shards | Method | Setting | Steps | Seconds | Times ours", rows)
 
-    hosts = Hosts(AGENTS)
-    if not hosts.allowed():
-        raise SystemExit("this needs root, iproute2 and nftables")
-    try:
-        hosts.build(firewall=False)
-        place = {"WORLD_SIZE": str(AGENTS), "MASTER_ADDR": address(0), "MASTER_PORT": str(PORT)}
-        place |= {"GLOO_SOCKET_IFNAME": "eth0", "PYTHONPATH": str(ROOT)}
-        limit = "tc qdisc add dev eth0 root tbf rate 100mbit burst 128kb latency 200ms"
-        for host in range(AGENTS):
-            shell(*hosts.inside(host), *limit.split())
-            Path(str(host)).mkdir()
-            words = sys.executable, "-m", __name__, SETTINGS.data
-            hosts.start(host, words, str(host), RANK=str(host), **place)
-        failed, log = hosts.processes[0].wait(2400), Path("0/log").read_text()
-    finally:
-        hosts.remove()
-    if failed:
-        raise SystemExit(log)
-    runs = [json.loads(line[4:]) for line in log.splitlines() if line.startswith("RUN")]
-    rows = []
-    for (shards, family), tried in itertools.groupby(
-        sorted(runs, key=lambda run: run[0]), lambda run: run[:2]
-    ):
-        *_, value, lr, steps, seconds = min(tried, key=lambda run: run[-1])
-        (ddp,) = (run[-1] for run in runs if run[:2] == [shards, "DDP"])
-        setting = f"{FAMILIES[family][0]} {value}" if value else ""
-        rows.append([shards, family, setting, lr, steps, seconds, ddp / seconds])
-    table("Shards | Method | Setting | lr | Steps | Seconds | Times sooner than DDP", rows)
+
+def _agent(folder: str, tuned: str | None = None) -> None:
+    dist.init_process_group("gloo")
+    tasks = {split: Letter(Path(folder), AGENTS, skewed=split == "sorted") for split in SPLITS}
+    if tuned is None:
+        _tune_all(tasks)
+    else:
+        _race_all(tasks, json.loads(tuned))
+    dist.barrier()
 
 
 if __name__ == "__main__":
-    _agent(sys.argv[1])
+    _agent(*sys.argv[1:])
