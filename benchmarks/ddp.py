@@ -53,7 +53,7 @@ def _stepper(local: str, form: str, topology: str = "ring") -> Callable[[], None
 
 def _step_times(local: str) -> list[float]:
     forms = ["DDP", "DDP, bucket views", *FORMS]
-    return alternately([_stepper(local, form) for form in forms], 7)
+    return alternately([_stepper(local, form) for form in forms], 15)
 
 
 def step() -> None:

@@ -49,7 +49,7 @@ METHODS: dict[str, list[dict[str, Any]]] = {
         for period, delay in ((4, 0), (16, 0), (32, 0), (32, 8))
         for outer in ((0.7, 0.9), (0.8, 0.5))
     ],
-    "PPCM, int4": [{"local_steps": steps} for steps in (4, 6, 8)],
+    "PPCM, int4": [{"local_steps": steps} for steps in (4, 8, 12)],
 }
 #: Ours must have one setting for both kinds of shard. A peer may have one for each.
 OURS = "PPCM, int4"

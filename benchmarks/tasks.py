@@ -169,7 +169,7 @@ class Shakespeare(Task):
     agent has the long speeches, and another the quick exchanges with their speakers' names.
     """
 
-    steps, batch_size, lrs = 600, 8, (1e-2, 2e-2, 4e-2)
+    steps, batch_size, lrs = 600, 8, (2e-2, 4e-2, 8e-2)
     lower_is_better = True
     CONTEXT = 64
 

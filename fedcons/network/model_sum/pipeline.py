@@ -37,7 +37,10 @@ class Piece(Protocol):
         """Write `own_sum`, from this agent's term and the partial sums."""
 
     def take_total(self, messages: PieceMessages) -> None:
-        """Use `total`, which is the same at every agent. It is the only one still being sent."""
+        """Use `total`, which is the same at every agent. It is still being sent, and must stay.
+
+        The other messages have arrived, so their memory may be overwritten.
+        """
 
 
 @dataclass(frozen=True)

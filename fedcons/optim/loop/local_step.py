@@ -5,7 +5,7 @@ import torch
 
 from fedcons.optim.loop import local
 from fedcons.optim.loop.gradients import Forces
-from fedcons.optim.loop.momentum import Momentum, momenta
+from fedcons.optim.loop.momentum import Momentum, Period, momenta
 from fedcons.optim.loop.settings import LoopSettings
 from fedcons.optim.loop.statistics import StepStatistics, sample
 from fedcons.optim.replica import groups
@@ -67,11 +67,18 @@ class LocalStep:
 
     def momenta(self) -> dict[int, Momentum]:
         """Return those that an exchange should correct. After a single step they gain nothing."""
-        if self._settings.local_steps == 1 or not self._settings.multipliers:
+        steps = self._settings.local_steps
+        if steps == 1 or not self._settings.multipliers:
             return {}
-        # It is at least the true sum, and a skipped step or a fall of lr does not shrink it.
-        lr_sums = self._settings.local_steps * self.statistics.lrs
-        return momenta(self._optimizer, self.tensors, self.group_indices, lr_sums.tolist())
+        rates = local.rates(self._optimizer, self.group_indices)
+        # The other agents have taken every step, even if this one has skipped some.
+        lr_sums = np.maximum(self.statistics.lr_sums, steps * rates.lrs * self._lengthening())
+        decays = steps * rates.lrs * rates.decoupled_decays
+        periods = [
+            Period(steps, lr_sum, decay)
+            for lr_sum, decay in zip(lr_sums.tolist(), decays.tolist(), strict=True)
+        ]
+        return momenta(self._optimizer, self.tensors, self.group_indices, periods)
 
     def anchor(self) -> None:
         """Remember the parameters as the latest mix, if the method has a proximal term."""

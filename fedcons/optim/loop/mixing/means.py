@@ -7,6 +7,7 @@ as some agent's.
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import ClassVar
 
@@ -99,16 +100,17 @@ class SpanMean(ABC):
                 correction = self._exchange.corrections[segment.index][segment.in_tensor]
                 correction.add_(distance[segment.in_span], alpha=step * factor)
 
-    def _use_own_distance(self, distance: torch.Tensor, mean: torch.Tensor) -> None:
-        exchange, (_, scratch) = self._exchange, self._scratch
+    def _measure(self, distance: torch.Tensor, mean: torch.Tensor) -> None:
         if self.is_measured:
-            exchange.squared_distance += squared_norm(distance)
-            exchange.squared_length += squared_norm(mean)
+            self._exchange.squared_distance += squared_norm(distance)
+            self._exchange.squared_length += squared_norm(mean)
+
+    def _momenta(self) -> Iterator[tuple[Segment, Momentum]]:
+        """List the segments whose momentum is corrected, which are those whose multipliers move."""
         for segment in self.span.segments:
-            momentum = exchange.momenta.get(segment.index)
-            if momentum and exchange.multiplier_steps[segment.index]:
-                part = segment.in_span
-                momentum.remove_drift(segment.in_tensor, distance[part], scratch[part])
+            momentum = self._exchange.momenta.get(segment.index)
+            if momentum and self._exchange.multiplier_steps[segment.index]:
+                yield segment, momentum
 
 
 class ExactMean(SpanMean):
@@ -150,21 +152,24 @@ class ExactMean(SpanMean):
         if self._exchange.number % _BASE_PERIOD == 0:
             self.base.copy_(mean)
 
-        distance, _ = self._scratch
         if self.is_measured or self._exchange.momenta:
-            for segment in self.span.segments:
-                torch.sub(
-                    self._values(segment), mean[segment.in_span], out=distance[segment.in_span]
-                )
-            self._use_own_distance(distance, mean)
+            self._use_own_distance(mean)
         self.span.write(mean, self._exchange.parameters)
 
         if place.parent is not None:
-            torch.sub(self._view(messages.own_sum), mean, out=distance)
+            distance = self._view(messages.own_sum).sub_(mean)
             self._move_multipliers(distance, factor=1 + sum(place.branch_sizes))
         for words, agents in zip(messages.partial_sums, place.branch_sizes, strict=True):
-            torch.sub(self._view(words), mean, out=distance)
-            self._move_multipliers(distance, factor=-agents)
+            self._move_multipliers(self._view(words).sub_(mean), factor=-agents)
+
+    def _use_own_distance(self, mean: torch.Tensor) -> None:
+        distance, scratch = self._scratch
+        for segment in self.span.segments:
+            torch.sub(self._values(segment), mean[segment.in_span], out=distance[segment.in_span])
+        self._measure(distance, mean)
+        for segment, momentum in self._momenta():
+            part = segment.in_span
+            momentum.remove_drift(segment.in_tensor, distance[part], scratch[part])
 
 
 class RoundedMean(SpanMean):
@@ -186,25 +191,36 @@ class RoundedMean(SpanMean):
             self.errors = torch.zeros(span.length, dtype=torch.bfloat16, device="cpu")
 
     def add(self, messages: PieceMessages) -> None:
-        own, (total, decoded) = self._view(messages.kept), self._scratch
-        self._write_moves(own)
-        if not math.isfinite(squared_norm(own)):
+        """Leave in `kept` what this agent has put into the sum."""
+        kept, (total, spare) = self._view(messages.kept), self._scratch
+        self._write_moves(total)
+        if not math.isfinite(squared_norm(total)):
             self.replace_lost_values(self.base)
-            self._write_moves(own)
+            self._write_moves(total)
         if self.errors is not None:
-            own.add_(decoded.copy_(self.errors))
-        total.copy_(own)
-        for words in messages.partial_sums:
-            self._codec.decode(_bytes(words), decoded)
-            total.add_(decoded)
+            total.add_(spare.copy_(self.errors))
+        if not messages.partial_sums:
+            self._round(total, messages.own_sum, kept, shares=1)
+            return
 
-        is_root = messages.place.parent is None
-        shares = self._exchange.agents if is_root else 1  # the root sends the mean
-        self._codec.encode(total / shares if is_root else total, _bytes(messages.own_sum), decoded)
-        lost = total.sub_(decoded, alpha=shares)
-        own.sub_(lost)
+        first, *others = messages.partial_sums
+        self._codec.decode(_bytes(first), kept)
+        for words in others:
+            self._codec.decode(_bytes(words), spare)
+            kept.add_(spare)
+        shares = self._exchange.agents if messages.place.parent is None else 1  # for the mean
+        self._round(total.add_(kept), messages.own_sum, spare, shares)
+        torch.sub(spare, kept, out=kept)
+
+    def _round(
+        self, total: torch.Tensor, message: np.ndarray, rounded: torch.Tensor, shares: int
+    ) -> None:
+        """Encode one of so many shares of `total`. `rounded` gets the sum that this stands for."""
+        self._codec.encode(total if shares == 1 else total / shares, _bytes(message), rounded)
+        if shares > 1:
+            rounded.mul_(shares)
         if self.errors is not None:
-            self.errors.copy_(lost)
+            self.errors.copy_(total.sub_(rounded))
 
     def _write_moves(self, moves: torch.Tensor) -> None:
         if self.span.has_padding:
@@ -213,13 +229,18 @@ class RoundedMean(SpanMean):
         moves.sub_(self.base)
 
     def take_total(self, messages: PieceMessages) -> None:
-        mean, _ = self._scratch
-        self._codec.decode(_bytes(messages.total), mean)
-        distance = self._view(messages.kept).sub_(mean)
+        move, scratch = self._scratch
+        self._codec.decode(_bytes(messages.total), move)
+        distance = self._view(messages.kept).sub_(move)
         self._move_multipliers(distance, factor=1)
-        self.base.add_(mean)
+        self.base.add_(move)
         self.span.write(self.base, self._exchange.parameters)
-        self._use_own_distance(distance, self.base)
+        self._measure(distance, self.base)
+        for segment, momentum in self._momenta():
+            part = segment.in_span
+            momentum.follow_mean(
+                segment.in_tensor, distance[part], move[part], self.base[part], scratch[part]
+            )
 
 
 def _bytes(words: np.ndarray) -> torch.Tensor:

@@ -1,5 +1,7 @@
 """Mixing with all gives every agent one model, which is the one that DDP would."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -256,6 +258,13 @@ def test_a_parameter_that_a_step_destroys_spoils_no_other(compress, wanted):
     assert_balanced(mus)
 
 
+def _speed(adam, x):
+    """Return how many times lr the momentum would move each value back, with default betas."""
+    state = adam.state[x]
+    momentum = state["exp_avg"] / (1 - 0.9 ** state["step"])
+    return momentum / (state["exp_avg_sq"] / (1 - 0.999 ** state["step"])).sqrt()
+
+
 @pytest.mark.parametrize("options", [{}, {"amsgrad": True, "maximize": True}], ids=str)
 @pytest.mark.parametrize("compress", [None, "int8"])
 def test_after_local_steps_adams_momentum_has_the_agents_mean_speed(compress, options):
@@ -268,8 +277,44 @@ def test_after_local_steps_adams_momentum_has_the_agents_mean_speed(compress, op
         for _ in range(4):
             x.grad = torch.full_like(x, [5.0, 0.1, -2.0][rank()])
             optimizer.step()
-        state = adam.state[x]
-        return state["exp_avg"] / (1 - 0.9**4) / (state["exp_avg_sq"] / (1 - 0.999**4)).sqrt()
+        return _speed(adam, x)
 
     for speed in spawn(agent, 3):
         torch.testing.assert_close(speed, torch.full_like(speed, -1 / 3 if options else 1 / 3))
+
+
+@pytest.mark.parametrize(("compress", "share"), [(None, 1), ("int8", 1 / 4)])
+def test_with_compress_most_of_adams_momentum_comes_from_the_means_move(compress, share):
+    """All agents have the same gradients, so none drifts. Weight decay must be left out."""
+
+    def four_steps(wrap):
+        x = torch.full([3], 5.0, requires_grad=True)
+        adam = torch.optim.AdamW([x], lr=0.01, weight_decay=0.1)
+        optimizer, speeds = wrap(adam), []
+        for gradient in (1.0, 1.0, 1.0, -3.0):
+            x.grad = torch.full_like(x, gradient)
+            optimizer.step()
+            speeds.append(_speed(adam, x))
+        return torch.stack(speeds)
+
+    def agent():
+        return four_steps(partial(optim.PPCM, local_steps=4, compress=compress, match_ddp=False))
+
+    plain = four_steps(lambda adam: adam)
+    wanted = share * plain[-1] + (1 - share) * plain.mean(dim=0)
+    for speeds in spawn(agent, 2):
+        torch.testing.assert_close(speeds[-1], wanted, atol=0.005, rtol=0)
+
+
+def test_a_move_that_adam_did_not_make_gives_it_no_great_speed():
+    def agent():
+        x = torch.zeros(3, requires_grad=True)
+        adam = torch.optim.Adam([x], lr=0.001)
+        optimizer = optim.PPCM(adam, local_steps=2, compress="int8", match_ddp=False)
+        for _ in range(2):
+            x.grad = torch.ones(3)
+            optimizer.step()
+            x.detach().sub_(1)
+        return _speed(adam, x).max().item()
+
+    assert max(spawn(agent, 2)) < 3
