@@ -72,7 +72,7 @@ class AllMixing(Mixing):
         self._exchange, self._means = self._cut_model(longest_span)
         self._sum = ModelSum(network, routes, self._means, memory_words)
 
-        self._staging = Staging()
+        self._staging, self._read_only_staging = Staging(), Staging()
         self._buffers = CommonBuffers(network, replica.model.module) if replica.model else None
         self.multipliers = Multipliers(tensors)
         self._corrections = []
@@ -191,17 +191,16 @@ class AllMixing(Mixing):
     @contextlib.contextmanager
     def _on_cpu(self, momenta: Mapping[int, Momentum]) -> Iterator[None]:
         """Lend the spans the tensors that they work on, flat and on the CPU."""
-        tensors = [*self._tensors, *self._corrections]
-        for momentum in momenta.values():
-            tensors += [momentum.values, momentum.squares]
+        tensors = [*self._tensors, *self._corrections, *(m.values for m in momenta.values())]
         stand_ins = self._staging.download(tensors)
         flat = [tensor.contiguous().view(-1) for tensor in stand_ins]
+        all_squares = self._read_only_staging.download([m.squares for m in momenta.values()])
 
         exchange, lent = self._exchange, iter(flat)
         exchange.parameters = [next(lent) for _ in self._tensors]
         exchange.corrections = [next(lent) for _ in self._corrections]
-        for index, momentum in momenta.items():
-            exchange.momenta[index] = replace(momentum, values=next(lent), squares=next(lent))
+        for (index, momentum), squares in zip(momenta.items(), all_squares, strict=True):
+            exchange.momenta[index] = replace(momentum, values=next(lent), squares=squares.ravel())
         try:
             yield
         finally:
