@@ -21,9 +21,10 @@ SEEDS = (0, 1, 2)
 #: PPCM's arguments, besides `model`.
 FORMS = {
     "PPCM": {},
-    "`local_steps=4`, `int4`": {"local_steps": 4, "compress": "int4"},
+    "4 local steps, `int4`": {"local_steps": 4, "compress": "int4"},
+    "8 local steps, `int4`": {"local_steps": 8, "compress": "int4"},
+    "`match_ddp=False`": {"match_ddp": False},
 }
-HEADINGS = f"DDP | {' | '.join(FORMS)} | Times fewer bytes"
 
 
 @dataclass(frozen=True)
@@ -85,20 +86,25 @@ def _mean(scores: Sequence[float]) -> str:
     return f"{np.mean(scores):.4f}"
 
 
-def _rows(kind: type[Task], agents: int, splits: Sequence[str]) -> Iterator[list[object]]:
+def _cell(results: Sequence[Result]) -> str:
+    """Give the mean score, and in brackets how many times fewer bytes than DDP were sent."""
+    saving = min(result.saving for result in results)
+    return f"{_mean([result.score for result in results])} ({saving:.1f})"
+
+
+def _rows(kind: type[Task], agents: int, splits: Sequence[str]) -> Iterator[list]:
     lr = _best_lr(kind(SETTINGS.data, agents, skewed=True))
     for split in splits:
         task = kind(SETTINGS.data, agents, skewed=split == "skewed")
         row = [agents, split, lr, _mean(pooled(task, [(lr, seed) for seed in SEEDS]))]
         for options in FORMS.values():
-            results = [ours(task, lr, seed, options) for seed in SEEDS]
-            row.append(_mean([result.score for result in results]))
-        yield [*row, min(result.saving for result in results)]
+            row.append(_cell([ours(task, lr, seed, options) for seed in SEEDS]))
+        yield row
 
 
 def _compare(kind: type[Task], *cases: tuple[int, Sequence[str]]) -> None:
     rows = itertools.chain.from_iterable(_rows(kind, *case) for case in cases)
-    table(f"Agents | Shards | lr | {HEADINGS}", rows)
+    table(f"Agents | Shards | lr | DDP | {' | '.join(FORMS)}", rows)
 
 
 letter = partial(_compare, Letter, (4, ["skewed"]), (16, ["skewed"]))
@@ -111,7 +117,7 @@ def methods() -> None:
     task = Letter(SETTINGS.data, 4, skewed=True)
     lr = _best_lr(task)
     forms = [
-        ("PPCM", {"match_ddp": False}),
+        ("PPCM", {"local_steps": 8}),
         ("PPCM", {"mixing": "neighbours"}),
         ("ExtendMUSIC", {}),
         ("DPMM", {"local_steps": 3}),
@@ -136,10 +142,8 @@ def _run_recipe(*flags: str) -> list[Result]:
 
 
 def fine_tune() -> None:
-    runs = [
-        _run_recipe("--method=ddp"),
-        _run_recipe("--method=PPCM"),
-        _run_recipe("--method=PPCM", "--local-steps=4", "--compress=int4"),
-    ]
-    means = [_mean([result.score for result in results]) for results in runs]
-    table(HEADINGS, [[*means, min(result.saving for result in runs[-1])]])
+    runs = {"DDP": ["--method=ddp"], "PPCM": []}
+    for steps in (2, 4, 8):
+        runs[f"{steps} local steps, `int4`"] = [f"--local-steps={steps}", "--compress=int4"]
+    runs["`match_ddp=False`"] = ["--no-match-ddp"]
+    table("Method | Accuracy", ([name, _cell(_run_recipe(*flags))] for name, flags in runs.items()))
