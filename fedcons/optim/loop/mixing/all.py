@@ -60,7 +60,7 @@ class AllMixing(Mixing):
         self._local_step = local_step
         self._tensors = tensors = local_step.tensors
         #: c. More local steps make each exchange's evidence better, and the exchanges fewer.
-        self._rate = min(0.4, 0.1 * settings.local_steps**0.8)
+        self._rate = min(max(0.1 * settings.local_steps**0.8, 0.25), 0.4)
         self._stiffness = np.zeros(len(tensors))
         self._news: Status | None = None
 

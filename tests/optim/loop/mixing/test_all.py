@@ -64,7 +64,7 @@ def test_the_iteration_is_the_one_in_the_manual(sign, period):
         for lr in own_lrs:
             x = x - lr * (curvatures * (x - goals) - mu)
         excess = x - x.mean(axis=0)
-        mu = mu - min(0.4, 0.1 * period**0.8) * excess / np.maximum(own_lrs, 0.001).sum()
+        mu = mu - np.clip(0.1 * period**0.8, 0.25, 0.4) * excess / np.maximum(own_lrs, 0.001).sum()
         x = x - excess
     found, corrections, disagreements = zip(*spawn(agent, 4), strict=True)
     np.testing.assert_allclose(found, x, atol=1e-12)
