@@ -39,8 +39,11 @@ class Momentum:
     period: Period
 
     def remove_drift(self, part: slice, distance: torch.Tensor, scratch: torch.Tensor) -> None:
-        """Take out the speed at which this agent left the mean."""
-        self._slow_down(part, distance, scratch)
+        """Take out the speed at which a value would travel `distance` in one period."""
+        lr_sum = self.period.lr_sum
+        distance.clamp_(-_FASTEST * lr_sum, _FASTEST * lr_sum)
+        scale = scratch.copy_(self.squares[part]).sqrt_()
+        self.values[part].addcmul_(distance, scale, value=self.per_speed / lr_sum)
 
     def follow_mean(
         self,
@@ -56,14 +59,7 @@ class Momentum:
         if self.period.decay:  # which moved the mean too, but must never gather momentum
             distance.sub_(parameters, alpha=(1 - own_share) * self.period.decay)
         self.values[part].mul_(own_share)
-        self._slow_down(part, distance, scratch)
-
-    def _slow_down(self, part: slice, distance: torch.Tensor, scratch: torch.Tensor) -> None:
-        """Add as much momentum as would undo `distance` in one period."""
-        lr_sum = self.period.lr_sum
-        distance.clamp_(-_FASTEST * lr_sum, _FASTEST * lr_sum)
-        scale = scratch.copy_(self.squares[part]).sqrt_()
-        self.values[part].addcmul_(distance, scale, value=self.per_speed / lr_sum)
+        self.remove_drift(part, distance, scratch)
 
 
 def momenta(

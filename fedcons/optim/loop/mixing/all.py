@@ -37,6 +37,8 @@ from fedcons.optim.numerics.verdict import ratio
 from fedcons.optim.replica import sharing
 from fedcons.optim.replica.agreement import Replica
 
+#: The range of c. Slower multipliers lag behind the gradients of skewed shards.
+_SLOWEST_RATE, _FASTEST_RATE = 0.25, 0.4
 #: Hops overlap only with several spans for each agent. To that end, spans may be as short as this.
 _SHORT_SPAN = 2**16
 #: A sum may take this much memory even for a small model, and so send all of it in one wave.
@@ -60,7 +62,7 @@ class AllMixing(Mixing):
         self._local_step = local_step
         self._tensors = tensors = local_step.tensors
         #: c. More local steps make each exchange's evidence better, and the exchanges fewer.
-        self._rate = min(max(0.1 * settings.local_steps**0.8, 0.25), 0.4)
+        self._rate = min(max(0.1 * settings.local_steps**0.8, _SLOWEST_RATE), _FASTEST_RATE)
         self._stiffness = np.zeros(len(tensors))
         self._news: Status | None = None
 

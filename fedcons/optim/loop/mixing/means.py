@@ -208,7 +208,8 @@ class RoundedMean(SpanMean):
         for words in others:
             self._codec.decode(_bytes(words), spare)
             kept.add_(spare)
-        shares = self._exchange.agents if messages.place.parent is None else 1  # for the mean
+        # The root sends the mean, and every other agent its branch's sum.
+        shares = self._exchange.agents if messages.place.parent is None else 1
         self._round(total.add_(kept), messages.own_sum, spare, shares)
         torch.sub(spare, kept, out=kept)
 
