@@ -36,20 +36,25 @@ TUNING_SEED, RACING_SEEDS = 0, (1, 2, 3)
 EVERY, FIRST_SCORED = 8, 88
 #: A candidate that has not reached the target by then is dropped.
 MOST_STEPS = 480
+#: A method whose first race takes more seconds than this is not raced on the other seeds.
+TOO_LONG_TO_REPEAT = 30
 #: Both middle values are tried, and then the one beyond the better of those.
 LRS = (1e-3, 2e-3, 4e-3, 8e-3)
 #: The settings of each method.
 METHODS: dict[str, list[dict[str, Any]]] = {
     "DDP": [{}],
     "fp16 hook": [{}],
-    "PowerSGD": [{"rank": rank} for rank in (2, 4, 8, 16)],
-    "Post-local SGD": [{"period": period} for period in (4, 8, 16, 32)],
+    "PowerSGD": [{"rank": rank} for rank in (4, 8, 16, 32)],
+    "Post-local SGD": [{"period": period} for period in (4, 8, 16, 32, 64)],
     "DiLoCo": [
         {"period": period, "outer": outer, "delay": delay}
-        for period, delay in ((4, 0), (16, 0), (32, 0), (32, 8))
+        for period, delay in ((4, 0), (16, 0), (32, 0), (32, 8), (64, 16))
         for outer in ((0.7, 0.9), (0.8, 0.5))
     ],
-    "PPCM, int4": [{"local_steps": steps} for steps in (4, 8, 12)],
+    "PPCM, int4": [
+        {"local_steps": steps, "topology": topology}
+        for steps, topology in ((4, "ring"), (8, "ring"), (12, "ring"), (8, "complete"))
+    ],
 }
 #: Ours must have one setting for both kinds of shard. A peer may have one for each.
 OURS = "PPCM, int4"
@@ -193,10 +198,12 @@ def _quickest(task: Letter, method: str, tuned: list[list]) -> dict[str, Candida
 
 def _race_all(tasks: dict[str, Letter], tuned: list[list]) -> None:
     for method in METHODS:
-        # These two take so long that they are raced only once.
-        seeds = RACING_SEEDS[:1] if len(METHODS[method]) == 1 else RACING_SEEDS
         for split, candidate in _quickest(tasks["sorted"], method, tuned).items():
-            runs = [_race(tasks[split], candidate, seed, 2 * MOST_STEPS) for seed in seeds]
+            runs = []
+            for seed in RACING_SEEDS:
+                runs.append(_race(tasks[split], candidate, seed, 2 * MOST_STEPS))
+                if runs[0][1] > TOO_LONG_TO_REPEAT:
+                    break
             steps, seconds = map(mean, zip(*runs, strict=True))
             report(split, method, str(candidate), steps, seconds)
 
