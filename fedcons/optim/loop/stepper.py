@@ -142,7 +142,7 @@ class LoopStepper:
         if not can_resume:
             loss = _Loss.EVERYTHING
         else:
-            loss = _Loss.NOTHING if self._mixing_can_resume(self._loaded) else _Loss.MIXING
+            loss = _Loss.NOTHING if self._mixing_can_resume(engine) else _Loss.MIXING
         latest, minus_earliest, greatest_loss, any_lacks_multipliers = network.max(
             Purpose.CONTROL, steps, -steps, loss, self._exact_multipliers is None
         )
@@ -161,13 +161,13 @@ class LoopStepper:
             engine.set_multipliers(self._exact_multipliers)
         return engine
 
-    def _mixing_can_resume(self, snapshot: Packed) -> bool:
-        """Mixing with all goes on from a base that belongs to the very weights that were saved."""
-        if snapshot["mixing"] != self._settings.mixing:
+    def _mixing_can_resume(self, engine: Engine) -> bool:
+        """Say whether the loaded state suits this way of mixing, and the present weights."""
+        if self._loaded["mixing"] != self._settings.mixing:
             return False
-        if self._settings.mixing == "neighbours":
+        if not (engine.mixing and engine.mixing.needs_saved_weights):
             return True
-        saved = self._own_checksums(snapshot)
+        saved = self._own_checksums(self._loaded)
         trainable = groups.trainable(self._optimizer.param_groups)
         return all(sharing.checksum(tensor) == saved.get(tensor) for tensor in trainable)
 

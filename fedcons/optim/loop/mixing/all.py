@@ -30,6 +30,7 @@ from fedcons.optim.loop.mixing.codecs import CODECS, SmallFloats
 from fedcons.optim.loop.mixing.means import ExactMean, Exchange, RoundedMean, SpanMean
 from fedcons.optim.loop.mixing.staging import Staging
 from fedcons.optim.loop.mixing.summary import Summary, SummaryPiece, sketch
+from fedcons.optim.loop.mixing.words import views_like, words_for
 from fedcons.optim.loop.momentum import Momentum
 from fedcons.optim.loop.multipliers import Multipliers
 from fedcons.optim.loop.settings import LoopSettings
@@ -54,6 +55,8 @@ class AllMixing(Mixing):
     `receive` only hands over the news. The sum's messages and the local steps' forces are never
     needed at the same time, and take turns in one memory.
     """
+
+    needs_saved_weights = True  # since its state has the last mean
 
     def __init__(self, replica: Replica, settings: LoopSettings, local_step: LocalStep) -> None:
         self._replica = replica
@@ -80,7 +83,7 @@ class AllMixing(Mixing):
         self._corrections = []
         if settings.multipliers:
             self._corrections = [self.multipliers.allocate(index) for index in range(len(tensors))]
-        spare = _views_like(tensors, self._sum.memory)
+        spare = views_like(tensors, self._sum.memory)
         self.gradients = CorrectedGradients(tensors, self.multipliers, spare)
 
     def _cut_model(self, longest: int) -> tuple[Exchange, list[SpanMean]]:
@@ -267,7 +270,7 @@ class AllMixing(Mixing):
 
 def _sizes(tensors: list[torch.Tensor], routes: Routes, agents: int) -> tuple[int, int]:
     """Return the words of memory for a sum, and the most values that a span should have."""
-    model_words = sum(map(_words, tensors))
+    model_words = sum(map(words_for, tensors))
     copies_held = routes.messages_held + 1  # of a span, with what it keeps for itself
     for_one_wave = 2 * copies_held * model_words  # half precision is worked on in twice its size
     memory_words = max(model_words, min(for_one_wave, _SMALL_MEMORY // 8))
@@ -276,16 +279,3 @@ def _sizes(tensors: list[torch.Tensor], routes: Routes, agents: int) -> tuple[in
     fits_in_a_wave = max(1, 2 * memory_words // (copies_held * agents))
     values = sum(tensor.numel() for tensor in tensors)
     return memory_words, min(fits_in_a_wave, max(_SHORT_SPAN, values // (3 * agents)))
-
-
-def _words(tensor: torch.Tensor) -> int:
-    return math.ceil(tensor.nbytes / 8)
-
-
-def _views_like(tensors: list[torch.Tensor], memory: np.ndarray) -> list[torch.Tensor]:
-    """Lay tensors of these shapes and types out in `memory`, one after another."""
-    parts = np.split(memory, np.cumsum([_words(tensor) for tensor in tensors]))
-    return [
-        torch.from_numpy(part).view(tensor.dtype)[: tensor.numel()].view(tensor.shape)
-        for part, tensor in zip(parts, tensors, strict=False)
-    ]

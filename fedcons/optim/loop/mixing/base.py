@@ -45,6 +45,8 @@ class Mixing(ABC):
     gradients: CorrectedGradients
     #: This agent's relative distance from the others, just before the last exchange.
     disagreement = 0.0
+    #: Whether a snapshot is of use only with the very weights that it was saved at.
+    needs_saved_weights = False
 
     @property
     @abstractmethod

@@ -8,6 +8,7 @@ import torch
 
 from fedcons.network.exchange import Network
 from fedcons.network.transport import Buffer
+from fedcons.optim.loop.mixing.words import views_like, words_for
 from fedcons.optim.replica.pieces import pieces
 
 
@@ -39,15 +40,10 @@ class Messages:
         """A message has room for tensors like these, in their own types or in `rounded_to`."""
         self._network = network
         self._header_words = header_words
-        self._shapes = [tensor.shape for tensor in tensors]
-        self._dtypes = [rounded_to or tensor.dtype for tensor in tensors]
+        self._tensors, self._rounded_to = tensors, rounded_to
         self._unit_counts = [len(pieces(tensor)) if rounded_to else 0 for tensor in tensors]
-        # Each tensor takes whole words of 8 bytes, so that the next can be viewed as any type.
-        self._word_counts = [
-            (shape.numel() * dtype.itemsize + 7) // 8
-            for shape, dtype in zip(self._shapes, self._dtypes, strict=True)
-        ]
-        words = header_words + sum(self._unit_counts) + sum(self._word_counts)
+        words = header_words + sum(self._unit_counts)
+        words += sum(words_for(tensor, rounded_to) for tensor in tensors)
         self._what = f"an exchange by optimizer {network.serial} of {8 * words} bytes"
         self._outbox = Buffer(network.neighbours, words, outgoing=True)
         self._inbox = Buffer(network.neighbours, words)
@@ -55,13 +51,8 @@ class Messages:
         self.theirs = [self._lay_out(row) for row in self._inbox.values]
 
     def _lay_out(self, words: np.ndarray) -> Message:
-        ends = np.cumsum([self._header_words, *self._unit_counts, *self._word_counts])
-        header, *parts = np.split(words, ends[:-1])
-        units, spaces = parts[: len(self._shapes)], parts[len(self._shapes) :]
-        tensors = [
-            torch.from_numpy(space).view(dtype)[: shape.numel()].view(shape)
-            for space, shape, dtype in zip(spaces, self._shapes, self._dtypes, strict=True)
-        ]
+        header, *units, rest = np.split(words, np.cumsum([self._header_words, *self._unit_counts]))
+        tensors = views_like(self._tensors, rest, self._rounded_to)
         return Message(header, units, tensors, [pieces(tensor) for tensor in tensors])
 
     def post(self) -> Callable[[], None]:
