@@ -196,16 +196,21 @@ def _quickest(task: Letter, method: str, tuned: list[list]) -> dict[str, Candida
     return chosen
 
 
+def _race_on_seeds(task: Letter, candidate: Candidate) -> tuple[float, float]:
+    """Return the mean steps and seconds to the target."""
+    first_seed, *other_seeds = RACING_SEEDS
+    steps, seconds = _race(task, candidate, first_seed, 2 * MOST_STEPS)
+    if seconds > TOO_LONG_TO_REPEAT:
+        return steps, seconds
+    others = [_race(task, candidate, seed, 2 * MOST_STEPS) for seed in other_seeds]
+    all_steps, all_seconds = zip((steps, seconds), *others, strict=True)
+    return mean(all_steps), mean(all_seconds)
+
+
 def _race_all(tasks: dict[str, Letter], tuned: list[list]) -> None:
     for method in METHODS:
         for split, candidate in _quickest(tasks["sorted"], method, tuned).items():
-            runs = []
-            for seed in RACING_SEEDS:
-                runs.append(_race(tasks[split], candidate, seed, 2 * MOST_STEPS))
-                if runs[0][1] > TOO_LONG_TO_REPEAT:
-                    break
-            steps, seconds = map(mean, zip(*runs, strict=True))
-            report(split, method, str(candidate), steps, seconds)
+            report(split, method, str(candidate), *_race_on_seeds(tasks[split], candidate))
 
 
 def race() -> None:
