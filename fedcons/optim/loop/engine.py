@@ -1,22 +1,21 @@
 """The mini-batch iteration: "Wrapping a torch optimizer" in docs/methods.md."""
 
-import logging
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
 
 from fedcons.errors import DivergedError
 from fedcons.optim import state
-from fedcons.optim.loop import local
-from fedcons.optim.loop.faults import PATIENCE, Faults, LossScaling
+from fedcons.optim.loop.descent import Descent
+from fedcons.optim.loop.faults import PATIENCE, LossScaling
 from fedcons.optim.loop.gradients import Forces, scaled_gradients
 from fedcons.optim.loop.local_step import LocalStep
 from fedcons.optim.loop.mixing.all import AllMixing
 from fedcons.optim.loop.mixing.base import Mixing, Status
 from fedcons.optim.loop.mixing.neighbours import NeighbourMixing
-from fedcons.optim.loop.proximal import ConvergenceCheck, ProximalTerms
 from fedcons.optim.loop.settings import LoopSettings
 from fedcons.optim.numerics.parameters import assign
 from fedcons.optim.progress import Progress
@@ -48,23 +47,17 @@ class Engine:
         self._scale = replica.scale
         self._progress = progress
         self._settings = settings
-        self.local_step = LocalStep(optimizer, settings, network.size)
+        self._descent = Descent(optimizer, replica, settings, network.rank, network.size)
+        self.local_step = self._descent.local_step
         self.tensors = self.local_step.tensors
-        self._faults = Faults()
-        self._has_warned = False
+        self._faults = self._descent.faults
+        self._convergence = self._descent.convergence
 
         #: None for an agent that is alone, whose only status is its own.
         self.mixing: Mixing | None = None
         self._own_status = Status()
         if network.size > 1:
             self.mixing = MIXINGS[settings.mixing](replica, settings, self.local_step)
-
-        #: None for a wrapped optimizer, which takes no penalty and no `tol`.
-        self._terms: ProximalTerms | None = None
-        self._convergence: ConvergenceCheck | None = None
-        if not local.is_wrapped(optimizer):
-            self._terms = ProximalTerms(optimizer, replica)
-            self._convergence = ConvergenceCheck(self.tensors, self._terms, replica)
 
     @property
     def disagreement(self) -> float:
@@ -83,11 +76,7 @@ class Engine:
 
         # Verified agents keep their common model. One that is alone steps as plain SGD would.
         if use_gradients and not (progress.converged and self.mixing):
-            overflowed = scaling is not None and scaling.overflowed
-            was_taken = not overflowed and self._step_locally(self._forces(factor))
-            self._faults.count_step(was_taken, under_scaler=scaling is not None)
-            if not was_taken and scaling is None:
-                self._warn_of_skipped_step()
+            self._descent.step(partial(self._forces, factor), scaling, progress.steps + 1)
         progress.steps += 1
 
         if progress.steps % self._settings.local_steps == 0 and not progress.converged:
@@ -112,13 +101,12 @@ class Engine:
             is_short_wait = exchanges <= short_wait
             if not is_short_wait:
                 self._step_along_multipliers(self.mixing)
-            if self._terms:
-                self._terms.apply(self._terms.step_sizes(lr_factor=0))
+            self._descent.project()
             own_steps = self._progress.steps % period
             self._progress.steps += period - own_steps
             self._send(busy=False, has_stepped=own_steps > 0, holds_multipliers=is_short_wait)
 
-    # The three parts of a step
+    # Before and after the local step
 
     def _receive(self, with_gradients: bool) -> Status | None:
         """End the exchange that is under way. Returns every agent's status once all have it."""
@@ -139,19 +127,6 @@ class Engine:
         if self.mixing:
             return self.mixing.gradients.finish()
         return scaled_gradients(self.tensors, factor)
-
-    def _step_locally(self, forces: Forces) -> bool:
-        """Step along the forces, and take any prox. Returns False if they are not finite."""
-        squared_norm = forces.squared_norms.sum()
-        if not math.isfinite(squared_norm):
-            return False
-        lr_factor = 1 / (self._progress.steps + 1) ** self._settings.decay
-        self.local_step.take(forces, lr_factor)
-        if self._terms and self._convergence:
-            step_sizes = self._terms.step_sizes(lr_factor)
-            self._terms.apply(step_sizes)
-            self._convergence.record_step(max(step_sizes), math.sqrt(squared_norm))
-        return True
 
     def _send(self, busy: bool, has_stepped: bool, holds_multipliers: bool) -> None:
         """Start an exchange, which the next step receives. `busy` is false in `finish`."""
@@ -182,15 +157,6 @@ class Engine:
         ):
             if stiffness and correction is not None:
                 tensor.add_(correction, alpha=-self._settings.local_steps / stiffness)
-
-    def _warn_of_skipped_step(self) -> None:
-        if not self._has_warned:
-            self._has_warned = True
-            logging.getLogger("fedcons").warning(
-                "agent %d skipped step %d, whose gradient was not finite",
-                self._network.rank,
-                self._progress.steps + 1,
-            )
 
     # Starting, and handing over
 

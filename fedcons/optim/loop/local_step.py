@@ -23,10 +23,13 @@ class LocalStep:
     ) -> None:
         self._optimizer = optimizer
         self._settings = settings
-        self._agents = agents
+        #: How many agents share the model.
+        self.agents = agents
         trainable = groups.trainable(optimizer.param_groups)
         #: The tensors that are trained. Every list in the loop is in their order.
         self.tensors = list(trainable)
+        #: How many values they have.
+        self.values = sum(tensor.numel() for tensor in self.tensors)
         self.group_indices = list(trainable.values())
         self.statistics = StepStatistics.before_any_step(self.tensors)
         #: The latest mix, towards which DPMM's proximal term pulls. Other methods have none.
@@ -36,7 +39,7 @@ class LocalStep:
         """Step along the forces, at `lr_factor` times the groups' lr."""
         self._add_proximal_term(forces)
         with local.scaled_lr(self._optimizer, lr_factor, self._lengthening()):
-            if self._agents == 1:
+            if self.agents == 1:
                 local.step_along(self._optimizer, self.tensors, forces.tensors)
             else:
                 self._step_and_measure(forces)
@@ -56,8 +59,8 @@ class LocalStep:
 
     def _lengthening(self) -> float:
         """Return the factor by which `match_ddp` lengthens this step."""
-        if self._agents > 1 and self._settings.match_ddp and local.normalises(self._optimizer):
-            return self.statistics.lengthening(self._agents)
+        if self.agents > 1 and self._settings.match_ddp and local.normalises(self._optimizer):
+            return self.statistics.lengthening(self.agents)
         return 1.0
 
     def directions(self) -> np.ndarray:

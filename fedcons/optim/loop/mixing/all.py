@@ -9,10 +9,7 @@ Every agent uses the same c, r and T, so the multipliers go on adding up to 0. m
 arithmetic, and keeps that true in spite of rounding.
 """
 
-import contextlib
 import math
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
 
 import numpy as np
 import torch
@@ -27,25 +24,20 @@ from fedcons.optim.loop.mixing import spans
 from fedcons.optim.loop.mixing.base import Mixing, Status
 from fedcons.optim.loop.mixing.buffers import CommonBuffers
 from fedcons.optim.loop.mixing.codecs import CODECS, SmallFloats
+from fedcons.optim.loop.mixing.lending import Lender
 from fedcons.optim.loop.mixing.means import ExactMean, Exchange, RoundedMean, SpanMean
-from fedcons.optim.loop.mixing.staging import Staging
-from fedcons.optim.loop.mixing.summary import Summary, SummaryPiece, sketch
+from fedcons.optim.loop.mixing.summary import StepFigures, Summary, SummaryPiece
 from fedcons.optim.loop.mixing.words import views_like, words_for
-from fedcons.optim.loop.momentum import Momentum
 from fedcons.optim.loop.multipliers import Multipliers
 from fedcons.optim.loop.settings import LoopSettings
 from fedcons.optim.numerics.verdict import ratio
 from fedcons.optim.replica import sharing
 from fedcons.optim.replica.agreement import Replica
 
-#: The range of c. Slower multipliers lag behind the gradients of skewed shards.
-_SLOWEST_RATE, _FASTEST_RATE = 0.25, 0.4
 #: Hops overlap only with several spans for each agent. To that end, spans may be as short as this.
 _SHORT_SPAN = 2**16
 #: A sum may take this much memory even for a small model, and so send all of it in one wave.
 _SMALL_MEMORY = 2**24
-#: The disagreement is measured on one in so many spans.
-_MEASURED_EVERY = 8
 
 
 class AllMixing(Mixing):
@@ -64,20 +56,15 @@ class AllMixing(Mixing):
         self._settings = settings
         self._local_step = local_step
         self._tensors = tensors = local_step.tensors
-        #: c. More local steps make each exchange's evidence better, and the exchanges fewer.
-        self._rate = min(max(0.1 * settings.local_steps**0.8, _SLOWEST_RATE), _FASTEST_RATE)
         self._stiffness = np.zeros(len(tensors))
         self._news: Status | None = None
 
-        values = sum(tensor.numel() for tensor in tensors)
-        #: The sketch of signs is a small part of a message, even for a small model in 4 bits.
-        self._sketch_size = min(max(values // 256, 16), 256)
         routes = Routes(network.graph)
         memory_words, longest_span = _sizes(tensors, routes, network.size)
         self._exchange, self._means = self._cut_model(longest_span)
         self._sum = ModelSum(network, routes, self._means, memory_words)
 
-        self._staging, self._read_only_staging = Staging(), Staging()
+        self._lender = Lender(self._exchange)
         self._buffers = CommonBuffers(network, replica.model.module) if replica.model else None
         self.multipliers = Multipliers(tensors)
         self._corrections = []
@@ -102,7 +89,7 @@ class AllMixing(Mixing):
                 means.append(RoundedMean(span, exchange, codec, bool(compress)))
             else:
                 means.append(ExactMean(span, exchange))
-        for measured in means[::_MEASURED_EVERY]:
+        for measured in means[:: SpanMean.measured_every]:
             measured.is_measured = True
         return exchange, means
 
@@ -122,7 +109,7 @@ class AllMixing(Mixing):
         exchange.number += 1
         exchange.squared_distance = exchange.squared_length = 0.0
         header = SummaryPiece(self._summarise(own, holds_multipliers), self._set_multiplier_steps)
-        with self._on_cpu(self._local_step.momenta()):
+        with self._lender.on_cpu(self._tensors, self._corrections, self._local_step.momenta()):
             self._sum.run(header)
         total = header.summary
         if exchange.is_incomplete:
@@ -130,7 +117,7 @@ class AllMixing(Mixing):
 
         if self._buffers:
             self._buffers.take_total(total.buffers)
-        self._compare_signs(total)
+        total.compare_signs(self._local_step.statistics, total.busy, self._settings.local_steps)
         self._local_step.statistics.lr_sums[:] = 0
         self.gradients.used |= total.forces > 0
         self.disagreement = math.sqrt(ratio(exchange.squared_distance, exchange.squared_length))
@@ -150,41 +137,26 @@ class AllMixing(Mixing):
         """Take the mean of the agents that still have each value, or else an earlier mean."""
         self._exchange.is_incomplete = False
         sharing.average(self._network, parameters=[], buffers=self._tensors)
-        with self._on_cpu(momenta={}):
+        with self._lender.on_cpu(self._tensors):
             for mean in self._means:
                 mean.replace_lost_values(mean.base)
 
     def _summarise(self, own: Status, holds_multipliers: bool) -> Summary:
-        statistics = self._local_step.statistics
-        signs = sketch(statistics.signs * own.busy, self._sketch_size)
         return Summary(
+            **vars(StepFigures.of(self._local_step, stretch=1.0, compares_signs=own.busy)),
             busy=own.busy,
             failed=own.failed_agent is not None,
             residual=own.residual,
             has_stepped=own.has_stepped,
             holds_multipliers=holds_multipliers,
-            forces=statistics.forces * (statistics.lr_sums > 0),
-            moves=statistics.moves * statistics.lr_sums**2,
-            signs=signs,
-            squared_signs=signs @ signs,
             buffers=self._buffers.outgoing() if self._buffers else np.zeros(0),
         )
 
     def _set_multiplier_steps(self, total: Summary) -> None:
-        """Work out c r / T for each tensor. It is 0 for one that no agent has moved."""
-        per_exchange = np.nan_to_num(np.sqrt(total.forces / total.moves), posinf=0)
-        per_step = per_exchange * self._settings.local_steps
+        per_step = total.stiffness() * self._settings.local_steps
         self._stiffness = np.where(per_step > 0, per_step, self._stiffness)
-        rate = self._rate if self._settings.multipliers and not total.holds_multipliers else 0
-        steps = rate * per_exchange * self._local_step.directions()
-        self._exchange.multiplier_steps = steps.tolist()
-
-    def _compare_signs(self, total: Summary) -> None:
-        """A sum's square, less its terms' squares, is the sum of the products of pairs of terms."""
-        if total.busy > 1 and total.squared_signs:
-            products = total.signs @ total.signs - total.squared_signs
-            agreement = float(products / ((total.busy - 1) * total.squared_signs))
-            self._local_step.statistics.record_agreement(agreement, self._settings.local_steps)
+        steps = total.multiplier_steps(self._settings, self._local_step.directions())
+        self._exchange.multiplier_steps = (steps * (not total.holds_multipliers)).tolist()
 
     def _status_of_all(self, own: Status, total: Summary) -> Status:
         failed_agent = None
@@ -192,29 +164,6 @@ class AllMixing(Mixing):
             failed_agent = self._network.who(Purpose.CONTROL, own.failed_agent is not None)[-1]
         residual = float(total.residual) / self._network.size
         return Status(bool(total.busy), failed_agent, residual, bool(total.has_stepped))
-
-    @contextlib.contextmanager
-    def _on_cpu(self, momenta: Mapping[int, Momentum]) -> Iterator[None]:
-        """Lend the spans the tensors that they work on, flat and on the CPU."""
-        tensors = [*self._tensors, *self._corrections, *(m.values for m in momenta.values())]
-        stand_ins = self._staging.download(tensors)
-        flat = [tensor.contiguous().view(-1) for tensor in stand_ins]
-        all_squares = self._read_only_staging.download([m.squares for m in momenta.values()])
-
-        exchange, lent = self._exchange, iter(flat)
-        exchange.parameters = [next(lent) for _ in self._tensors]
-        exchange.corrections = [next(lent) for _ in self._corrections]
-        for (index, momentum), squares in zip(momenta.items(), all_squares, strict=True):
-            exchange.momenta[index] = replace(momentum, values=next(lent), squares=squares.ravel())
-        try:
-            yield
-        finally:
-            exchange.parameters, exchange.corrections, exchange.momenta = [], [], {}
-
-        for tensor, values in zip(stand_ins, flat, strict=True):
-            if not tensor.is_contiguous():
-                tensor.copy_(values.view(tensor.shape))
-        self._staging.upload(tensors)
 
     # Starting again
 
@@ -224,7 +173,7 @@ class AllMixing(Mixing):
         if not same_everywhere:
             sharing.average(self._network, list(self._replica.trained), [])
         self._local_step.statistics.lr_sums[:] = 0
-        with self._on_cpu(momenta={}):
+        with self._lender.on_cpu(self._tensors):
             for mean in self._means:
                 mean.span.read(self._exchange.parameters, mean.base)
 

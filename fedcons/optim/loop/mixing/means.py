@@ -57,6 +57,8 @@ class SpanMean(ABC):
 
     #: The most values that suit one span.
     longest: ClassVar[int]
+    #: The disagreement is measured on one in so many spans.
+    measured_every = 8
     words: int
     kept_words = 0
     #: What rounding has lost of this agent's messages, if that is kept for the next exchange.
@@ -230,11 +232,23 @@ class RoundedMean(SpanMean):
         moves.sub_(self.base)
 
     def take_total(self, messages: PieceMessages) -> None:
-        move, scratch = self._scratch
-        self._codec.decode(_bytes(messages.total), move)
+        move = self._decoded(messages.total)
         distance = self._view(messages.kept).sub_(move)
+        self._move_base(move, distance)
+        self._move_agent(move, distance)
+
+    def _decoded(self, total: np.ndarray) -> torch.Tensor:
+        move, _ = self._scratch
+        self._codec.decode(_bytes(total), move)
+        return move
+
+    def _move_base(self, move: torch.Tensor, distance: torch.Tensor) -> None:
         self._move_multipliers(distance, factor=1)
         self.base.add_(move)
+
+    def _move_agent(self, move: torch.Tensor, distance: torch.Tensor) -> None:
+        """Give the base to the agent's parameters, and correct its momentum."""
+        _, scratch = self._scratch
         self.span.write(self.base, self._exchange.parameters)
         self._measure(distance, self.base)
         for segment, momentum in self._momenta():
