@@ -1,5 +1,6 @@
 """A site's record of what has left it. A line is written before its message is sent."""
 
+import copy
 import datetime
 import json
 import threading
@@ -22,6 +23,12 @@ class Audit:
         self._rank = rank
         self._lock = threading.Lock()
         self._append("")  # which makes the file, or fails before anything is sent
+
+    def among(self, ranks: Sequence[int]) -> "Audit":
+        """Return this log for some of the sites, which it then knows by their places in `ranks`."""
+        part = copy.copy(self)
+        vars(part).update(_names=[self._names[r] for r in ranks], _rank=ranks.index(self._rank))
+        return part
 
     def _append(self, text: str) -> None:
         if self._path is None:

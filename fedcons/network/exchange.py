@@ -16,11 +16,11 @@ from fedcons import __version__
 from fedcons.errors import InputError, Refusal
 from fedcons.network.agreement import digest, require_same
 from fedcons.network.graph import Graph, Topology
-from fedcons.network.links import Links, Series, launched_links
+from fedcons.network.links import Links, launched_links
 from fedcons.network.purposes import Purpose
 from fedcons.network.study import Study, feasible
 from fedcons.network.text import transfer_json
-from fedcons.network.transport import Buffer
+from fedcons.network.transport import Buffer, Carrier, Series
 
 T = TypeVar("T")
 Name = TypeVar("Name", str, int)
@@ -64,17 +64,22 @@ class Network:
         study: Study | None = None,
     ) -> None:
         """Without links, the agent is alone."""
-        self._links = links
         self._study = study
         self._arguments = topology, timeout, seed
         self._buffers: dict[str, tuple[Buffer, Buffer]] = {}
-        self.rank = links.rank if links else 0
-        self.size = links.size if links else 1
         self.traffic = Traffic()
-        self.graph = self._agree_on_graph(topology, seed)
+        graph = self._agree_on_graph(links, topology, seed) if links else Graph(topology, 1, seed)
         #: Tells this network's messages from those of the process's other networks.
         self.serial = links.greetings if links else 0
+        self._take_place(links, graph)
+        if links:
+            links.connect(self.neighbours, timeout)
 
+    def _take_place(self, links: Carrier | None, graph: Graph) -> None:
+        self._links = links
+        self.rank = links.rank if links else 0
+        self.size = graph.size
+        self.graph = graph
         self.neighbours: list[int] = self.graph.neighbours[self.rank]
         #: Metropolis weights of the neighbours.
         self.weights: np.ndarray = self.graph.metropolis[self.rank, self.neighbours]
@@ -83,22 +88,18 @@ class Network:
         #: Whether it is one of the tree's two roots, each of which is the other's parent.
         self.shares_root = self.parent is not None and parents[self.parent] == self.rank
         self.children = [j for j in self.neighbours if parents[j] == self.rank and j != self.parent]
-        if links:
-            links.connect(self.neighbours, timeout)
 
-    def _agree_on_graph(self, topology: Topology, seed: int) -> Graph:
-        if self._links is None:
-            return Graph(topology, 1, seed)
+    def _agree_on_graph(self, links: Links, topology: Topology, seed: int) -> Graph:
         try:
             if self._study:
                 topology = feasible(topology, self._study.names, self._study.listens, seed)
-            graph = Graph(topology, self.size, seed)
+            graph = Graph(topology, links.size, seed)
         except InputError as error:  # the others must hear of it, or they would wait
-            self._links.exchange_greetings({"error": f"agent {self.rank}: {error}"})
+            links.exchange_greetings({"error": f"agent {links.rank}: {error}"})
             raise
         named = topology if isinstance(topology, str) else graph.edges
         own = {"version": __version__, "topology": named, "edges": digest(graph.edges)}
-        greetings = self._links.exchange_greetings(own)
+        greetings = links.exchange_greetings(own)
         for greeting in greetings:
             if "error" in greeting:
                 raise InputError(str(greeting["error"]))
@@ -401,5 +402,9 @@ def open_network(topology: Topology = "ring", timeout: float = 60, seed: int = 0
     """Lay a graph over the study that this process has joined, or else the launched agents."""
     study = Study.current
     if study is not None:
+        if study.uses_wires:
+            raise InputError(
+                "this study's links serve a run with min_agents, and so no optimizer without it"
+            )
         return Network(study.links, topology, study.timeout, seed, study)
     return Network(launched_links(), topology, timeout, seed)

@@ -41,7 +41,7 @@ TOPOLOGIES: dict[str, Callable[[int, int], nx.Graph]] = {
 }
 
 
-def _edges(topology: Topology, size: int, seed: int) -> list[tuple[int, int]]:
+def edges_of(topology: Topology, size: int, seed: int) -> list[tuple[int, int]]:
     """Return a named topology's edges, or check a list of them."""
     if isinstance(topology, str):
         if topology not in TOPOLOGIES:
@@ -63,7 +63,7 @@ class Graph:
     def __init__(self, topology: Topology, size: int, seed: int = 0) -> None:
         self.size = size
         self.name = topology if isinstance(topology, str) else "edge list"
-        pairs = {(int(min(edge)), int(max(edge))) for edge in _edges(topology, size, seed)}
+        pairs = {(int(min(edge)), int(max(edge))) for edge in edges_of(topology, size, seed)}
         self.edges = sorted(pairs)
         self._graph = nx.empty_graph(size)
         self._graph.add_edges_from(self.edges)
@@ -103,6 +103,10 @@ class Graph:
     def paths_to_agent_0(self) -> tuple[dict[int, int], int]:
         """The next agent on each other agent's shortest path, and the length of the longest."""
         return dict(nx.bfs_predecessors(self._graph, 0)), nx.eccentricity(self._graph, 0)
+
+    def paths_from(self, sources: Sequence[int]) -> dict[int, list[int]]:
+        """Find a shortest path to each agent from the nearest of these. The paths form a forest."""
+        return dict(nx.multi_source_dijkstra_path(self._graph, sources))
 
     @cached_property
     def metropolis(self) -> np.ndarray:

@@ -48,6 +48,12 @@ def is_loopback(address: str) -> bool:
     return ipaddress.ip_address(address).is_loopback
 
 
+def address_of(interface: str) -> str | None:
+    """Find a network interface's IPv4 address."""
+    entries = psutil.net_if_addrs().get(interface, []) if interface else []
+    return next((str(entry.address) for entry in entries if entry.family == socket.AF_INET), None)
+
+
 def interface_with(address: str) -> str | None:
     """Name the network interface that has this address."""
     wanted = "127.0.0.1" if is_loopback(address) else address

@@ -41,6 +41,11 @@ def current_launch() -> Launch | None:
     return Launch(rank, size, local_rank, local_size, _attempt_folder())
 
 
+def run_name() -> str:
+    """Return torchrun's --rdzv-id, whose default stands for a run without one too."""
+    return os.environ.get("TORCHELASTIC_RUN_ID", "none")
+
+
 def _attempt_folder() -> Path | None:
     # torchrun keeps each attempt's files in <a folder of its own>/attempt_<n>/<local rank>/.
     attempt = Path(os.environ.get("TORCHELASTIC_ERROR_FILE", "")).parent.parent

@@ -19,6 +19,7 @@ from fedcons.network.transport import (
     LinkClosedError,
     Outgoing,
     ProtocolError,
+    Series,
     T,
     Transport,
 )
@@ -34,13 +35,8 @@ class _Posted:
     wait: Callable[[], None]
 
 
-class Series:
-    """Many messages that count as one operation on each link. `Links.begin_series` makes one.
-
-    So the two ends of a link need not post in the same order, and each can ask for its messages
-    long before they are sent. But one end must ask for them in the order in which the other sends.
-    A row is as in a `Buffer`, and is in use until it has been waited for.
-    """
+class _LinkSeries:
+    """A `Series` on a transport's links."""
 
     def __init__(
         self,
@@ -63,7 +59,6 @@ class Series:
             self._sends.append(_Posted(peer, self._numbers[peer], wait))
 
     def receive(self, peer: int, row: np.ndarray) -> Callable[[], None]:
-        """Start to fill a row. Returns the function that waits for it."""
         wait = self._links[peer].post(self._describe(row), None, row)
         return partial(self._wait_for, [_Posted(peer, self._numbers[peer], wait)])
 
@@ -128,7 +123,8 @@ class Links:
         """Begin an operation of many messages, to and from each of these peers."""
         self._detector.raise_if_failed()
         begin = partial(self._detector.begin_operation, what=what, sends=True, receives=True)
-        return Series(what, self._links, {peer: begin(peer) for peer in peers}, self._wait_for)
+        numbers = {peer: begin(peer) for peer in peers}
+        return _LinkSeries(what, self._links, numbers, self._wait_for)
 
     def _wait_for(self, posted: list[_Posted]) -> None:
         detector = self._detector
@@ -158,12 +154,16 @@ class Links:
         if error is not None and not isinstance(error, InputError | ConvergenceError):
             self.abandon(f"it raised {type(error).__name__}")
         try:
-            for peer, link in self._links.items():
-                if self._detector.failure is None and not self._detector.has_ended(peer):
-                    link.flush(self._detector.timeout)
+            self.flush()
             self._detector.say_goodbye()
         finally:
             self.close_in_silence()
+
+    def flush(self) -> None:
+        """Wait until closing would cut off nothing that a neighbour needs."""
+        for peer, link in self._links.items():
+            if self._detector.failure is None and not self._detector.has_ended(peer):
+                link.flush(self._detector.timeout)
 
     def close_in_silence(self) -> None:
         """Close the links at once, and tell the neighbours nothing."""

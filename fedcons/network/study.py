@@ -1,6 +1,6 @@
 """The terms on which a process has joined a study: its links, its masks and the sites' consent."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import cycle, pairwise
 from typing import TYPE_CHECKING, ClassVar
@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from fedcons.network.graph import Topology
     from fedcons.network.links import Links
     from fedcons.network.masks import Masks
+    from fedcons.network.membership.wires import Dialler
 
 #: What may leave unmasked without consent, as docs/privacy.md lists it. None of it is a figure
 #: of a site's rows, and their sums are masked all the same.
@@ -70,8 +71,18 @@ class Study:
     #: The sites that have not set site.allow_unmasked.
     objectors: list[str]
     audit: Audit
+    #: What the sites have in common, by the names that an error uses.
+    settings: dict[str, object]
+    #: Gives up `links` for good, and returns the dialler of a run with `min_agents`.
+    give_up_links: Callable[[], "Dialler"]
+    #: Whether that has been done.
+    uses_wires: bool = False
     #: Whether nothing that needs consent has happened.
     masked: bool = True
+
+    def turn_to_wires(self) -> "Dialler":
+        self.uses_wires = True
+        return self.give_up_links()
 
     def unmask(self, reason: str) -> None:
         """Require every site's consent. All call it together, before what masks cannot cover."""

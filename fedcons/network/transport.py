@@ -4,7 +4,7 @@ A transport decides nothing about who is alive. It tells a `LinkListener` what i
 """
 
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Protocol, TypeVar
@@ -84,6 +84,35 @@ class Outgoing:
 def tag_of(what: str) -> int:
     """Hash a message's description. The tags below 16 are left for a link's own use."""
     return zlib.crc32(what.encode()) % 2**30 + 16
+
+
+class Series(Protocol):
+    """Many messages that count as one operation on each link.
+
+    So the two ends of a link need not post in the same order, and each can ask for its messages
+    long before they are sent. But one end must ask for them in the order in which the other sends.
+    A row is as in a `Buffer`, and is in use until it has been waited for.
+    """
+
+    def send(self, peers: Sequence[int], row: np.ndarray) -> None: ...
+
+    def receive(self, peer: int, row: np.ndarray) -> Callable[[], None]:
+        """Start to fill a row. Returns the function that waits for it."""
+
+    def wait_for_sends(self) -> None: ...
+
+
+class Carrier(Protocol):
+    """What a `Network` sends its messages by. `Links` describes the methods."""
+
+    rank: int
+    size: int
+
+    def post(self, what: str, outbox: Buffer, inbox: Buffer) -> Callable[[], None]: ...
+
+    def begin_series(self, what: str, peers: Iterable[int]) -> Series: ...
+
+    def abandon(self, reason: str) -> None: ...
 
 
 class Link(Protocol):

@@ -8,8 +8,8 @@ from typing import Protocol
 import numpy as np
 
 from fedcons.network.exchange import Network
-from fedcons.network.links import Series
 from fedcons.network.model_sum.routes import Place, Routes
+from fedcons.network.transport import Series
 
 
 @dataclass(frozen=True)

@@ -41,7 +41,7 @@ class Routes:
         self._positions = {agent: position for position, agent in enumerate(self._agents)}
 
         if ring is None:
-            links = nx.Graph(graph.edges)
+            links = nx.Graph(graph.edges) if size > 1 else nx.trivial_graph()
             root = min(nx.center(links, usebounds=True))
         else:
             links, root = nx.circulant_graph(size, _common_strides(graph, ring)), 0
