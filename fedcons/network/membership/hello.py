@@ -1,0 +1,59 @@
+"""The first frame on every wire, by which a process of another run is turned away."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+
+from fedcons.network.membership.cards import MALFORMED, Founders, are_of_one_run, read_names
+from fedcons.network.transport import ProtocolError
+
+
+@dataclass(frozen=True)
+class Hello:
+    """Who is at one end of a wire, and what it trains."""
+
+    process: str
+    rank: int
+    #: It counts this process's wires. The two ends' counts name the link.
+    wire_number: int
+    #: How many optimizers with `min_agents` this process has made before.
+    run_number: int
+    #: Those of the run that it is in touch with, if any.
+    founders: Founders
+    #: What all agents must have in common, each as JSON.
+    settings: Mapping[str, str]
+
+    def encode(self) -> bytes:
+        return json.dumps(asdict(self)).encode()
+
+    @classmethod
+    def decode(cls, data: bytes) -> "Hello":
+        """Read a peer's hello, whose form is not taken on trust."""
+        try:
+            fields = json.loads(data)
+            return cls(
+                process=str(fields["process"]),
+                rank=int(fields["rank"]),
+                wire_number=int(fields["wire_number"]),
+                run_number=int(fields["run_number"]),
+                founders=read_names(fields["founders"]),
+                settings=read_names(fields["settings"]),
+            )
+        except MALFORMED:
+            raise ProtocolError("it sent a hello of an unknown form") from None
+
+    def difference(self, theirs: "Hello") -> str | None:
+        """Say why the two cannot train together, or return None if they can."""
+        for key in {**self.settings, **theirs.settings}:
+            if self.settings.get(key) != theirs.settings.get(key):
+                values = [
+                    f"agent {hello.rank} has {hello.settings.get(key, 'null')[:200]}"
+                    for hello in sorted((self, theirs), key=lambda hello: hello.rank)
+                ]
+                return f"agents disagree on {key}: {' and '.join(values)}"
+        if not are_of_one_run(self.founders, theirs.founders):
+            return f"agent {self.rank} and agent {theirs.rank} belong to different runs"
+        return None
+
+    def link_name(self, theirs: "Hello") -> str:
+        return "-".join(sorted(f"{end.process}.{end.wire_number}" for end in (self, theirs)))
