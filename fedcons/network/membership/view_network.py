@@ -1,0 +1,63 @@
+"""Sums and messages among the members of one view."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+
+from fedcons.network.exchange import Network, Traffic
+from fedcons.network.graph import Graph
+from fedcons.network.membership.view_links import ViewLinks
+from fedcons.network.purposes import Purpose
+from fedcons.network.study import Study
+
+#: A parcel goes in messages of at most so many bytes, so that several hops can overlap.
+_LONGEST_MESSAGE = 2**22
+
+
+class ViewNetwork(Network):
+    """A `Network` whose agents are a view's members. Any call may raise `ViewEndedError`."""
+
+    def __init__(self, links: ViewLinks, traffic: Traffic, study: Study | None) -> None:
+        """It adds what it sends to `traffic`, and in a study, to the audit log."""
+        super().__init__(None)
+        self.view = view = links.view
+        self.traffic = traffic
+        if study is not None:  # masks cancel only in a sum over all the sites
+            self._study = replace(study, masks=None, audit=study.audit.among(view.ranks))
+        self._take_place(links, Graph([(edge.low, edge.high) for edge in view.edges], links.size))
+
+    def relay(
+        self, what: str, holders: Sequence[int], lacking: Sequence[int], pack: Callable[[], bytes]
+    ) -> bytes | None:
+        """Bring each member that lacks something a parcel from the nearest member that holds it.
+
+        `pack` is called at the holders that send. Returns the parcel where it is lacking.
+        """
+        paths = self.graph.paths_from(holders)
+        hops = {hop for member in lacking for hop in pairwise(paths[member])}
+        sources = [source for source, target in hops if target == self.rank]
+        targets = sorted(target for source, target in hops if source == self.rank)
+        self.traffic.rounds += max(len(paths[member]) - 1 for member in lacking)
+        if not (sources or targets):
+            return None
+
+        def pass_on(what: str, words: np.ndarray) -> np.ndarray:
+            transfer = partial(self._transfer, Purpose.MODEL, what)
+            if sources:
+                (words,) = transfer(words, [], sources)
+            transfer(words, targets, [])
+            return words
+
+        parcel = b"" if sources else pack()
+        length = int(pass_on(f"the length of {what}", np.array([len(parcel)], float))[0])
+        parts = []
+        for start in range(0, length, _LONGEST_MESSAGE):
+            size = min(_LONGEST_MESSAGE, length - start)
+            padded = parcel[start : start + size].ljust(size + -size % 8)
+            words = pass_on(what, np.frombuffer(padded, np.float64))
+            if self.rank in lacking:
+                parts.append(words.view(np.uint8)[:size].data)
+        return b"".join(parts) if self.rank in lacking else None
