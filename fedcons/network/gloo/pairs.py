@@ -21,20 +21,25 @@ _HANDSHAKE_TAG = 0
 _UNUSED_TAG = 2
 
 
-def new_device() -> Any:
-    """Make a gloo device: one listening port and one I/O thread, which many pairs can share."""
+def new_device(address: str | None = None) -> Any:
+    """Make a gloo device: one listening port and one I/O thread, which many pairs can share.
+
+    It listens on the interface that GLOO_SOCKET_IFNAME names, or else at any given address.
+    """
     interface = os.environ.get("GLOO_SOCKET_IFNAME", "").partition(",")[0]
     if interface:
         return dist.ProcessGroupGloo.create_device(interface=interface)
+    if address:
+        return dist.ProcessGroupGloo.create_device(hostname=address)
     return dist.ProcessGroupGloo.create_default_device()
 
 
-def _options(device: Any) -> Any:
+def _options(device: Any, timeout: timedelta) -> Any:
     """Make a group's options. torch has no public way to share a device, or to spare threads."""
     options = dist.ProcessGroupGloo._Options()  # type: ignore[attr-defined]  # noqa: SLF001
     options._devices = [device]  # noqa: SLF001
     options._threads = 0  # noqa: SLF001 (they serve only the collectives)
-    options._timeout = GROUP_TIMEOUT  # noqa: SLF001
+    options._timeout = timeout  # noqa: SLF001
     return options
 
 
@@ -42,7 +47,7 @@ def _empty_message() -> torch.Tensor:
     return torch.zeros(1, device="cpu")
 
 
-class _PollingStore(dist.Store):
+class PollingStore(dist.Store):
     """The store in which a pair's two ends find each other's addresses.
 
     A store's own `wait` locks it for the whole process, and cannot be given up. This one polls, so
@@ -73,15 +78,15 @@ class Pair:
     """A gloo connection between this agent and one peer."""
 
     def __init__(
-        self, store: dist.Store, is_lower: bool, device: Any, cancelled: threading.Event
+        self, store: dist.Store, is_lower: bool, device: Any, timeout: timedelta = GROUP_TIMEOUT
     ) -> None:
-        """Connect to the peer that uses the same keys in `store`. It may block, even if cancelled.
+        """Connect to the peer that uses the same keys in `store`. It may block past `timeout`.
 
-        `is_lower` is true at the end with the lower rank.
+        `is_lower` is true at one end, and false at the other.
         """
         own, self._other = (0, 1) if is_lower else (1, 0)
-        self._store = _PollingStore(store, cancelled)  # gloo does not keep it alive
-        self._group: Any = dist.ProcessGroupGloo(self._store, own, 2, _options(device))
+        self._store = store  # gloo does not keep it alive
+        self._group: Any = dist.ProcessGroupGloo(self._store, own, 2, _options(device, timeout))
         # gloo can be set to connect only at the first message, so send one.
         receive = self.receive(_empty_message(), _HANDSHAKE_TAG)
         self.send(_empty_message(), _HANDSHAKE_TAG).wait()

@@ -13,6 +13,7 @@ from datetime import timedelta
 from typing import Any
 
 import torch.distributed as dist
+from torch.distributed import distributed_c10d
 
 from fedcons.errors import AgentLostError
 from fedcons.network import host
@@ -53,6 +54,24 @@ def default_group() -> dist.ProcessGroup | None:
         if launch is not None:
             RollCall(launch, None, PATIENCE).start(launch.rank)
     return dist.group.WORLD
+
+
+def default_store() -> dist.Store:
+    """Return the default group's store. Older versions of torch have no public way to it."""
+    return distributed_c10d._get_default_store()  # noqa: SLF001
+
+
+def rendezvous_store(rank: int, patience: float) -> dist.Store:
+    """Connect to the launcher's store. Rank 0 hosts it, unless torchrun does."""
+    torchrun_hosts_it = os.environ.get("TORCHELASTIC_USE_AGENT_STORE") == "True"
+    return dist.TCPStore(
+        os.environ["MASTER_ADDR"],
+        int(os.environ["MASTER_PORT"]),
+        is_master=rank == 0 and not torchrun_hosts_it,
+        timeout=timedelta(seconds=patience),
+        wait_for_workers=False,
+        multi_tenant=True,
+    )
 
 
 def start_local_group(folder: str, rank: int, size: int) -> None:
@@ -107,7 +126,7 @@ class RollCall:
         #: A name for this attempt, which all its processes share.
         self.session = ""
         with store_errors():
-            self._store = dist.PrefixStore("fedcons", self._open_store(patience))
+            self._store = dist.PrefixStore("fedcons", rendezvous_store(launch.rank, patience))
             self._store.set(f"hello/{launch.rank}", json.dumps(asdict(self._own)))
             if not poll(self._roll_stands, patience):
                 absent = next((r for r in range(launch.size) if not self._has_answered(r)), 0)
@@ -118,17 +137,6 @@ class RollCall:
             if launch.rank == 0:  # it may host the store, so it must not leave first
                 poll(lambda: self._store.add(readers, 0) == launch.size, 5)
         self.greetings = [entry.greeting for entry in self._roll]
-
-    def _open_store(self, patience: float) -> dist.Store:
-        torchrun_hosts_it = os.environ.get("TORCHELASTIC_USE_AGENT_STORE") == "True"
-        return dist.TCPStore(
-            os.environ["MASTER_ADDR"],
-            int(os.environ["MASTER_PORT"]),
-            is_master=self._launch.rank == 0 and not torchrun_hosts_it,
-            timeout=timedelta(seconds=patience),
-            wait_for_workers=False,
-            multi_tenant=True,
-        )
 
     def _read(self, key: str) -> str:
         return self._store.get(key).decode() if self._store.check([key]) else ""

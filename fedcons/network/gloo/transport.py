@@ -6,17 +6,11 @@ import threading
 from collections.abc import Sequence
 
 import torch.distributed as dist
-from torch.distributed import distributed_c10d
 
 from fedcons.network.gloo.link import GlooLink
-from fedcons.network.gloo.pairs import Pair, new_device
-from fedcons.network.gloo.rendezvous import PATIENCE, poll, store_errors
+from fedcons.network.gloo.pairs import Pair, PollingStore, new_device
+from fedcons.network.gloo.rendezvous import PATIENCE, default_store, poll, store_errors
 from fedcons.network.transport import Failure, LinkListener, T
-
-
-def _default_store() -> dist.Store:
-    """Return the default group's store. Older versions of torch have no public way to it."""
-    return distributed_c10d._get_default_store()  # noqa: SLF001
 
 
 class GlooTransport:
@@ -30,7 +24,7 @@ class GlooTransport:
         self.rank = group.rank()
         self.size = group.size()
         self._listener = listener
-        self._store = dist.PrefixStore("fedcons-links", _default_store())
+        self._store = dist.PrefixStore("fedcons-links", default_store())
         # Heartbeats have an I/O thread of their own, which no long message keeps busy.
         self._message_device = new_device()
         self._heartbeat_device = new_device()
@@ -85,7 +79,7 @@ class GlooTransport:
 
         def pair(purpose: str, device: object) -> Pair:
             store = dist.PrefixStore(f"{name}/{purpose}", self._store)
-            return Pair(store, is_lower, device, self._closed)
+            return Pair(PollingStore(store, self._closed), is_lower, device)
 
         with contextlib.suppress(RuntimeError):  # `open` reports a link that stays unopened
             messages = pair("messages", self._message_device)

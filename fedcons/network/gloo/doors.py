@@ -1,0 +1,178 @@
+"""Opening gloo wires with no store in between, so that any two agents can meet on their own.
+
+Each agent answers at a TCP port, its *door*. A call at the door only swaps the addresses that gloo
+needs, and then ends.
+"""
+
+import contextlib
+import json
+import os
+import socket
+import threading
+from collections.abc import Callable
+from datetime import timedelta
+from typing import Any
+
+import torch.distributed as dist
+
+from fedcons.network.gloo.directory import Directory, Place
+from fedcons.network.gloo.pairs import Pair, new_device
+from fedcons.network.gloo.wire import GlooWire
+from fedcons.network.membership.wires import Clock, WireListener
+
+#: Seconds that a call gets to connect, and to go through each later step.
+_CONNECT_SECONDS, _STEP_SECONDS = 2.0, 5.0
+_LONGEST_LINE = 2**14
+#: No more calls are answered at once.
+_MOST_CALLS = 64
+
+
+class _Call:
+    """One connection to a door, which carries lines of JSON."""
+
+    def __init__(self, connection: socket.socket) -> None:
+        connection.settimeout(_STEP_SECONDS)
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self.connection = connection
+        self._lines = connection.makefile("rb")
+
+    def say(self, value: object) -> None:
+        self.connection.sendall(json.dumps(value).encode() + b"\n")
+
+    def hear(self) -> Any:
+        return json.loads(self._lines.readline(_LONGEST_LINE))
+
+    def hang_up(self) -> None:
+        """Wake whoever reads it."""
+        with contextlib.suppress(OSError):
+            self.connection.shutdown(socket.SHUT_RDWR)
+
+    def close(self) -> None:
+        self._lines.close()
+        self.connection.close()
+
+
+class _CallStore(dist.Store):
+    """The store of one pair. What either end sets goes to the other, over their call."""
+
+    def __init__(self, call: _Call) -> None:
+        super().__init__()
+        self._call = call
+        self._values: dict[str, bytes] = {}
+
+    def set(self, key: str, value: Any) -> None:
+        self._values[key] = bytes(value)
+        self._call.say([key, bytes(value).hex()])
+
+    def get(self, key: str) -> bytes:
+        self.wait([key])
+        return self._values[key]
+
+    def wait(self, keys: list[str], timeout: timedelta | None = None) -> None:
+        while not all(key in self._values for key in keys):
+            key, value = self._call.hear()
+            self._values[key] = bytes.fromhex(value)
+
+
+class GlooDialler:
+    """A `Dialler` of gloo wires, among the processes that a launcher has started."""
+
+    def __init__(self, place: Place, run_number: int) -> None:
+        self.rank, self.size = place.rank, place.size
+        self.clock = Clock()
+        self._place = place
+        self._door = place.open_door()
+        self.address = f"{place.host}:{self._door.getsockname()[1]}"
+        self._directory = Directory(place, run_number, self.address)
+
+        self._lock = threading.Lock()
+        self._is_closed = False
+        self._dialling: set[int] = set()
+        self._calls: set[_Call] = set()
+        self._threads: list[threading.Thread] = []
+        self._listener: WireListener
+
+    def start(self, listener: WireListener) -> None:
+        self._listener = listener
+        self._start_thread(self._keep_answering)
+
+    def dial(self, rank: int, address: str | None) -> None:
+        if address is None:
+            self._directory.ask_for(rank)
+        doors = self._place.doors_of(rank, address or self._directory.addresses.get(rank))
+        if doors and rank not in self._dialling:
+            self._dialling.add(rank)
+            self._start_thread(self._dial, rank, doors)
+
+    def close(self) -> None:
+        with self._lock:
+            self._is_closed = True
+            calls, threads = list(self._calls), list(self._threads)
+        for call in calls:
+            call.hang_up()
+        with contextlib.suppress(OSError):
+            self._door.shutdown(socket.SHUT_RDWR)
+        self._door.close()
+        self._directory.close()
+        for thread in threads:  # one that came out of gloo during the exit would abort the process
+            thread.join(1)
+
+    def _start_thread(self, work: Callable[..., None], *arguments: object) -> None:
+        with self._lock:
+            if not self._is_closed:
+                thread = threading.Thread(target=work, args=arguments, daemon=True)
+                thread.start()
+                self._threads = [*filter(threading.Thread.is_alive, self._threads), thread]
+
+    def _keep_answering(self) -> None:
+        self._door.settimeout(0.5)  # not every system wakes a waiter when its socket closes
+        while not self._is_closed:
+            with contextlib.suppress(OSError):
+                connection, _ = self._door.accept()
+                if len(self._calls) < _MOST_CALLS:
+                    self._start_thread(self._answer, connection)
+                else:
+                    connection.close()
+
+    def _answer(self, connection: socket.socket) -> None:
+        wire = self._open_wire(connection, dialled=None)
+        if wire is not None:
+            wire.serve(self._listener)
+
+    def _dial(self, rank: int, doors: list[tuple[str, int]]) -> None:
+        wire = None
+        for door in doors:
+            if wire is None and not self._is_closed:
+                with contextlib.suppress(OSError):
+                    wire = self._open_wire(socket.create_connection(door, _CONNECT_SECONDS), rank)
+        self._dialling.discard(rank)
+        if wire is not None:
+            wire.serve(self._listener)
+
+    def _open_wire(self, connection: socket.socket, dialled: int | None) -> GlooWire | None:
+        """Make a gloo pair over a call. Whatever else comes to a door is sent away."""
+        call = _Call(connection)
+        with self._lock:
+            self._calls.add(call)
+        try:
+            if not self._knock(call, dialled):
+                return None
+            device = new_device(address=connection.getsockname()[0])
+            timeout = timedelta(seconds=_STEP_SECONDS)
+            return GlooWire(Pair(_CallStore(call), dialled is not None, device, timeout))
+        except (OSError, RuntimeError, ValueError, TypeError, RecursionError):
+            return None
+        finally:
+            with self._lock:
+                self._calls.discard(call)
+            call.close()
+
+    def _knock(self, call: _Call, dialled: int | None) -> bool:
+        """Check that the caller has come to the door that it wants."""
+        rendezvous = os.environ.get("MASTER_PORT")
+        if dialled is not None:
+            call.say({"fedcons": rendezvous, "agent": dialled})
+            return call.hear() is True
+        is_wanted = call.hear() == {"fedcons": rendezvous, "agent": self.rank}
+        call.say(is_wanted)
+        return is_wanted

@@ -1,0 +1,87 @@
+"""A wire over gloo, for a run that goes on without some of its agents."""
+
+import contextlib
+import struct
+import threading
+from collections import deque
+
+import numpy as np
+import torch
+import torch.distributed as dist
+
+from fedcons.network.gloo.pairs import FOREVER, Pair
+from fedcons.network.membership.wires import WireListener
+
+_TAG = 1
+#: A message starts with how many its sender has received, its length, and whether it ends a frame.
+_HEADER = struct.Struct("<QI?3x")
+_LONGEST_BODY = 2**18 + 64
+#: So many receives are always posted, since gloo sends a message only once it has been asked for.
+_WINDOW = 16
+
+
+class GlooWire:
+    """A `Wire` on one gloo pair.
+
+    gloo lets a short message into a long buffer, so no message needs its size announced. A send is
+    never waited for, since gloo would not wake the waiter if the peer died. It is kept until the
+    peer has counted it.
+    """
+
+    def __init__(self, pair: Pair) -> None:
+        self._pair: Pair | None = pair
+        self._lock = threading.Lock()
+        self._sent = self._received = 0
+        self._unacknowledged: deque[dist.Work] = deque()
+
+    def send(self, frame: bytes) -> None:
+        # If the pair has closed, `serve` reports it.
+        with self._lock, contextlib.suppress(RuntimeError):
+            for start in range(0, len(frame), _LONGEST_BODY):
+                if self._pair is None:
+                    return
+                body = memoryview(frame)[start : start + _LONGEST_BODY]
+                is_last = start + len(body) == len(frame)
+                message = bytearray(_HEADER.pack(self._received, len(body), is_last))
+                message += body
+                tensor = torch.frombuffer(message, dtype=torch.uint8)
+                self._unacknowledged.append(self._pair.send(tensor, _TAG))
+                self._sent += 1
+
+    def serve(self, listener: WireListener) -> None:
+        """Report the wire and each of its frames, and return when it has closed."""
+        listener.opened(self)
+        pair = self._pair
+        if pair is not None:
+            with contextlib.suppress(RuntimeError):
+                self._receive(pair, listener)
+        listener.closed(self)
+        self.close()
+
+    def _receive(self, pair: Pair, listener: WireListener) -> None:
+        buffers = np.empty((_WINDOW, _HEADER.size + _LONGEST_BODY), np.uint8)
+        posted = deque((row, pair.receive(torch.from_numpy(row), _TAG)) for row in buffers)
+        parts: list[bytes] = []
+        while True:
+            row, receive = posted.popleft()
+            receive.wait(FOREVER)
+            acknowledged, length, is_last = _HEADER.unpack_from(row.data)
+            parts.append(row[_HEADER.size : _HEADER.size + length].tobytes())
+            with self._lock:
+                self._received += 1
+                while len(self._unacknowledged) > max(0, self._sent - acknowledged):
+                    self._unacknowledged.popleft()
+            if is_last:
+                listener.received(self, b"".join(parts))
+                parts = []
+            with contextlib.suppress(RuntimeError):  # what has come already must still be read
+                posted.append((row, pair.receive(torch.from_numpy(row), _TAG)))
+            if not posted:
+                return
+
+    def close(self) -> None:
+        with self._lock:
+            pair, self._pair = self._pair, None
+            if pair is not None:
+                pair.close()
+            self._unacknowledged.clear()
