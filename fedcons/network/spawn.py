@@ -31,7 +31,7 @@ T = TypeVar("T")
 _GRACE = 3.0
 _STARTING = threading.Lock()
 #: What every agent would otherwise import for itself.
-_ALWAYS_IMPORTED = ["fedcons.network.exchange", "multiprocessing.popen_forkserver"]
+_ALWAYS_IMPORTED = ["fedcons.network.membership.joining", "multiprocessing.popen_forkserver"]
 
 
 def spawn(fn: Callable[..., T], agents: int = 4, args: Sequence[object] = ()) -> list[T]:
@@ -165,6 +165,7 @@ def _agent(job: _Job, pipe: Connection) -> None:
     if hasattr(signal, "pthread_sigmask"):
         signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGINT, signal.SIGTERM})
     from fedcons.network.links import close_launched_links
+    from fedcons.network.membership.joining import leave_run
 
     gc.freeze()  # or a collection would walk, and so copy, all that was imported before the fork
     failure = None
@@ -179,6 +180,7 @@ def _agent(job: _Job, pipe: Connection) -> None:
         with contextlib.suppress(OSError, ValueError):
             stream.flush()
     pipe.send_bytes(reply)
+    leave_run(failure)
     close_launched_links(failure)
 
 

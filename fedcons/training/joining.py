@@ -15,6 +15,8 @@ from fedcons.network.graph import Graph
 from fedcons.network.links import Links, uncaught_error
 from fedcons.network.liveness.detector import FailureDetector
 from fedcons.network.masks import Masks
+from fedcons.network.membership.joining import leave_run
+from fedcons.network.membership.wires import Dialler
 from fedcons.network.study import Study, feasible
 from fedcons.network.tls.identity import Certificate, Key, Site
 from fedcons.network.tls.transport import TlsTransport
@@ -89,6 +91,7 @@ class StudyConnection:
         for site in roster.sites:
             settings[f"sites.{site.name}.certificate"] = site.certificate.fingerprint
             settings[f"sites.{site.name}.address"] = site.address or "none"
+        self._settings = settings
 
         self._detector = FailureDetector(roster.rank, recipe.timeout)
         self._detector.counts_silence = False
@@ -114,25 +117,41 @@ class StudyConnection:
         cards = self._transport.wait_for_sites(recipe.site.wait, console.say)
         self._detector.counts_silence = True
 
-        self._masks.agree([card["public"] for card in cards])
-        consents = zip(roster.names, cards, strict=True)
+        objectors: list[str] = []
+        if cards is not None:
+            self._masks.agree([card["public"] for card in cards])
+            consents = zip(roster.names, cards, strict=True)
+            objectors = [name for name, card in consents if not card["allow_unmasked"]]
         Study.current = Study(
             links=self._links,
             timeout=recipe.timeout,
             names=roster.names,
             listens=[bool(site.address) for site in roster.sites],
-            masks=self._masks if len(cards) > 2 else None,
-            objectors=[name for name, card in consents if not card["allow_unmasked"]],
+            masks=self._masks if len(roster.sites) > 2 else None,
+            objectors=objectors,
             audit=self._audit,
+            settings={name: digest(value) for name, value in self._settings.items()},
+            give_up_links=self._give_up_links,
         )
+        if cards is None:  # this site has come back
+            Study.current.turn_to_wires()
         if Study.current.masks is None:
             Study.current.unmask("each of two sites can subtract its own terms from a total")
         return digest(cards)
 
+    def _give_up_links(self) -> Dialler:
+        if self._transport.has_begun and not self._transport.uses_wires:
+            self._links.flush()
+        self._detector.stop()
+        return self._transport.turn_to_wires()
+
     def close(self, error: BaseException | None = None) -> None:
         """Leave the study. `error` is what ended this site, if anything did."""
         Study.current = None
-        if self._transport.has_begun or self._detector.failure is not None:
+        if self._transport.uses_wires:
+            leave_run(error)
+            self._links.close_in_silence()
+        elif self._transport.has_begun or self._detector.failure is not None:
             self._links.close(error)
         else:  # the others go on waiting, since this site may start again
             self._links.close_in_silence()

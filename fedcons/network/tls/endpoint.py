@@ -15,7 +15,9 @@ os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # or noise on the port would fi
 import grpc
 
 _MAX_MESSAGE_BYTES = 2**22
-_SERVICE, _METHOD = "fedcons.Study", "Link"
+_SERVICE = "fedcons.Study"
+#: The two kinds of call: a stream of a link that every site needs, and a wire under `min_agents`.
+LINK, WIRE = "Link", "Wire"
 _OPTIONS = [
     ("grpc.max_receive_message_length", _MAX_MESSAGE_BYTES),
     ("grpc.max_concurrent_streams", 4),
@@ -50,10 +52,11 @@ class Endpoint:
         self._certificate = sites[rank].certificate
         self._others = {peer: site.certificate for peer, site in enumerate(sites) if peer != rank}
         self._server: grpc.Server | None = None
-        self._workers = ThreadPoolExecutor(4 * len(sites))
+        self._workers = ThreadPoolExecutor(8 * len(sites))
+        self._methods: dict[str, grpc.RpcMethodHandler] = {}
 
-    def listen(self, address: str, new_call: Callable[[int], Call]) -> None:
-        """Start to answer at this address. `new_call` is given each caller's rank."""
+    def answer(self, kind: str, new_call: Callable[[int], Call]) -> None:
+        """Say, before `listen`, who takes one kind of call. `new_call` gets the caller's rank."""
 
         def answer(frames: Iterator[bytes], context: grpc.ServicerContext) -> Iterator[bytes]:
             call = new_call(self._caller(context))
@@ -61,8 +64,10 @@ class Endpoint:
             threading.Thread(target=_receive, args=(call, frames), daemon=True).start()
             return call.frames_to_send()
 
-        methods = {_METHOD: grpc.stream_stream_rpc_method_handler(answer)}
-        handler = grpc.method_handlers_generic_handler(_SERVICE, methods)
+        self._methods[kind] = grpc.stream_stream_rpc_method_handler(answer)
+
+    def listen(self, address: str) -> None:
+        handler = grpc.method_handlers_generic_handler(_SERVICE, self._methods)
         server = grpc.server(self._workers, [handler], options=_OPTIONS)
         credentials = grpc.ssl_server_credentials(
             [(self._key.pem, self._certificate.pem)],
@@ -92,7 +97,7 @@ class Endpoint:
             context.abort(grpc.StatusCode.UNAUTHENTICATED, "not a site of this study")
         return callers[0]
 
-    def dial(self, peer: int, call: Call) -> bool:
+    def dial(self, peer: int, kind: str, call: Call) -> bool:
         """Make a call, and return when it is over. Returns whether a certificate was refused."""
         site = self._sites[peer]
         credentials = grpc.ssl_channel_credentials(
@@ -102,7 +107,7 @@ class Endpoint:
         )
         options = [*_OPTIONS, ("grpc.ssl_target_name_override", site.certificate.host)]
         with grpc.secure_channel(f"dns:///{site.address}", credentials, options) as channel:
-            frames = channel.stream_stream(f"/{_SERVICE}/{_METHOD}")(call.frames_to_send())
+            frames = channel.stream_stream(f"/{_SERVICE}/{kind}")(call.frames_to_send())
             call.cancel = frames.cancel
             _receive(call, frames)
             frames.cancel()

@@ -6,8 +6,8 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Protocol
 
-from fedcons.network.tls.endpoint import Endpoint
-from fedcons.network.tls.identity import Key, Site
+from fedcons.network.tls.endpoint import LINK, Endpoint
+from fedcons.network.tls.identity import Site
 from fedcons.network.tls.link import TlsLink
 from fedcons.network.transport import Failure, LinkListener, ProtocolError
 
@@ -67,7 +67,7 @@ class Streams:
         self,
         sites: Sequence[Site],
         rank: int,
-        key: Key,
+        endpoint: Endpoint,
         timeout: float,
         handshake: Handshake,
         listener: LinkListener,
@@ -77,7 +77,8 @@ class Streams:
         self._timeout = timeout
         self._handshake = handshake
         self._listener = listener
-        self._endpoint = Endpoint(sites, rank, key)
+        self._endpoint = endpoint
+        endpoint.answer(LINK, self._new_stream)
 
         lock = threading.RLock()
         #: It guards all of the transport's state, and is notified whenever a frame has come.
@@ -96,9 +97,6 @@ class Streams:
     def open_peers(self) -> list[int]:
         return list(self._current)
 
-    def listen(self, address: str) -> None:
-        self._endpoint.listen(address, self._new_stream)
-
     def keep_open(self, peer: int) -> None:
         """Dial the peer whenever its link has no stream. A peer with no address must dial us."""
         if peer not in self._dialled and self._sites[peer].address:
@@ -106,7 +104,10 @@ class Streams:
             self._start_thread(self._keep_dialling, peer)
 
     def close(self) -> None:
-        """Let the streams send their last frames, and then cut off any that are left."""
+        """Let the streams send their last frames, and then cut off any that are left.
+
+        A site that calls after this is still sent a hello.
+        """
         try:
             with self.changed:
                 self._closed.set()
@@ -118,7 +119,6 @@ class Streams:
             for stream in list(self._streams):
                 self._end(stream)
                 stream.cancel()
-            self._endpoint.close()
             for thread in self._threads:
                 thread.join(1)
 
@@ -208,7 +208,7 @@ class Streams:
             if peer in self._current or self._listener.is_done_with(peer):
                 down_since = time.monotonic()
             elif time.monotonic() - down_since >= delay:
-                if self._endpoint.dial(peer, self._new_stream(peer)):
+                if self._endpoint.dial(peer, LINK, self._new_stream(peer)):
                     self.refused.add(peer)
                 else:
                     self.refused.discard(peer)

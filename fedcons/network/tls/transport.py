@@ -11,13 +11,15 @@ from fedcons.network.agreement import digest
 from fedcons.network.audit import Audit
 from fedcons.network.purposes import Purpose
 from fedcons.network.tls.bulletins import CARD, GREETINGS, ROSTER, Bulletin, Bulletins
+from fedcons.network.tls.endpoint import Endpoint
 from fedcons.network.tls.identity import Key, Site
 from fedcons.network.tls.link import TlsLink
 from fedcons.network.tls.streams import Streams
+from fedcons.network.tls.wires import TlsDialler
 from fedcons.network.transport import Failure, LinkListener, T
 
 #: Sites whose frames differ cannot work together, and are told so like any other difference.
-_PROTOCOL = {"the version of the links' protocol": 2}
+_PROTOCOL = {"the version of the links' protocol": 3}
 #: So much of a setting's value is sent, for the error that names a difference.
 _SHOWN = 80
 
@@ -31,6 +33,8 @@ class _Hello:
     #: The digest of the sender's card, and once the run has begun, that of the receiver's.
     mine: str
     yours: str | None
+    #: Whether the sender has given up its links, for a run with `min_agents`.
+    uses_wires: bool = False
 
 
 class TlsTransport:
@@ -38,7 +42,7 @@ class TlsTransport:
 
     Each site's process has a card, which is new at every start. The run begins once all sites have
     seen the same cards. Until then a site may come and go. After that, a process with another card
-    is turned away.
+    is turned away, unless the run has `min_agents`. Such a run has wires in place of these links.
     """
 
     def __init__(
@@ -68,19 +72,28 @@ class TlsTransport:
         self.has_begun = False
         self._bulletins = Bulletins(sites, rank, key, digest(settings))
         self._bulletins.write(CARD, card)
-        self._streams = Streams(sites, rank, key, timeout, self, listener)
+        #: Whether this site has given up its links, and whether another is known to have.
+        self.uses_wires = self._others_use_wires = False
+        self._endpoint = Endpoint(sites, rank, key)
+        self._streams = Streams(sites, rank, self._endpoint, timeout, self, listener)
+        self._dialler = TlsDialler(sites, rank, self._endpoint, self._note_wires)
 
     # Starting
 
     def listen(self, address: str) -> None:
-        self._streams.listen(address)
+        self._endpoint.listen(address)
 
-    def wait_for_sites(self, patience: float, say: Callable[[str], None]) -> list[Any]:
-        """Wait until the run can begin, and `say` for whom. Returns every site's card."""
+    def wait_for_sites(self, patience: float, say: Callable[[str], None]) -> list[Any] | None:
+        """Wait until the run can begin, and `say` for whom.
+
+        Returns every site's card, or None if a run with `min_agents` is already under way.
+        """
         deadline = time.monotonic() + patience
         said = ""
         while True:
             with self._streams.changed:
+                if self._others_use_wires:
+                    return None
                 self._listener.raise_if_failed()
                 cards = self._bulletins.read(CARD)
                 absent = self._absent_sites(cards)
@@ -97,6 +110,15 @@ class TlsTransport:
             if is_quiet and names != said:
                 said = names
                 say(f"waiting for {names}")
+
+    def _note_wires(self) -> None:
+        self._others_use_wires = True
+
+    def turn_to_wires(self) -> TlsDialler:
+        """Close the links for good, but not the port."""
+        self.uses_wires = True
+        self._close_links()
+        return self._dialler
 
     def _absent_sites(self, cards: Sequence[object]) -> list[int]:
         """List the sites without a card, or else those that have not seen the same cards as we."""
@@ -143,6 +165,12 @@ class TlsTransport:
         return self._streams.links[peer]
 
     def close(self) -> None:
+        try:
+            self._close_links()
+        finally:
+            self._endpoint.close()
+
+    def _close_links(self) -> None:
         self._streams.close()
         for link in self._streams.links.values():
             link.close()
@@ -150,12 +178,17 @@ class TlsTransport:
     # The handshake, which `Handshake` describes
 
     def hello(self, peer: int) -> bytes:
-        hello = _Hello(self._settings, self._own_card, self._cards[peer] if self._cards else None)
+        yours = self._cards[peer] if self._cards else None
+        hello = _Hello(self._settings, self._own_card, yours, self.uses_wires)
         return json.dumps(asdict(hello)).encode()
 
     def admits(self, peer: int, hello: bytes) -> bool:
         theirs = _Hello(**json.loads(hello))
         self._record(peer, "its settings", len(self.hello(peer)))
+        if theirs.uses_wires:
+            self._note_wires()
+        if theirs.uses_wires or self.uses_wires:
+            return False
         if self.has_begun and theirs.mine != self._cards[peer]:
             self._listener.link_closed(peer, "it has started again")
             return False

@@ -1,0 +1,73 @@
+"""Finding this process's dialler, and leaving the run when the process ends."""
+
+import atexit
+from collections.abc import Callable
+from dataclasses import replace
+
+from fedcons.network.gloo.directory import Place
+from fedcons.network.gloo.doors import GlooDialler
+from fedcons.network.launcher import run_name
+from fedcons.network.links import uncaught_error
+from fedcons.network.membership.membership import Membership, Terms
+from fedcons.network.membership.wires import Dialler
+from fedcons.network.study import Study
+
+#: What leaves the run that this process is in, given the reason. It is in one at a time.
+_leave: Callable[[str], None] | None = None
+_runs_joined = 0
+
+
+def count_agents() -> int:
+    """Count the agents of this process's study or launch, without waiting for any of them."""
+    if Study.current is not None:
+        return len(Study.current.names)
+    place = Place.of_this_process()
+    return 1 if place is None else place.size
+
+
+def open_membership(terms: Terms) -> Membership:
+    """Begin to look for the other agents, over the study's links or else over gloo."""
+    global _runs_joined
+    _leave_because("a later optimizer with min_agents has taken its place")
+    study, place = Study.current, Place.of_this_process()
+    dialler: Dialler
+    if study is not None:
+        study.unmask("sums under min_agents are not masked")
+        dialler = study.turn_to_wires()
+        terms = replace(terms, timeout=study.timeout, settings={**study.settings, **terms.settings})
+    elif place is not None:
+        dialler = GlooDialler(place, _runs_joined)
+        terms = replace(terms, settings={"the run's id": run_name(), **terms.settings})
+    else:
+        raise RuntimeError("an agent that is alone has no run to join")
+    try:
+        return Membership(dialler, replace(terms, run_number=_runs_joined))
+    except BaseException:
+        dialler.close()
+        raise
+    finally:
+        _runs_joined += 1
+
+
+def leave_at_exit(leave: Callable[[str], None]) -> None:
+    """Have it called, with the reason, when the process ends or joins another run."""
+    global _leave
+    _leave = leave
+    atexit.unregister(_leave_at_exit)
+    atexit.register(_leave_at_exit)
+
+
+def leave_run(error: BaseException | None) -> None:
+    """Leave the run, if this process is in one. `error` is what ended it, if anything did."""
+    _leave_because("it has ended" if error is None else f"it raised {type(error).__name__}")
+
+
+def _leave_at_exit() -> None:
+    leave_run(uncaught_error())
+
+
+def _leave_because(reason: str) -> None:
+    global _leave
+    leave, _leave = _leave, None
+    if leave is not None:
+        leave(reason)
