@@ -1,0 +1,173 @@
+"""The model that all members have in common, and a sum of moves that can be given up half-way."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from fedcons.network.exchange import Network
+from fedcons.network.model_sum.pipeline import ModelSum, Piece, PieceMessages
+from fedcons.network.model_sum.routes import Routes
+from fedcons.optim.loop.local_step import LocalStep
+from fedcons.optim.loop.mixing import spans
+from fedcons.optim.loop.mixing.codecs import CODECS, Codec, SmallFloats
+from fedcons.optim.loop.mixing.lending import Lender
+from fedcons.optim.loop.mixing.means import Exchange, RoundedMean
+from fedcons.optim.loop.multipliers import Multipliers
+from fedcons.optim.loop.settings import LoopSettings
+from fedcons.optim.numerics.verdict import ratio
+
+#: The memory that a sum's messages may take at once.
+_WAVE_WORDS = 2**21
+#: A model of at most so many values goes in one piece, since more would cost more than they save.
+_SMALL_MODEL = 2**16
+
+
+@dataclass(frozen=True)
+class Part:
+    """One agent's part in an exchange."""
+
+    #: Whether its loop is waiting. If not, the courier only passes sums on, and follows the mean.
+    is_present: bool
+    #: What its move is multiplied by. It is 0 if there is no move.
+    stretch: float
+
+
+class _HeldMean(RoundedMean):
+    """Holds its span's total back, until the whole sum has come."""
+
+    def __init__(self, span: spans.Span, exchange: Exchange, codec: Codec, keeps_errors: bool):
+        super().__init__(span, exchange, codec, keeps_errors)
+        self._own_term, self._total = np.zeros(self.kept_words), np.zeros(self.words)
+        self.kept_words = 0
+        self.stretch = 0.0
+        #: The mean that the agent's own steps began at, once the base has moved on without it.
+        self.start: torch.Tensor | None = None
+
+    def add(self, messages: PieceMessages) -> None:
+        super().add(replace(messages, kept=self._own_term))
+
+    def _write_moves(self, moves: torch.Tensor) -> None:
+        moves.zero_()
+        if self.stretch:
+            self.span.read(self._exchange.parameters, moves)
+            moves.sub_(self.base if self.start is None else self.start).mul_(self.stretch)
+
+    def take_total(self, messages: PieceMessages) -> None:
+        self._total[:] = messages.total
+
+    def commit(self, movers: int, is_present: bool) -> None:
+        """Move by the mean of the agents that have moved."""
+        if not is_present and self.start is None:
+            self.start = self.base.clone()
+        move, distance = self._decoded(self._total), self._view(self._own_term)
+        if movers != self._exchange.agents:
+            move.mul_(self._exchange.agents / movers if movers else 0)
+        if self.stretch:
+            distance.sub_(move)
+        self._move_base(move, distance)
+        if is_present:
+            self.start = None
+            self._move_agent(move, distance)
+
+
+class CommonModel:
+    """Keeps the trained tensors' last mean on the CPU, apart from the agent's own parameters.
+
+    `add_up` changes neither, and `commit` sends nothing. So an exchange counts here in full or not
+    at all. Both run on the courier's thread, perhaps while the loop is stepping.
+    """
+
+    def __init__(
+        self, local_step: LocalStep, multipliers: Multipliers, settings: LoopSettings, size: int
+    ) -> None:
+        """`size` is the number of agents, present or not."""
+        self._local_step = local_step
+        self._tensors = tensors = local_step.tensors
+        self._corrections = []
+        if settings.multipliers:
+            self._corrections = [multipliers.allocate(index) for index in range(len(tensors))]
+        is_small = sum(tensor.numel() for tensor in tensors) <= _SMALL_MODEL
+        compress, groups = settings.compress, local_step.group_indices
+        found = list(
+            spans.cut(tensors, groups, 1 if is_small else size, RoundedMean.longest, bool(compress))
+        )
+        self._exchange = Exchange(size, np.zeros((2, max(span.length for span in found))))
+        self._means = [
+            _HeldMean(
+                span,
+                self._exchange,
+                CODECS[compress] if compress else SmallFloats(span.dtype),
+                keeps_errors=bool(compress),
+            )
+            for span in found
+        ]
+        for measured in self._means[:: RoundedMean.measured_every]:
+            measured.is_measured = True
+        self._lender = Lender(self._exchange)
+        self._sum: ModelSum | None = None
+        self.disagreement = 0.0
+
+    # Between exchanges
+
+    def begin_view(self, network: Network) -> None:
+        self._exchange.agents = network.size
+        self._sum = None  # which frees its memory first
+        routes = Routes(network.graph)
+        for_one_wave = routes.messages_held * sum(mean.words for mean in self._means)
+        self._sum = ModelSum(network, routes, self._means, min(for_one_wave, _WAVE_WORDS))
+        for mean in self._means:
+            if mean.errors is not None:  # a sum that was given up has spoilt them
+                mean.errors.zero_()
+
+    def zero_multipliers(self) -> None:
+        for correction in self._corrections:
+            correction.zero_()
+
+    def take_own_parameters(self) -> None:
+        with self._lender.on_cpu(self._tensors):
+            for mean in self._means:
+                mean.span.read(self._exchange.parameters, mean.base)
+                mean.start = None
+
+    def values(self) -> list[torch.Tensor]:
+        return [mean.base for mean in self._means]
+
+    def take_values(self, values: Sequence[torch.Tensor]) -> None:
+        """Take another agent's `values`, and give them to the parameters too."""
+        with self._lender.on_cpu(self._tensors):
+            for mean, base in zip(self._means, values, strict=True):
+                mean.span.write(mean.base.copy_(base), self._exchange.parameters)
+                mean.start = None
+
+    # An exchange
+
+    def add_up(self, header: Piece, part: Part) -> None:
+        """Sum the members' moves, and the header."""
+        if self._sum is None:
+            raise RuntimeError("no view has begun")
+        for mean in self._means:
+            mean.stretch = part.stretch
+        with self._lender.on_cpu(self._tensors if part.stretch else []):
+            self._sum.run(header)
+
+    def commit(self, part: Part, movers: int, multiplier_steps: np.ndarray) -> None:
+        exchange = self._exchange
+        exchange.multiplier_steps = multiplier_steps.tolist()
+        exchange.squared_distance = exchange.squared_length = 0.0
+        tensors = self._tensors if part.is_present else []
+        momenta = self._local_step.momenta() if part.stretch else {}
+        # An absent agent's multipliers move only by what it has rounded off the others' sums. Its
+        # loop may be reading them, and either value will do for that.
+        with self._lender.on_cpu(tensors, self._corrections, momenta):
+            for mean in self._means:
+                mean.commit(movers, part.is_present)
+        if part.stretch:
+            self.disagreement = math.sqrt(ratio(exchange.squared_distance, exchange.squared_length))
+
+    def was_finite(self) -> bool:
+        """Say whether no parameter has had to be put back since the last call."""
+        was_finite, self._exchange.was_finite = self._exchange.was_finite, True
+        return was_finite

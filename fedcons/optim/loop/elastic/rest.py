@@ -1,0 +1,97 @@
+"""The rest of the model, which no step trains: its frozen weights, and its buffers."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+
+from fedcons.network.exchange import Network
+from fedcons.network.purposes import Purpose
+from fedcons.optim.numerics.parameters import assign, flatten
+from fedcons.optim.replica import groups, sharing
+
+
+class RestOfModel:
+    """Keeps those tensors the same at every member. They are known by name.
+
+    Frozen weights are only handed to an agent that joins. A buffer that changes takes the mean of
+    the members that have stepped.
+    """
+
+    def __init__(self, optimizer: torch.optim.Optimizer, module: torch.nn.Module | None) -> None:
+        self._module = module
+        trained = groups.trainable(optimizer.param_groups)
+        held = [p for group in optimizer.param_groups for p in group["params"]]
+        named = dict(module.named_parameters()) if module is not None else {}
+        in_module = set(named.values())
+        named |= {f"parameter {k}": p for k, p in enumerate(held) if p not in in_module}
+        self.frozen: dict[str, torch.Tensor] = {n: p for n, p in named.items() if p not in trained}
+        self._shapes = {name: buffer.shape for name, buffer in self._named_buffers().items()}
+        #: The checksum of each buffer when this agent last had the common one.
+        self._checksums: dict[str, int] = {}
+        #: The latest mean of each buffer that has changed, as flat float64 values.
+        self.means: dict[str, np.ndarray] = {}
+
+    def _named_buffers(self) -> dict[str, torch.Tensor]:
+        return dict(self._module.named_buffers()) if self._module is not None else {}
+
+    def _buffers(self) -> dict[str, torch.Tensor]:
+        """Find them anew, since a module may replace one. One of another shape is its own cache."""
+        return {n: b for n, b in self._named_buffers().items() if b.shape == self._shapes.get(n)}
+
+    def tensors(self) -> dict[str, torch.Tensor]:
+        return self.frozen | self._buffers()
+
+    def take(self, theirs: Mapping[str, torch.Tensor], means: dict[str, np.ndarray]) -> None:
+        """Take another agent's tensors and `means`."""
+        for name, tensor in self.tensors().items():
+            if name in theirs:
+                sharing.overwrite(tensor, theirs[name].to_dense())
+        self.means = means
+        self.remember_buffers()
+
+    def remember_buffers(self) -> None:
+        self._checksums = {name: sharing.checksum(b) for name, b in self._buffers().items()}
+
+    # An exchange
+
+    def changed_buffers(self, has_stepped: bool) -> np.ndarray:
+        """Flag the buffers that this agent has changed."""
+        buffers = self._buffers() if has_stepped else {}
+        changed = {n for n, b in buffers.items() if sharing.checksum(b) != self._checksums.get(n)}
+        return np.array(
+            [name in changed and _has_mean(buffers[name]) for name in self._shapes], float
+        )
+
+    def add_up(
+        self, network: Network, flags: np.ndarray, has_stepped: bool
+    ) -> dict[str, np.ndarray]:
+        """Work out new means for the buffers that any member has flagged, and change nothing."""
+        names = [name for name, flag in zip(self._shapes, flags, strict=True) if flag]
+        if not names:
+            return {}
+        buffers = self._buffers() if has_stepped else {}
+        own = [
+            flatten([buffers[n]]) if n in buffers else np.full(self._shapes[n].numel(), np.nan)
+            for n in names
+        ]
+        is_finite = np.isfinite(values := np.concatenate(own))
+        total, count = network.sum(Purpose.MODEL, np.where(is_finite, values, 0), is_finite)
+        means = np.where(count > 0, total / np.maximum(count, 1), np.nan)
+        parts = np.split(means, np.cumsum([len(part) for part in own])[:-1])
+        return dict(zip(names, parts, strict=True))
+
+    def commit(self, means: dict[str, np.ndarray], is_present: bool) -> None:
+        """A value that is finite at no agent, such as a mask's, stays as each has it."""
+        self.means |= means
+        if not (is_present and self.means):
+            return
+        for name, buffer in self._buffers().items():
+            if (mean := self.means.get(name)) is not None:
+                values = np.where(np.isnan(mean), flatten([buffer]), mean)
+                assign([buffer.detach()], sharing.round_integers([buffer], values))
+                self._checksums[name] = sharing.checksum(buffer)
+
+
+def _has_mean(buffer: torch.Tensor) -> bool:
+    return buffer.layout == torch.strided and not buffer.is_complex()
