@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, TypedDict
 
 import numpy as np
@@ -12,10 +12,14 @@ from torch.optim.optimizer import ParamsT
 from fedcons.errors import AgentLostError, ConvergenceError, InputError
 from fedcons.network.exchange import Network, open_network
 from fedcons.network.graph import Topology
+from fedcons.network.membership.membership import Terms
 from fedcons.optim import arguments, old_pickles
 from fedcons.optim.exact.iteration import Iteration, Setup
 from fedcons.optim.exact.stepper import FORMAT_VERSION as EXACT_STATE_VERSION
 from fedcons.optim.exact.stepper import ExactStepper, require_own_state
+from fedcons.optim.loop.elastic.kept import Stateful, require_stateful
+from fedcons.optim.loop.elastic.stepper import ElasticStepper
+from fedcons.optim.loop.elastic.terms import is_alone, shared_settings
 from fedcons.optim.loop.faults import LossScaling
 from fedcons.optim.loop.local import BuiltinSGD, is_wrapped, require_wrappable
 from fedcons.optim.loop.old_states import FORMAT_VERSION as LOOP_STATE_VERSION
@@ -32,6 +36,7 @@ from fedcons.optim.state import Packed
 
 #: The version of an optimizer that is pickled whole. Its state dict has a version of its own.
 _PICKLE_VERSION = 2
+_Stepper = ExactStepper | LoopStepper | ElasticStepper
 
 
 @dataclass(frozen=True)
@@ -98,6 +103,8 @@ class Optimizer(torch.optim.Optimizer):
     _is_for_mini_batches = False
     #: The `model` argument, of the methods that take one.
     _module: torch.nn.Module | None = None
+    #: The terms of its run, if that can go on without some agents. Its replica then has no links.
+    _terms: Terms | None = None
 
     def __init__(
         self,
@@ -122,23 +129,33 @@ class Optimizer(torch.optim.Optimizer):
         self._local = self._make_local(params, defaults)
         super().__setstate__({})  # which sets up torch's hooks, without making groups of our own
 
-        network = topology if isinstance(topology, Network) else open_network(topology, timeout)
+        min_agents = self._loop.min_agents if self._loop else None
+        if isinstance(topology, Network):
+            network = topology
+        elif min_agents is None or is_alone(min_agents):
+            network = open_network(topology, timeout)
+        else:
+            network, self._terms = Network(None), Terms(topology, min_agents, timeout, settings={})
+        self._kept: list[Stateful] = []
         model = None if self._module is None else WholeModel(self._module)
-        self._replica = Replica(network, weight, tol, project, curvature, model)
+        self._replica = Replica(
+            network, weight, tol, project, curvature, model, self._terms is not None
+        )
         self._progress = Progress()
         #: A failure to converge is raised again by every later step.
         self._failure: Exception | None = None
         # Only fedcons itself passes a network, and it never uses DDP.
         self._must_look_for_ddp = network is not topology
         self._agree()
-        self._stepper: ExactStepper | LoopStepper | _Copied = self._new_stepper()
+        self._stepper: _Stepper | _Copied = self._new_stepper()
 
     def step(self, closure: Closure | None = None) -> Any:
         """Take one step on every agent, and return the closure's loss.
 
         Raises:
             DivergedError, StalledError: On every agent at the same step.
-            AgentLostError: If another agent was killed, froze, was cut off or raised.
+            AgentLostError: If another agent was killed, froze, was cut off or raised. Under
+                `min_agents`, only once too few have been left for `timeout` seconds.
         """
         with self._while_others_wait():
             if self._must_look_for_ddp and self._replica.network.size > 1:
@@ -183,6 +200,23 @@ class Optimizer(torch.optim.Optimizer):
         with torch.no_grad():
             stepper.average([] if model is None else list(model.buffers()))
 
+    def keep_in_step(self, *objects: Stateful) -> None:
+        """Name a scheduler, or anything else with `state_dict` and `load_state_dict`.
+
+        Under `min_agents`, an agent that returns or lags takes their states from another agent,
+        along with `steps`. Every agent must name the same ones, in the same order.
+        """
+        for kept in objects:
+            require_stateful(kept, is_sent=self._terms is not None)
+        self._kept += [kept for kept in objects if not any(kept is k for k in self._kept)]
+
+    @property
+    def agents(self) -> list[int]:
+        """The ranks that took part in the last exchange. Without `min_agents`, they are all."""
+        if isinstance(self._stepper, ElasticStepper):
+            return self._stepper.agents
+        return list(range(self._replica.network.size))
+
     @property
     def converged(self) -> bool:
         """True from the step at which the common model was verified, on every agent alike."""
@@ -190,6 +224,7 @@ class Optimizer(torch.optim.Optimizer):
 
     @property
     def steps(self) -> int:
+        """The run's steps. Under `min_agents`, it jumps at an agent that returns or lags."""
         return self._progress.steps
 
     @property
@@ -243,6 +278,7 @@ class Optimizer(torch.optim.Optimizer):
 
     def add_param_group(self, param_group: Group) -> None:
         """Add a group, on every agent at the same step. All take agent 0's values for it."""
+        self._require_fixed_agents()
         self._local.add_param_group(param_group)
         try:
             if is_wrapped(self._local):
@@ -294,7 +330,7 @@ class Optimizer(torch.optim.Optimizer):
             raise InputError("this optimizer is from a later fedcons; upgrade to load it")
         if version == 1:
             state = {**old_pickles.upgraded(state), "_stepper": _Copied(state["_copied"])}
-        super().__setstate__(state)
+        super().__setstate__({"_kept": [], **state})
 
     # For the rest of fedcons. None of it is public.
 
@@ -312,7 +348,7 @@ class Optimizer(torch.optim.Optimizer):
         self._failure = None
         self._replica.accept_loaded_lrs(self.param_groups)
         if self._is_exact_state(snapshot):
-            self._connected_stepper().stop()
+            self._stop_stepper()
             self._stepper = self._new_exact_stepper()
             self._stepper.restore(snapshot)
         else:
@@ -348,18 +384,24 @@ class Optimizer(torch.optim.Optimizer):
 
     def _exact_stepper(self) -> ExactStepper:
         stepper = self._connected_stepper()
-        if isinstance(stepper, LoopStepper):
-            stepper.stop()
+        if not isinstance(stepper, ExactStepper):
+            self._stop_stepper()
             stepper = self._stepper = self._new_exact_stepper()
         return stepper
 
-    def _loop_stepper(self) -> LoopStepper:
+    def _stop_stepper(self) -> None:
+        stepper = self._connected_stepper()
+        if isinstance(stepper, ElasticStepper):
+            raise arguments.UsageError("under min_agents every parameter group needs an lr")
+        stepper.stop()
+
+    def _loop_stepper(self) -> LoopStepper | ElasticStepper:
         stepper = self._connected_stepper()
         if isinstance(stepper, ExactStepper):
             stepper = self._stepper = self._new_loop_stepper(stepper.iteration.loop_multipliers())
         return stepper
 
-    def _new_stepper(self) -> ExactStepper | LoopStepper:
+    def _new_stepper(self) -> _Stepper:
         """Make the stepper that a step without a closure would use."""
         if self._is_mini_batch_step(closure=None):
             return self._new_loop_stepper()
@@ -369,8 +411,16 @@ class Optimizer(torch.optim.Optimizer):
         name = type(self).__name__
         return ExactStepper(name, self._make_iteration, self._local, self._replica, self._progress)
 
-    def _new_loop_stepper(self, exact_multipliers: np.ndarray | None = None) -> LoopStepper:
+    def _new_loop_stepper(
+        self, exact_multipliers: np.ndarray | None = None
+    ) -> LoopStepper | ElasticStepper:
         name, settings = type(self).__name__, self._loop or LoopSettings()
+        if self._terms is not None:
+            shared = shared_settings(self._agreed_settings(), self._local, self._module)
+            terms = replace(self._terms, settings=shared)
+            return ElasticStepper(
+                terms, settings, self._local, self._replica, self._progress, self._kept
+            )
         return LoopStepper(
             name, settings, self._local, self._replica, self._progress, exact_multipliers
         )
@@ -384,6 +434,8 @@ class Optimizer(torch.optim.Optimizer):
             raise InputError("this state is from a later fedcons; upgrade to load it")
         if not self._is_exact_state(snapshot):
             return  # a mini-batch loop can go on from any agent's state, or a plain optimizer's
+        if self._terms is not None:
+            raise InputError("this state is of exact steps, which min_agents does not take")
         if is_wrapped(self._local):
             raise InputError(
                 "this state is of an optimizer that was given parameters, not of a wrapped one"
@@ -393,34 +445,46 @@ class Optimizer(torch.optim.Optimizer):
 
     # Keeping in step with the other agents
 
+    def _agreed_settings(self) -> dict[str, object]:
+        return {"the optimizer": type(self).__name__, **self._shared_settings()}
+
+    def _require_fixed_agents(self) -> None:
+        """An agent that returns would come with the groups that its script begins with."""
+        if self._terms is not None:
+            raise arguments.UsageError(
+                "under min_agents the parameters, and their requires_grad, dtype and device, must "
+                "stay as they were when the optimizer was made"
+            )
+
     def _agree(self) -> None:
         name = type(self).__name__
-        settings = {"the optimizer": name, **self._shared_settings()}
-        self._replica.agree(self.param_groups, settings, self.shares_model)
+        self._replica.agree(self.param_groups, self._agreed_settings(), self.shares_model)
         if self._replica.has_private_sets and not self.takes_private_sets:
             raise InputError(f"{name} cannot take project; use PPCM or DPMM")
         self._progress.converged = False
 
-    def _connected_stepper(self) -> ExactStepper | LoopStepper:
+    def _connected_stepper(self) -> _Stepper:
         """Return the stepper. A copy first opens links of its own, and takes up its state."""
         if isinstance(self._stepper, _Copied):
             snapshot = self._stepper.state
-            self._replica.network = self._replica.network.reopen()
+            if self._terms is None:
+                self._replica.network = self._replica.network.reopen()
             self._agree()
             self._stepper = self._new_stepper()
             self.restore(snapshot)
         return self._stepper
 
-    def _catch_up(self) -> ExactStepper | LoopStepper:
+    def _catch_up(self) -> _Stepper:
         """Return the stepper, after agreeing anew if the user has changed the parameter groups."""
         stepper = self._connected_stepper()
         if groups.layout(self.param_groups) == self._replica.layout:
             return stepper
+        self._require_fixed_agents()
         self._agree()
         if isinstance(stepper, LoopStepper) and self._is_mini_batch_step(closure=None):
             stepper.regroup()
         else:
-            stepper.stop()
+            self._stop_stepper()
             stepper = self._stepper = self._new_stepper()
         return stepper
 

@@ -20,7 +20,7 @@ from fedcons.optim.replica import groups
 ParamsOrOptimizer = ParamsT | torch.optim.Optimizer
 ONLY_EXACT_STEPS = (
     "published forms, step_length and coupled constraints take no wrapped optimizer, "
-    "momentum, model, mixing, local_steps, compress or match_ddp"
+    "momentum, model, mixing, local_steps, compress, min_agents or match_ddp"
 )
 #: The arguments that a wrapped optimizer has settings of its own for, or that it cannot use.
 _ONLY_WITH_PARAMETERS = (
@@ -43,6 +43,7 @@ class StepOptions(Options, total=False):
     mixing: str | None
     compress: str | None
     match_ddp: bool
+    min_agents: int | None
 
 
 class WrappingOptions(StepOptions, total=False):
@@ -67,6 +68,8 @@ class WrappingOptimizer(Optimizer):
         local_steps: Steps from one exchange to the next.
         compress: "bf16", "int8" or, when mixing with all, "int4" shrinks the messages.
         match_ddp: Lengthen the steps of Adam and its kin to what DDP would take at this lr.
+        min_agents: Go on while so many agents are left, and wait for no slow one. It mixes with
+            all. None needs every agent.
     """
 
     def __init__(
@@ -86,9 +89,10 @@ class WrappingOptimizer(Optimizer):
         default = method or LoopSettings()
         local_steps = arguments.count("local_steps", rest.pop("local_steps", default.local_steps))
         match_ddp = arguments.flag("match_ddp", rest.pop("match_ddp", True))
+        min_agents = _checked_min_agents(rest.pop("min_agents", None), rest)
         mixing = rest.pop("mixing", None)
         if mixing is None:
-            mixing = "all" if wraps and default.multipliers else "neighbours"
+            mixing = "all" if min_agents or (wraps and default.multipliers) else "neighbours"
         arguments.choice("mixing", mixing, MIXINGS)
         compress = _checked_compress(rest.pop("compress", None), mixing)
         self._module = rest.pop("model", None)
@@ -107,6 +111,7 @@ class WrappingOptimizer(Optimizer):
                 local_steps=local_steps,
                 compress=compress,
                 match_ddp=match_ddp,
+                min_agents=min_agents,
             )
         elif needs_mini_batches or not match_ddp or self._module is not None:
             raise InputError(ONLY_EXACT_STEPS)
@@ -114,7 +119,8 @@ class WrappingOptimizer(Optimizer):
         super().__init__(params, **rest)  # type: ignore[arg-type]
         if needs_mini_batches and None in groups.lrs(self.param_groups):
             raise InputError(
-                'momentum, mixing="all", local_steps and compress need lr, or a wrapped optimizer'
+                'momentum, mixing="all", local_steps, compress and min_agents need lr, or a '
+                "wrapped optimizer"
             )
 
     @property
@@ -149,6 +155,19 @@ class WrappingOptimizer(Optimizer):
         if self._loop is not None:
             defaults = {**defaults, **local.SGD_DEFAULTS, "momentum": self._momentum}
         return super()._make_local(params, defaults)
+
+
+def _checked_min_agents(min_agents: object, options: Group) -> int | None:
+    if min_agents is None:
+        return None
+    if options.get("mixing") == "neighbours":
+        raise InputError('min_agents needs mixing="all"')
+    for name in ("project", "curvature", "tol"):
+        if options.get(name) is not None:
+            raise InputError(
+                f"{name} is for an exact answer, which needs every agent; drop min_agents"
+            )
+    return arguments.count("min_agents", min_agents)
 
 
 def _checked_compress(compress: object, mixing: str) -> str | None:

@@ -21,3 +21,4 @@ class LoopSettings:
     local_steps: int = 1
     compress: str | None = None
     match_ddp: bool = True
+    min_agents: int | None = None

@@ -213,6 +213,7 @@ class LoopStepper:
         """Say whose state a snapshot is."""
         network, form = self._replica.network, asdict(self._settings)
         del form["mixing"]  # either way of mixing can go on from the other's state
+        del form["min_agents"]  # which is None here, or 1 for an agent that is alone
         return {
             "optimizer": self._name,
             "agent": network.rank,

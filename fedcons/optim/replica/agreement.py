@@ -42,6 +42,8 @@ class Replica:
     project: groups.Project | None
     curvature: Closure | None
     model: WholeModel | None = None
+    #: Whether the other agents are met elsewhere, so that `network` has only this one.
+    meets_elsewhere: bool = False
 
     tol: float = 0.0
     #: This agent's weight over the mean weight, by which its loss is multiplied.
@@ -82,7 +84,7 @@ class Replica:
         found = self._compare(settings, checksums)
         if not found.same_settings:
             require_same(self.network.gather(Purpose.SETTINGS, settings))
-        if found.total_weight == 0:
+        if found.total_weight == 0 and not self.meets_elsewhere:
             raise InputError("weight is 0 on every agent")
         if not found.same_values:
             if is_first_time and self.network.rank != 0:
@@ -96,7 +98,7 @@ class Replica:
         if shares_model:
             self.trained |= groups.trainable(param_groups)
         self.has_private_sets = found.has_private_sets
-        self.scale = self.weight * self.network.size / found.total_weight
+        self.scale = self.weight * self.network.size / (found.total_weight or 1)
         self.layout = groups.layout(param_groups)
 
     def _tolerance(self, param_groups: Sequence[Group]) -> float:

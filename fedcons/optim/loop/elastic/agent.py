@@ -1,0 +1,57 @@
+"""One agent's state under `min_agents`, which its loop and its courier take turns at."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+
+from fedcons.optim.loop.descent import Descent
+from fedcons.optim.loop.elastic.common import CommonModel
+from fedcons.optim.loop.elastic.kept import KeptInStep, Stateful
+from fedcons.optim.loop.elastic.pace import Pace
+from fedcons.optim.loop.elastic.rest import RestOfModel
+from fedcons.optim.loop.elastic.versions import Version
+from fedcons.optim.loop.gradients import CorrectedGradients
+from fedcons.optim.loop.multipliers import Multipliers
+from fedcons.optim.loop.settings import LoopSettings
+from fedcons.optim.progress import Progress
+from fedcons.optim.replica.agreement import Replica
+
+
+class Agent:
+    """Only holds the parts. The courier touches what the loop steps on only during a `Request`."""
+
+    def __init__(
+        self,
+        optimizer: torch.optim.Optimizer,
+        replica: Replica,
+        progress: Progress,
+        settings: LoopSettings,
+        kept: Sequence[Stateful],
+        rank: int,
+        size: int,
+        now: Callable[[], float],
+    ) -> None:
+        self.optimizer = optimizer
+        self.replica = replica
+        self.progress = progress
+        self.settings = settings
+        self.rank = rank
+
+        self.descent = Descent(optimizer, replica, settings, rank, size)
+        self.local_step = self.descent.local_step
+        self.multipliers = Multipliers(self.local_step.tensors)
+        self.gradients = CorrectedGradients(self.local_step.tensors, self.multipliers, spare=None)
+        self.common = CommonModel(self.local_step, self.multipliers, settings, size)
+        self.rest = RestOfModel(optimizer, replica.model.module if replica.model else None)
+        self.kept = KeptInStep(optimizer, kept, progress)
+        self.pace = Pace(now, settings.local_steps, settings.min_agents or size)
+
+        self.version = Version(tag="", exchanges=[0] * size, steps=0)
+        #: The view in which the multipliers were last set to 0, and its members. They add up to 0
+        #: over those processes.
+        self.multipliers_view = ""
+        self.multipliers_members: list[str] = []
+        #: The exchanges that have gone ahead since this agent's parameters were the common ones.
+        self.exchanges_missed = 0
+        #: The ranks that took part in the last exchange.
+        self.agents = [rank]

@@ -1,0 +1,144 @@
+"""The thread that talks to the other agents on a training loop's behalf."""
+
+import numpy as np
+import torch
+
+from fedcons.errors import AgentLostError, InputError
+from fedcons.network.membership.membership import Membership
+from fedcons.network.membership.view_links import ViewEndedError, ViewLinks
+from fedcons.network.membership.view_network import ViewNetwork
+from fedcons.network.study import Study
+from fedcons.optim.loop.elastic.agent import Agent
+from fedcons.optim.loop.elastic.exchanges import Exchanges
+from fedcons.optim.loop.elastic.opening import open_view
+from fedcons.optim.loop.elastic.request import Errand, Request
+
+
+class Courier:
+    """Works through one view after another, and answers the loop's requests.
+
+    It is a thread so that it can make exchanges while a slow agent's loop is in the middle of a
+    step. The others then neither wait for that agent nor lose their way through it.
+    """
+
+    def __init__(self, agent: Agent, membership: Membership) -> None:
+        self._agent = agent
+        self._membership = membership
+        self._study = Study.current
+        self._request: Request | None = None
+        #: What ended the thread.
+        self._error: BaseException | None = None
+        self._answered = membership.clock.condition(membership.lock)
+        self._wait_for_thread = membership.clock.start(self._work)
+
+    # On the loop's thread
+
+    def ask(self, request: Request) -> None:
+        """Wait until the request has been carried out. After any error the agent has left."""
+        try:
+            with self._membership.lock:
+                if self._error is None:
+                    self._request = request
+                    self._membership.begin_waiting(joins=request.errand is not Errand.BEGIN)
+                while not request.is_done:
+                    if self._error is not None:
+                        raise self._error
+                    self._answered.wait()
+        except BaseException as error:
+            self.leave(f"it raised {type(error).__name__}")
+            raise
+
+    def leave(self, reason: str) -> None:
+        self._membership.close(reason)
+        self._wait_for_thread()
+
+    # On its own thread
+
+    def _work(self) -> None:
+        try:
+            with torch.no_grad(), np.errstate(all="ignore"):
+                while True:
+                    links, request = self._next_view()
+                    try:
+                        self._serve(links, request)
+                    except ViewEndedError:
+                        with self._membership.lock:
+                            self._membership.leave(links)
+        except BaseException as error:
+            with self._membership.lock:
+                self._error = error
+                self._answered.notify_all()
+            if not isinstance(
+                error, AgentLostError | InputError
+            ):  # the loop may be far from a call
+                self._membership.close(f"it raised {type(error).__name__}")
+
+    def _next_view(self) -> tuple[ViewLinks, Request]:
+        """Wait for both a view and the loop, and answer any request that needs no view."""
+        membership = self._membership
+        with membership.lock:
+            while True:
+                membership.wait_until(
+                    lambda: (
+                        self._request and (self._needs_no_view(self._request) or membership.links)
+                    )
+                )
+                if self._request and self._needs_no_view(self._request):
+                    self._answer(self._request)
+                elif self._request and membership.links:
+                    return membership.links, self._request
+
+    def _needs_no_view(self, request: Request) -> bool:
+        if request.errand is Errand.BEGIN:
+            return self._membership.is_late
+        return request.is_at_end and self._membership.has_finished_with(self._agent.version.tag)
+
+    def _serve(self, links: ViewLinks, request: Request) -> None:
+        """Work in one view, until `ViewEndedError`."""
+        agent, membership = self._agent, self._membership
+        network = ViewNetwork(links, agent.replica.network.traffic, self._study)
+        open_view(agent, network, request)
+        with membership.lock:
+            membership.news.view_opened(links.view, len(agent.version.exchanges))
+        exchanges = Exchanges(agent, network)
+        if agent.version.is_final:
+            self._confirm_end(network, request)
+        if request.declares_weights or request.is_at_end:
+            self._answer(request)
+
+        turn: Request | None = request
+        while True:
+            turn = self._await_loop(links, loop_has_just_left=turn is not None)
+            exchanges.make_one(turn)
+            with membership.lock:
+                membership.note_exchange()
+            if turn is not None and turn.is_at_end:
+                self._confirm_end(network, turn)
+            if turn is not None and (turn.is_at_end or turn.errand is Errand.EXCHANGE):
+                self._answer(turn)
+
+    def _await_loop(self, links: ViewLinks, loop_has_just_left: bool) -> Request | None:
+        """Return the loop's request, or None if the next exchange must go ahead without it."""
+        with self._membership.lock:
+            deadline = self._agent.pace.wait_until(loop_has_just_left)
+            self._membership.wait_until(lambda: self._request or links.has_ended, deadline)
+            # Weights are compared only when a view opens.
+            if links.has_ended or (self._request and self._request.declares_weights):
+                raise ViewEndedError
+            return self._request
+
+    def _confirm_end(self, network: ViewNetwork, request: Request) -> None:
+        """No agent may leave with the final model until every member has it too."""
+        membership, tag = self._membership, self._agent.version.tag
+        if request.is_at_end:
+            with membership.lock:
+                membership.await_finish(tag)
+        network.barrier()
+        with membership.lock:
+            membership.announce_finish(tag)
+
+    def _answer(self, request: Request) -> None:
+        with self._membership.lock:
+            request.is_done, self._request = True, None
+            self._membership.stop_waiting()
+            self._answered.notify_all()

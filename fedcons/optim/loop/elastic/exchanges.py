@@ -1,0 +1,140 @@
+"""The exchanges of one view. All of an exchange's messages come before any of its effects."""
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+
+from fedcons.network.membership.view_network import ViewNetwork
+from fedcons.optim.loop.elastic import parcels
+from fedcons.optim.loop.elastic.agent import Agent
+from fedcons.optim.loop.elastic.common import Part
+from fedcons.optim.loop.elastic.request import Errand, Request
+from fedcons.optim.loop.mixing.summary import StepFigures, SummaryPiece
+
+#: A member's move counts, and the multipliers are kept for it, until it has missed so many steps
+#: and so many exchanges. After that both would pull the model towards where it was long ago.
+_STALE_STEPS, _STALE_EXCHANGES = 64, 4
+
+
+@dataclass(frozen=True)
+class _Roll(StepFigures):
+    """The header of a sum. In all but the last array, each member fills only its own place."""
+
+    is_present: np.ndarray
+    is_in_step: np.ndarray
+    is_finishing: np.ndarray
+    has_moved: np.ndarray
+    steps: np.ndarray
+    step_seconds: np.ndarray
+    period_seconds: np.ndarray
+
+    #: For each buffer, the members that have changed it.
+    changed_buffers: np.ndarray
+
+
+class Exchanges:
+    """Makes one view's exchanges, at one of its members."""
+
+    def __init__(self, agent: Agent, network: ViewNetwork) -> None:
+        self._agent = agent
+        self._network = network
+        self._count = 0
+        self._longest_absence = max(_STALE_STEPS // agent.settings.local_steps, _STALE_EXCHANGES)
+        #: For each member, the exchanges since it last moved the model.
+        self._absences = np.zeros(network.size, int)
+        self._has_warned = False
+
+    def make_one(self, request: Request | None) -> None:
+        """Make the next exchange. Without a request, this agent only passes on the others' sums."""
+        agent, network = self._agent, self._network
+        part = Part(request is not None, self._stretch(request))
+        header = SummaryPiece(self._own_roll(request, part))
+        agent.common.add_up(header, part)
+        roll = header.summary
+        buffer_means = agent.rest.add_up(network, roll.changed_buffers, bool(part.stretch))
+        kept = self._pass_on_kept(roll, request)
+
+        if request is not None and kept is not None:
+            agent.kept.take(parcels.unpack(kept), request.is_in_step)
+        steps = roll.multiplier_steps(agent.settings, agent.local_step.directions())
+        agent.common.commit(part, int(roll.has_moved.sum()), steps)
+        agent.rest.commit(buffer_means, part.is_present)
+        self._record(roll)
+        if request is None:
+            agent.exchanges_missed += 1
+        else:
+            self._update_own_state(roll, request)
+
+    def _stretch(self, request: Request | None) -> float:
+        if request is None or not request.steps_taken:
+            return 0.0
+        if self._agent.exchanges_missed <= self._longest_absence:
+            return request.stretch
+        if not self._has_warned:
+            self._has_warned = True
+            logging.getLogger("fedcons").warning(
+                "agent %d fell %d exchanges behind, so its steps were too old to count",
+                *(self._agent.rank, self._agent.exchanges_missed),
+            )
+        return 0.0
+
+    def _own_roll(self, request: Request | None, part: Part) -> _Roll:
+        agent, pace = self._agent, self._agent.pace
+        is_finishing = request is not None and request.errand is Errand.FINISH
+
+        def own(value: float) -> np.ndarray:
+            return np.eye(1, self._network.size, self._network.rank)[0] * value
+
+        return _Roll(
+            **vars(StepFigures.of(agent.local_step, part.stretch, compares_signs=True)),
+            is_present=own(part.is_present),
+            is_in_step=own(request is not None and request.is_in_step),
+            is_finishing=own(is_finishing),
+            has_moved=own(part.stretch > 0),
+            steps=own(agent.progress.steps if part.is_present else 0),
+            step_seconds=own(0 if is_finishing else pace.step_seconds),
+            period_seconds=own(pace.period_seconds),
+            changed_buffers=agent.rest.changed_buffers(part.stretch > 0),
+        )
+
+    def _pass_on_kept(self, roll: _Roll, request: Request | None) -> bytes | None:
+        """Members that have fewer steps than the rest get the rest's scheduler and its like."""
+        is_ahead = (roll.is_present > 0) & (roll.steps == roll.steps.max())
+        if (is_ahead & (roll.is_in_step > 0)).any():
+            is_ahead &= roll.is_in_step > 0
+        is_behind = (roll.is_present > 0) & (roll.steps < roll.steps.max())
+        if not roll.is_finishing.all():  # one that is finishing needs them only at the end
+            is_behind &= roll.is_finishing == 0
+        if not is_behind.any():
+            return None
+
+        def pack() -> bytes:
+            return parcels.pack(self._agent.kept.read(bool(request and request.is_in_step)))
+
+        ahead, behind = np.flatnonzero(is_ahead).tolist(), np.flatnonzero(is_behind).tolist()
+        return self._network.relay("what is kept in step", ahead, behind, pack)
+
+    def _record(self, roll: _Roll) -> None:
+        """Note what every member notes alike."""
+        agent, view = self._agent, self._network.view
+        self._count += 1
+        agent.version = agent.version.after_exchange(
+            tag=f"{view.name}/{self._count}",
+            ranks=view.ranks,
+            steps=int(roll.steps.max()),
+            is_final=bool(roll.is_finishing.all()),
+        )
+        agent.pace.plan(self._network.rank, roll.step_seconds, roll.period_seconds)
+        self._absences = np.where(roll.has_moved, 0, self._absences + 1)
+        if (self._absences == self._longest_absence + 1).any():
+            agent.common.zero_multipliers()
+
+    def _update_own_state(self, roll: _Roll, request: Request) -> None:
+        agent, statistics = self._agent, self._agent.local_step.statistics
+        roll.compare_signs(statistics, roll.has_moved.sum(), agent.settings.local_steps)
+        statistics.lr_sums[:] = 0
+        agent.gradients.used |= roll.forces > 0
+        agent.agents = [self._network.view.ranks[m] for m in np.flatnonzero(roll.is_present)]
+        agent.exchanges_missed = request.steps_taken = 0
+        request.is_at_end = agent.version.is_final

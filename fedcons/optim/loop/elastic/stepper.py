@@ -1,0 +1,161 @@
+"""The mini-batch kind of step under `min_agents`, on the training loop's own thread."""
+
+from collections.abc import Sequence
+
+import torch
+
+from fedcons.errors import DivergedError
+from fedcons.network.membership import joining
+from fedcons.network.membership.membership import Terms
+from fedcons.optim.arguments import UsageError
+from fedcons.optim.loop import local
+from fedcons.optim.loop.elastic.agent import Agent
+from fedcons.optim.loop.elastic.courier import Courier
+from fedcons.optim.loop.elastic.kept import Stateful
+from fedcons.optim.loop.elastic.request import Errand, Request
+from fedcons.optim.loop.faults import PATIENCE, LossScaling
+from fedcons.optim.loop.old_states import FORMAT_VERSION
+from fedcons.optim.loop.settings import LoopSettings
+from fedcons.optim.numerics.problem import Closure
+from fedcons.optim.progress import Progress
+from fedcons.optim.replica.agreement import Replica
+from fedcons.optim.state import Packed, pack
+
+
+class ElasticStepper:
+    """Takes the local steps, and asks its `Courier` for all that involves other agents."""
+
+    def __init__(
+        self,
+        terms: Terms,
+        settings: LoopSettings,
+        optimizer: torch.optim.Optimizer,
+        replica: Replica,
+        progress: Progress,
+        kept: Sequence[Stateful],
+    ) -> None:
+        """Wait until the run has begun, or is found to be under way. `replica` has no links."""
+        self._membership = membership = joining.open_membership(terms)
+        place = membership.rank, membership.size
+        self._agent = Agent(
+            optimizer, replica, progress, settings, kept, *place, membership.clock.now
+        )
+        self._courier = Courier(self._agent, membership)
+        joining.leave_at_exit(self._courier.leave)
+        #: The local steps since this agent last had the common model.
+        self._steps_taken = 0
+        #: Users load weights and states after they make the optimizer.
+        self._must_compare = True
+        #: Whether its last step brought it the model that the others have finished with.
+        self._has_final_model = False
+        self._ask(Request(Errand.BEGIN))
+
+    @property
+    def disagreement(self) -> float:
+        return self._agent.common.disagreement
+
+    @property
+    def agents(self) -> list[int]:
+        return list(self._agent.agents)
+
+    def step(self, closure: Closure | None, scaling: LossScaling | None) -> object:
+        """Step on the gradients in `.grad`, after calling any closure once. Returns its loss."""
+        agent = self._agent
+        agent.kept.load_postponed()
+        with torch.enable_grad():
+            loss = None if closure is None else closure()
+        if self._membership.failure is not None:
+            raise self._membership.failure
+        agent.progress.steps += 1
+        self._has_final_model = False
+
+        comparison = self._compare_if_due(is_in_step=True)
+        if comparison.took_model and comparison.is_at_end:
+            return loss
+        if comparison.took_model and comparison.is_awaited:
+            self._exchange()
+            return loss
+        # A gradient that was taken at weights that this agent has just given up is of no use.
+        if not comparison.took_model:
+            self._step_locally(scaling)
+        self._steps_taken += 1
+        agent.pace.end_step()
+        if self._is_exchange_due():
+            self._exchange()
+        return loss
+
+    def finish(self) -> None:
+        self._agent.kept.load_postponed()
+        comparison = self._compare_if_due(is_in_step=False)
+        if not (self._has_final_model or comparison.is_at_end):
+            self._ask(Request(Errand.FINISH, steps_taken=self._steps_taken))
+        self._has_final_model = False
+
+    def average(self, buffers: Sequence[torch.Tensor]) -> None:
+        """Take part in one exchange, which needs no other agent to call `average` too."""
+        known = set(self._agent.rest.tensors().values())
+        if not all(buffer in known for buffer in buffers):
+            raise UsageError("under min_agents, buffers are averaged only if model= was given")
+        self._agent.kept.load_postponed()
+        comparison = self._compare_if_due(is_in_step=False)
+        if not (self._has_final_model or comparison.is_at_end):
+            self._ask(Request(Errand.EXCHANGE, steps_taken=self._steps_taken))
+
+    def _compare_if_due(self, is_in_step: bool) -> Request:
+        request = Request(Errand.COMPARE, is_in_step)
+        if self._must_compare:
+            self._must_compare = False
+            self._ask(request)
+        return request
+
+    def _step_locally(self, scaling: LossScaling | None) -> None:
+        agent = self._agent
+        scale = agent.replica.scale
+        with torch.no_grad():
+            agent.gradients.begin(scaling.inverse_scale * scale if scaling else scale)
+            agent.descent.step(agent.gradients.finish, scaling, agent.progress.steps)
+        if agent.descent.faults.failed:
+            self._courier.leave("its gradients or parameters were not finite")
+            raise DivergedError(
+                f"agent {agent.rank} has had gradients or parameters that are not finite for at "
+                f"least {PATIENCE} steps in a row, by step {agent.progress.steps}"
+            )
+
+    def _is_exchange_due(self) -> bool:
+        agent = self._agent
+        if self._steps_taken >= agent.settings.local_steps:
+            return True
+        is_behind = agent.exchanges_missed > 0 or self._membership.is_stalled
+        return is_behind or agent.pace.next_step_is_late()
+
+    def _exchange(self) -> None:
+        """An agent that has taken fewer steps than the rest has its move lengthened to match."""
+        stretch = self._agent.settings.local_steps / max(self._steps_taken, 1)
+        self._ask(Request(Errand.EXCHANGE, True, self._steps_taken, stretch))
+
+    def _ask(self, request: Request) -> None:
+        agent = self._agent
+        self._courier.ask(request)
+        self._steps_taken = 0
+        self._has_final_model = request.is_at_end
+        agent.descent.faults.count_exchange(agent.common.was_finite())
+        with torch.no_grad():
+            agent.descent.project()  # a lengthened move may have left the bounds
+            agent.local_step.anchor()
+        agent.pace.begin_period()
+
+    # Saved states
+
+    def snapshot(self) -> Packed:
+        """The multipliers are left out. They hold only among the members of the moment."""
+        saved: Packed = {"format_version": FORMAT_VERSION, "steps": self._agent.progress.steps}
+        if not local.is_wrapped(self._agent.optimizer):
+            saved["trained_values"] = pack(self._agent.local_step.tensors)
+        return saved
+
+    def restore(self, snapshot: Packed) -> None:
+        self._agent.progress.steps = snapshot.get("steps", 0)
+        tensors = self._agent.local_step.tensors
+        for tensor, values in zip(tensors, snapshot.get("trained_values", ()), strict=False):
+            tensor.detach().copy_(values)
+        self._must_compare = True
