@@ -1,0 +1,178 @@
+"""Real optimizers in the simulated world, with faults at chosen points of the protocol."""
+
+import contextlib
+import logging
+from dataclasses import dataclass, field, replace
+from unittest import mock
+
+import torch
+
+from fedcons import AgentLostError, InputError
+from fedcons.network.membership import joining
+from fedcons.network.membership.membership import Membership
+from fedcons.network.membership.view_links import ViewLinks
+from fedcons.optim import PPCM
+from fedcons.optim.loop.elastic import common
+from fedcons.optim.loop.elastic.exchanges import Exchanges
+from tests.network.membership.world import World, current_process
+
+#: Each phase of the protocol, by words that only its messages have.
+PHASES = {
+    "opening": "[parameters]",
+    "handover": "a newer model",
+    "sum": "a sum by optimizer",
+    "buffers": "values [model]",
+    "kept": "what is kept in step",
+    "end": "[control]",
+}
+TIMEOUT = 1.0
+
+
+def phase_of(what):
+    found = [phase for phase, words in PHASES.items() if words in what]
+    return found[0] if len(found) == 1 else next(p for p in found if p != "buffers")
+
+
+class Model(torch.nn.Module):
+    """All its weights are alike, and stay so unless an exchange counts for only some of them."""
+
+    def __init__(self, start, width=1024):
+        super().__init__()
+        self.weight = torch.nn.Parameter(torch.full([width], start))
+        self.frozen = torch.nn.Parameter(torch.tensor(start), requires_grad=False)
+        self.register_buffer("seen", torch.tensor(start))
+
+
+@dataclass
+class Outcome:
+    """How one process ended, unless it was killed."""
+
+    rank: int
+    error: Exception | None = None
+    model: Model | None = None
+    steps: int = 0
+    epoch: int = 0
+    lr: float = 0
+    ended_at: float = 0
+    #: After each step: the time, `steps`, the scheduler's count, and `agents`.
+    history: list = field(default_factory=list)
+
+
+@dataclass
+class Trigger:
+    """Something that happens at the n-th message of a phase, to the process that sends it."""
+
+    phase: str
+    countdown: int
+    action: object
+
+
+class Simulation:
+    def __init__(self, seed, size, steps=24, step_seconds=0.05, **options):
+        self.world = World(seed, size)
+        self.steps = steps
+        self.options = {"timeout": TIMEOUT, **options}
+        self.step_seconds = dict.fromkeys(range(size), step_seconds)
+        self.outcomes, self.triggers, self.logs = [], [], []
+        #: For each exchange's tag, what each member had after it: the common model, and −μ.
+        self.exchanges = {}
+        #: How long a process's loop hangs at its next step, by the process's name.
+        self.hangs = {}
+
+    def launch(self, rank, after=0.0, **changes):
+        def program(process):
+            self._train(process, **changes)
+
+        self.world.at(self.world.now + after, lambda: self.world.launch(rank, program))
+
+    def process(self, rank):
+        return [p for p in self.world.processes if p.rank == rank][-1]
+
+    def _train(self, process, width=1024, **changes):
+        outcome, process.leave = Outcome(process.rank), lambda reason: None
+        model = Model(float(process.rank), width)
+        try:
+            adam = torch.optim.Adam([model.weight], lr=0.1)
+            optimizer = PPCM(adam, model=model, **{**self.options, **changes})
+            scheduler = torch.optim.lr_scheduler.OneCycleLR(optimizer, 0.1, total_steps=self.steps)
+            optimizer.keep_in_step(scheduler)
+            while optimizer.steps < self.steps:
+                seconds = self.step_seconds[process.rank] * self.world.random.uniform(0.9, 1.1)
+                process.sleep(seconds + self.hangs.pop(process.name, 0))
+                model.weight.grad = model.weight.detach() - process.rank
+                model.seen += process.rank
+                optimizer.step()
+                scheduler.step()
+                after = self.world.now, optimizer.steps, scheduler.last_epoch, optimizer.agents
+                outcome.history.append(after)
+            optimizer.finish()
+            outcome.model, outcome.steps = model, optimizer.steps
+            outcome.epoch, outcome.lr = scheduler.last_epoch, adam.param_groups[0]["lr"]
+        except (AgentLostError, InputError) as error:
+            outcome.error = error
+        outcome.ended_at = self.world.now
+        self.outcomes.append(outcome)
+        process.leave("it has ended")
+
+    def run(self, limit=120):
+        """Launch nothing more, and run. Returns the outcomes of the processes that finished."""
+        with self._patched():
+            assert self.world.run(limit), "some process hangs"
+        return [outcome for outcome in self.outcomes if outcome.error is None]
+
+    def logged(self, rank):
+        return [message for at, message in self.logs if at == rank]
+
+    @contextlib.contextmanager
+    def _patched(self):
+        send, make_one = ViewLinks.send, Exchanges.make_one
+
+        def watched_send(links, what, peer, row):
+            if self.triggers and self.triggers[0].phase == phase_of(what):
+                self.triggers[0].countdown -= 1
+                if self.triggers[0].countdown < 0:
+                    self.triggers.pop(0).action(current_process())
+                    current_process().sleep(0)
+            send(links, what, peer, row)
+
+        def watched_exchange(exchanges, request):
+            make_one(exchanges, request)
+            agent, network = exchanges._agent, exchanges._network  # noqa: SLF001
+            held = torch.cat(agent.common.values()), agent.multipliers.corrections[0].clone()
+            self.exchanges.setdefault((agent.version.tag, network.size), []).append(held)
+
+        def open_membership(terms):
+            return Membership(current_process(), replace(terms), current_process().name)
+
+        handler = logging.Handler()
+        handler.emit = lambda line: self.logs.append((current_process().rank, line.getMessage()))
+        stand_ins = {
+            "count_agents": lambda: self.world.size,
+            "open_membership": open_membership,
+            "leave_at_exit": lambda leave: setattr(current_process(), "leave", leave),
+        }
+        with (
+            mock.patch.multiple(joining, **stand_ins),
+            mock.patch.object(ViewLinks, "send", watched_send),
+            mock.patch.object(Exchanges, "make_one", watched_exchange),
+            mock.patch.object(common, "_SMALL_MODEL", 0),
+            mock.patch.multiple(logging.getLogger("fedcons"), handlers=[handler], propagate=False),
+        ):
+            yield
+
+    def check(self, finished):
+        """What must hold after any faults, unless two sides have finished apart."""
+        for outcome in finished:
+            torch.testing.assert_close(
+                outcome.model.state_dict(), finished[0].model.state_dict(), rtol=0, atol=0
+            )
+            assert (outcome.steps, outcome.epoch) == (self.steps, self.steps)
+            assert outcome.lr == finished[0].lr
+            assert all(steps == epoch for _, steps, epoch, _ in outcome.history[:-1])
+        for (_, members), held in self.exchanges.items():
+            models, corrections = map(torch.stack, zip(*held, strict=True))
+            assert (models == models[0]).all()
+            if not self.options.get("compress"):
+                assert models.max() - models.min() < 1e-3
+            if len(held) == members:
+                assert corrections.sum(0).abs().max() < 1e-4 * max(1, corrections.abs().max())

@@ -1,0 +1,107 @@
+"""Faults at every phase of the protocol, in many seeded schedules of a simulated world."""
+
+import os
+import random
+from collections import Counter
+from functools import partial
+
+import pytest
+
+from tests.optim.loop.elastic.simulation import PHASES, TIMEOUT, Simulation, Trigger
+
+pytestmark = pytest.mark.filterwarnings("ignore:Detected call of")
+FAULTS = "kill", "freeze", "cut off", "cut a link", "hang"
+#: `FEDCONS_SCHEDULES` can ask for more.
+SCHEDULES = int(os.environ.get("FEDCONS_SCHEDULES", 2400))
+BATCH = 300
+
+
+class Schedule:
+    """A drawn run, with up to three faults. The first of them is at a given phase."""
+
+    def __init__(self, seed):
+        self.draw = draw = random.Random(seed)
+        self.size = size = draw.choice([3, 4, 4, 5])
+        self.min_agents = draw.randint(size // 2 + 1, size - 1)
+        self.edges = [(rank, (rank + 1) % size) for rank in range(size)]
+        self.topology = draw.choice(["ring", "ring", "star", "line", "complete", self.edges])
+        self.simulation = simulation = Simulation(
+            seed,
+            size,
+            steps=draw.choice([8, 10]),
+            step_seconds=0.2,
+            topology=self.topology,
+            min_agents=self.min_agents,
+            local_steps=draw.choice([1, 2, 4]),
+            compress=draw.choice([None, None, "int4"]),
+        )
+        self.victims, self.injected = set(), []
+        phase, fault = list(PHASES)[seed % len(PHASES)], FAULTS[seed // len(PHASES) % len(FAULTS)]
+        if phase == "kept" or draw.random() < 0.2:
+            simulation.step_seconds[draw.randrange(size)] *= 2.5
+            simulation.steps *= 2
+        if phase == "handover" and draw.random() < 0.7:  # of a return, and not of the start
+            self._add("sum", "kill", away=0.1)
+        self._add(phase, fault)
+        for _ in range(draw.choice([0, 1, 1])):
+            self._add(draw.choice(list(PHASES)), draw.choice(FAULTS))
+        for rank in range(size):
+            simulation.launch(rank, after=draw.uniform(0, 0.3))
+
+    def _add(self, phase, fault, away=None):
+        latest = {"opening": 8 * self.size, "sum": 20 * self.size, "buffers": 3 * self.size}
+        countdown = self.draw.randrange(latest.get(phase, 2))
+        away = away or self.draw.choice([0.1, 0.7, 1.1, 1.6, 3]) * TIMEOUT
+        action = partial(self._inject, phase, fault, away)
+        self.simulation.triggers.append(Trigger(phase, countdown, action))
+
+    def _inject(self, phase, fault, away, sender):
+        simulation, draw, ranks = self.simulation, self.draw, range(self.size)
+        alive = [process for process in simulation.world.processes if not process.is_dead]
+        process = sender if draw.random() < 0.6 else draw.choice(alive)
+        self.injected.append((phase, fault))
+        self.victims.add(process.rank)
+        if fault == "kill":
+            process.kill()
+            if away < 3 * TIMEOUT:
+                simulation.launch(process.rank, after=away)
+        elif fault == "freeze":
+            process.freeze(away)
+        elif fault == "hang":
+            simulation.hangs[process.name] = away
+        else:
+            others = ranks if fault == "cut off" else [draw.choice(ranks)]
+            simulation.world.cut([process.rank], others, away)
+
+    def run_and_check(self):
+        finished = self.simulation.run()
+        self.simulation.check(finished)
+        spared = set(range(self.size)) - self.victims
+        can_be_split = self.topology is self.edges and len(self.victims) > 1
+        if len(spared) >= self.min_agents and not can_be_split:
+            errors = [outcome.error for outcome in self.simulation.outcomes if outcome.error]
+            assert spared <= {outcome.rank for outcome in finished}, errors
+        if self.topology is self.edges:
+            assert self.simulation.world.dials <= {tuple(sorted(edge)) for edge in self.edges}
+
+
+def run_schedules(seeds):
+    injected = Counter()
+    for seed in seeds:
+        schedule = Schedule(seed)
+        try:
+            schedule.run_and_check()
+        except BaseException as error:
+            raise AssertionError(f"schedule {seed}, with {schedule.injected}") from error
+        injected.update(schedule.injected)
+    return injected
+
+
+def test_a_few_schedules():
+    assert {phase for phase, _ in run_schedules(range(60))} == set(PHASES)
+
+
+@pytest.mark.parametrize("first", range(60, 60 + SCHEDULES, BATCH))
+def test_thousands_of_schedules(first):
+    injected = run_schedules(range(first, first + BATCH))
+    assert set(injected) == {(phase, fault) for phase in PHASES for fault in FAULTS}
