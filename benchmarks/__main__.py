@@ -17,7 +17,9 @@ from benchmarks import (
     papers,
     pooling,
     rounds,
+    slow_agent,
     slow_links,
+    soak,
     stopping_alone,
 )
 from fedcons.network.spawn import warm_up
@@ -31,6 +33,9 @@ USUAL = {
     "shakespeare": accuracy.shakespeare,
     "methods": accuracy.methods,
     "slow_links": slow_links.race,
+    "soak": soak.ours,
+    "soak_torchft": soak.torchft,
+    "slow_agent": slow_agent.compare,
     "mixing": mixing.compare,
     "logistic": pooling.logistic,
     "least_squares": pooling.least_squares,

@@ -54,7 +54,7 @@ def _delay(hosts: Hosts, host: int, ms: float, folder: str, stack: contextlib.Ex
 
 
 @contextlib.contextmanager
-def _hosts(count: int, link: Link | None, folder: str) -> Iterator[Hosts]:
+def built_hosts(count: int, link: Link | None, folder: str) -> Iterator[Hosts]:
     hosts = Hosts(count)
     if not hosts.allowed():
         raise SystemExit("this needs root, iproute2 and nftables")
@@ -80,7 +80,7 @@ def run_on_hosts(count: int, link: Link | None, module: str, *words: object) -> 
     """Run a module as one agent on each host, and return all that agent 0 reports."""
     place = {"WORLD_SIZE": str(count), "MASTER_ADDR": address(0), "MASTER_PORT": str(PORT)}
     place |= {"GLOO_SOCKET_IFNAME": "eth0", "PYTHONPATH": str(ROOT)}
-    with tempfile.TemporaryDirectory() as folder, _hosts(count, link, folder) as hosts:
+    with tempfile.TemporaryDirectory() as folder, built_hosts(count, link, folder) as hosts:
         agents, folders = [], [Path(folder, f"host{host}") for host in range(count)]
         for host, own in enumerate(folders):
             own.mkdir()

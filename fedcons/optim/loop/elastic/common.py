@@ -32,7 +32,7 @@ class Part:
     #: Whether its loop is waiting. If not, the courier only passes sums on, and follows the mean.
     is_present: bool
     #: What its move is multiplied by. It is 0 if there is no move.
-    stretch: float
+    trust: float
 
 
 class _HeldMean(RoundedMean):
@@ -42,34 +42,29 @@ class _HeldMean(RoundedMean):
         super().__init__(span, exchange, codec, keeps_errors)
         self._own_term, self._total = np.zeros(self.kept_words), np.zeros(self.words)
         self.kept_words = 0
-        self.stretch = 0.0
-        #: The mean that the agent's own steps began at, once the base has moved on without it.
-        self.start: torch.Tensor | None = None
+        self.trust = 0.0
 
     def add(self, messages: PieceMessages) -> None:
         super().add(replace(messages, kept=self._own_term))
 
     def _write_moves(self, moves: torch.Tensor) -> None:
         moves.zero_()
-        if self.stretch:
+        if self.trust:
             self.span.read(self._exchange.parameters, moves)
-            moves.sub_(self.base if self.start is None else self.start).mul_(self.stretch)
+            moves.sub_(self.base).mul_(self.trust)
 
     def take_total(self, messages: PieceMessages) -> None:
         self._total[:] = messages.total
 
     def commit(self, movers: int, is_present: bool) -> None:
         """Move by the mean of the agents that have moved."""
-        if not is_present and self.start is None:
-            self.start = self.base.clone()
         move, distance = self._decoded(self._total), self._view(self._own_term)
         if movers != self._exchange.agents:
             move.mul_(self._exchange.agents / movers if movers else 0)
-        if self.stretch:
+        if self.trust:
             distance.sub_(move)
         self._move_base(move, distance)
         if is_present:
-            self.start = None
             self._move_agent(move, distance)
 
 
@@ -130,7 +125,6 @@ class CommonModel:
         with self._lender.on_cpu(self._tensors):
             for mean in self._means:
                 mean.span.read(self._exchange.parameters, mean.base)
-                mean.start = None
 
     def values(self) -> list[torch.Tensor]:
         return [mean.base for mean in self._means]
@@ -140,7 +134,6 @@ class CommonModel:
         with self._lender.on_cpu(self._tensors):
             for mean, base in zip(self._means, values, strict=True):
                 mean.span.write(mean.base.copy_(base), self._exchange.parameters)
-                mean.start = None
 
     # An exchange
 
@@ -149,8 +142,8 @@ class CommonModel:
         if self._sum is None:
             raise RuntimeError("no view has begun")
         for mean in self._means:
-            mean.stretch = part.stretch
-        with self._lender.on_cpu(self._tensors if part.stretch else []):
+            mean.trust = part.trust
+        with self._lender.on_cpu(self._tensors if part.trust else []):
             self._sum.run(header)
 
     def commit(self, part: Part, movers: int, multiplier_steps: np.ndarray) -> None:
@@ -158,13 +151,13 @@ class CommonModel:
         exchange.multiplier_steps = multiplier_steps.tolist()
         exchange.squared_distance = exchange.squared_length = 0.0
         tensors = self._tensors if part.is_present else []
-        momenta = self._local_step.momenta() if part.stretch else {}
+        momenta = self._local_step.momenta() if part.trust else {}
         # An absent agent's multipliers move only by what it has rounded off the others' sums. Its
         # loop may be reading them, and either value will do for that.
         with self._lender.on_cpu(tensors, self._corrections, momenta):
             for mean in self._means:
                 mean.commit(movers, part.is_present)
-        if part.stretch:
+        if part.trust:
             self.disagreement = math.sqrt(ratio(exchange.squared_distance, exchange.squared_length))
 
     def was_finite(self) -> bool:

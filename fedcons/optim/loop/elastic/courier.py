@@ -125,6 +125,7 @@ class Courier:
             # Weights are compared only when a view opens.
             if links.has_ended or (self._request and self._request.declares_weights):
                 raise ViewEndedError
+            self._agent.exchanges_missed += self._request is None
             return self._request
 
     def _confirm_end(self, network: ViewNetwork, request: Request) -> None:

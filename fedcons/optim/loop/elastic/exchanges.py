@@ -1,6 +1,5 @@
 """The exchanges of one view. All of an exchange's messages come before any of its effects."""
 
-import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,9 +11,9 @@ from fedcons.optim.loop.elastic.common import Part
 from fedcons.optim.loop.elastic.request import Errand, Request
 from fedcons.optim.loop.mixing.summary import StepFigures, SummaryPiece
 
-#: A member's move counts, and the multipliers are kept for it, until it has missed so many steps
-#: and so many exchanges. After that both would pull the model towards where it was long ago.
-_STALE_STEPS, _STALE_EXCHANGES = 64, 4
+#: The multipliers are kept for a member until it has missed so many steps and so many exchanges.
+#: After that they would pull the model towards where it was long ago.
+_STALE_STEPS, _STALE_EXCHANGES = 32, 4
 
 
 @dataclass(frozen=True)
@@ -43,16 +42,15 @@ class Exchanges:
         self._longest_absence = max(_STALE_STEPS // agent.settings.local_steps, _STALE_EXCHANGES)
         #: For each member, the exchanges since it last moved the model.
         self._absences = np.zeros(network.size, int)
-        self._has_warned = False
 
     def make_one(self, request: Request | None) -> None:
         """Make the next exchange. Without a request, this agent only passes on the others' sums."""
         agent, network = self._agent, self._network
-        part = Part(request is not None, self._stretch(request))
+        part = Part(request is not None, request.trust if request else 0.0)
         header = SummaryPiece(self._own_roll(request, part))
         agent.common.add_up(header, part)
         roll = header.summary
-        buffer_means = agent.rest.add_up(network, roll.changed_buffers, bool(part.stretch))
+        buffer_means = agent.rest.add_up(network, roll.changed_buffers, bool(part.trust))
         kept = self._pass_on_kept(roll, request)
 
         if request is not None and kept is not None:
@@ -61,23 +59,8 @@ class Exchanges:
         agent.common.commit(part, int(roll.has_moved.sum()), steps)
         agent.rest.commit(buffer_means, part.is_present)
         self._record(roll)
-        if request is None:
-            agent.exchanges_missed += 1
-        else:
+        if request is not None:
             self._update_own_state(roll, request)
-
-    def _stretch(self, request: Request | None) -> float:
-        if request is None or not request.steps_taken:
-            return 0.0
-        if self._agent.exchanges_missed <= self._longest_absence:
-            return request.stretch
-        if not self._has_warned:
-            self._has_warned = True
-            logging.getLogger("fedcons").warning(
-                "agent %d fell %d exchanges behind, so its steps were too old to count",
-                *(self._agent.rank, self._agent.exchanges_missed),
-            )
-        return 0.0
 
     def _own_roll(self, request: Request | None, part: Part) -> _Roll:
         agent, pace = self._agent, self._agent.pace
@@ -87,15 +70,15 @@ class Exchanges:
             return np.eye(1, self._network.size, self._network.rank)[0] * value
 
         return _Roll(
-            **vars(StepFigures.of(agent.local_step, part.stretch, compares_signs=True)),
+            **vars(StepFigures.of(agent.local_step, part.trust, compares_signs=True)),
             is_present=own(part.is_present),
             is_in_step=own(request is not None and request.is_in_step),
             is_finishing=own(is_finishing),
-            has_moved=own(part.stretch > 0),
+            has_moved=own(part.trust > 0),
             steps=own(agent.progress.steps if part.is_present else 0),
             step_seconds=own(0 if is_finishing else pace.step_seconds),
             period_seconds=own(pace.period_seconds),
-            changed_buffers=agent.rest.changed_buffers(part.stretch > 0),
+            changed_buffers=agent.rest.changed_buffers(part.trust > 0),
         )
 
     def _pass_on_kept(self, roll: _Roll, request: Request | None) -> bytes | None:
@@ -136,5 +119,5 @@ class Exchanges:
         statistics.lr_sums[:] = 0
         agent.gradients.used |= roll.forces > 0
         agent.agents = [self._network.view.ranks[m] for m in np.flatnonzero(roll.is_present)]
-        agent.exchanges_missed = request.steps_taken = 0
+        agent.exchanges_missed, request.trust = 0, 0.0
         request.is_at_end = agent.version.is_final

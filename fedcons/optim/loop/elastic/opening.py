@@ -136,7 +136,7 @@ def _take(agent: Agent, request: Request, theirs: Packed, with_optimizer: bool) 
         optimizer.load_state_dict({**optimizer.state_dict(), "state": theirs["optimizer"]})
     agent.local_step.statistics.agreement = theirs["agreement"]
     agent.local_step.statistics.lr_sums[:] = 0
-    agent.exchanges_missed = request.steps_taken = 0
+    agent.exchanges_missed, request.trust = 0, 0.0
     request.took_model, request.is_at_end = True, theirs["is_at_end"]
 
 

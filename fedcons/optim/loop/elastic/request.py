@@ -24,10 +24,8 @@ class Request:
     errand: Errand
     #: Whether the loop is inside `step()`, and so has yet to step its scheduler.
     is_in_step: bool = False
-    #: The local steps whose move no exchange has counted yet.
-    steps_taken: int = 0
-    #: What that move is multiplied by, which makes up for the steps that a slow agent left out.
-    stretch: float = 1.0
+    #: What the agent's move is multiplied by. It is 0 if there is none that has yet to count.
+    trust: float = 0.0
 
     #: Whether the agent's own weights have been declared to the others, which the first two do.
     has_declared: bool = False

@@ -1,5 +1,6 @@
 """The mini-batch kind of step under `min_agents`, on the training loop's own thread."""
 
+import logging
 from collections.abc import Sequence
 
 import torch
@@ -20,6 +21,9 @@ from fedcons.optim.numerics.problem import Closure
 from fedcons.optim.progress import Progress
 from fedcons.optim.replica.agreement import Replica
 from fedcons.optim.state import Packed, pack
+
+#: An agent that would have to take more steps than this on each gradient has no say.
+_MOST_STEPS_ON_A_GRADIENT = 32
 
 
 class ElasticStepper:
@@ -48,6 +52,7 @@ class ElasticStepper:
         self._must_compare = True
         #: Whether its last step brought it the model that the others have finished with.
         self._has_final_model = False
+        self._has_warned = False
         self._ask(Request(Errand.BEGIN))
 
     @property
@@ -73,7 +78,7 @@ class ElasticStepper:
         if comparison.took_model and comparison.is_at_end:
             return loss
         if comparison.took_model and comparison.is_awaited:
-            self._exchange()
+            self._ask(Request(Errand.EXCHANGE, is_in_step=True))
             return loss
         # A gradient that was taken at weights that this agent has just given up is of no use.
         if not comparison.took_model:
@@ -81,14 +86,14 @@ class ElasticStepper:
         self._steps_taken += 1
         agent.pace.end_step()
         if self._is_exchange_due():
-            self._exchange()
+            self._ask(Request(Errand.EXCHANGE, is_in_step=True, trust=self._make_up_steps(scaling)))
         return loss
 
     def finish(self) -> None:
         self._agent.kept.load_postponed()
         comparison = self._compare_if_due(is_in_step=False)
         if not (self._has_final_model or comparison.is_at_end):
-            self._ask(Request(Errand.FINISH, steps_taken=self._steps_taken))
+            self._ask(Request(Errand.FINISH, trust=self._trust_outside_step()))
         self._has_final_model = False
 
     def average(self, buffers: Sequence[torch.Tensor]) -> None:
@@ -99,7 +104,7 @@ class ElasticStepper:
         self._agent.kept.load_postponed()
         comparison = self._compare_if_due(is_in_step=False)
         if not (self._has_final_model or comparison.is_at_end):
-            self._ask(Request(Errand.EXCHANGE, steps_taken=self._steps_taken))
+            self._ask(Request(Errand.EXCHANGE, trust=self._trust_outside_step()))
 
     def _compare_if_due(self, is_in_step: bool) -> Request:
         request = Request(Errand.COMPARE, is_in_step)
@@ -125,13 +130,40 @@ class ElasticStepper:
         agent = self._agent
         if self._steps_taken >= agent.settings.local_steps:
             return True
-        is_behind = agent.exchanges_missed > 0 or self._membership.is_stalled
-        return is_behind or agent.pace.next_step_is_late()
+        return (
+            agent.exchanges_missed > 0
+            or self._membership.is_stalled
+            or agent.pace.next_step_is_late()
+        )
 
-    def _exchange(self) -> None:
-        """An agent that has taken fewer steps than the rest has its move lengthened to match."""
-        stretch = self._agent.settings.local_steps / max(self._steps_taken, 1)
-        self._ask(Request(Errand.EXCHANGE, True, self._steps_taken, stretch))
+    def _make_up_steps(self, scaling: LossScaling | None) -> float:
+        """Step again on the last gradient, for each step that the others have taken beyond ours.
+
+        Returns the trust that this agent's move then deserves. docs/methods.md has the reasons.
+        """
+        agent, taken = self._agent, self._steps_taken
+        made = taken
+        while True:
+            needed = agent.settings.local_steps * (1 + agent.exchanges_missed)
+            if needed > _MOST_STEPS_ON_A_GRADIENT * taken:
+                self._warn_of_slowness()
+                return 0.0
+            if made >= needed or agent.descent.faults.skipped:
+                return float((taken / needed) ** 0.25)
+            self._step_locally(scaling)
+            made += 1
+
+    def _warn_of_slowness(self) -> None:
+        if not self._has_warned:
+            self._has_warned = True
+            logging.getLogger("fedcons").warning(
+                "agent %d fell so far behind the others that its latest steps do not count",
+                self._agent.rank,
+            )
+
+    def _trust_outside_step(self) -> float:
+        """With no gradient at hand, a move counts only if the others' model has not moved on."""
+        return float(self._steps_taken > 0 and not self._agent.exchanges_missed)
 
     def _ask(self, request: Request) -> None:
         agent = self._agent
@@ -140,7 +172,7 @@ class ElasticStepper:
         self._has_final_model = request.is_at_end
         agent.descent.faults.count_exchange(agent.common.was_finite())
         with torch.no_grad():
-            agent.descent.project()  # a lengthened move may have left the bounds
+            agent.descent.project()  # the mean is rounded, and may have left the bounds
             agent.local_step.anchor()
         agent.pace.begin_period()
 

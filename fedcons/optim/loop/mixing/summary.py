@@ -29,13 +29,13 @@ class StepFigures:
     squared_signs: float
 
     @staticmethod
-    def of(local_step: LocalStep, stretch: float, compares_signs: bool) -> "StepFigures":
-        """`stretch` is what the agent's move is multiplied by."""
+    def of(local_step: LocalStep, trust: float, compares_signs: bool) -> "StepFigures":
+        """`trust` is what the agent's move is multiplied by."""
         statistics = local_step.statistics
         # The sketch is a small part of a message, even for a small model in 4 bits.
         size = min(max(local_step.values // 256, 16), 256)
-        signs = sketch(statistics.signs * (compares_signs and stretch > 0), size)
-        lr_sums = stretch * statistics.lr_sums
+        signs = sketch(statistics.signs * (compares_signs and trust > 0), size)
+        lr_sums = trust * statistics.lr_sums
         forces, moves = statistics.forces * (lr_sums > 0), statistics.moves * lr_sums**2
         return StepFigures(forces, moves, signs, signs @ signs)
 

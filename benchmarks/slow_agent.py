@@ -1,0 +1,57 @@
+"""One of four agents takes 4 times as long over each step. The others should not wait for it."""
+
+import statistics
+import time
+from collections.abc import Iterator
+
+import torch.distributed as dist
+
+from benchmarks.harness import SETTINGS, table
+from benchmarks.tasks import Letter, Task
+from fedcons import spawn
+from fedcons.optim import PPCM
+
+AGENTS, SLOW_AGENT, SEEDS = 4, 2, (0, 1, 2)
+#: Each step is drawn out to this, so that no agent gains from a core that another leaves free.
+STEP_SECONDS = 0.015
+
+
+def _train(task: Task, seed: int, slowness: int, options: dict) -> tuple[float, float]:
+    rank, model = dist.get_rank(), task.model(seed)
+    optimizer = PPCM(task.optimizer(model, lr=0.02), model=model, **options)
+    scheduler = task.scheduler(optimizer)
+    optimizer.keep_in_step(scheduler)
+    batches, began = task.batches(rank, seed), time.perf_counter()
+    while optimizer.steps < task.steps:
+        time.sleep(STEP_SECONDS * (slowness if rank == SLOW_AGENT else 1))
+        optimizer.zero_grad()
+        task.loss(model, next(batches)).backward()
+        optimizer.step()
+        scheduler.step()
+    optimizer.finish()
+    return task.steps / (time.perf_counter() - began), task.score(model)
+
+
+def _rows() -> Iterator[list]:
+    task = Letter(SETTINGS.data, AGENTS, skewed=True)
+    for local_steps in (4, 1):
+        even, uneven = [], []
+        for seed in SEEDS:
+            options = {"local_steps": local_steps, "min_agents": AGENTS - 1}
+            even.append(spawn(_train, AGENTS, (task, seed, 1, options))[0])
+            uneven.append(spawn(_train, AGENTS, (task, seed, 4, options))[0])
+        short = Letter(SETTINGS.data, AGENTS, skewed=True)
+        short.steps = 200
+        waiting, _ = spawn(_train, AGENTS, (short, 0, 4, {"local_steps": local_steps}))[0]
+        (speed, accuracy), (kept, reached) = (
+            map(statistics.mean, zip(*runs, strict=True)) for runs in (even, uneven)
+        )
+        shares = (f"{share / speed:.0%}" for share in (kept, waiting))
+        yield [local_steps, *shares, f"{accuracy:.3f}", f"{reached:.3f}"]
+
+
+def compare() -> None:
+    table(
+        "`local_steps` | Speed kept | Without `min_agents` | Accuracy, none slow | One slow",
+        _rows(),
+    )
