@@ -29,9 +29,9 @@ from tests.commands import ROOT, shell
 
 AGENTS, MIN_AGENTS, TIMEOUT, LR = 6, 4, 1.0, 0.02
 #: Each step is drawn out by this, so that no agent gains from a core that another leaves free.
-STEP_SECONDS = 0.03
+STEP_SECONDS = 0.1
 #: `FEDCONS_SOAK_STEPS` shortens a trial.
-STEPS = int(os.environ.get("FEDCONS_SOAK_STEPS", 16_000))
+STEPS = int(os.environ.get("FEDCONS_SOAK_STEPS", 5_400))
 PERIOD = 10
 #: How long each fault lasts. An agent that is cut off for over twice the timeout gives up.
 AWAY = {"kill": 4.0, "freeze": 4.0, "cut": 1.8}
@@ -186,7 +186,7 @@ def _control(run: _Run, has_faults: bool) -> None:
         if time.time() >= next_at:
             number, next_at = len(run.faults), next_at + PERIOD
             run.sample()
-            if has_faults and reached < run.steps - 200:
+            if has_faults and reached < run.steps - 70:
                 run.disturb(list(AWAY)[(number + number // AGENTS) % len(AWAY)], number % AGENTS)
         if (now_at := run.progress()) > reached:
             next_at = next_at if reached else time.time() + PERIOD
@@ -201,6 +201,10 @@ def _stall(stalls: list[float]) -> str:
     return f"{statistics.median(stalls):.2f} (at most {max(stalls):.2f})"
 
 
+def _accuracy(scores: list[float]) -> str:
+    return f"{' or '.join(f'{score:.4f}' for score in set(scores))}, at {len(scores)} agents"
+
+
 def _compare(method: str, unbroken_steps: int) -> None:
     unbroken, broken = _run(method, unbroken_steps, False), _run(method, STEPS, True)
     row = [
@@ -208,7 +212,7 @@ def _compare(method: str, unbroken_steps: int) -> None:
         f"{STEPS / broken['speed']:.0f} s, {sum(map(len, broken['stalls'].values()))} faults",
         f"{broken['speed'] / unbroken['speed']:.0%} of {unbroken['speed']:.1f}",
         *(_stall(broken["stalls"][kind]) for kind in AWAY),
-        *(f"{len(run['scores'])} × {sorted(set(run['scores']))}" for run in (unbroken, broken)),
+        *(_accuracy(run["scores"]) for run in (unbroken, broken)),
     ]
     kinds = " | ".join(f"Stall at a {kind}, s" for kind in AWAY)
     table(f"Method | Run | Steps a second kept | {kinds} | Accuracy, unbroken | With faults", [row])
@@ -227,7 +231,7 @@ def ours() -> None:
 
 def torchft() -> None:
     """Its unbroken run serves only for its speed, and so is short."""
-    _compare("torchft", STEPS // 6)
+    _compare("torchft", STEPS // 4)
 
 
 if __name__ == "__main__":

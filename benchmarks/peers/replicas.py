@@ -17,8 +17,8 @@ from torchft.coordination import LighthouseServer
 
 from fedcons.network.host import address_of
 
-#: How long a quorum waits for a replica that is alive. Less drops replicas that are only busy.
-JOIN_TIMEOUT_MS = int(os.environ.get("FEDCONS_JOIN_TIMEOUT_MS", 100))
+#: How long a quorum waits for a replica that still has heartbeats. torchft's own example has this.
+JOIN_TIMEOUT_MS = 100
 
 
 class _Transport(HTTPTransport):
