@@ -1,14 +1,15 @@
 """Joining a study: from its file and a site's key to open links."""
 
+import contextlib
 import os
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from fedcons import __version__
-from fedcons.errors import InputError
+from fedcons.errors import AgentLostError, InputError
 from fedcons.network.agreement import digest
 from fedcons.network.audit import Audit
 from fedcons.network.graph import Graph
@@ -16,6 +17,7 @@ from fedcons.network.links import Links, uncaught_error
 from fedcons.network.liveness.detector import FailureDetector
 from fedcons.network.masks import Masks
 from fedcons.network.membership.joining import leave_run
+from fedcons.network.membership.membership import SHORTEST_START
 from fedcons.network.membership.wires import Dialler
 from fedcons.network.study import Study, feasible
 from fedcons.network.tls.identity import Certificate, Key, Site
@@ -92,6 +94,9 @@ class StudyConnection:
             settings[f"sites.{site.name}.certificate"] = site.certificate.fingerprint
             settings[f"sites.{site.name}.address"] = site.address or "none"
         self._settings = settings
+        #: This file stays if a run with `min_agents` ends badly here. The next process then knows
+        #: that it is a return, and need not wait for days for sites that have finished.
+        self._marker = Path(f"{recipe.site.key}.{digest(settings)[:8]}.running").absolute()
 
         self._detector = FailureDetector(roster.rank, recipe.timeout)
         self._detector.counts_silence = False
@@ -114,7 +119,7 @@ class StudyConnection:
         if address:
             self._transport.listen(recipe.site.listen or address)
         self._links.connect(roster.graph.neighbours[roster.rank], recipe.timeout)
-        cards = self._transport.wait_for_sites(recipe.site.wait, console.say)
+        cards = self._wait_for_sites()
         self._detector.counts_silence = True
 
         objectors: list[str] = []
@@ -139,7 +144,22 @@ class StudyConnection:
             Study.current.unmask("each of two sites can subtract its own terms from a total")
         return digest(cards)
 
+    def _wait_for_sites(self) -> list[Any] | None:
+        recipe = self._recipe
+        if not self._marker.exists():
+            return self._transport.wait_for_sites(recipe.site.wait, console.say)
+        try:
+            return self._transport.wait_for_sites(max(recipe.timeout, SHORTEST_START), console.say)
+        except AgentLostError as error:
+            raise AgentLostError(
+                "this site found no run to come back to. The others have finished, or are out of "
+                f"reach. To wait for a new run, delete {self._marker}",
+                error.agent,
+            ) from None
+
     def _give_up_links(self) -> Dialler:
+        with contextlib.suppress(OSError):
+            self._marker.touch()
         if self._transport.has_begun and not self._transport.uses_wires:
             self._links.flush()
         self._detector.stop()
@@ -150,6 +170,9 @@ class StudyConnection:
         Study.current = None
         if self._transport.uses_wires:
             leave_run(error)
+            if error is None:
+                with contextlib.suppress(OSError):
+                    self._marker.unlink()
             self._links.close_in_silence()
         elif self._transport.has_begun or self._detector.failure is not None:
             self._links.close(error)

@@ -1,6 +1,7 @@
 """One process's part in agreeing on views, and its verdict when the run cannot go on."""
 
 import json
+import math
 import secrets
 import threading
 from collections.abc import Callable, Mapping
@@ -20,9 +21,11 @@ from fedcons.network.membership.wires import Dialler
 #: Seconds between two looks at the clock.
 _TICK = 0.05
 #: Agents start at different speeds, so they wait for each other at least this long.
-_SHORTEST_START = 15.0
+SHORTEST_START = 15.0
 #: Seconds after which a process that is starting looks beyond its own neighbours.
 _SEARCH_AFTER = 2.0
+#: Seconds for which a process stays, to tell the others why the run cannot begin.
+_OBJECTION_STAYS = 3.0
 #: Seconds for which a link that no view uses stays open.
 _SPARE_STAYS = 2.0
 #: Seconds for which a training loop waits before it tells the others so.
@@ -81,6 +84,7 @@ class Membership:
         #: Since when it has waited with too few others.
         self._short_since: float | None = None
         self._awaited_finish: str | None = None
+        self._objected_at = math.inf
 
         layout = Layout(terms.topology, dialler.size)
         settings = {
@@ -215,7 +219,9 @@ class Membership:
         picture = self._mesh.picture
         objections = [card.objection for card in picture.reachable.values() if card.objection]
         if objections and not picture.founders:
-            self._fail(InputError(min(objections)))
+            self._objected_at = min(self._objected_at, self.clock.now())
+            if self.clock.now() - self._objected_at > _OBJECTION_STAYS:
+                self._fail(InputError(min(objections)))
             return
         if self.links and self._awaited_finish and self.has_finished_with(self._awaited_finish):
             self._awaited_finish = None
@@ -244,7 +250,7 @@ class Membership:
         return count == self.size or (has_waited and count >= max(self._terms.min_agents, 2))
 
     def _start_patience(self) -> float:
-        return max(self._terms.timeout, _SHORTEST_START)
+        return max(self._terms.timeout, SHORTEST_START)
 
     def _enter(self, view: View, proposal: View | None) -> None:
         if self.links is not None:
@@ -272,23 +278,27 @@ class Membership:
 
     def _tick(self) -> bool:
         with self.lock:
-            if self._is_closed:
-                return False
-            now = self.clock.now()
-            # A process that was frozen has heard nothing, and that is nobody else's fault.
-            stood_still = now - self._ticked_at > _TICK + self._terms.timeout / 2
-            self._ticked_at = now
-            if stood_still:
-                self._needed_since = self._short_since = None
-            self._mesh.watch(forgives=stood_still)
-            if self.failure is None:
-                has_begun = bool(self._mesh.own.founders)
-                self._mesh.dial(searches=has_begun or now - self._started_at > _SEARCH_AFTER)
-                self._reconsider()
-                self._close_spare_links(now)
-                self._watch_own_loop(now)
-                self._give_up_if_due(now)
-            return True
+            try:
+                if not self._is_closed:
+                    self._watch(self.clock.now())
+            except Exception as error:  # without this thread, no wait would ever end
+                self._fail(error)
+            return not self._is_closed
+
+    def _watch(self, now: float) -> None:
+        # A process that was frozen has heard nothing, and that is nobody else's fault.
+        stood_still = now - self._ticked_at > _TICK + self._terms.timeout / 2
+        self._ticked_at = now
+        if stood_still:
+            self._needed_since = self._short_since = None
+        self._mesh.watch(forgives=stood_still)
+        if self.failure is None:
+            has_begun = bool(self._mesh.own.founders)
+            self._mesh.dial(searches=has_begun or now - self._started_at > _SEARCH_AFTER)
+            self._reconsider()
+            self._close_spare_links(now)
+            self._watch_own_loop(now)
+            self._give_up_if_due(now)
 
     def _close_spare_links(self, now: float) -> None:
         picture = self._mesh.picture

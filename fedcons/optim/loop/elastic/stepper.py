@@ -41,9 +41,10 @@ class ElasticStepper:
         """Wait until the run has begun, or is found to be under way. `replica` has no links."""
         self._membership = membership = joining.open_membership(terms)
         place = membership.rank, membership.size
-        self._agent = Agent(
-            optimizer, replica, progress, settings, kept, *place, membership.clock.now
-        )
+        with torch.no_grad():
+            self._agent = Agent(
+                optimizer, replica, progress, settings, kept, *place, membership.clock.now
+            )
         self._courier = Courier(self._agent, membership)
         joining.leave_at_exit(self._courier.leave)
         #: The local steps since this agent last had the common model.
@@ -173,7 +174,9 @@ class ElasticStepper:
         agent.descent.faults.count_exchange(agent.common.was_finite())
         with torch.no_grad():
             agent.descent.project()  # the mean is rounded, and may have left the bounds
-            agent.local_step.anchor()
+            agent.local_step.anchors = []
+            if not request.declares_weights:
+                agent.local_step.anchor()
         agent.pace.begin_period()
 
     # Saved states

@@ -143,7 +143,7 @@ class AllMixing(Mixing):
 
     def _summarise(self, own: Status, holds_multipliers: bool) -> Summary:
         return Summary(
-            **vars(StepFigures.of(self._local_step, stretch=1.0, compares_signs=own.busy)),
+            **vars(StepFigures.of(self._local_step, trust=1.0, compares_signs=own.busy)),
             busy=own.busy,
             failed=own.failed_agent is not None,
             residual=own.residual,
