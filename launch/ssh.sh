@@ -2,14 +2,15 @@
 # Start one agent on every host of a list, over ssh, and wait for them all.
 #
 #   launch/ssh.sh hosts.txt train recipe.yaml [key=value ...]
+#   launch/ssh.sh hosts.txt script.py [argument ...]
 #
 # Each line of hosts.txt is `[user@]host [folder]`. The command runs in that folder, and only
-# fedcons need be installed there. Settings, with their defaults:
-#   RENDEZVOUS=(the first host):29500  REMOTE_PYTHON=python3  SSH_OPTIONS=  MAX_RESTARTS=0
-#   AGENTS_PER_HOST=1
+# fedcons and any script need be there. Settings, with their defaults:
+#   RENDEZVOUS=(the first host):29500  REMOTE_PYTHON=python3  SSH_OPTIONS=
+#   MAX_RESTARTS=(0, or 3 for a script)  AGENTS_PER_HOST=1
 set -uo pipefail
 if (($# < 2)) || [[ ! -r $1 ]]; then
-    echo "usage: ssh.sh HOSTS_FILE COMMAND [RECIPE] [key=value ...]" >&2
+    echo "usage: ssh.sh HOSTS_FILE (COMMAND | SCRIPT.py) [argument ...]" >&2
     exit 2
 fi
 hosts=() folders=()
@@ -41,7 +42,7 @@ quoted() {
 
 for index in "${!hosts[@]}"; do
     command=$(quoted bash -c "$remote" - "${folders[index]}" \
-        "PYTHON=${REMOTE_PYTHON:-python3}" "MAX_RESTARTS=${MAX_RESTARTS:-0}" \
+        "PYTHON=${REMOTE_PYTHON:-python3}" "MAX_RESTARTS=${MAX_RESTARTS:-}" \
         "AGENTS_PER_HOST=${AGENTS_PER_HOST:-1}" bash -c "$script" host.sh \
         "${RENDEZVOUS:-${hosts[0]#*@}}" "${#hosts[@]}" "$index" "$@")
     (
@@ -56,8 +57,9 @@ done
 grace=20
 while (($(ls "$scratch" | wc -l) <= ${#hosts[@]})); do
     sleep 0.5
-    # The others would wait at the rendezvous for a host that never started.
-    if grep -qsvx 0 "$scratch"/[0-9]* && ((grace-- == 0)); then exec 3>&-; fi
+    # The others would wait at the rendezvous for a host that never started. A script's agents
+    # may go on without it.
+    if [[ $1 != *.py ]] && grep -qsvx 0 "$scratch"/[0-9]* && ((grace-- == 0)); then exec 3>&-; fi
 done
 wait
 # The lowest status above 0 is the cause: bad input at one host looks like a loss to the rest.

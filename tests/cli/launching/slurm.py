@@ -152,6 +152,10 @@ def srun(words):
     parser.add_argument("--ntasks-per-node", type=int, default=slots)
     # Some releases of srun do not take this one from the job, so a script must pass it on.
     parser.add_argument("--cpus-per-task", type=int, default=1)
+    # With these, the other tasks go on when one fails. Here they always do.
+    parser.add_argument("--no-kill", action="store_true")
+    parser.add_argument("--kill-on-bad-exit", choices=["0"])
+    parser.add_argument("--wait", choices=["0"])
     parser.add_argument("command", nargs=argparse.REMAINDER)
     step = parser.parse_args(words)
     if step.ntasks > nodes * step.ntasks_per_node:

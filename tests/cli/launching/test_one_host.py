@@ -1,3 +1,4 @@
+import json
 import os
 import signal
 import socket
@@ -9,6 +10,7 @@ import pytest
 
 from tests.cli.launching import slurm
 from tests.commands import FEDCONS, ROOT, TORCHRUN, stand_ins, wait_until
+from tests.optim.loop.elastic import processes
 
 
 def free_port():
@@ -54,6 +56,7 @@ def test_one_agents_mistake_stops_both(tmp_path, word, message):
 def sbatch(tmp_path):
     """Submits launch/slurm.sh to the stand-ins for Slurm, for two nodes."""
     environment = stand_ins(tmp_path, slurm.PROGRAMS) | {"PYTHON": sys.executable}
+    environment["PYTHONPATH"] = str(ROOT)
     jobs = []
 
     def submit(*arguments, options=()):
@@ -98,3 +101,41 @@ def test_the_slurm_script_takes_a_checkpoint_before_the_time_limit(
     resumed = command("train", *keys, further, "out=out", "resume=true", status=3)
     assert f"from step {step:,}" in resumed.out
     assert (tmp_path / "out/model.json").read_bytes() == train(*keys, further, status=3).bits
+
+
+def kill_an_agent_of_a_script(folder):
+    """Its torchrun restarts it, and the other agent's process lives on."""
+    watcher = processes.Watcher(folder)
+    watcher.wait_for([0, 1])
+    os.kill(watcher.said(0, "pid")[-1], signal.SIGKILL)
+    watcher.wait_for([1])
+    watcher.wait_for([0, 1])
+    watcher.end_soon(1)
+    wait_until(lambda: len(list(folder.glob("ending-?.pt"))) == 2)
+    assert [len(set(watcher.said(rank, "pid"))) for rank in (0, 1)] == [2, 1]
+    return watcher
+
+
+def test_the_slurm_script_restarts_one_agent_of_a_script(sbatch, tmp_path):
+    job = sbatch(processes.__file__, tmp_path, json.dumps({"min_agents": 1}))
+    watcher = kill_an_agent_of_a_script(tmp_path)
+    assert job.batch_shell.wait(60) == 0, job.printed
+    watcher.check_endings([0, 1])
+
+
+def test_the_ssh_launcher_restarts_one_agent_of_a_script(tmp_path):
+    """A stand-in for ssh hands its last word to a shell on this machine."""
+    (tmp_path / "hosts.txt").write_text(f"127.0.0.1 {tmp_path}\n" * 2)
+    env = stand_ins(tmp_path, {"ssh": 'for last; do :; done; exec sh -c "$last"'})
+    env |= {"REMOTE_PYTHON": sys.executable, "PYTHONPATH": str(ROOT)}
+    env |= {"RENDEZVOUS": f"127.0.0.1:{free_port()}"}
+    script = processes.__file__, tmp_path, json.dumps({"min_agents": 1})
+    launcher = subprocess.Popen(
+        [ROOT / "launch/ssh.sh", "hosts.txt", *script], cwd=tmp_path, env=env
+    )
+    try:
+        watcher = kill_an_agent_of_a_script(tmp_path)
+        assert launcher.wait(60) == 0
+    finally:
+        launcher.kill()
+    watcher.check_endings([0, 1])
