@@ -36,6 +36,8 @@ USUAL = {
     "soak": soak.ours,
     "soak_torchft": soak.torchft,
     "slow_agent": slow_agent.compare,
+    "absence": slow_agent.absence,
+    "min_agents_cost": ddp.going_on,
     "mixing": mixing.compare,
     "logistic": pooling.logistic,
     "least_squares": pooling.least_squares,

@@ -24,6 +24,11 @@ FORMS = {
     "int4": {"compress": "int4"},
     "neighbours": {"mixing": "neighbours"},
 }
+#: A process can be in only one such run at a time, so each is timed against its plain twin.
+GOING_ON = {
+    "PPCM, min_agents": {"min_agents": 4},
+    "local_steps=4, min_agents": {"min_agents": 4, "local_steps": 4},
+}
 #: Steps that are timed together, so that every timing of `local_steps=4` has one exchange.
 BLOCK = 4
 
@@ -36,7 +41,7 @@ def _stepper(local: str, form: str, topology: str = "ring") -> Callable[[], None
         views = form != "DDP"
         model = nn.parallel.DistributedDataParallel(model, gradient_as_bucket_view=views)
     elif form != "plain":
-        optimizer = optim.PPCM(optimizer, topology=topology, **FORMS[form])
+        optimizer = optim.PPCM(optimizer, topology=topology, **(FORMS | GOING_ON)[form])
     torch.manual_seed(dist.get_rank())
     x, y = torch.randn(32, 1024), torch.randint(10, (32,))
 
@@ -84,3 +89,19 @@ def memory() -> None:
         plain, *others = (max(spawn(_peak, agents, [form, topology])) for form in forms)
         rows.append([agents, topology, *((peak - plain) / copy for peak in others)])
     table(f"Agents | Graph | DDP | {' | '.join(FORMS)}", rows)
+
+
+def _twin_times(twins: list[str]) -> list[float]:
+    return alternately([_stepper("AdamW", form) for form in twins], 15)
+
+
+def going_on() -> None:
+    """Measure what `min_agents` costs four agents when none is lost."""
+    copy = sum(p.nbytes for p in mlp(1024, 2048, 2048, 10).parameters()) / 1e6
+    plain, rows = max(spawn(_peak, 4, ["plain", "ring"])), []
+    for form in GOING_ON:
+        twins = [form.removesuffix(", min_agents"), form]
+        without, with_it = spawn(_twin_times, 4, [twins])[0]
+        peaks = (max(spawn(_peak, 4, [twin, "ring"])) for twin in twins)
+        rows.append([twins[0], with_it / without, *((peak - plain) / copy for peak in peaks)])
+    table("Form | Step time, as a ratio | Copies without | Copies with", rows)

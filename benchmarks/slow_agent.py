@@ -1,4 +1,4 @@
-"""One of four agents takes 4 times as long over each step. The others should not wait for it."""
+"""What one of four agents costs the rest under `min_agents`, by being slow or being away."""
 
 import statistics
 import time
@@ -48,6 +48,39 @@ def _rows() -> Iterator[list]:
         )
         shares = (f"{share / speed:.0%}" for share in (kept, waiting))
         yield [local_steps, *shares, f"{accuracy:.3f}", f"{reached:.3f}"]
+
+
+def _train_with_absence(task: Task, seed: int, returns: bool) -> tuple[float, float]:
+    """One agent stops at 40% of the run. Returns the accuracy without it, and the final one."""
+    rank, model = dist.get_rank(), task.model(seed)
+    options = {"local_steps": 4, "min_agents": AGENTS - 1, "timeout": 1}
+    optimizer = PPCM(task.optimizer(model, lr=0.02), model=model, **options)
+    scheduler = task.scheduler(optimizer)
+    optimizer.keep_in_step(scheduler)
+    batches, began, without = task.batches(rank, seed), time.perf_counter(), 0.0
+    while optimizer.steps < task.steps:
+        if rank == SLOW_AGENT and optimizer.steps == 0.4 * task.steps:
+            if not returns:
+                return 0.0, 0.0
+            time.sleep(options["timeout"] + (time.perf_counter() - began) / 2)
+        time.sleep(STEP_SECONDS)
+        optimizer.zero_grad()
+        task.loss(model, next(batches)).backward()
+        optimizer.step()
+        scheduler.step()
+        if rank == 0 and len(optimizer.agents) < AGENTS and optimizer.steps % 20 == 0:
+            without = task.score(model)
+    optimizer.finish()
+    return without, task.score(model)
+
+
+def absence() -> None:
+    task, rows = Letter(SETTINGS.data, AGENTS, skewed=True), []
+    for returns in (True, False):
+        runs = [spawn(_train_with_absence, AGENTS, (task, seed, returns))[0] for seed in SEEDS]
+        means = (f"{statistics.mean(scores):.3f}" for scores in zip(*runs, strict=True))
+        rows.append(["For about a fifth of the run" if returns else "For good", *means])
+    table("The agent is away | Last accuracy without it | At the end", rows)
 
 
 def compare() -> None:

@@ -17,7 +17,7 @@ from torchft.coordination import LighthouseServer
 
 from fedcons.network.host import address_of
 
-#: How long a quorum waits for a replica that still has heartbeats. torchft's own example has this.
+#: How long a quorum waits for a replica that still has heartbeats. torchft's examples wait 10 s.
 JOIN_TIMEOUT_MS = 100
 
 
