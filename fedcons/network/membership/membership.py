@@ -84,6 +84,8 @@ class Membership:
         #: Since when it has waited with too few others.
         self._short_since: float | None = None
         self._awaited_finish: str | None = None
+        #: The members that were there when this process last announced a finish.
+        self._finishing: list[str] = []
         self._objected_at = math.inf
 
         layout = Layout(terms.topology, dialler.size)
@@ -129,6 +131,10 @@ class Membership:
         if self._mesh.own.is_waiting:
             self._mesh.publish(is_waiting=False)
 
+    def note_step(self) -> None:
+        """The loop has taken a step. However slow it is, it does not hang."""
+        self._needed_since = None
+
     def note_exchange(self) -> None:
         """An exchange has been made. If the loop was not waiting for it, it has been missed."""
         self._views_in_this_wait = 0
@@ -152,6 +158,7 @@ class Membership:
     def announce_finish(self, tag: str) -> None:
         """Tell all that every member has had the model with this tag."""
         self._awaited_finish = None
+        self._finishing = self._last_view.processes if self._last_view else []
         self._mesh.publish(finished_with=tag)
 
     def has_finished_with(self, tag: str) -> bool:
@@ -172,14 +179,27 @@ class Membership:
         with self.lock:
             if self._mesh.own.stage == "left":
                 return
+            self._stay_while(self._has_news_to_spread)
             self._fail(InputError(f"this optimizer has left its run, since {farewell}"))
             self._mesh.publish(stage="left", farewell=farewell)
-            deadline = self.clock.now() + self._terms.timeout
-            while self._mesh.has_wires and self.clock.now() < deadline:
-                self.changed.wait(_TICK)
+            self._stay_while(lambda: self._mesh.has_wires)
             self._mesh.close_all()
             self._is_closed = True
         self._dialler.close()
+
+    def _stay_while(self, is_needed: Callable[[], bool]) -> None:
+        deadline = self.clock.now() + self._terms.timeout
+        while is_needed() and self.clock.now() < deadline:
+            self.changed.wait(_TICK)
+
+    def _has_news_to_spread(self) -> bool:
+        """A member whose link was cut just before the finish must hear of that by another way."""
+        picture = self._mesh.picture
+        return self.failure is None and any(
+            card.finished_with != picture.own.finished_with and card.stage != "left"
+            for process, card in picture.reachable.items()
+            if process in self._finishing
+        )
 
     # What the mesh reports
 

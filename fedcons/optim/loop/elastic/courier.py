@@ -84,6 +84,8 @@ class Courier:
                     )
                 )
                 if self._request and self._needs_no_view(self._request):
+                    if self._request.is_at_end:
+                        membership.announce_finish(self._agent.version.tag)
                     self._answer(self._request)
                 elif self._request and membership.links:
                     return membership.links, self._request

@@ -86,6 +86,8 @@ class ElasticStepper:
             self._step_locally(scaling)
         self._steps_taken += 1
         agent.pace.end_step()
+        with self._membership.lock:
+            self._membership.note_step()
         if self._is_exchange_due():
             self._ask(Request(Errand.EXCHANGE, is_in_step=True, trust=self._make_up_steps(scaling)))
         return loss

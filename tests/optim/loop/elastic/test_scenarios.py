@@ -97,7 +97,7 @@ def test_the_others_do_not_wait_for_a_slow_agent_even_as_their_only_path(local_s
 
 
 def test_a_slow_agent_is_waited_for_if_it_is_needed():
-    simulation = started(steps=20, min_agents=4)
+    simulation = started(steps=20, local_steps=10, min_agents=4)
     simulation.step_seconds[1] *= 4
     assert [len(outcome.history) for outcome in by_rank(simulation).values()] == [20] * 4
 

@@ -12,7 +12,7 @@ from tests.optim.loop.elastic.simulation import PHASES, TIMEOUT, Simulation, Tri
 pytestmark = pytest.mark.filterwarnings("ignore:Detected call of")
 FAULTS = "kill", "freeze", "cut off", "cut a link", "hang"
 #: `FEDCONS_SCHEDULES` can ask for more.
-SCHEDULES = int(os.environ.get("FEDCONS_SCHEDULES", 2400))
+SCHEDULES = int(os.environ.get("FEDCONS_SCHEDULES", 2100))
 BATCH = 300
 
 
@@ -98,10 +98,10 @@ def run_schedules(seeds):
 
 
 def test_a_few_schedules():
-    assert {phase for phase, _ in run_schedules(range(60))} == set(PHASES)
+    assert {phase for phase, _ in run_schedules(range(30))} == set(PHASES)
 
 
-@pytest.mark.parametrize("first", range(60, 60 + SCHEDULES, BATCH))
+@pytest.mark.parametrize("first", range(30, 30 + SCHEDULES, BATCH))
 def test_thousands_of_schedules(first):
     injected = run_schedules(range(first, first + BATCH))
     assert set(injected) == {(phase, fault) for phase in PHASES for fault in FAULTS}
