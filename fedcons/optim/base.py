@@ -12,7 +12,7 @@ from torch.optim.optimizer import ParamsT
 from fedcons.errors import AgentLostError, ConvergenceError, InputError
 from fedcons.network.exchange import Network, open_network
 from fedcons.network.graph import Topology
-from fedcons.network.membership.membership import Terms
+from fedcons.network.membership.terms import Terms
 from fedcons.optim import arguments, old_pickles
 from fedcons.optim.exact.iteration import Iteration, Setup
 from fedcons.optim.exact.stepper import FORMAT_VERSION as EXACT_STATE_VERSION

@@ -17,7 +17,7 @@ from fedcons.network.links import Links, uncaught_error
 from fedcons.network.liveness.detector import FailureDetector
 from fedcons.network.masks import Masks
 from fedcons.network.membership.joining import leave_run
-from fedcons.network.membership.membership import SHORTEST_START
+from fedcons.network.membership.terms import start_patience
 from fedcons.network.membership.wires import Dialler
 from fedcons.network.study import Study, feasible
 from fedcons.network.tls.identity import Certificate, Key, Site
@@ -149,7 +149,7 @@ class StudyConnection:
         if not self._marker.exists():
             return self._transport.wait_for_sites(recipe.site.wait, console.say)
         try:
-            return self._transport.wait_for_sites(max(recipe.timeout, SHORTEST_START), console.say)
+            return self._transport.wait_for_sites(start_patience(recipe.timeout), console.say)
         except AgentLostError as error:
             raise AgentLostError(
                 "this site found no run to come back to. The others have finished, or are out of "

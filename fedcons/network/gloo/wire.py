@@ -28,6 +28,8 @@ class GlooWire:
     peer has counted it.
     """
 
+    proven_rank: int | None = None
+
     def __init__(self, pair: Pair) -> None:
         self._pair: Pair | None = pair
         self._lock = threading.Lock()

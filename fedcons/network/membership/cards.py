@@ -65,6 +65,8 @@ class Card:
     stage: Stage = "starting"
     #: Empty until it has entered a view.
     founders: Founders = field(default_factory=dict)
+    #: Whether it has had the run's model. One that returns gets that only within a view.
+    has_model: bool = False
     #: Whether its training loop has been waiting for the others for a while.
     is_waiting: bool = False
     #: The number of the last view that it entered, and whether it is still in that.
@@ -105,6 +107,7 @@ def _card(fields: Any, size: int) -> Card:
         quiet_links=[str(link) for link in fields["quiet_links"]],
         stage=fields["stage"],
         founders=read_names(fields["founders"]),
+        has_model=bool(fields["has_model"]),
         is_waiting=bool(fields["is_waiting"]),
         view_number=int(fields["view_number"]),
         is_in_view=bool(fields["is_in_view"]),

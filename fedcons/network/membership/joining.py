@@ -8,7 +8,8 @@ from fedcons.network.gloo.directory import Place
 from fedcons.network.gloo.doors import GlooDialler
 from fedcons.network.launcher import run_name
 from fedcons.network.links import uncaught_error
-from fedcons.network.membership.membership import Membership, Terms
+from fedcons.network.membership.membership import Membership
+from fedcons.network.membership.terms import Terms
 from fedcons.network.membership.wires import Dialler
 from fedcons.network.study import Study
 

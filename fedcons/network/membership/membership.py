@@ -1,50 +1,30 @@
 """One process's part in agreeing on views, and its verdict when the run cannot go on."""
 
-import json
 import math
 import secrets
 import threading
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable
 
 from fedcons.errors import AgentLostError, InputError
-from fedcons.network.graph import Topology
 from fedcons.network.membership.cards import View
 from fedcons.network.membership.hello import Hello
 from fedcons.network.membership.leader import Leader
 from fedcons.network.membership.mesh import Mesh
 from fedcons.network.membership.news import News
 from fedcons.network.membership.picture import Layout
+from fedcons.network.membership.terms import Terms, start_patience
 from fedcons.network.membership.view_links import Inbox, ViewLinks
+from fedcons.network.membership.waits import Waits
 from fedcons.network.membership.wires import Dialler
 
 #: Seconds between two looks at the clock.
 _TICK = 0.05
-#: Agents start at different speeds, so they wait for each other at least this long.
-SHORTEST_START = 15.0
 #: Seconds after which a process that is starting looks beyond its own neighbours.
 _SEARCH_AFTER = 2.0
 #: Seconds for which a process stays, to tell the others why the run cannot begin.
 _OBJECTION_STAYS = 3.0
 #: Seconds for which a link that no view uses stays open.
 _SPARE_STAYS = 2.0
-#: Seconds for which a training loop waits before it tells the others so.
-_SHORT_WAIT = 0.2
-#: A wait through so many views, none of which lasted, is given up after `timeout`.
-_MOST_VIEWS = 30
-
-
-@dataclass(frozen=True)
-class Terms:
-    """What a process asks of the run that it takes part in."""
-
-    topology: Topology
-    min_agents: int
-    timeout: float
-    #: All that the agents must have in common, as JSON values, by the names that an error uses.
-    settings: Mapping[str, object]
-    #: How many such runs this process has been in before.
-    run_number: int = 0
 
 
 class Membership:
@@ -68,8 +48,9 @@ class Membership:
         self.failure: Exception | None = None
         #: The view that it is in, if any.
         self.links: ViewLinks | None = None
-        self.news = News(dialler.rank, terms.timeout)
+        self.waits = Waits(clock.now, terms.timeout)
 
+        self._news = News(dialler.rank, terms.timeout)
         self._dialler = dialler
         self._terms = terms
         self._inbox = Inbox()
@@ -77,31 +58,14 @@ class Membership:
         self._last_view: View | None = None
         self._is_reconsidering = self._is_closed = False
         self._started_at = self._ticked_at = self._entered_at = clock.now()
-        #: Since when this agent's loop has waited for the others, and they for it.
-        self._waiting_since: float | None = None
-        self._needed_since: float | None = None
-        self._views_in_this_wait = 0
-        #: Since when it has waited with too few others.
-        self._short_since: float | None = None
+        #: The tag of a final model whose announcement would end the view.
         self._awaited_finish: str | None = None
         #: The members that were there when this process last announced a finish.
         self._finishing: list[str] = []
         self._objected_at = math.inf
 
         layout = Layout(terms.topology, dialler.size)
-        settings = {
-            "the number of agents": dialler.size,
-            "topology": layout.name or layout.edges,
-            **terms.settings,
-        }
-        hello = Hello(
-            process=process or secrets.token_hex(6),
-            rank=dialler.rank,
-            wire_number=0,
-            run_number=terms.run_number,
-            founders={},
-            settings={key: json.dumps(value) for key, value in settings.items()},
-        )
+        hello = terms.hello(process or secrets.token_hex(6), self.rank, layout)
         self._mesh = Mesh(dialler, layout, hello, terms.timeout, self.lock, self)
         dialler.start(self._mesh)
         clock.repeat(_TICK, self._tick)
@@ -120,29 +84,21 @@ class Membership:
 
     def begin_waiting(self, joins: bool) -> None:
         """The loop has come to wait for the others. With `joins`, even a late process is let in."""
-        self._waiting_since, self._needed_since = self.clock.now(), None
-        self._views_in_this_wait = 0
+        self.waits.begin()
         if joins and self._mesh.own.stage != "present":
             self._mesh.publish(stage="present")
         self.changed.notify_all()
 
     def stop_waiting(self) -> None:
-        self._waiting_since = self._short_since = self._awaited_finish = None
+        self.waits.stop()
+        self._awaited_finish = None
         if self._mesh.own.is_waiting:
             self._mesh.publish(is_waiting=False)
 
-    def note_step(self) -> None:
-        """The loop has taken a step. However slow it is, it does not hang."""
-        self._needed_since = None
-
-    def note_exchange(self) -> None:
-        """An exchange has been made. If the loop was not waiting for it, it has been missed."""
-        self._views_in_this_wait = 0
-        self._note_need()
-
-    def _note_need(self) -> None:
-        if self._needed_since is None and self._waiting_since is None:
-            self._needed_since = self.clock.now()
+    def note_opening(self, view: View) -> None:
+        """The members of this view have come to hold one model."""
+        self._news.view_opened(view, self.size)
+        self._mesh.publish(has_model=True)
 
     def leave(self, links: ViewLinks) -> None:
         """Leave a view, if this process is still in it."""
@@ -209,14 +165,14 @@ class Membership:
 
     def refused(self, theirs: Hello, difference: str) -> None:
         if self._mesh.picture.founders:
-            self.news.refusal(theirs, difference)
+            self._news.refusal(theirs, difference)
         elif theirs.founders:
             self._fail(InputError(f"agent {self.rank} was refused by the run, since {difference}"))
         else:
             self._mesh.publish(objection=difference)
 
     def picture_changed(self) -> None:
-        self.news.observe(self._mesh.picture)
+        self._news.observe(self._mesh.picture)
         self._reconsider()
         self.changed.notify_all()
 
@@ -263,14 +219,14 @@ class Membership:
     def _can_go_on(self) -> bool:
         picture = self._mesh.picture
         count = len(picture.members)
-        if picture.founders:  # and one of the members must have the model
-            return count >= self._terms.min_agents and any(m.founders for m in picture.members)
+        if picture.founders:
+            # Processes that have only just returned would train from the start, and might win.
+            founders = picture.founders.values()
+            has_model = any(card.has_model or card.process in founders for card in picture.members)
+            return has_model and count >= self._terms.min_agents
         # One that is alone might be back after the end, and must not train the run again.
-        has_waited = self.clock.now() - self._started_at > self._start_patience()
+        has_waited = self.clock.now() - self._started_at > start_patience(self._terms.timeout)
         return count == self.size or (has_waited and count >= max(self._terms.min_agents, 2))
-
-    def _start_patience(self) -> float:
-        return max(self._terms.timeout, SHORTEST_START)
 
     def _enter(self, view: View, proposal: View | None) -> None:
         if self.links is not None:
@@ -278,7 +234,7 @@ class Membership:
         self._inbox.forget_before(view.number)
         self.links = ViewLinks(view, self._mesh, self._inbox, self.changed)
         self._last_view, self._entered_at = view, self.clock.now()
-        self._views_in_this_wait += 1
+        self.waits.note_view()
         self._mesh.publish(
             stage="present",
             founders=view.founders,
@@ -310,15 +266,15 @@ class Membership:
         stood_still = now - self._ticked_at > _TICK + self._terms.timeout / 2
         self._ticked_at = now
         if stood_still:
-            self._needed_since = self._short_since = None
+            self.waits.forgive()
         self._mesh.watch(forgives=stood_still)
         if self.failure is None:
             has_begun = bool(self._mesh.own.founders)
             self._mesh.dial(searches=has_begun or now - self._started_at > _SEARCH_AFTER)
             self._reconsider()
             self._close_spare_links(now)
-            self._watch_own_loop(now)
-            self._give_up_if_due(now)
+            self._watch_own_loop()
+            self._give_up_if_due()
 
     def _close_spare_links(self, now: float) -> None:
         picture = self._mesh.picture
@@ -328,32 +284,24 @@ class Membership:
             if members == [card.process for card in picture.members]:
                 self._mesh.close_links_to(members, self.links.names.values(), _SPARE_STAYS)
 
-    def _watch_own_loop(self, now: float) -> None:
+    def _watch_own_loop(self) -> None:
         """Only this process can tell that its loop hangs, since its heartbeats go on."""
-        if self._waiting_since is not None:
-            if now - self._waiting_since > _SHORT_WAIT:
-                self._mesh.publish(is_waiting=True)
-        elif self._mesh.own.stage == "present":
+        if self.waits.is_long():
+            self._mesh.publish(is_waiting=True)
+        if self._mesh.own.stage == "present":
             if any(card.is_waiting for card in self._mesh.picture.members):
-                self._note_need()
-            if self._needed_since is not None and now - self._needed_since > self._terms.timeout:
+                self.waits.note_need()
+            if self.waits.hangs():
                 if self.links is not None:
                     self.leave(self.links)
                 self._mesh.publish(stage="stalled")
 
-    def _give_up_if_due(self, now: float) -> None:
+    def _give_up_if_due(self) -> None:
         picture, timeout = self._mesh.picture, self._terms.timeout
-        if self._waiting_since is None:
-            return
-        if self._views_in_this_wait > _MOST_VIEWS and now - self._waiting_since > timeout:
+        if self.waits.views_keep_breaking():
             self._fail(AgentLostError("the links between the agents keep breaking"))
-        if self._can_go_on():
-            self._short_since = None
-            return
-        if self._short_since is None:
-            self._short_since = now
-        patience = timeout if picture.founders else self._start_patience() + _TICK
+        patience = timeout if picture.founders else start_patience(timeout) + _TICK
         if not picture.members:  # the process that it replaces may not have been dropped yet
             patience += timeout
-        if now - self._short_since > patience:
-            self._fail(self.news.shortage(picture, self.size, self._terms.min_agents))
+        if self.waits.time_shortage(is_short=not self._can_go_on()) > patience:
+            self._fail(self._news.shortage(picture, self.size, self._terms.min_agents))

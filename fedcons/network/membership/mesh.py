@@ -175,6 +175,8 @@ class Mesh:
 
     def _admit(self, link: _Link, theirs: Hello) -> None:
         ours = link.own_hello
+        if link.wire.proven_rank not in (None, theirs.rank):
+            raise ProtocolError("it came as another agent")
         if theirs.run_number != ours.run_number or theirs.rank == ours.rank:
             link.is_refused = True  # but one of the two may yet move on
         elif difference := ours.difference(theirs):
@@ -188,6 +190,8 @@ class Mesh:
     def _take_cards(self, link: _Link, peer: Hello, received: list[Card]) -> None:
         is_news = False
         for card in received:
+            if card.process == peer.process and card.rank != peer.rank:
+                raise ProtocolError("it came as another agent")
             link.known_serials[card.process] = card.serial
             known = self.cards.get(card.process)
             if card.process != self.own.process and (known is None or known.serial < card.serial):

@@ -9,6 +9,9 @@ from typing import Protocol
 class Wire(Protocol):
     """A connection to one other process. Frames arrive once and in order, until it closes."""
 
+    #: The rank that the other end has proved to have. None if the transport asks for no proof.
+    proven_rank: int | None
+
     def send(self, frame: bytes) -> None:
         """Queue a frame. It never blocks or raises."""
 

@@ -15,8 +15,11 @@ _DIAL_SECONDS = 10.0
 class _TlsWire:
     """A `Wire` on one gRPC call. It opens when the other end has answered with an empty frame."""
 
-    def __init__(self, listener: WireListener | None, on_open: Callable[[], object]) -> None:
+    def __init__(
+        self, peer: int, listener: WireListener | None, on_open: Callable[[], object]
+    ) -> None:
         """Without a listener, the call ends at once."""
+        self.proven_rank: int | None = peer
         self.cancel: Callable[[], object] = lambda: None
         self._listener = listener
         self._on_open = on_open
@@ -81,7 +84,7 @@ class TlsDialler:
     def _answer(self, peer: int) -> _TlsWire:
         if self._listener is None:
             self._on_call()
-        return _TlsWire(self._listener, on_open=lambda: None)
+        return _TlsWire(peer, self._listener, on_open=lambda: None)
 
     def _dial(self, rank: int) -> None:
         def stop_dialling() -> None:
@@ -89,7 +92,7 @@ class TlsDialler:
             if self._dialling.get(rank) is wire:
                 del self._dialling[rank]
 
-        wire = self._dialling[rank] = _TlsWire(self._listener, on_open=stop_dialling)
+        wire = self._dialling[rank] = _TlsWire(rank, self._listener, on_open=stop_dialling)
         timer = threading.Timer(_DIAL_SECONDS, wire.close)
         timer.daemon = True
         timer.start()

@@ -110,6 +110,7 @@ class _Wire:
 
     def __init__(self, process):
         self.process = process
+        self.proven_rank = None
         self.far = None
         self.is_open = True
         self._leaving = deque()

@@ -101,7 +101,7 @@ class Courier:
         network = ViewNetwork(links, agent.replica.network.traffic, self._study)
         open_view(agent, network, request)
         with membership.lock:
-            membership.news.view_opened(links.view, len(agent.version.exchanges))
+            membership.note_opening(links.view)
         exchanges = Exchanges(agent, network)
         if agent.version.is_final:
             self._confirm_end(network, request)
@@ -113,7 +113,7 @@ class Courier:
             turn = self._await_loop(links, loop_has_just_left=turn is not None)
             exchanges.make_one(turn)
             with membership.lock:
-                membership.note_exchange()
+                membership.waits.note_exchange()
             if turn is not None and turn.is_at_end:
                 self._confirm_end(network, turn)
             if turn is not None and (turn.is_at_end or turn.errand is Errand.EXCHANGE):

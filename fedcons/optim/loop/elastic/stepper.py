@@ -7,7 +7,7 @@ import torch
 
 from fedcons.errors import DivergedError
 from fedcons.network.membership import joining
-from fedcons.network.membership.membership import Terms
+from fedcons.network.membership.terms import Terms
 from fedcons.optim.arguments import UsageError
 from fedcons.optim.loop import local
 from fedcons.optim.loop.elastic.agent import Agent
@@ -87,7 +87,7 @@ class ElasticStepper:
         self._steps_taken += 1
         agent.pace.end_step()
         with self._membership.lock:
-            self._membership.note_step()
+            self._membership.waits.note_step()
         if self._is_exchange_due():
             self._ask(Request(Errand.EXCHANGE, is_in_step=True, trust=self._make_up_steps(scaling)))
         return loss
@@ -145,16 +145,17 @@ class ElasticStepper:
         Returns the trust that this agent's move then deserves. docs/methods.md has the reasons.
         """
         agent, taken = self._agent, self._steps_taken
-        made = taken
-        while True:
+        made = needed = taken
+        # The others step on meanwhile. An agent with a slow optimizer could chase them for ever.
+        for _chase in range(2):
             needed = agent.settings.local_steps * (1 + agent.exchanges_missed)
             if needed > _MOST_STEPS_ON_A_GRADIENT * taken:
                 self._warn_of_slowness()
                 return 0.0
-            if made >= needed or agent.descent.faults.skipped:
-                return float((taken / needed) ** 0.25)
-            self._step_locally(scaling)
-            made += 1
+            while made < needed and not agent.descent.faults.skipped:
+                self._step_locally(scaling)
+                made += 1
+        return float((taken / needed) ** 0.25)
 
     def _warn_of_slowness(self) -> None:
         if not self._has_warned:

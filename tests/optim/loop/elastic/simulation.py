@@ -2,7 +2,7 @@
 
 import contextlib
 import logging
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from unittest import mock
 
 import torch
@@ -142,7 +142,7 @@ class Simulation:
             self.exchanges.setdefault((agent.version.tag, network.size), []).append(held)
 
         def open_membership(terms):
-            return Membership(current_process(), replace(terms), current_process().name)
+            return Membership(current_process(), terms, current_process().name)
 
         handler = logging.Handler()
         handler.emit = lambda line: self.logs.append((current_process().rank, line.getMessage()))

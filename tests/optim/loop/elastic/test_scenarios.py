@@ -6,7 +6,7 @@ import re
 import pytest
 
 from fedcons import AgentLostError, InputError
-from tests.optim.loop.elastic.simulation import TIMEOUT, Simulation
+from tests.optim.loop.elastic.simulation import TIMEOUT, Simulation, Trigger
 
 pytestmark = pytest.mark.filterwarnings("ignore:Detected call of")
 
@@ -139,6 +139,21 @@ def test_agents_that_differ_at_the_start_all_say_so():
     for outcome in simulation.outcomes:
         assert isinstance(outcome.error, InputError)
         assert re.search(r"on local_steps: agent \d has 1 and agent 3 has 2", str(outcome.error))
+
+
+def test_a_returning_agent_whose_only_donor_dies_does_not_begin_anew():
+    simulation = started(2, min_agents=1)
+
+    def replace_agent_1():
+        simulation.process(1).kill()
+        simulation.launch(1, after=0.5)
+        simulation.triggers.append(Trigger("handover", 0, lambda donor: donor.kill()))
+
+    simulation.world.at(1, replace_agent_1)
+    assert simulation.run() == []
+    (outcome,) = simulation.outcomes
+    assert isinstance(outcome.error, AgentLostError)
+    assert outcome.history == []
 
 
 def test_a_second_process_with_the_same_rank_is_turned_away():

@@ -1,0 +1,79 @@
+"""What one process makes of the frames that come on a wire."""
+
+import json
+from dataclasses import asdict
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from fedcons.network.membership import cards
+from fedcons.network.membership.cards import Card, Edge, View
+from fedcons.network.membership.membership import Membership
+from fedcons.network.membership.picture import Layout
+from fedcons.network.membership.terms import Terms
+from tests.network.membership.world import Process, World
+
+TERMS = Terms("ring", min_agents=2, timeout=1, settings={})
+HELLO, CARDS = b"\x00", b"\x02"
+
+
+class Wire:
+    def __init__(self, proven_rank):
+        self.proven_rank, self.is_open = proven_rank, True
+
+    def send(self, frame):
+        pass
+
+    def close(self):
+        self.is_open = False
+
+
+def greeted(rank, proven_rank=None):
+    """Returns agent 1's membership, and a wire on which another agent has said hello."""
+    process, wire = Process(World(0, 3), 1), Wire(proven_rank)
+    membership = Membership(process, TERMS, "own")
+    wire.say = lambda frame: process.listener.received(wire, frame)
+    process.listener.opened(wire)
+    wire.say(HELLO + TERMS.hello("peer", rank, Layout("ring", 3)).encode())
+    return membership, wire
+
+
+def proposing_card():
+    view = View(3, [0, 1], ["peer", "own"], [Edge(0, 1, "own.0-peer.0")], {"0": "peer", "1": "own"})
+    links = {"own.0-peer.0": "own"}
+    return Card("peer", 0, "", 1, links, stage="present", founders=view.founders, proposal=view)
+
+
+def test_a_leaders_proposal_is_entered():
+    membership, wire = greeted(0)
+    wire.say(CARDS + cards.encode([proposing_card()]))
+    assert membership.links.view == proposing_card().proposal
+
+
+@pytest.mark.parametrize(("rank", "stays_open"), [(0, True), (2, False)])
+def test_a_site_can_come_only_as_itself(rank, stays_open):
+    assert greeted(rank, proven_rank=0)[1].is_open == stays_open
+    _, wire = greeted(0, proven_rank=0)
+    wire.say(CARDS + cards.encode([Card("peer", rank, "", serial=1)]))
+    assert wire.is_open == stays_open
+
+
+@given(st.binary(max_size=8))
+def test_noise_closes_the_wire_and_nothing_else(noise):
+    membership, wire = greeted(0)
+    wire.say(CARDS + b"{" + noise + b"]")
+    assert not wire.is_open
+    assert membership.failure is None
+
+
+@given(st.data())
+def test_a_card_of_the_wrong_form_is_read_or_closes_the_wire(data):
+    fields = asdict(proposing_card())
+    part = data.draw(st.sampled_from([fields, fields["proposal"], fields["proposal"]["edges"][0]]))
+    wrong = st.sampled_from([None, -1, 7, 1e400, "x", [], [[]], {}, {"a": []}])
+    part[data.draw(st.sampled_from(sorted(part)))] = data.draw(wrong)
+    membership, wire = greeted(0)
+    wire.say(CARDS + json.dumps([fields]).encode())
+    assert membership.failure is None
+    assert wire.is_open or membership.links is None
