@@ -11,6 +11,7 @@ from hypothesis import settings
 
 from fedcons.cli.main import run
 from fedcons.network.spawn import warm_up
+from tests.cli.launching.hosts import Hosts
 from tests.commands import Ran
 from tests.sharing import CALLERS, SharedAgents
 
@@ -113,6 +114,19 @@ def hospitals(data):
 def heart(hospitals):
     files = ",".join(map(str, hospitals))
     return [f"data.files=[{files}]", "data.target=13", "data.positive=[1,2,3,4]"]
+
+
+@pytest.fixture
+def hosts():
+    """Four hosts in network namespaces, whose firewalls pass only a ring and the rendezvous."""
+    hosts = Hosts(4)
+    if not hosts.allowed():
+        pytest.skip("network namespaces need root, iproute2 and nftables")
+    try:
+        hosts.build()
+        yield hosts
+    finally:
+        hosts.remove()
 
 
 @pytest.fixture

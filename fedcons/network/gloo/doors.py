@@ -1,14 +1,17 @@
 """Opening gloo wires with no store in between, so that any two agents can meet on their own.
 
-Each agent answers at a TCP port, its *door*. A call at the door only swaps the addresses that gloo
-needs, and then ends.
+Each agent answers at a TCP port, its *door*. A call at the door swaps the addresses that gloo
+needs, and then stays open in silence, so that its end tells of the wire's. gloo's own connection
+cannot: a DataLoader's forked workers keep that open after their agent has died.
 """
 
 import contextlib
 import json
 import os
+import selectors
 import socket
 import threading
+import weakref
 from collections.abc import Callable
 from datetime import timedelta
 from typing import Any
@@ -25,6 +28,18 @@ _CONNECT_SECONDS, _STEP_SECONDS = 2.0, 5.0
 _LONGEST_LINE = 2**14
 #: No more calls are answered at once.
 _MOST_CALLS = 64
+#: The doors and calls of this process, which a forked child must not keep open.
+_SOCKETS: weakref.WeakSet[socket.socket] = weakref.WeakSet()
+
+
+def _close_sockets_in_child() -> None:
+    for inherited in list(_SOCKETS):
+        with contextlib.suppress(OSError):
+            socket.close(inherited.detach())
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_close_sockets_in_child)
 
 
 class _Call:
@@ -33,6 +48,7 @@ class _Call:
     def __init__(self, connection: socket.socket) -> None:
         connection.settimeout(_STEP_SECONDS)
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        _SOCKETS.add(connection)
         self.connection = connection
         self._lines = connection.makefile("rb")
 
@@ -48,6 +64,7 @@ class _Call:
             self.connection.shutdown(socket.SHUT_RDWR)
 
     def close(self) -> None:
+        self.hang_up()
         self._lines.close()
         self.connection.close()
 
@@ -82,12 +99,17 @@ class GlooDialler:
         self.clock = Clock()
         self._place = place
         self._door = place.open_door()
+        _SOCKETS.add(self._door)
+        #: It waits at the door, and on the call of each open wire.
+        self._selector = selectors.DefaultSelector()
+        self._selector.register(self._door, selectors.EVENT_READ)
         self.address = f"{place.host}:{self._door.getsockname()[1]}"
         self._directory = Directory(place, run_number, self.address)
 
         self._lock = threading.Lock()
         self._is_closed = False
         self._dialling: set[int] = set()
+        #: The calls that have no wire yet.
         self._calls: set[_Call] = set()
         self._threads: list[threading.Thread] = []
         self._listener: WireListener
@@ -116,6 +138,8 @@ class GlooDialler:
         self._directory.close()
         for thread in threads:  # one that came out of gloo during the exit would abort the process
             thread.join(1)
+        with self._lock:
+            self._selector.close()
 
     def _start_thread(self, work: Callable[..., None], *arguments: object) -> None:
         with self._lock:
@@ -125,39 +149,64 @@ class GlooDialler:
                 self._threads = [*filter(threading.Thread.is_alive, self._threads), thread]
 
     def _keep_answering(self) -> None:
-        self._door.settimeout(0.5)  # not every system wakes a waiter when its socket closes
+        self._door.setblocking(False)
         while not self._is_closed:
-            with contextlib.suppress(OSError):
-                connection, _ = self._door.accept()
-                if len(self._calls) < _MOST_CALLS:
-                    self._start_thread(self._answer, connection)
-                else:
-                    connection.close()
+            with contextlib.suppress(OSError, ValueError):
+                for key, _ in self._selector.select(timeout=0.5):
+                    if key.fileobj is self._door:
+                        self._accept()
+                    else:
+                        self._stop_watching(key.fileobj)
+                        key.data.close()
+
+    def _accept(self) -> None:
+        connection, _ = self._door.accept()
+        if len(self._calls) < _MOST_CALLS:
+            self._start_thread(self._answer, connection)
+        else:
+            connection.close()
+
+    def _stop_watching(self, connection: Any) -> None:
+        with self._lock, contextlib.suppress(KeyError, ValueError):
+            self._selector.unregister(connection)
 
     def _answer(self, connection: socket.socket) -> None:
-        wire = self._open_wire(connection, dialled=None)
-        if wire is not None:
-            wire.serve(self._listener)
+        with contextlib.suppress(OSError), contextlib.closing(_Call(connection)) as call:
+            if wire := self._open_wire(call, dialled=None):
+                self._serve(wire, call)
 
     def _dial(self, rank: int, doors: list[tuple[str, int]]) -> None:
-        wire = None
         for door in doors:
-            if wire is None and not self._is_closed:
-                with contextlib.suppress(OSError):
-                    wire = self._open_wire(socket.create_connection(door, _CONNECT_SECONDS), rank)
+            try:
+                call = _Call(socket.create_connection(door, _CONNECT_SECONDS))
+            except OSError:
+                continue
+            with contextlib.closing(call):
+                if wire := self._open_wire(call, dialled=rank):
+                    self._dialling.discard(rank)
+                    self._serve(wire, call)
+                    return
         self._dialling.discard(rank)
-        if wire is not None:
-            wire.serve(self._listener)
 
-    def _open_wire(self, connection: socket.socket, dialled: int | None) -> GlooWire | None:
+    def _serve(self, wire: GlooWire, call: _Call) -> None:
+        with self._lock:
+            if self._is_closed:
+                wire.close()
+                return
+            self._selector.register(call.connection, selectors.EVENT_READ, wire)
+        try:
+            wire.serve(self._listener)
+        finally:
+            self._stop_watching(call.connection)
+
+    def _open_wire(self, call: _Call, dialled: int | None) -> GlooWire | None:
         """Make a gloo pair over a call. Whatever else comes to a door is sent away."""
-        call = _Call(connection)
         with self._lock:
             self._calls.add(call)
         try:
-            if not self._knock(call, dialled):
+            if self._is_closed or not self._knock(call, dialled):
                 return None
-            device = new_device(address=connection.getsockname()[0])
+            device = new_device(address=call.connection.getsockname()[0])
             timeout = timedelta(seconds=_STEP_SECONDS)
             return GlooWire(Pair(_CallStore(call), dialled is not None, device, timeout))
         except (OSError, RuntimeError, ValueError, TypeError, RecursionError):
@@ -165,7 +214,6 @@ class GlooDialler:
         finally:
             with self._lock:
                 self._calls.discard(call)
-            call.close()
 
     def _knock(self, call: _Call, dialled: int | None) -> bool:
         """Check that the caller has come to the door that it wants."""

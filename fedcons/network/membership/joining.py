@@ -1,6 +1,7 @@
 """Finding this process's dialler, and leaving the run when the process ends."""
 
 import atexit
+import os
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -55,7 +56,7 @@ def leave_at_exit(leave: Callable[[str], None]) -> None:
     global _leave
     _leave = leave
     atexit.unregister(_leave_at_exit)
-    atexit.register(_leave_at_exit)
+    atexit.register(_leave_at_exit, os.getpid())
 
 
 def leave_run(error: BaseException | None) -> None:
@@ -63,8 +64,9 @@ def leave_run(error: BaseException | None) -> None:
     _leave_because("it has ended" if error is None else f"it raised {type(error).__name__}")
 
 
-def _leave_at_exit() -> None:
-    leave_run(uncaught_error())
+def _leave_at_exit(agents_pid: int) -> None:
+    if os.getpid() == agents_pid:  # a forked child must not speak for its parent
+        leave_run(uncaught_error())
 
 
 def _leave_because(reason: str) -> None:

@@ -13,7 +13,7 @@ import pytest
 
 import fedcons
 from fedcons.cli.launching.torchrun import assign
-from tests.cli.launching.hosts import PORT, Hosts, address
+from tests.cli.launching.hosts import PORT, address
 from tests.commands import (
     FEDCONS,
     ROOT,
@@ -29,18 +29,6 @@ from tests.commands import (
 KEYS = ["data.target=13", "data.positive=[1,2,3,4]", "optimizer=ppcm", "out=out"]
 RUN = ["train", "data.files=[0.csv,1.csv,2.csv,3.csv]", *KEYS]
 LONG = ["stop.tol=0", "checkpoint.steps=50"]
-
-
-@pytest.fixture
-def hosts():
-    hosts = Hosts(4)
-    if not hosts.allowed():
-        pytest.skip("network namespaces need root, iproute2 and nftables")
-    try:
-        hosts.build()
-        yield hosts
-    finally:
-        hosts.remove()
 
 
 @pytest.fixture

@@ -1,9 +1,10 @@
 """One agent's state under `min_agents`, which its loop and its courier take turns at."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 
+from fedcons.network.membership.membership import Membership
 from fedcons.optim.loop.descent import Descent
 from fedcons.optim.loop.elastic.common import CommonModel
 from fedcons.optim.loop.elastic.kept import KeptInStep, Stateful
@@ -27,15 +28,14 @@ class Agent:
         progress: Progress,
         settings: LoopSettings,
         kept: Sequence[Stateful],
-        rank: int,
-        size: int,
-        now: Callable[[], float],
+        membership: Membership,
     ) -> None:
         self.optimizer = optimizer
         self.replica = replica
         self.progress = progress
         self.settings = settings
-        self.rank = rank
+        self.rank = rank = membership.rank
+        size = membership.size
 
         self.descent = Descent(optimizer, replica, settings, rank, size)
         self.local_step = self.descent.local_step
@@ -44,7 +44,7 @@ class Agent:
         self.common = CommonModel(self.local_step, self.multipliers, settings, size)
         self.rest = RestOfModel(optimizer, replica.model.module if replica.model else None)
         self.kept = KeptInStep(optimizer, kept, progress)
-        self.pace = Pace(now, settings.local_steps, settings.min_agents or size)
+        self.pace = Pace(membership.clock.now, settings.local_steps, settings.min_agents or size)
 
         self.version = Version(tag="", exchanges=[0] * size, steps=0)
         #: The view in which the multipliers were last set to 0, and its members. They add up to 0

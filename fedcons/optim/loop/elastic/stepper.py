@@ -40,11 +40,8 @@ class ElasticStepper:
     ) -> None:
         """Wait until the run has begun, or is found to be under way. `replica` has no links."""
         self._membership = membership = joining.open_membership(terms)
-        place = membership.rank, membership.size
         with torch.no_grad():
-            self._agent = Agent(
-                optimizer, replica, progress, settings, kept, *place, membership.clock.now
-            )
+            self._agent = Agent(optimizer, replica, progress, settings, kept, membership)
         self._courier = Courier(self._agent, membership)
         joining.leave_at_exit(self._courier.leave)
         #: The local steps since this agent last had the common model.

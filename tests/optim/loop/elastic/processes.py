@@ -49,12 +49,16 @@ def _fail_when_told(folder, rank):
     ViewLinks.send = watched
 
 
-def _train(folder, rank, report, width=2**17, pause=0.01, **options):
+def _train(folder, rank, report, width=2**17, pause=0.01, forks=False, **options):
     model = Model(float(rank), width)
     adam = torch.optim.Adam([model.weight], lr=0.01)
     optimizer = PPCM(adam, model=model, **{"local_steps": 2, "timeout": 3, **options})
     scheduler = torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.9999)
     optimizer.keep_in_step(scheduler)
+    if forks and os.fork() == 0:  # as a DataLoader's worker does, it outlives its parent a while
+        with contextlib.suppress(AssertionError):
+            wait_until((folder / "end").exists)
+        os._exit(0)
     end, own = folder / "end", psutil.Process()
     while not (end.exists() and optimizer.steps >= int(end.read_text())):
         time.sleep(pause)
@@ -132,7 +136,9 @@ class Watcher:
 
     def check_endings(self, ranks, all_to_the_end=True):
         """All hold the same bits, which no exchange has reached only a part of."""
-        endings = [torch.load(self.folder / f"ending-{rank}.pt") for rank in ranks]
+        endings = [
+            torch.load(self.folder / f"ending-{rank}.pt", weights_only=True) for rank in ranks
+        ]
         total = int((self.folder / "end").read_text())
         for ending in endings:
             torch.testing.assert_close(ending["model"], endings[0]["model"], rtol=0, atol=0)

@@ -76,6 +76,8 @@ class Simulation:
         self.outcomes, self.triggers, self.logs = [], [], []
         #: For each exchange's tag, what each member had after it: the common model, and −μ.
         self.exchanges = {}
+        #: By rank, how many of its exchanges were behind the model after each that it made.
+        self.counted = {rank: [] for rank in range(size)}
         #: How long a process's loop hangs at its next step, by the process's name.
         self.hangs = {}
 
@@ -140,6 +142,7 @@ class Simulation:
             agent, network = exchanges._agent, exchanges._network  # noqa: SLF001
             held = torch.cat(agent.common.values()), agent.multipliers.corrections[0].clone()
             self.exchanges.setdefault((agent.version.tag, network.size), []).append(held)
+            self.counted[agent.rank].append(agent.version.exchanges[agent.rank])
 
         def open_membership(terms):
             return Membership(current_process(), terms, current_process().name)

@@ -5,26 +5,12 @@ import os
 import signal
 import sys
 
-import pytest
-
-from tests.cli.launching.hosts import PORT, Hosts, address
+from tests.cli.launching.hosts import PORT, address
 from tests.commands import ROOT, shell, wait_until
 from tests.optim.loop.elastic.processes import Watcher
 
 ALL = [0, 1, 2, 3]
 SCRIPT = ROOT / "tests/optim/loop/elastic/processes.py"
-
-
-@pytest.fixture
-def hosts():
-    hosts = Hosts(4)
-    if not hosts.allowed():
-        pytest.skip("network namespaces need root, iproute2 and nftables")
-    try:
-        hosts.build()
-        yield hosts
-    finally:
-        hosts.remove()
 
 
 def launch(hosts, host, folder, **options):

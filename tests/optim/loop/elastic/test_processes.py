@@ -99,6 +99,15 @@ def test_a_fault_in_each_phase(run, phase, fault, links):
     agents.finish(rest)
 
 
+def test_a_forked_worker_does_not_hide_its_agents_death(run):
+    agents = run(forks=True, timeout=1000)
+    agents.send(2, signal.SIGKILL)
+    agents.wait_for(without(2))
+    agents.start(2)
+    agents.wait_for(ALL)
+    agents.finish(ALL)
+
+
 def test_a_loop_that_hangs_is_dropped_and_comes_back(run):
     agents = run(timeout=2)
     (agents.folder / "hang-0").touch()

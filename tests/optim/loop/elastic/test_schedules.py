@@ -81,6 +81,8 @@ class Schedule:
         if len(spared) >= self.min_agents and not can_be_split:
             errors = [outcome.error for outcome in self.simulation.outcomes if outcome.error]
             assert spared <= {outcome.rank for outcome in finished}, errors
+            for counts in (self.simulation.counted[rank] for rank in spared):
+                assert counts == sorted(set(counts)), "an exchange counted, and was then undone"
         if self.topology is self.edges:
             assert self.simulation.world.dials <= {tuple(sorted(edge)) for edge in self.edges}
 
