@@ -1,6 +1,7 @@
 """A wire over gloo, for a run that goes on without some of its agents."""
 
 import contextlib
+import mmap
 import struct
 import threading
 from collections import deque
@@ -61,7 +62,9 @@ class GlooWire:
         self.close()
 
     def _receive(self, pair: Pair, listener: WireListener) -> None:
-        buffers = np.empty((_WINDOW, _HEADER.size + _LONGEST_BODY), np.uint8)
+        # Unlike the allocator's memory, a mapping goes back to the system when the wire closes.
+        memory = mmap.mmap(-1, _WINDOW * (_HEADER.size + _LONGEST_BODY), access=mmap.ACCESS_COPY)
+        buffers = np.frombuffer(memory, np.uint8).reshape(_WINDOW, -1)
         posted = deque((row, pair.receive(torch.from_numpy(row), _TAG)) for row in buffers)
         parts: list[bytes] = []
         while True:
