@@ -17,8 +17,8 @@ from torchft.coordination import LighthouseServer
 
 from fedcons.network.host import address_of
 
-#: How long a quorum waits for a replica that still has heartbeats. torchft's examples wait 10 s.
-JOIN_TIMEOUT_MS = 100
+#: How long a quorum waits for a replica that still has heartbeats. With 100, torchft kept less speed.
+JOIN_TIMEOUT_MS = 1000
 
 
 class _Transport(HTTPTransport):
