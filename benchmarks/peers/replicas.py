@@ -17,7 +17,7 @@ from torchft.coordination import LighthouseServer
 
 from fedcons.network.host import address_of
 
-#: How long a quorum waits for a replica that still has heartbeats. With 100, torchft kept less speed.
+#: How long a quorum waits for a replica that still has heartbeats. 100 kept less speed.
 JOIN_TIMEOUT_MS = 1000
 
 
