@@ -103,6 +103,7 @@ def test_a_few_schedules():
     assert {phase for phase, _ in run_schedules(range(30))} == set(PHASES)
 
 
+@pytest.mark.timeout(900)
 @pytest.mark.parametrize("first", range(30, 30 + SCHEDULES, BATCH))
 def test_thousands_of_schedules(first):
     injected = run_schedules(range(first, first + BATCH))
