@@ -139,7 +139,7 @@ class Optimizer(torch.optim.Optimizer):
         self._kept: list[Stateful] = []
         model = None if self._module is None else WholeModel(self._module)
         self._replica = Replica(
-            network, weight, tol, project, curvature, model, self._terms is not None
+            network, weight, tol, project, curvature, model, meets_elsewhere=self._terms is not None
         )
         self._progress = Progress()
         #: A failure to converge is raised again by every later step.
@@ -278,7 +278,7 @@ class Optimizer(torch.optim.Optimizer):
 
     def add_param_group(self, param_group: Group) -> None:
         """Add a group, on every agent at the same step. All take agent 0's values for it."""
-        self._require_fixed_agents()
+        self._refuse_new_groups_under_min_agents()
         self._local.add_param_group(param_group)
         try:
             if is_wrapped(self._local):
@@ -448,7 +448,7 @@ class Optimizer(torch.optim.Optimizer):
     def _agreed_settings(self) -> dict[str, object]:
         return {"the optimizer": type(self).__name__, **self._shared_settings()}
 
-    def _require_fixed_agents(self) -> None:
+    def _refuse_new_groups_under_min_agents(self) -> None:
         """An agent that returns would come with the groups that its script begins with."""
         if self._terms is not None:
             raise arguments.UsageError(
@@ -479,7 +479,7 @@ class Optimizer(torch.optim.Optimizer):
         stepper = self._connected_stepper()
         if groups.layout(self.param_groups) == self._replica.layout:
             return stepper
-        self._require_fixed_agents()
+        self._refuse_new_groups_under_min_agents()
         self._agree()
         if isinstance(stepper, LoopStepper) and self._is_mini_batch_step(closure=None):
             stepper.regroup()

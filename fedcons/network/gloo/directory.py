@@ -9,6 +9,7 @@ from queue import SimpleQueue
 import torch.distributed as dist
 
 from fedcons.network import host
+from fedcons.network.gloo.pairs import named_interface
 from fedcons.network.gloo.rendezvous import default_store, rendezvous_store
 from fedcons.network.launcher import current_launch
 
@@ -39,7 +40,7 @@ class Place:
         else:
             return None
         name, port = os.environ.get("MASTER_ADDR"), os.environ.get("MASTER_PORT", "")
-        interface = os.environ.get("GLOO_SOCKET_IFNAME", "").partition(",")[0]
+        interface = named_interface()
         own = host.address_of(interface) or host.address_towards(name or socket.gethostname())
         master = (name, int(port)) if name and port.isdigit() else None
         return cls(rank, size, own or "127.0.0.1", master) if size > 1 else None

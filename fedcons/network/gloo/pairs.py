@@ -21,12 +21,17 @@ _HANDSHAKE_TAG = 0
 _UNUSED_TAG = 2
 
 
+def named_interface() -> str:
+    """Return the first interface that GLOO_SOCKET_IFNAME names, or an empty string."""
+    return os.environ.get("GLOO_SOCKET_IFNAME", "").partition(",")[0]
+
+
 def new_device(address: str | None = None) -> Any:
     """Make a gloo device: one listening port and one I/O thread, which many pairs can share.
 
     It listens on the interface that GLOO_SOCKET_IFNAME names, or else at any given address.
     """
-    interface = os.environ.get("GLOO_SOCKET_IFNAME", "").partition(",")[0]
+    interface = named_interface()
     if interface:
         return dist.ProcessGroupGloo.create_device(interface=interface)
     if address:

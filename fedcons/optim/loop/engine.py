@@ -7,10 +7,9 @@ from functools import partial
 import numpy as np
 import torch
 
-from fedcons.errors import DivergedError
 from fedcons.optim import state
 from fedcons.optim.loop.descent import Descent
-from fedcons.optim.loop.faults import PATIENCE, LossScaling
+from fedcons.optim.loop.faults import LossScaling, divergence
 from fedcons.optim.loop.gradients import Forces, scaled_gradients
 from fedcons.optim.loop.local_step import LocalStep
 from fedcons.optim.loop.mixing.all import AllMixing
@@ -117,10 +116,7 @@ class Engine:
         elif not self.mixing and self._progress.steps:
             status = self._own_status
         if status is not None and status.failed_agent is not None:
-            raise DivergedError(
-                f"agent {status.failed_agent} has had gradients or parameters that are not finite "
-                f"for at least {PATIENCE} steps in a row, by step {self._progress.steps}"
-            )
+            raise divergence(status.failed_agent, self._progress.steps)
         return status
 
     def _forces(self, factor: float) -> Forces:

@@ -5,10 +5,20 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from fedcons.errors import DivergedError
+
 #: So many steps in a row may be skipped or undone.
 PATIENCE = 10
 #: A GradScaler skips a step for each halving of its scale, so it is given longer.
 _SCALER_PATIENCE = 50
+
+
+def divergence(agent: int, step: int) -> DivergedError:
+    """Make the error for an agent whose `Faults` have gone on for too long."""
+    return DivergedError(
+        f"agent {agent} has had gradients or parameters that are not finite for at least "
+        f"{PATIENCE} steps in a row, by step {step}"
+    )
 
 
 @dataclass(frozen=True)

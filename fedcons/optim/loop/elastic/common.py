@@ -84,7 +84,7 @@ class CommonModel:
         self._corrections = []
         if settings.multipliers:
             self._corrections = [multipliers.allocate(index) for index in range(len(tensors))]
-        is_small = sum(tensor.numel() for tensor in tensors) <= _SMALL_MODEL
+        is_small = local_step.values <= _SMALL_MODEL
         compress, groups = settings.compress, local_step.group_indices
         found = list(
             spans.cut(tensors, groups, 1 if is_small else size, RoundedMean.longest, bool(compress))
@@ -162,5 +162,4 @@ class CommonModel:
 
     def was_finite(self) -> bool:
         """Say whether no parameter has had to be put back since the last call."""
-        was_finite, self._exchange.was_finite = self._exchange.was_finite, True
-        return was_finite
+        return self._exchange.take_was_finite()

@@ -68,9 +68,8 @@ class Courier:
             with self._membership.lock:
                 self._error = error
                 self._answered.notify_all()
-            if not isinstance(
-                error, AgentLostError | InputError
-            ):  # the loop may be far from a call
+            # The loop may be far from its next call, and the others should not wait for that.
+            if not isinstance(error, AgentLostError | InputError):
                 self._membership.close(f"it raised {type(error).__name__}")
 
     def _next_view(self) -> tuple[ViewLinks, Request]:
@@ -127,7 +126,8 @@ class Courier:
             # Weights are compared only when a view opens.
             if links.has_ended or (self._request and self._request.declares_weights):
                 raise ViewEndedError
-            self._agent.exchanges_missed += self._request is None
+            if self._request is None:
+                self._agent.exchanges_missed += 1
             return self._request
 
     def _confirm_end(self, network: ViewNetwork, request: Request) -> None:

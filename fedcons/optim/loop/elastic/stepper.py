@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import torch
 
-from fedcons.errors import DivergedError
 from fedcons.network.membership import joining
 from fedcons.network.membership.terms import Terms
 from fedcons.optim.arguments import UsageError
@@ -14,7 +13,7 @@ from fedcons.optim.loop.elastic.agent import Agent
 from fedcons.optim.loop.elastic.courier import Courier
 from fedcons.optim.loop.elastic.kept import Stateful
 from fedcons.optim.loop.elastic.request import Errand, Request
-from fedcons.optim.loop.faults import PATIENCE, LossScaling
+from fedcons.optim.loop.faults import LossScaling, divergence
 from fedcons.optim.loop.old_states import FORMAT_VERSION
 from fedcons.optim.loop.settings import LoopSettings
 from fedcons.optim.numerics.problem import Closure
@@ -121,10 +120,7 @@ class ElasticStepper:
             agent.descent.step(agent.gradients.finish, scaling, agent.progress.steps)
         if agent.descent.faults.failed:
             self._courier.leave("its gradients or parameters were not finite")
-            raise DivergedError(
-                f"agent {agent.rank} has had gradients or parameters that are not finite for at "
-                f"least {PATIENCE} steps in a row, by step {agent.progress.steps}"
-            )
+            raise divergence(agent.rank, agent.progress.steps)
 
     def _is_exchange_due(self) -> bool:
         agent = self._agent

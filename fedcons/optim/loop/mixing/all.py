@@ -101,8 +101,7 @@ class AllMixing(Mixing):
 
     def stage(self) -> bool:
         """The parameters are read during the sum, so this tells of the exchange before."""
-        was_finite, self._exchange.was_finite = self._exchange.was_finite, True
-        return was_finite
+        return self._exchange.take_was_finite()
 
     def send(self, own: Status, holds_multipliers: bool) -> None:
         exchange = self._exchange

@@ -51,6 +51,11 @@ class Exchange:
     squared_distance: float = 0.0
     squared_length: float = 0.0
 
+    def take_was_finite(self) -> bool:
+        """Say whether no parameter has had to be put back since the last call."""
+        was_finite, self.was_finite = self.was_finite, True
+        return was_finite
+
 
 class SpanMean(ABC):
     """A `Piece` that replaces one span of the parameters by its mean, and moves its multipliers."""
