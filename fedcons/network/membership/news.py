@@ -1,7 +1,8 @@
 """Putting into words who has come and gone, and why."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
 
 from fedcons.errors import AgentLostError
 from fedcons.network.membership.cards import Card, View
@@ -17,6 +18,14 @@ def listed(ranks: Iterable[int]) -> str:
     return f"agent {names[0]}" if len(names) == 1 else f"agents {', '.join(names)}"
 
 
+@dataclass(frozen=True)
+class _Sighting:
+    """The last that was seen of a process."""
+
+    card: Card
+    is_audible: bool
+
+
 class News:
     """Logs each change among the members once, and explains a run that cannot go on."""
 
@@ -25,25 +34,40 @@ class News:
         self._timeout = timeout
         #: The members of the last view that came to any work, by rank.
         self._members: dict[int, str] = {}
-        #: Why each of them would be gone, going by the last that was seen of it.
-        self._reasons: dict[str, str] = {}
+        #: Those of them that have gone since, in the order in which they went.
+        self._gone: list[str] = []
+        #: Of those members, and of every process that is within reach.
+        self._sightings: dict[str, _Sighting] = {}
         self._has_seen_a_finish = False
         #: The last process of each rank that was turned away.
         self._refused: dict[int, str] = {}
 
     def observe(self, picture: Picture) -> None:
-        for process in self._members.values():
-            card = picture.reachable.get(process)
-            if card is not None:
-                self._reasons[process] = self._reason(card, process in picture.audible)
+        members = self._members.values()
+        self._sightings = {p: seen for p, seen in self._sightings.items() if p in members}
+        for process, card in picture.reachable.items():
+            self._sightings[process] = _Sighting(card, process in picture.audible)
         self._has_seen_a_finish |= any(card.finished_with for card in picture.reachable.values())
 
-    def _reason(self, card: Card, is_audible: bool) -> str:
-        if card.stage == "left":
-            return plain(card.farewell)
-        if card.stage == "stalled":
+        willing = {card.process for card in picture.candidates.values()}
+        gone = [process for process in members if process not in willing]
+        still_gone = [process for process in self._gone if process in gone]
+        just_gone = [process for process in gone if process not in still_gone]
+        # A lost agent hides those beyond it, which seem to go at the same moment.
+        just_gone.sort(key=lambda process: not self._had_link_to(process, picture.reachable))
+        self._gone = still_gone + just_gone
+
+    def _had_link_to(self, process: str, others: Collection[str]) -> bool:
+        seen = self._sightings.get(process)
+        return seen is not None and any(peer in others for peer in seen.card.links.values())
+
+    def _why_gone(self, process: str) -> str:
+        seen = self._sightings.get(process)
+        if seen and seen.card.stage == "left":
+            return plain(seen.card.farewell)
+        if seen and seen.card.stage == "stalled":
             return f"its training loop kept the others waiting for {self._timeout:g} s"
-        if not is_audible:
+        if seen and not seen.is_audible:
             return f"nothing was heard from it for {self._timeout:g} s"
         return "its links closed"
 
@@ -52,7 +76,7 @@ class News:
         before, members = self._members, dict(zip(view.ranks, view.processes, strict=True))
         is_founder = view.founders.get(str(self._rank)) == members[self._rank]
         changes = [
-            f"agent {rank} was lost: {self._reasons.get(process, 'its links closed')}"
+            f"agent {rank} was lost: {self._why_gone(process)}"
             for rank, process in before.items()
             if members.get(rank) != process
         ]
@@ -64,7 +88,7 @@ class News:
             ]
         elif is_founder:
             changes += [f"agent {rank} has not come" for rank in range(size) if rank not in members]
-        self._members, self._reasons = members, {}
+        self._members, self._gone = members, []
         for change in changes:
             _LOG.warning(
                 "%s; agent %d goes on, with %d of %d", change, self._rank, len(members), size
@@ -79,24 +103,29 @@ class News:
             )
 
     def shortage(self, picture: Picture, size: int, min_agents: int) -> AgentLostError:
-        """Say why this process gives up."""
+        """Say why this process gives up. The first to go is named, since others may follow it."""
         present = [card.rank for card in picture.members]
         if not present:
             fault = f"another process is agent {self._rank} of this run; give each its own RANK"
             return AgentLostError(fault, self._rank)
         absent = [rank for rank in range(size) if rank not in present]
+        turns = {process: turn for turn, process in enumerate(self._gone)}
         lost = [rank for rank in absent if rank in self._members]
+        lost.sort(key=lambda rank: turns.get(self._members[rank], len(turns)))
         if not lost:
             state = (
                 "have finished" if self._has_seen_a_finish else "have finished, or never started"
             )
             fault = f"agent {self._rank} found no run to join: {listed(absent)} did not come"
             return AgentLostError(f"{fault}. The others {state}", min(absent, default=None))
-        reason = self._reasons.get(self._members[lost[0]], "its links closed")
-        fault = (
-            f"agent {lost[0]} was lost: {reason}. That leaves {listed(present)}, where min_agents "
-            f"is {min_agents}, and none came back within {self._timeout:g} s"
+        first, *later = lost
+        fault = f"agent {first} was lost: {self._why_gone(self._members[first])}"
+        if later:
+            fault += f". Then {listed(sorted(later))} went too"
+        fault += (
+            f". That leaves {listed(present)}, where min_agents is {min_agents}, and none came "
+            f"back within {self._timeout:g} s"
         )
         if len(present) == 1:
             fault += ". If this agent was itself frozen or cut off, the others may have finished"
-        return AgentLostError(fault, lost[0])
+        return AgentLostError(fault, first)

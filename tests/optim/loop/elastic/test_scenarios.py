@@ -65,6 +65,25 @@ def test_only_the_side_with_min_agents_goes_on():
         assert outcome.ended_at == pytest.approx(1 + 2 * TIMEOUT, abs=0.3)
 
 
+@pytest.mark.parametrize("topology", ["ring", "star", [[0, 1], [1, 2], [2, 3]]])
+@pytest.mark.parametrize("fault", ["kill", "freeze", "hang"])
+def test_all_name_the_agent_that_was_lost_and_not_one_that_gave_up_after_it(fault, topology):
+    simulation = started(min_agents=4, topology=topology, timeout=4)
+    faults = {
+        "kill": lambda process: process.kill(),
+        "freeze": lambda process: process.freeze(seconds=30),
+        "hang": lambda process: simulation.hangs.update({process.name: 30}),
+    }
+    simulation.world.at(2, lambda: faults[fault](simulation.process(2)))
+    # Agent 1 is busy, and so begins its wait after agent 0 does.
+    simulation.world.at(1.9, lambda: simulation.hangs.update({simulation.process(1).name: 1}))
+    assert simulation.run() == []
+    errors = {outcome.rank: outcome.error for outcome in simulation.outcomes}
+    for rank in (0, 1, 3):
+        assert errors[rank].agent == 2
+        assert str(errors[rank]).startswith("agent 2 was lost: ")
+
+
 def test_after_a_split_the_larger_side_wins_though_it_has_fewer_steps():
     simulation = started(5, steps=200, min_agents=2)
 
