@@ -71,10 +71,10 @@ def _be_agent(method: str, task: Letter, rank: int) -> None:
     time.sleep(TIMEOUT)  # so that its last messages leave
 
 
-def _be_host(method: str, data: str, steps: str) -> None:
+def _be_host(method: str, data: str) -> None:
     torch.set_num_threads(1)
     task = Letter(Path(data), AGENTS, skewed=True)
-    task.steps = int(steps)
+    task.steps = STEPS
     task.optimizer(task.model(seed=0), LR)  # which imports much
     if method == "torchft":
         import torchft  # noqa: F401
@@ -95,7 +95,6 @@ class _Run:
 
     hosts: Hosts
     folders: list[Path]
-    steps: int
     #: Each fault's time, kind and agent.
     faults: list[tuple[float, str, int]] = field(default_factory=list)
     #: Each process's threads, descriptors and megabytes, just before each fault.
@@ -155,19 +154,19 @@ class _Run:
         return found
 
 
-def _run(method: str, steps: int, has_faults: bool) -> dict:
+def _run(method: str, has_faults: bool) -> dict:
     place = {"WORLD_SIZE": str(AGENTS), "MASTER_ADDR": address(0), "MASTER_PORT": str(PORT)}
     place |= {"GLOO_SOCKET_IFNAME": "eth0", "PYTHONPATH": str(ROOT)}
     with tempfile.TemporaryDirectory() as top, built_hosts(AGENTS + 1, None, top) as hosts:
         folders = [Path(top, f"host{host}") for host in range(AGENTS + 1)]
         for host, folder in enumerate(folders):
             folder.mkdir()
-            words = ["benchmarks.soak", method, SETTINGS.data, steps]
+            words = ["benchmarks.soak", method, SETTINGS.data]
             if host == AGENTS:  # torchft's coordinator has a host to itself, and is spared
                 words = ["benchmarks.peers.replicas", PORT, MIN_AGENTS, TIMEOUT]
             if host < AGENTS or method == "torchft":
                 hosts.start(host, [sys.executable, "-m", *words], folder, RANK=str(host), **place)
-        run = _Run(hosts, folders[:AGENTS], steps)
+        run = _Run(hosts, folders[:AGENTS])
         _control(run, has_faults)
         scores = [json.loads(path.read_text()) for path in Path(top).glob("*/accuracy")]
         return {
@@ -181,12 +180,12 @@ def _run(method: str, steps: int, has_faults: bool) -> dict:
 def _control(run: _Run, has_faults: bool) -> None:
     """Disturb each agent in turn, in each way in turn, until the run is nearly over."""
     reached, moved_at, next_at = 0, time.time(), time.time() + 10**6
-    while reached < run.steps:
+    while reached < STEPS:
         time.sleep(0.5 if time.time() + 0.5 < next_at else max(0, next_at - time.time()))
         if time.time() >= next_at:
             number, next_at = len(run.faults), next_at + PERIOD
             run.sample()
-            if has_faults and reached < run.steps - 70:
+            if has_faults and reached < STEPS - 70:
                 run.disturb(list(AWAY)[(number + number // AGENTS) % len(AWAY)], number % AGENTS)
         if (now_at := run.progress()) > reached:
             next_at = next_at if reached else time.time() + PERIOD
@@ -205,8 +204,8 @@ def _accuracy(scores: list[float]) -> str:
     return f"{' or '.join(f'{score:.4f}' for score in set(scores))}, at {len(scores)} agents"
 
 
-def _compare(method: str, unbroken_steps: int) -> None:
-    unbroken, broken = _run(method, unbroken_steps, False), _run(method, STEPS, True)
+def _compare(method: str) -> None:
+    unbroken, broken = _run(method, has_faults=False), _run(method, has_faults=True)
     row = [
         method,
         f"{STEPS / broken['speed']:.0f} s, {sum(map(len, broken['stalls'].values()))} faults",
@@ -226,12 +225,11 @@ def _compare(method: str, unbroken_steps: int) -> None:
 
 
 def ours() -> None:
-    _compare("fedcons", STEPS)
+    _compare("fedcons")
 
 
 def torchft() -> None:
-    """Its unbroken run serves only for its speed, and so is short."""
-    _compare("torchft", STEPS // 4)
+    _compare("torchft")
 
 
 if __name__ == "__main__":
