@@ -1,8 +1,9 @@
 """The torch.optim contract that every method shares, and the choice between two kinds of step."""
 
 import contextlib
+import weakref
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar, TypedDict
 
 import numpy as np
@@ -15,16 +16,12 @@ from fedcons.network.graph import Topology
 from fedcons.network.membership.terms import Terms
 from fedcons.optim import arguments, old_pickles
 from fedcons.optim.exact.iteration import Iteration, Setup
-from fedcons.optim.exact.stepper import FORMAT_VERSION as EXACT_STATE_VERSION
-from fedcons.optim.exact.stepper import ExactStepper, require_own_state
+from fedcons.optim.exact.stepper import ExactStepper
 from fedcons.optim.loop.elastic.kept import Stateful, require_stateful
-from fedcons.optim.loop.elastic.stepper import ElasticStepper
-from fedcons.optim.loop.elastic.terms import is_alone, shared_settings
+from fedcons.optim.loop.elastic.terms import is_alone
 from fedcons.optim.loop.faults import LossScaling
 from fedcons.optim.loop.local import BuiltinSGD, is_wrapped, require_wrappable
-from fedcons.optim.loop.old_states import FORMAT_VERSION as LOOP_STATE_VERSION
 from fedcons.optim.loop.settings import LoopSettings
-from fedcons.optim.loop.stepper import LoopStepper
 from fedcons.optim.numerics.parameters import Group, Parameters
 from fedcons.optim.numerics.problem import Closure
 from fedcons.optim.progress import Progress
@@ -33,21 +30,10 @@ from fedcons.optim.replica.agreement import Replica
 from fedcons.optim.replica.ddp import warn_if_in_ddp
 from fedcons.optim.replica.model import WholeModel
 from fedcons.optim.state import Packed
+from fedcons.optim.steppers import Copied, Method, Steppers
 
 #: The version of an optimizer that is pickled whole. Its state dict has a version of its own.
 _PICKLE_VERSION = 2
-_Stepper = ExactStepper | LoopStepper | ElasticStepper
-
-
-@dataclass(frozen=True)
-class _Copied:
-    """Stands in for the stepper of a copied or unpickled optimizer, until that opens its links."""
-
-    state: Packed
-    disagreement: float = 0.0
-
-    def snapshot(self) -> Packed:
-        return self.state
 
 
 class Options(TypedDict, total=False):
@@ -67,8 +53,8 @@ class Options(TypedDict, total=False):
 class Optimizer(torch.optim.Optimizer):
     """The base of the decentralised optimizers. Every agent creates one, and steps it in turn.
 
-    It hands each step to an `ExactStepper` or a `LoopStepper`, as `_is_mini_batch_step` says. A
-    method adds its arguments and `_make_iteration`.
+    It hands each step to one of its `Steppers`, as `_is_mini_batch_step` says. A method
+    adds its arguments and `_make_iteration`.
 
     Args:
         params: Parameters or parameter groups. All agents start from agent 0's values.
@@ -146,8 +132,7 @@ class Optimizer(torch.optim.Optimizer):
         self._failure: Exception | None = None
         # Only fedcons itself passes a network, and it never uses DDP.
         self._must_look_for_ddp = network is not topology
-        self._agree()
-        self._stepper: _Stepper | _Copied = self._new_stepper()
+        self._steppers = self._make_steppers()
 
     def step(self, closure: Closure | None = None) -> Any:
         """Take one step on every agent, and return the closure's loss.
@@ -162,8 +147,8 @@ class Optimizer(torch.optim.Optimizer):
                 self._must_look_for_ddp = False
                 warn_if_in_ddp(self._replica.first_checksums, self._replica.network.size)
             if self._is_mini_batch_step(closure):
-                return self._loop_stepper().step(closure, LossScaling.of(self))
-            return self._exact_stepper().step(closure)
+                return self._steppers.for_mini_batches().step(closure, LossScaling.of(self))
+            return self._steppers.for_exact_steps().step(closure)
 
     def _is_mini_batch_step(self, closure: Closure | None) -> bool:
         """Choose between the two kinds of step, by the rule in docs/python.md.
@@ -185,9 +170,9 @@ class Optimizer(torch.optim.Optimizer):
         """
         with self._while_others_wait():
             if self._is_mini_batch_step(closure=None):
-                self._loop_stepper().finish()
+                self._steppers.for_mini_batches().finish()
             else:
-                self._exact_stepper().finish()
+                self._steppers.for_exact_steps().finish()
 
     def average(self, model: torch.nn.Module | None = None) -> None:
         """Replace the parameters, and `model`'s buffers, by their means over all agents.
@@ -196,7 +181,7 @@ class Optimizer(torch.optim.Optimizer):
         default the one that the optimizer was given. Integer buffers take the rounded mean.
         """
         model = self._module if model is None else model
-        stepper = self._catch_up()
+        stepper = self._steppers.catch_up()
         with torch.no_grad():
             stepper.average([] if model is None else list(model.buffers()))
 
@@ -213,9 +198,7 @@ class Optimizer(torch.optim.Optimizer):
     @property
     def agents(self) -> list[int]:
         """The ranks that took part in the last exchange. Without `min_agents`, they are all."""
-        if isinstance(self._stepper, ElasticStepper):
-            return self._stepper.agents
-        return list(range(self._replica.network.size))
+        return self._steppers.agents
 
     @property
     def converged(self) -> bool:
@@ -240,7 +223,7 @@ class Optimizer(torch.optim.Optimizer):
     @property
     def disagreement(self) -> float:
         """This agent's relative distance from the others, just before the last exchange."""
-        return self._stepper.disagreement
+        return self._steppers.current.disagreement
 
     # The rest of the torch.optim contract
 
@@ -278,7 +261,7 @@ class Optimizer(torch.optim.Optimizer):
 
     def add_param_group(self, param_group: Group) -> None:
         """Add a group, on every agent at the same step. All take agent 0's values for it."""
-        self._refuse_new_groups_under_min_agents()
+        self._steppers.require_changeable_groups()
         self._local.add_param_group(param_group)
         try:
             if is_wrapped(self._local):
@@ -288,7 +271,7 @@ class Optimizer(torch.optim.Optimizer):
         except InputError:
             self.param_groups.pop()
             raise
-        self._catch_up()
+        self._steppers.catch_up()
 
     def state_dict(self) -> Packed:
         """Return this agent's state. It sends nothing, so one agent may call it alone."""
@@ -304,9 +287,8 @@ class Optimizer(torch.optim.Optimizer):
         saved = dict(state_dict)
         for pre_hook in self._optimizer_load_state_dict_pre_hooks.values():
             saved = pre_hook(self, saved) or saved
-        self._connected_stepper()
         snapshot = saved.pop("fedcons", {})
-        self._require_loadable(snapshot)
+        self._steppers.require_loadable(snapshot)
         self._local.load_state_dict(saved)
         for group in self.param_groups:  # a state from elsewhere may lack some options
             for key, value in self.defaults.items():
@@ -320,39 +302,37 @@ class Optimizer(torch.optim.Optimizer):
         state = {
             name: value
             for name, value in vars(self).items()
-            if name != "step" and not name.endswith("_hooks")  # a scheduler patches `step`
+            # A scheduler patches `step`.
+            if name not in ("step", "_steppers") and not name.endswith("_hooks")
         }
-        return {**state, "_stepper": _Copied(self.snapshot()), "_format_version": _PICKLE_VERSION}
+        return {**state, "_stepper": Copied(self.snapshot()), "_format_version": _PICKLE_VERSION}
 
     def __setstate__(self, state: Packed) -> None:
         version = state.get("_format_version", 1)
         if version > _PICKLE_VERSION:
             raise InputError("this optimizer is from a later fedcons; upgrade to load it")
         if version == 1:
-            state = {**old_pickles.upgraded(state), "_stepper": _Copied(state["_copied"])}
-        super().__setstate__({"_kept": [], **state})
+            state = {**old_pickles.upgraded(state), "_stepper": Copied(state["_copied"])}
+        attributes = {"_kept": [], **state}
+        copied = attributes.pop("_stepper")
+        super().__setstate__(attributes)
+        self._steppers = self._make_steppers(copied)
 
     # For the rest of fedcons. None of it is public.
 
     @property
     def iteration(self) -> Iteration:
         """The mathematics and the state of the exact steps, to which this turns the optimizer."""
-        return self._exact_stepper().iteration
+        return self._steppers.for_exact_steps().iteration
 
     def snapshot(self) -> Packed:
         """Return the part of the state that is fedcons's own."""
-        return self._stepper.snapshot()
+        return self._steppers.current.snapshot()
 
     def restore(self, snapshot: Packed) -> None:
         """Go on from a snapshot, with the kind of step that saved it."""
         self._failure = None
-        self._replica.accept_loaded_lrs(self.param_groups)
-        if self._is_exact_state(snapshot):
-            self._stop_stepper()
-            self._stepper = self._new_exact_stepper()
-            self._stepper.restore(snapshot)
-        else:
-            self._loop_stepper().restore(snapshot)
+        self._steppers.restore(snapshot)
 
     # For the methods
 
@@ -376,117 +356,26 @@ class Optimizer(torch.optim.Optimizer):
     def _constraint_multipliers(self) -> torch.Tensor:
         """Return the multipliers of any coupled constraints, which are empty until a step."""
         found = np.zeros(0)
-        if isinstance(self._stepper, ExactStepper):
-            found = self._stepper.iteration.multipliers
+        if isinstance(self._steppers.current, ExactStepper):
+            found = self._steppers.current.iteration.multipliers
         return torch.tensor(found, dtype=Parameters(self.param_groups).dtype, device="cpu")
 
-    # The steppers. Only one is at work at a time, and it holds the state of the run.
+    # Handing the work over
 
-    def _exact_stepper(self) -> ExactStepper:
-        stepper = self._connected_stepper()
-        if not isinstance(stepper, ExactStepper):
-            self._stop_stepper()
-            stepper = self._stepper = self._new_exact_stepper()
-        return stepper
-
-    def _stop_stepper(self) -> None:
-        stepper = self._connected_stepper()
-        if isinstance(stepper, ElasticStepper):
-            raise arguments.UsageError("under min_agents every parameter group needs an lr")
-        stepper.stop()
-
-    def _loop_stepper(self) -> LoopStepper | ElasticStepper:
-        stepper = self._connected_stepper()
-        if isinstance(stepper, ExactStepper):
-            stepper = self._stepper = self._new_loop_stepper(stepper.iteration.loop_multipliers())
-        return stepper
-
-    def _new_stepper(self) -> _Stepper:
-        """Make the stepper that a step without a closure would use."""
-        if self._is_mini_batch_step(closure=None):
-            return self._new_loop_stepper()
-        return self._new_exact_stepper()
-
-    def _new_exact_stepper(self) -> ExactStepper:
-        name = type(self).__name__
-        return ExactStepper(name, self._make_iteration, self._local, self._replica, self._progress)
-
-    def _new_loop_stepper(
-        self, exact_multipliers: np.ndarray | None = None
-    ) -> LoopStepper | ElasticStepper:
-        name, settings = type(self).__name__, self._loop or LoopSettings()
-        if self._terms is not None:
-            shared = shared_settings(self._agreed_settings(), self._local, self._module)
-            terms = replace(self._terms, settings=shared)
-            return ElasticStepper(
-                terms, settings, self._local, self._replica, self._progress, self._kept
-            )
-        return LoopStepper(
-            name, settings, self._local, self._replica, self._progress, exact_multipliers
+    def _make_steppers(self, copied: Copied | None = None) -> Steppers:
+        # With no strong reference back, `del optimizer` frees its memory at once.
+        cls, optimizer = type(self), weakref.proxy(self)
+        method = Method(
+            name=cls.__name__,
+            settings={"the optimizer": cls.__name__, **self._shared_settings()},
+            shares_model=self.shares_model,
+            takes_private_sets=self.takes_private_sets,
+            loop=self._loop,
+            terms=self._terms,
+            make_iteration=partial(cls._make_iteration, optimizer),
+            steps_on_mini_batches=partial(cls._is_mini_batch_step, optimizer, closure=None),
         )
-
-    def _is_exact_state(self, snapshot: Packed) -> bool:
-        return self._loop is None or snapshot.get("format_version") == EXACT_STATE_VERSION
-
-    def _require_loadable(self, snapshot: Packed) -> None:
-        """Refuse a state before anything has been overwritten."""
-        if snapshot.get("format_version", 0) > LOOP_STATE_VERSION:
-            raise InputError("this state is from a later fedcons; upgrade to load it")
-        if not self._is_exact_state(snapshot):
-            return  # a mini-batch loop can go on from any agent's state, or a plain optimizer's
-        if self._terms is not None:
-            raise InputError("this state is of exact steps, which min_agents does not take")
-        if is_wrapped(self._local):
-            raise InputError(
-                "this state is of an optimizer that was given parameters, not of a wrapped one"
-            )
-        parameters = Parameters(self.param_groups)
-        require_own_state(snapshot, type(self).__name__, self._replica, parameters)
-
-    # Keeping in step with the other agents
-
-    def _agreed_settings(self) -> dict[str, object]:
-        return {"the optimizer": type(self).__name__, **self._shared_settings()}
-
-    def _refuse_new_groups_under_min_agents(self) -> None:
-        """An agent that returns would come with the groups that its script begins with."""
-        if self._terms is not None:
-            raise arguments.UsageError(
-                "under min_agents the parameters, and their requires_grad, dtype and device, must "
-                "stay as they were when the optimizer was made"
-            )
-
-    def _agree(self) -> None:
-        name = type(self).__name__
-        self._replica.agree(self.param_groups, self._agreed_settings(), self.shares_model)
-        if self._replica.has_private_sets and not self.takes_private_sets:
-            raise InputError(f"{name} cannot take project; use PPCM or DPMM")
-        self._progress.converged = False
-
-    def _connected_stepper(self) -> _Stepper:
-        """Return the stepper. A copy first opens links of its own, and takes up its state."""
-        if isinstance(self._stepper, _Copied):
-            snapshot = self._stepper.state
-            if self._terms is None:
-                self._replica.network = self._replica.network.reopen()
-            self._agree()
-            self._stepper = self._new_stepper()
-            self.restore(snapshot)
-        return self._stepper
-
-    def _catch_up(self) -> _Stepper:
-        """Return the stepper, after agreeing anew if the user has changed the parameter groups."""
-        stepper = self._connected_stepper()
-        if groups.layout(self.param_groups) == self._replica.layout:
-            return stepper
-        self._refuse_new_groups_under_min_agents()
-        self._agree()
-        if isinstance(stepper, LoopStepper) and self._is_mini_batch_step(closure=None):
-            stepper.regroup()
-        else:
-            self._stop_stepper()
-            stepper = self._stepper = self._new_stepper()
-        return stepper
+        return Steppers(method, self._local, self._replica, self._progress, self._kept, copied)
 
     @contextlib.contextmanager
     def _while_others_wait(self) -> Iterator[None]:
@@ -495,7 +384,7 @@ class Optimizer(torch.optim.Optimizer):
             raise self._failure
         try:
             with np.errstate(all="ignore"):
-                self._catch_up()
+                self._steppers.catch_up()
                 yield
         except ConvergenceError as error:  # all agents raise it together
             self._failure = error

@@ -39,6 +39,8 @@ _HOMES = {
     **dict.fromkeys(_ITERATIONS, "old_pickles.Retired"),
 }
 OLD_NAMES = {f"fedcons.optim.{old}": f"fedcons.optim.{home}" for old, home in _HOMES.items()}
+# Some pickles of version 2 name this one.
+OLD_NAMES["fedcons.optim.base._Copied"] = "fedcons.optim.steppers.Copied"
 
 #: The attributes that only changed their names.
 _RENAMED = {

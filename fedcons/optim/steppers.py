@@ -1,0 +1,210 @@
+"""Keeping the right stepper at work for an optimizer, as its groups and its kind of step change."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from fedcons.errors import InputError
+from fedcons.network.membership.terms import Terms
+from fedcons.optim.arguments import UsageError
+from fedcons.optim.exact.iteration import Iteration, Setup
+from fedcons.optim.exact.stepper import FORMAT_VERSION as EXACT_STATE_VERSION
+from fedcons.optim.exact.stepper import ExactStepper, require_own_state
+from fedcons.optim.loop.elastic.kept import Stateful
+from fedcons.optim.loop.elastic.stepper import ElasticStepper
+from fedcons.optim.loop.elastic.terms import shared_settings
+from fedcons.optim.loop.local import is_wrapped
+from fedcons.optim.loop.old_states import FORMAT_VERSION as LOOP_STATE_VERSION
+from fedcons.optim.loop.settings import LoopSettings
+from fedcons.optim.loop.stepper import LoopStepper
+from fedcons.optim.numerics.parameters import Parameters
+from fedcons.optim.progress import Progress
+from fedcons.optim.replica import groups
+from fedcons.optim.replica.agreement import Replica
+from fedcons.optim.state import Packed
+
+Stepper = ExactStepper | LoopStepper | ElasticStepper
+
+
+@dataclass(frozen=True)
+class Copied:
+    """Stands in for the stepper of a copied or unpickled optimizer, until that opens its links."""
+
+    state: Packed
+    disagreement: float = 0.0
+
+    def snapshot(self) -> Packed:
+        return self.state
+
+
+@dataclass(frozen=True)
+class Method:
+    """What the steppers need to know of an optimizer's class and arguments."""
+
+    name: str
+    #: Those on which all agents must agree, by the names that an error uses.
+    settings: Mapping[str, object]
+    shares_model: bool
+    takes_private_sets: bool
+    #: How it steps on mini-batches, or None if it has only exact steps.
+    loop: LoopSettings | None
+    #: The terms of its run, if it has `min_agents` and is not alone.
+    terms: Terms | None
+    make_iteration: Callable[[Setup], Iteration]
+    #: Says whether a step without a closure would now be a mini-batch step.
+    steps_on_mini_batches: Callable[[], bool]
+
+
+class Steppers:
+    """Holds an optimizer's one stepper, which has the state of the run, and replaces it as needed.
+
+    Exact steps have an `ExactStepper`, and mini-batch steps a `LoopStepper`. An optimizer can go
+    from either to the other. Under `min_agents` it keeps one `ElasticStepper` throughout.
+    """
+
+    def __init__(
+        self,
+        method: Method,
+        local: torch.optim.Optimizer,
+        replica: Replica,
+        progress: Progress,
+        kept: Sequence[Stateful],
+        copied: Copied | None,
+    ) -> None:
+        """Agree with the other agents, or for a copy, put that off until it is first used."""
+        self._method = method
+        self._local = local
+        self._replica = replica
+        self._progress = progress
+        self._kept = kept
+        if copied is None:
+            self._agree()
+        self.current: Stepper | Copied = copied or self._new_stepper()
+
+    @property
+    def agents(self) -> list[int]:
+        """The ranks that took part in the last exchange."""
+        if isinstance(self.current, ElasticStepper):
+            return self.current.agents
+        return list(range(self._replica.network.size))
+
+    # Getting a stepper
+
+    def for_exact_steps(self) -> ExactStepper:
+        stepper = self.connected()
+        if not isinstance(stepper, ExactStepper):
+            self._stop()
+            stepper = self.current = self._new_exact_stepper()
+        return stepper
+
+    def for_mini_batches(self) -> LoopStepper | ElasticStepper:
+        stepper = self.connected()
+        if isinstance(stepper, ExactStepper):
+            stepper = self.current = self._new_loop_stepper(stepper.iteration.loop_multipliers())
+        return stepper
+
+    def connected(self) -> Stepper:
+        """Return the stepper. A copy first opens links of its own, and takes up its state."""
+        if isinstance(self.current, Copied):
+            snapshot = self.current.state
+            if self._method.terms is None:
+                self._replica.network = self._replica.network.reopen()
+            self._agree()
+            self.current = self._new_stepper()
+            self.restore(snapshot)
+        return self.current
+
+    def catch_up(self) -> Stepper:
+        """Return the stepper, after agreeing anew if the user has changed the parameter groups."""
+        stepper = self.connected()
+        if groups.layout(self._local.param_groups) == self._replica.layout:
+            return stepper
+        self.require_changeable_groups()
+        self._agree()
+        if isinstance(stepper, LoopStepper) and self._method.steps_on_mini_batches():
+            stepper.regroup()
+        else:
+            self._stop()
+            stepper = self.current = self._new_stepper()
+        return stepper
+
+    def require_changeable_groups(self) -> None:
+        """An agent that returns would come with the groups that its script begins with."""
+        if self._method.terms is not None:
+            raise UsageError(
+                "under min_agents the parameters, and their requires_grad, dtype and device, must "
+                "stay as they were when the optimizer was made"
+            )
+
+    # Saved states
+
+    def require_loadable(self, snapshot: Packed) -> None:
+        """Refuse a state before anything has been overwritten."""
+        self.connected()
+        if snapshot.get("format_version", 0) > LOOP_STATE_VERSION:
+            raise InputError("this state is from a later fedcons; upgrade to load it")
+        if not self._is_exact_state(snapshot):
+            return  # a mini-batch loop can go on from any agent's state, or a plain optimizer's
+        if self._method.terms is not None:
+            raise InputError("this state is of exact steps, which min_agents does not take")
+        if is_wrapped(self._local):
+            raise InputError(
+                "this state is of an optimizer that was given parameters, not of a wrapped one"
+            )
+        parameters = Parameters(self._local.param_groups)
+        require_own_state(snapshot, self._method.name, self._replica, parameters)
+
+    def restore(self, snapshot: Packed) -> None:
+        """Go on from a snapshot, with the kind of step that saved it."""
+        self._replica.accept_loaded_lrs(self._local.param_groups)
+        if self._is_exact_state(snapshot):
+            self._stop()
+            self.current = self._new_exact_stepper()
+            self.current.restore(snapshot)
+        else:
+            self.for_mini_batches().restore(snapshot)
+
+    def _is_exact_state(self, snapshot: Packed) -> bool:
+        return self._method.loop is None or snapshot.get("format_version") == EXACT_STATE_VERSION
+
+    # Replacing the stepper
+
+    def _agree(self) -> None:
+        method = self._method
+        self._replica.agree(self._local.param_groups, method.settings, method.shares_model)
+        if self._replica.has_private_sets and not method.takes_private_sets:
+            raise InputError(f"{method.name} cannot take project; use PPCM or DPMM")
+        self._progress.converged = False
+
+    def _stop(self) -> None:
+        stepper = self.connected()
+        if isinstance(stepper, ElasticStepper):
+            raise UsageError("under min_agents every parameter group needs an lr")
+        stepper.stop()
+
+    def _new_stepper(self) -> Stepper:
+        """Make the stepper that a step without a closure would use."""
+        if self._method.steps_on_mini_batches():
+            return self._new_loop_stepper()
+        return self._new_exact_stepper()
+
+    def _new_exact_stepper(self) -> ExactStepper:
+        method = self._method
+        return ExactStepper(
+            method.name, method.make_iteration, self._local, self._replica, self._progress
+        )
+
+    def _new_loop_stepper(
+        self, exact_multipliers: np.ndarray | None = None
+    ) -> LoopStepper | ElasticStepper:
+        method, local, replica = self._method, self._local, self._replica
+        settings = method.loop or LoopSettings()
+        if method.terms is None:
+            return LoopStepper(
+                method.name, settings, local, replica, self._progress, exact_multipliers
+            )
+        module = replica.model.module if replica.model else None
+        terms = replace(method.terms, settings=shared_settings(method.settings, local, module))
+        return ElasticStepper(terms, settings, local, replica, self._progress, self._kept)
