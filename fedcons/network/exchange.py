@@ -20,7 +20,7 @@ from fedcons.network.links import Links, launched_links
 from fedcons.network.purposes import Purpose
 from fedcons.network.study import Study, feasible
 from fedcons.network.text import transfer_json
-from fedcons.network.transport import Buffer, Carrier, Series
+from fedcons.network.transport import MALFORMED, Buffer, Carrier, Series
 
 T = TypeVar("T")
 Name = TypeVar("Name", str, int)
@@ -43,7 +43,7 @@ def _decoding() -> Iterator[None]:
         yield
     except InputError:
         raise
-    except (ValueError, TypeError, LookupError, RecursionError, OverflowError):
+    except MALFORMED:
         raise InputError("another agent sent a message that is not of the expected form") from None
 
 

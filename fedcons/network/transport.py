@@ -3,6 +3,7 @@
 A transport decides nothing about who is alive. It tells a `LinkListener` what it sees.
 """
 
+import struct
 import zlib
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -16,6 +17,16 @@ from fedcons.errors import AgentLostError, InputError
 T = TypeVar("T")
 #: No heartbeat is longer than this.
 HEARTBEAT_BYTES = 1000
+#: What reading a peer's JSON or frame can raise, if that has the wrong form.
+MALFORMED = (
+    ValueError,
+    TypeError,
+    LookupError,
+    AttributeError,
+    OverflowError,
+    RecursionError,
+    struct.error,
+)
 
 
 @dataclass(frozen=True)

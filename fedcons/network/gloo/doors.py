@@ -22,6 +22,7 @@ from fedcons.network.gloo.directory import Directory, Place
 from fedcons.network.gloo.pairs import Pair, new_device
 from fedcons.network.gloo.wire import GlooWire
 from fedcons.network.membership.wires import Clock, WireListener
+from fedcons.network.transport import MALFORMED
 
 #: Seconds that a call gets to connect, and to go through each later step.
 _CONNECT_SECONDS, _STEP_SECONDS = 2.0, 5.0
@@ -209,7 +210,7 @@ class GlooDialler:
             device = new_device(address=call.connection.getsockname()[0])
             timeout = timedelta(seconds=_STEP_SECONDS)
             return GlooWire(Pair(_CallStore(call), dialled is not None, device, timeout))
-        except (OSError, RuntimeError, ValueError, TypeError, RecursionError):
+        except (OSError, RuntimeError, *MALFORMED):
             return None
         finally:
             with self._lock:

@@ -5,7 +5,7 @@ import zlib
 from collections import deque
 from dataclasses import asdict, dataclass, replace
 
-from fedcons.network.transport import HEARTBEAT_BYTES, Failure, ProtocolError
+from fedcons.network.transport import HEARTBEAT_BYTES, MALFORMED, Failure, ProtocolError
 
 #: An agent can run so many operations ahead of a neighbour, and still be compared with it.
 _REMEMBERED = 64
@@ -97,5 +97,5 @@ class Heartbeat:
                 failure=failure,
                 acknowledges_end=bool(fields["acknowledges_end"]),
             )
-        except (ValueError, TypeError, LookupError, OverflowError, RecursionError):
+        except MALFORMED:
             raise ProtocolError("it sent a heartbeat of an unknown form") from None

@@ -5,15 +5,13 @@ from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
-from fedcons.network.transport import ProtocolError
+from fedcons.network.transport import MALFORMED, ProtocolError
 
 #: The process of each rank that began a run, which tells that run from any other.
 Founders = Mapping[str, str]
 #: A process is *starting* until it has begun the run or asked to join it, and *stalled* while its
 #: training loop stands still.
 Stage = Literal["starting", "present", "stalled", "left"]
-#: What reading JSON of the wrong form can raise.
-MALFORMED = ValueError, TypeError, LookupError, AttributeError, OverflowError, RecursionError
 
 
 def are_of_one_run(ours: Founders, theirs: Founders) -> bool:

@@ -4,8 +4,8 @@ import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 
-from fedcons.network.membership.cards import MALFORMED, Founders, are_of_one_run, read_names
-from fedcons.network.transport import ProtocolError
+from fedcons.network.membership.cards import Founders, are_of_one_run, read_names
+from fedcons.network.transport import MALFORMED, ProtocolError
 
 
 @dataclass(frozen=True)

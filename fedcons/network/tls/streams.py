@@ -1,6 +1,5 @@
 """Keeping a gRPC stream open under each link: dialling, answering, and replacing a dead one."""
 
-import struct
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -9,10 +8,8 @@ from typing import Protocol
 from fedcons.network.tls.endpoint import LINK, Endpoint
 from fedcons.network.tls.identity import Site
 from fedcons.network.tls.link import TlsLink
-from fedcons.network.transport import Failure, LinkListener, ProtocolError
+from fedcons.network.transport import MALFORMED, Failure, LinkListener, ProtocolError
 
-#: What reading a frame of the wrong form can raise.
-_MALFORMED = ValueError, TypeError, LookupError, AttributeError, RecursionError, struct.error
 #: Of two sites that can dial each other, the earlier waits this long for the later to do so.
 _SECOND_DIAL = 2.0
 
@@ -146,7 +143,7 @@ class Streams:
                     self._take_frame(stream, frame)
         except ProtocolError as error:
             self._listener.declare(Failure.out_of_step(self._rank, stream.peer, str(error)))
-        except _MALFORMED:
+        except MALFORMED:
             how = "it sent something of an unknown form"
             self._listener.declare(Failure.out_of_step(self._rank, stream.peer, how))
         finally:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from fedcons.errors import InputError
+from fedcons.network.transport import MALFORMED
 
 #: A parcel is the length of a JSON text, that text, and the bytes of the tensors that it names.
 _LENGTH = struct.Struct("<Q")
@@ -64,7 +65,7 @@ def unpack(parcel: bytes) -> Any:
         (length,) = _LENGTH.unpack_from(parcel)
         end = _LENGTH.size + length
         return _Reader(memoryview(parcel)[end:]).build(json.loads(parcel[_LENGTH.size : end]))
-    except (ValueError, TypeError, LookupError, RuntimeError, OverflowError, struct.error):
+    except (*MALFORMED, RuntimeError):  # torch raises the last
         raise InputError("another agent sent a state that is not of the expected form") from None
 
 
