@@ -39,7 +39,7 @@ _HOMES = {
     **dict.fromkeys(_ITERATIONS, "old_pickles.Retired"),
 }
 OLD_NAMES = {f"fedcons.optim.{old}": f"fedcons.optim.{home}" for old, home in _HOMES.items()}
-# Some pickles of version 2 name this one.
+# Pickles of version 2 may name `Copied` by the place that it had in base.py.
 OLD_NAMES["fedcons.optim.base._Copied"] = "fedcons.optim.steppers.Copied"
 
 #: The attributes that only changed their names.

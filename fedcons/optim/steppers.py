@@ -44,7 +44,7 @@ class Method:
     """What the steppers need to know of an optimizer's class and arguments."""
 
     name: str
-    #: Those on which all agents must agree, by the names that an error uses.
+    #: The settings on which all agents must agree, by the names that an error uses.
     settings: Mapping[str, object]
     shares_model: bool
     takes_private_sets: bool
@@ -93,19 +93,19 @@ class Steppers:
     # Getting a stepper
 
     def for_exact_steps(self) -> ExactStepper:
-        stepper = self.connected()
+        stepper = self._connected()
         if not isinstance(stepper, ExactStepper):
             self._stop()
             stepper = self.current = self._new_exact_stepper()
         return stepper
 
     def for_mini_batches(self) -> LoopStepper | ElasticStepper:
-        stepper = self.connected()
+        stepper = self._connected()
         if isinstance(stepper, ExactStepper):
             stepper = self.current = self._new_loop_stepper(stepper.iteration.loop_multipliers())
         return stepper
 
-    def connected(self) -> Stepper:
+    def _connected(self) -> Stepper:
         """Return the stepper. A copy first opens links of its own, and takes up its state."""
         if isinstance(self.current, Copied):
             snapshot = self.current.state
@@ -118,7 +118,7 @@ class Steppers:
 
     def catch_up(self) -> Stepper:
         """Return the stepper, after agreeing anew if the user has changed the parameter groups."""
-        stepper = self.connected()
+        stepper = self._connected()
         if groups.layout(self._local.param_groups) == self._replica.layout:
             return stepper
         self.require_changeable_groups()
@@ -131,7 +131,7 @@ class Steppers:
         return stepper
 
     def require_changeable_groups(self) -> None:
-        """An agent that returns would come with the groups that its script begins with."""
+        """Refuse under `min_agents`, since an agent returns with its script's first groups."""
         if self._method.terms is not None:
             raise UsageError(
                 "under min_agents the parameters, and their requires_grad, dtype and device, must "
@@ -142,7 +142,7 @@ class Steppers:
 
     def require_loadable(self, snapshot: Packed) -> None:
         """Refuse a state before anything has been overwritten."""
-        self.connected()
+        self._connected()
         if snapshot.get("format_version", 0) > LOOP_STATE_VERSION:
             raise InputError("this state is from a later fedcons; upgrade to load it")
         if not self._is_exact_state(snapshot):
@@ -179,7 +179,7 @@ class Steppers:
         self._progress.converged = False
 
     def _stop(self) -> None:
-        stepper = self.connected()
+        stepper = self._connected()
         if isinstance(stepper, ElasticStepper):
             raise UsageError("under min_agents every parameter group needs an lr")
         stepper.stop()

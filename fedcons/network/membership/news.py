@@ -34,9 +34,9 @@ class News:
         self._timeout = timeout
         #: The members of the last view that came to any work, by rank.
         self._members: dict[int, str] = {}
-        #: Those of them that have gone since, in the order in which they went.
+        #: The processes of those members that have gone since, in the order in which they went.
         self._gone: list[str] = []
-        #: Of those members, and of every process that is within reach.
+        #: The last sighting of each of those members, and of every process within reach.
         self._sightings: dict[str, _Sighting] = {}
         self._has_seen_a_finish = False
         #: The last process of each rank that was turned away.
@@ -48,12 +48,16 @@ class News:
         for process, card in picture.reachable.items():
             self._sightings[process] = _Sighting(card, process in picture.audible)
         self._has_seen_a_finish |= any(card.finished_with for card in picture.reachable.values())
+        self._record_departures(picture)
 
+    def _record_departures(self, picture: Picture) -> None:
+        """Add the members that have just gone to `_gone`, and drop those that are back."""
         willing = {card.process for card in picture.candidates.values()}
-        gone = [process for process in members if process not in willing]
+        gone = [process for process in self._members.values() if process not in willing]
         still_gone = [process for process in self._gone if process in gone]
         just_gone = [process for process in gone if process not in still_gone]
-        # A lost agent hides those beyond it, which seem to go at the same moment.
+        # A lost agent hides those beyond it, which seem to go at the same moment. So one that had
+        # a link to a process still within reach counts as having gone first.
         just_gone.sort(key=lambda process: not self._had_link_to(process, picture.reachable))
         self._gone = still_gone + just_gone
 

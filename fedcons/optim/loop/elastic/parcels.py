@@ -65,7 +65,7 @@ def unpack(parcel: bytes) -> Any:
         (length,) = _LENGTH.unpack_from(parcel)
         end = _LENGTH.size + length
         return _Reader(memoryview(parcel)[end:]).build(json.loads(parcel[_LENGTH.size : end]))
-    except (*MALFORMED, RuntimeError):  # torch raises the last
+    except (*MALFORMED, RuntimeError):  # torch raises RuntimeError for a bad tensor
         raise InputError("another agent sent a state that is not of the expected form") from None
 
 
