@@ -13,10 +13,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fedcons import __version__
-from fedcons.errors import InputError, Refusal
+from fedcons.errors import AgentLostError, InputError, Refusal
 from fedcons.network.agreement import digest, require_same
 from fedcons.network.graph import Graph, Topology
-from fedcons.network.links import Links, launched_links
+from fedcons.network.links import Links, launched_links, on_renewed_links
 from fedcons.network.purposes import Purpose
 from fedcons.network.study import Study, feasible
 from fedcons.network.text import transfer_json
@@ -407,4 +407,17 @@ def open_network(topology: Topology = "ring", timeout: float = 60, seed: int = 0
                 "this study's links serve a run with min_agents, and so no optimizer without it"
             )
         return Network(study.links, topology, study.timeout, seed, study)
-    return Network(launched_links(), topology, timeout, seed)
+    lay_over = partial(Network, topology=topology, timeout=timeout, seed=seed)
+    links = launched_links()
+    if links is None or not links.greetings:
+        return lay_over(links)
+    try:
+        network = lay_over(links)
+        with network.unmetered():
+            network.barrier()  # so that all agents agree on whether their earlier work failed
+        return network
+    except (AgentLostError, InputError):
+        failure = links.failure
+        if failure is None or failure.is_final:
+            raise
+    return on_renewed_links(failure, timeout, lay_over)

@@ -1,17 +1,18 @@
 """One agent's links: messages that arrive or end in an error, and never in a hang."""
 
-import atexit
-import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from fedcons.errors import ConvergenceError, InputError
-from fedcons.network.gloo.rendezvous import default_group
+from fedcons.errors import AgentLostError, ConvergenceError, InputError
+from fedcons.network.gloo.collectives import collective_in_main_thread
+from fedcons.network.gloo.rendezvous import PATIENCE, default_group
 from fedcons.network.gloo.transport import GlooTransport
 from fedcons.network.liveness.detector import FailureDetector
+from fedcons.network.liveness.ending import at_process_end
 from fedcons.network.transport import (
     Buffer,
     Failure,
@@ -88,10 +89,23 @@ class Links:
         self._links: dict[int, Link] = {}
         self._is_closed = False
 
+    @property
+    def failure(self) -> Failure | None:
+        """What has made these links useless, if anything has."""
+        return self._detector.failure
+
     def exchange_greetings(self, greeting: T) -> list[T]:
         """Return every agent's JSON greeting, by rank. It works before a graph is agreed."""
         self.greetings += 1
-        return self._transport.exchange_greetings(self.greetings, greeting)
+        detector = self._detector
+        # As an operation on each link, it shows up a neighbour that is still with an older graph.
+        for peer in self._links:
+            number = detector.begin_operation(peer, "a greeting", sends=True, receives=True)
+            detector.begin_waiting(peer, number)
+        try:
+            return self._transport.exchange_greetings(self.greetings, greeting)
+        finally:
+            detector.stop_waiting()
 
     def connect(self, peers: Sequence[int], timeout: float) -> None:
         """Open the links that are not open yet. A peer that is silent for `timeout` is lost."""
@@ -143,7 +157,11 @@ class Links:
 
     def abandon(self, reason: str) -> None:
         """Tell the other agents that this one cannot go on."""
-        self._detector.declare(Failure.lost(self.rank, reason))
+        self.fail(Failure.lost(self.rank, reason, is_final=False))
+
+    def fail(self, failure: Failure) -> None:
+        """End the use of these links, at every agent."""
+        self._detector.declare(failure)
 
     def close(self, error: BaseException | None = None) -> None:
         """Say goodbye to the neighbours, or tell them what kind of error ended this agent."""
@@ -152,7 +170,7 @@ class Links:
         self._is_closed = True
         # All agents raise these two at the same point, and news of a loss could overtake them.
         if error is not None and not isinstance(error, InputError | ConvergenceError):
-            self.abandon(f"it raised {type(error).__name__}")
+            self.fail(Failure.lost(self.rank, f"it raised {type(error).__name__}"))
         try:
             self.flush()
             self._detector.say_goodbye()
@@ -177,6 +195,8 @@ class _Launched:
 
     group: object
     links: Links
+    #: How many such links this process has had, these included.
+    number: int
 
 
 _launched: _Launched | None = None
@@ -187,26 +207,39 @@ def launched_links() -> Links | None:
 
     It starts torch's default process group if need be.
     """
-    global _launched
     group = default_group()
     if group is None or group.size() == 1:
         return None
     if _launched is None or _launched.group is not group:
-        close_launched_links()
-        detector = FailureDetector(group.rank())
-        links = Links(GlooTransport(group, detector), detector)
-        # A thread that is inside gloo at exit aborts the process.
-        atexit.register(lambda: links.close(uncaught_error()))
-        _launched = _Launched(group, links)
+        return _new_launched_links(group, PATIENCE)
     return _launched.links
+
+
+def on_renewed_links(failure: Failure, timeout: float, meet: Callable[[Links], T]) -> T:
+    """Replace the launched links after a failure that is not final, and call `meet` on the new.
+
+    Unless all the agents do so within `timeout` seconds, the failure is raised, and is final.
+    """
+    links = _new_launched_links(default_group(), patience=timeout)
+    try:
+        return meet(links)
+    except AgentLostError:
+        links.fail(replace(failure, is_final=True))
+        raise failure.error() from None
+
+
+def _new_launched_links(group: Any, patience: float) -> Links:
+    global _launched
+    close_launched_links()
+    number = 1 if _launched is None else _launched.number + 1
+    detector = FailureDetector(group.rank(), collective=collective_in_main_thread)
+    links = Links(GlooTransport(group, detector, number, patience), detector)
+    _launched = _Launched(group, links, number)
+    at_process_end(close_launched_links)  # a thread that is inside gloo at exit would abort it
+    return links
 
 
 def close_launched_links(error: BaseException | None = None) -> None:
     """Close them if there are any. `error` is what ended this agent, if anything did."""
     if _launched is not None:
         _launched.links.close(error)
-
-
-def uncaught_error() -> BaseException | None:
-    """At the interpreter's exit, return the exception that is ending it, if there is one."""
-    return getattr(sys, "last_value", None)

@@ -27,6 +27,9 @@ MALFORMED = (
     RecursionError,
     struct.error,
 )
+_SAME_CALLS = (
+    "Every agent must make the same calls in the same order, with the same version of fedcons"
+)
 
 
 @dataclass(frozen=True)
@@ -36,18 +39,17 @@ class Failure:
     #: The agent that was lost. It is None when no one is to blame, as when two are out of step.
     agent: int | None
     message: str
+    #: False if every process may still be alive, so that they could all start again on new links.
+    is_final: bool = True
 
     @classmethod
-    def lost(cls, agent: int, reason: str) -> "Failure":
-        return cls(agent, f"agent {agent} was lost: {reason}")
+    def lost(cls, agent: int, reason: str, is_final: bool = True) -> "Failure":
+        return cls(agent, f"agent {agent} was lost: {reason}", is_final)
 
     @classmethod
-    def out_of_step(cls, agent: int, peer: int, how: str) -> "Failure":
-        return cls(
-            None,
-            f"agent {peer} is out of step with agent {agent}: {how}. Every agent must make the "
-            "same calls in the same order, with the same version of fedcons",
-        )
+    def out_of_step(cls, agent: int, peer: int, how: str, advice: str = _SAME_CALLS) -> "Failure":
+        message = f"agent {peer} is out of step with agent {agent}: {how}. {advice}"
+        return cls(None, message, is_final=False)
 
     def error(self) -> Exception:
         if self.agent is None:

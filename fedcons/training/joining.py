@@ -13,8 +13,9 @@ from fedcons.errors import AgentLostError, InputError
 from fedcons.network.agreement import digest
 from fedcons.network.audit import Audit
 from fedcons.network.graph import Graph
-from fedcons.network.links import Links, uncaught_error
+from fedcons.network.links import Links
 from fedcons.network.liveness.detector import FailureDetector
+from fedcons.network.liveness.ending import uncaught_error
 from fedcons.network.masks import Masks
 from fedcons.network.membership.joining import leave_run
 from fedcons.network.membership.terms import start_patience

@@ -20,11 +20,22 @@ class GlooTransport:
     disturbs the user's collectives, and connects only the agents that are neighbours.
     """
 
-    def __init__(self, group: dist.ProcessGroup, listener: LinkListener) -> None:
+    def __init__(
+        self,
+        group: dist.ProcessGroup,
+        listener: LinkListener,
+        number: int = 1,
+        patience: float = PATIENCE,
+    ) -> None:
+        """`number` counts the process's transports, and keeps their keys in the store apart.
+
+        The other agents get `patience` seconds for their first greeting.
+        """
         self.rank = group.rank()
         self.size = group.size()
         self._listener = listener
-        self._store = dist.PrefixStore("fedcons-links", default_store())
+        self._patience = patience
+        self._store = dist.PrefixStore(f"fedcons-links/{number}", default_store())
         # Heartbeats have an I/O thread of their own, which no long message keeps busy.
         self._message_device = new_device()
         self._heartbeat_device = new_device()
@@ -35,7 +46,8 @@ class GlooTransport:
         keys = [f"{serial}/{rank}" for rank in range(self.size)]
         with store_errors():
             self._store.set(keys[self.rank], json.dumps(greeting))
-            if not poll(lambda: self._have_all_greeted(keys), PATIENCE):
+            patience = self._patience if serial == 1 else PATIENCE
+            if not poll(lambda: self._have_all_greeted(keys), patience):
                 absent = next((r for r, key in enumerate(keys) if not self._store.check([key])), 0)
                 raise Failure.lost(absent, "it never joined the others").error()
             greetings = [json.loads(text) for text in self._store.multi_get(keys)]

@@ -1,12 +1,12 @@
 """The failure detector: heartbeats tell a slow agent from a lost one, and spread the news."""
 
-import logging
 import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from fedcons.network.liveness.heartbeat import Heartbeat, OperationLog
+from fedcons.network.liveness.standstill import Standstill, Wait, out_of_step
 from fedcons.network.transport import Failure, Link, ProtocolError
 
 #: The most seconds from one heartbeat to the next.
@@ -30,14 +30,6 @@ class _Neighbour:
     is_closed: bool = False
 
 
-@dataclass(frozen=True)
-class _Wait:
-    """The operation that the main thread waits for."""
-
-    peer: int
-    number: int
-
-
 class FailureDetector:
     """Decides that a run has failed, and tells every agent why. A process has one.
 
@@ -50,14 +42,18 @@ class FailureDetector:
     calls a link, so a transport may hold its own.
     """
 
-    def __init__(self, rank: int, timeout: float = 60.0) -> None:
+    def __init__(
+        self, rank: int, timeout: float = 60.0, collective: Callable[[], str | None] = lambda: None
+    ) -> None:
+        """`collective` names any collective of the user's own that the main thread is in."""
         self.rank = rank
         self.timeout = timeout
         self.failure: Failure | None = None
         #: False while a study's sites may still come and go, before their run has begun.
         self.counts_silence = True
         self._neighbours: dict[int, _Neighbour] = {}
-        self._wait: _Wait | None = None
+        self._wait: Wait | None = None
+        self._standstill = Standstill(rank, collective)
         self._says_goodbye = False
         self._changed = threading.Condition()
         self._stopped = threading.Event()
@@ -89,7 +85,7 @@ class FailureDetector:
         return log.begin(what, lower_sends=receives, higher_sends=sends)
 
     def begin_waiting(self, peer: int, number: int) -> None:
-        self._wait = _Wait(peer, number)
+        self._wait = Wait(peer, number, self._neighbours[peer].operations.latest.call)
         self._check_for_early_end(peer)
 
     def stop_waiting(self) -> None:
@@ -219,7 +215,7 @@ class FailureDetector:
 
         ours = neighbour.operations.find(theirs.operation.number)
         if ours is not None and ours.history != theirs.operation.history:
-            raise ProtocolError(f"one is at {ours.what} and the other at {theirs.operation.what}")
+            self.declare(out_of_step(self.rank, ours, peer, theirs.operation))
         self._check_for_early_end(peer)
 
     def _check_for_early_end(self, peer: int) -> None:
@@ -232,8 +228,7 @@ class FailureDetector:
 
     def _beat_and_watch(self) -> None:
         """Send the heartbeats and listen for silence, until `stop`."""
-        last_round = waiting_since = time.monotonic()
-        last_wait: _Wait | None = None
+        last_round = time.monotonic()
         while True:
             period = min(_PERIOD, self.timeout / 5)
             if self._stopped.wait(period):
@@ -243,15 +238,18 @@ class FailureDetector:
             stood_still = now - last_round > period + self.timeout / 2
             self._check_for_silence(now, forgive=stood_still or not self.counts_silence)
             last_round = now
+            self._standstill.warn_of_long_wait(self._wait, now, self.timeout)
+            if deadlock := self._standstill.deadlock(self._waiting_for_us(), now, self.timeout):
+                self.declare(deadlock)
 
-            wait = self._wait
-            if wait is None or wait != last_wait:
-                last_wait, waiting_since = wait, now
-            elif now - waiting_since > max(2 * self.timeout, 60):
-                waiting_since = now
-                logging.getLogger("fedcons").warning(
-                    "agent %d still waits for agent %d, which is alive", self.rank, wait.peer
-                )
+    def _waiting_for_us(self) -> dict[int, str]:
+        """Find the neighbours that wait for an operation that is still to come, and their calls."""
+        return {
+            peer: neighbour.heartbeat.operation.call
+            for peer, neighbour in self._all_neighbours().items()
+            if neighbour.heartbeat.is_waiting
+            and neighbour.heartbeat.operation.number > neighbour.operations.latest.number
+        }
 
     def _check_for_silence(self, now: float, forgive: bool) -> None:
         """With `forgive` the silence so far is no fault, as when this agent was itself frozen."""
@@ -260,7 +258,11 @@ class FailureDetector:
                 neighbour.heard_at = now
             is_expected = neighbour.is_watched and not neighbour.heartbeat.has_ended
             if is_expected and now - neighbour.heard_at > self.timeout:
-                silence = f"agent {self.rank} heard nothing from it for {self.timeout:g} s"
+                silence = (
+                    f"agent {self.rank} heard nothing from it for {self.timeout:g} s. It is "
+                    "frozen, cut off, or in one long C call that holds Python's GIL. If it may "
+                    "only be busy, raise timeout"
+                )
                 self.declare(Failure.lost(peer, silence))
 
     def _closed_link(self, peer: int) -> Failure:

@@ -5,11 +5,12 @@ import zlib
 from collections import deque
 from dataclasses import asdict, dataclass, replace
 
+from fedcons.network.liveness.calls import current_call
 from fedcons.network.transport import HEARTBEAT_BYTES, MALFORMED, Failure, ProtocolError
 
 #: An agent can run so many operations ahead of a neighbour, and still be compared with it.
 _REMEMBERED = 64
-_LONGEST_MESSAGE = 400
+_LONGEST_MESSAGE = 600
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,8 @@ class Operation:
     #: A hash of this operation and all those before it. The link's two ends must get the same.
     history: int = 0
     what: str = ""
+    #: The user's call that made it, if that is known. The two ends' calls may differ.
+    call: str = ""
 
 
 class OperationLog:
@@ -41,7 +44,7 @@ class OperationLog:
         """Log an operation, in which each end, by rank, sends or does not. Returns its number."""
         latest = self.latest
         history = zlib.crc32(f"{what} {lower_sends} {higher_sends}".encode(), latest.history)
-        self._operations.append(Operation(latest.number + 1, history, what))
+        self._operations.append(Operation(latest.number + 1, history, what, current_call()))
         return latest.number + 1
 
     def find(self, number: int) -> Operation | None:
@@ -79,7 +82,7 @@ class Heartbeat:
             data = text.encode(errors="replace")
             if len(data) <= HEARTBEAT_BYTES or not length:
                 return data[:HEARTBEAT_BYTES]
-            length //= 2
+            length = length * 7 // 8
 
     @classmethod
     def decode(cls, data: bytes) -> "Heartbeat":
@@ -89,9 +92,10 @@ class Heartbeat:
             operation, failure = fields["operation"], fields["failure"]
             if failure is not None:
                 agent = None if failure["agent"] is None else int(failure["agent"])
-                failure = Failure(agent, str(failure["message"]))
+                failure = Failure(agent, str(failure["message"]), bool(failure["is_final"]))
+            number, history = int(operation["number"]), int(operation["history"])
             return cls(
-                Operation(int(operation["number"]), int(operation["history"]), operation["what"]),
+                Operation(number, history, str(operation["what"]), str(operation["call"])),
                 is_waiting=bool(fields["is_waiting"]),
                 says_goodbye=bool(fields["says_goodbye"]),
                 failure=failure,

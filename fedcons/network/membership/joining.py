@@ -1,14 +1,12 @@
 """Finding this process's dialler, and leaving the run when the process ends."""
 
-import atexit
-import os
 from collections.abc import Callable
 from dataclasses import replace
 
 from fedcons.network.gloo.directory import Place
 from fedcons.network.gloo.doors import GlooDialler
 from fedcons.network.launcher import run_name
-from fedcons.network.links import uncaught_error
+from fedcons.network.liveness.ending import at_process_end
 from fedcons.network.membership.membership import Membership
 from fedcons.network.membership.terms import Terms
 from fedcons.network.membership.wires import Dialler
@@ -55,18 +53,12 @@ def leave_at_exit(leave: Callable[[str], None]) -> None:
     """Have it called, with the reason, when the process ends or joins another run."""
     global _leave
     _leave = leave
-    atexit.unregister(_leave_at_exit)
-    atexit.register(_leave_at_exit, os.getpid())
+    at_process_end(leave_run)
 
 
 def leave_run(error: BaseException | None) -> None:
     """Leave the run, if this process is in one. `error` is what ended it, if anything did."""
     _leave_because("it has ended" if error is None else f"it raised {type(error).__name__}")
-
-
-def _leave_at_exit(agents_pid: int) -> None:
-    if os.getpid() == agents_pid:  # a forked child must not speak for its parent
-        leave_run(uncaught_error())
 
 
 def _leave_because(reason: str) -> None:

@@ -1,0 +1,30 @@
+"""Which of the user's calls an agent is in, so that an error can say what to call instead."""
+
+import contextlib
+from collections.abc import Iterator
+from contextvars import ContextVar
+
+#: What to do about agents that wait for each other in different calls.
+ADVICE = (
+    "If the agents' loops can differ in length, call optimizer.finish() after each loop. Every "
+    "agent must call finish(), average() and load_state_dict(), and change its parameter groups, "
+    "at the same point. Unless the agents hold the same model, call average() before you score it "
+    "and act on the score"
+)
+
+_current: ContextVar[str] = ContextVar("fedcons's current call", default="")
+
+
+@contextlib.contextmanager
+def within(call: str) -> Iterator[None]:
+    """Surround the messages of one call. Its name must fit into "agent 0 is in ..."."""
+    token = _current.set(call)
+    try:
+        yield
+    finally:
+        _current.reset(token)
+
+
+def current_call() -> str:
+    """Name the innermost call, or return an empty string outside any."""
+    return _current.get()

@@ -1,0 +1,39 @@
+"""Saying goodbye when the process ends, however it was started."""
+
+import atexit
+import multiprocessing
+import multiprocessing.util
+import os
+import sys
+from collections.abc import Callable
+
+
+def at_process_end(leave: Callable[[BaseException | None], None]) -> None:
+    """Have `leave` called as this process ends, with the exception that ends it, if one does.
+
+    It may be called twice. A child that is forked later never calls it, and so cannot speak for its
+    parent.
+    """
+    own_id = os.getpid()
+
+    def leave_at_exit() -> None:
+        if os.getpid() == own_id:
+            leave(uncaught_error())
+
+    atexit.register(leave_at_exit)
+    if multiprocessing.parent_process() is not None:
+        # A forked worker skips `atexit`. It runs only multiprocessing's own finalizers.
+        multiprocessing.util.Finalize(None, lambda: leave(_error_of_worker()), exitpriority=0)
+
+
+def uncaught_error() -> BaseException | None:
+    """At the interpreter's exit, return the exception that is ending it, if there is one."""
+    return getattr(sys, "last_value", None)
+
+
+def _error_of_worker() -> BaseException | None:
+    """Return the exception that a worker's function has just raised."""
+    error = sys.exc_info()[1]
+    if isinstance(error, SystemExit):  # torch's workers turn every exception into one
+        return error.__context__
+    return error
