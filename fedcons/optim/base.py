@@ -13,13 +13,16 @@ from torch.optim.optimizer import ParamsT
 from fedcons.errors import AgentLostError, ConvergenceError, InputError
 from fedcons.network.exchange import Network, open_network
 from fedcons.network.graph import Topology
+from fedcons.network.liveness.calls import within
 from fedcons.network.membership.terms import Terms
 from fedcons.optim import arguments, old_pickles
+from fedcons.optim.eager import never_compiled
 from fedcons.optim.exact.iteration import Iteration, Setup
 from fedcons.optim.exact.stepper import ExactStepper
 from fedcons.optim.loop.elastic.kept import Stateful, require_stateful
 from fedcons.optim.loop.elastic.terms import is_alone
 from fedcons.optim.loop.faults import LossScaling
+from fedcons.optim.loop.inner.closure import Evaluation
 from fedcons.optim.loop.local import BuiltinSGD, is_wrapped, require_wrappable
 from fedcons.optim.loop.settings import LoopSettings
 from fedcons.optim.numerics.parameters import Group, Parameters
@@ -29,6 +32,7 @@ from fedcons.optim.replica import groups
 from fedcons.optim.replica.agreement import Replica
 from fedcons.optim.replica.ddp import warn_if_in_ddp
 from fedcons.optim.replica.model import WholeModel
+from fedcons.optim.signals import held_signals
 from fedcons.optim.state import Packed
 from fedcons.optim.steppers import Copied, Method, Steppers
 
@@ -91,6 +95,8 @@ class Optimizer(torch.optim.Optimizer):
     _module: torch.nn.Module | None = None
     #: The terms of its run, if that can go on without some agents. Its replica then has no links.
     _terms: Terms | None = None
+    #: The `timeout` argument, which an optimizer from an older pickle lacks.
+    _timeout = 60.0
 
     def __init__(
         self,
@@ -109,7 +115,7 @@ class Optimizer(torch.optim.Optimizer):
     ) -> None:
         weight = arguments.number("weight", weight)
         tol = arguments.optional_number("tol", tol)
-        timeout = arguments.number("timeout", timeout, positive=True)
+        self._timeout = timeout = arguments.number("timeout", timeout, positive=True)
         defaults = {"lr": lr, "weight_decay": weight_decay, "l1": l1, "bounds": bounds}
         #: It owns the groups and the state. Loading replaces those, so they are never kept here.
         self._local = self._make_local(params, defaults)
@@ -119,7 +125,8 @@ class Optimizer(torch.optim.Optimizer):
         if isinstance(topology, Network):
             network = topology
         elif min_agents is None or is_alone(min_agents):
-            network = open_network(topology, timeout)
+            with within("the making of an optimizer"):
+                network = open_network(topology, timeout)
         else:
             network, self._terms = Network(None), Terms(topology, min_agents, timeout, settings={})
         self._kept: list[Stateful] = []
@@ -134,6 +141,7 @@ class Optimizer(torch.optim.Optimizer):
         self._must_look_for_ddp = network is not topology
         self._steppers = self._make_steppers()
 
+    @never_compiled
     def step(self, closure: Closure | None = None) -> Any:
         """Take one step on every agent, and return the closure's loss.
 
@@ -142,13 +150,28 @@ class Optimizer(torch.optim.Optimizer):
             AgentLostError: If another agent was killed, froze, was cut off or raised. Under
                 `min_agents`, only once too few have been left for `timeout` seconds.
         """
-        with self._while_others_wait():
-            if self._must_look_for_ddp and self._replica.network.size > 1:
-                self._must_look_for_ddp = False
-                warn_if_in_ddp(self._replica.first_checksums, self._replica.network.size)
-            if self._is_mini_batch_step(closure):
-                return self._steppers.for_mini_batches().step(closure, LossScaling.of(self))
+        if self._must_look_for_ddp and self._replica.network.size > 1:
+            self._must_look_for_ddp = False
+            warn_if_in_ddp(self._replica.first_checksums, self._replica.network.size)
+        if self._is_mini_batch_step(closure):
+            return self._step_on_mini_batch(closure)
+        with self._while_others_wait(call=""):  # the advice for loops does not fit exact steps
+            self._steppers.catch_up()
             return self._steppers.for_exact_steps().step(closure)
+
+    def _step_on_mini_batch(self, closure: Closure | None) -> Any:
+        """The closure runs before any message, so an error in it leaves the run as it was."""
+        # A model that is frozen whole keeps its stepper, and steps only if it still has gradients.
+        is_frozen = not groups.trainable(self.param_groups)
+        if not is_frozen and self._steppers.must_catch_up:
+            with self._uninterrupted("step(), after a change to its parameter groups"):
+                self._steppers.catch_up()
+        evaluation = None if closure is None else Evaluation.of(closure)
+
+        if not is_frozen or groups.have_gradients(self.param_groups):
+            with self._uninterrupted("step()"), self._steppers.thawed():
+                self._steppers.for_mini_batches().step(evaluation, LossScaling.of(self))
+        return None if evaluation is None else evaluation.loss
 
     def _is_mini_batch_step(self, closure: Closure | None) -> bool:
         """Choose between the two kinds of step, by the rule in docs/python.md.
@@ -162,18 +185,21 @@ class Optimizer(torch.optim.Optimizer):
         set_up = self._is_for_mini_batches or groups.have_momentum(self.param_groups)
         return closure is None or set_up
 
+    @never_compiled
     def finish(self) -> None:
         """Keep exchanging, with no gradient, until every agent has called `finish`.
 
         Call it after a `backward(); step()` loop whose length may differ between agents.
         Under `mixing="all"`, all then hold the same model. Training can go on afterwards.
         """
-        with self._while_others_wait():
+        with self._uninterrupted("finish()"), self._steppers.thawed():
+            self._steppers.catch_up()
             if self._is_mini_batch_step(closure=None):
                 self._steppers.for_mini_batches().finish()
             else:
                 self._steppers.for_exact_steps().finish()
 
+    @never_compiled
     def average(self, model: torch.nn.Module | None = None) -> None:
         """Replace the parameters, and `model`'s buffers, by their means over all agents.
 
@@ -181,9 +207,10 @@ class Optimizer(torch.optim.Optimizer):
         default the one that the optimizer was given. Integer buffers take the rounded mean.
         """
         model = self._module if model is None else model
-        stepper = self._steppers.catch_up()
-        with torch.no_grad():
-            stepper.average([] if model is None else list(model.buffers()))
+        with held_signals(self._timeout), within("average()"), self._steppers.thawed():
+            stepper = self._steppers.catch_up()
+            with torch.no_grad():
+                stepper.average([] if model is None else list(model.buffers()))
 
     def keep_in_step(self, *objects: Stateful) -> None:
         """Name a scheduler, or anything else with `state_dict` and `load_state_dict`.
@@ -271,7 +298,8 @@ class Optimizer(torch.optim.Optimizer):
         except InputError:
             self.param_groups.pop()
             raise
-        self._steppers.catch_up()
+        with within("add_param_group()"):
+            self._steppers.catch_up()
 
     def state_dict(self) -> Packed:
         """Return this agent's state. It sends nothing, so one agent may call it alone."""
@@ -378,13 +406,18 @@ class Optimizer(torch.optim.Optimizer):
         return Steppers(method, self._local, self._replica, self._progress, self._kept, copied)
 
     @contextlib.contextmanager
-    def _while_others_wait(self) -> Iterator[None]:
+    def _uninterrupted(self, call: str) -> Iterator[None]:
+        """As `_while_others_wait`, but Ctrl-C waits until the agents could finish and save."""
+        with held_signals(self._timeout), self._while_others_wait(call):
+            yield
+
+    @contextlib.contextmanager
+    def _while_others_wait(self, call: str) -> Iterator[None]:
         """Surround work in which the other agents wait for this one, and must hear if it fails."""
         if self._failure is not None:
             raise self._failure
         try:
-            with np.errstate(all="ignore"):
-                self._steppers.catch_up()
+            with np.errstate(all="ignore"), within(call):
                 yield
         except ConvergenceError as error:  # all agents raise it together
             self._failure = error

@@ -1,6 +1,7 @@
 """Keeping the right stepper at work for an optimizer, as its groups and its kind of step change."""
 
-from collections.abc import Callable, Mapping, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -116,10 +117,16 @@ class Steppers:
             self.restore(snapshot)
         return self.current
 
+    @property
+    def must_catch_up(self) -> bool:
+        """Whether `catch_up` has anything to do."""
+        is_regrouped = groups.layout(self._local.param_groups) != self._replica.layout
+        return is_regrouped or isinstance(self.current, Copied)
+
     def catch_up(self) -> Stepper:
         """Return the stepper, after agreeing anew if the user has changed the parameter groups."""
         stepper = self._connected()
-        if groups.layout(self._local.param_groups) == self._replica.layout:
+        if not self.must_catch_up:
             return stepper
         self.require_changeable_groups()
         self._agree()
@@ -129,6 +136,21 @@ class Steppers:
             self._stop()
             stepper = self.current = self._new_stepper()
         return stepper
+
+    @contextlib.contextmanager
+    def thawed(self) -> Iterator[None]:
+        """Treat the parameters that were frozen since the agents last agreed as still trained.
+
+        A network may be frozen when its loop ends, and the other agents may still be training it.
+        """
+        frozen = groups.frozen_since(self._replica.layout, self._local.param_groups)
+        try:
+            for parameter in frozen:
+                parameter.requires_grad_(True)
+            yield
+        finally:
+            for parameter in frozen:
+                parameter.requires_grad_(False)
 
     def require_changeable_groups(self) -> None:
         """Refuse under `min_agents`, since an agent returns with its script's first groups."""

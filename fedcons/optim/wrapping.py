@@ -1,6 +1,7 @@
 """The arguments of the four methods that can also step on mini-batches."""
 
 from dataclasses import asdict, replace
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch.optim.optimizer import ParamsT
@@ -11,6 +12,7 @@ from fedcons.optim import arguments
 from fedcons.optim.base import Optimizer, Options
 from fedcons.optim.loop import local
 from fedcons.optim.loop.engine import MIXINGS
+from fedcons.optim.loop.inner.members import member_of
 from fedcons.optim.loop.mixing.codecs import CODECS
 from fedcons.optim.loop.mixing.neighbour_codecs import NEIGHBOUR_CODECS
 from fedcons.optim.loop.settings import LoopSettings
@@ -128,6 +130,14 @@ class WrappingOptimizer(Optimizer):
         """The optimizer that takes the local steps."""
         return self._local
 
+    if not TYPE_CHECKING:  # or a type checker would pass every misspelt name
+
+        def __getattr__(self, name: str) -> Any:
+            """Find what the wrapper lacks, such as `train` and `eval`, on the wrapped optimizer."""
+            if name.startswith("_") or not hasattr(self._local, name):
+                raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+            return member_of(self._local, name)
+
     def set_up_for_mini_batches(self) -> bool:
         """Take a closure to cover one mini-batch, as a framework's does. Says whether it can."""
         self._is_for_mini_batches = True
@@ -147,14 +157,20 @@ class WrappingOptimizer(Optimizer):
         return {**loop, **self._method_settings(), "wrapped": wrapped}
 
     def _make_local(self, params: ParamsOrOptimizer, defaults: Group) -> torch.optim.Optimizer:
-        if isinstance(params, Optimizer):
-            raise InputError(f"{type(params).__name__} is decentralised already; wrap a torch one")
         if isinstance(params, torch.optim.Optimizer):
+            if decentralised_within(params) is not None:
+                name = type(params).__name__
+                raise InputError(f"{name} is decentralised already; wrap a torch one")
             local.require_wrappable(params)
             return params
         if self._loop is not None:
             defaults = {**defaults, **local.SGD_DEFAULTS, "momentum": self._momentum}
         return super()._make_local(params, defaults)
+
+
+def decentralised_within(optimizer: torch.optim.Optimizer) -> Optimizer | None:
+    """Return the optimizer if it is one of fedcons's, or else any such that it wraps."""
+    return next((found for found in local.nested(optimizer) if isinstance(found, Optimizer)), None)
 
 
 def _checked_min_agents(min_agents: object, options: Group) -> int | None:

@@ -9,6 +9,7 @@ import torch
 from fedcons.optim.loop import local
 from fedcons.optim.loop.faults import Faults, LossScaling
 from fedcons.optim.loop.gradients import Forces
+from fedcons.optim.loop.inner.closure import Evaluation
 from fedcons.optim.loop.local_step import LocalStep
 from fedcons.optim.loop.proximal import ConvergenceCheck, ProximalTerms
 from fedcons.optim.loop.settings import LoopSettings
@@ -38,10 +39,19 @@ class Descent:
             self._terms = ProximalTerms(optimizer, replica)
             self.convergence = ConvergenceCheck(self.local_step.tensors, self._terms, replica)
 
-    def step(self, forces: Callable[[], Forces], scaling: LossScaling | None, number: int) -> None:
-        """Take the step with this number, from 1. It is skipped if its forces are not finite."""
+    def step(
+        self,
+        forces: Callable[[], Forces],
+        evaluation: Evaluation | None,
+        scaling: LossScaling | None,
+        number: int,
+    ) -> None:
+        """Take the step with this number, from 1. It is skipped if its forces are not finite.
+
+        `forces` works them out from the gradients that are in `.grad` when it is called.
+        """
         overflowed = scaling is not None and scaling.overflowed
-        was_taken = not overflowed and self._step_along(forces(), number)
+        was_taken = not overflowed and self._step_along(forces, evaluation, number)
         self.faults.count_step(was_taken, under_scaler=scaling is not None)
         if not was_taken and scaling is None and not self._has_warned:
             self._has_warned = True
@@ -54,12 +64,15 @@ class Descent:
         if self._terms:
             self._terms.apply(self._terms.step_sizes(lr_factor=0))
 
-    def _step_along(self, forces: Forces, number: int) -> bool:
+    def _step_along(
+        self, find_forces: Callable[[], Forces], evaluation: Evaluation | None, number: int
+    ) -> bool:
+        forces = find_forces()
         squared_norm = forces.squared_norms.sum()
         if not math.isfinite(squared_norm):
             return False
         lr_factor = 1 / number**self._settings.decay
-        self.local_step.take(forces, lr_factor)
+        self.local_step.take(forces, lr_factor, evaluation, find_forces)
         if self._terms and self.convergence:
             step_sizes = self._terms.step_sizes(lr_factor)
             self._terms.apply(step_sizes)

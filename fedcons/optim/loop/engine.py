@@ -11,6 +11,7 @@ from fedcons.optim import state
 from fedcons.optim.loop.descent import Descent
 from fedcons.optim.loop.faults import LossScaling, divergence
 from fedcons.optim.loop.gradients import Forces, scaled_gradients
+from fedcons.optim.loop.inner.closure import Evaluation
 from fedcons.optim.loop.local_step import LocalStep
 from fedcons.optim.loop.mixing.all import AllMixing
 from fedcons.optim.loop.mixing.base import Mixing, Status
@@ -62,7 +63,9 @@ class Engine:
     def disagreement(self) -> float:
         return self.mixing.disagreement if self.mixing else 0.0
 
-    def step(self, scaling: LossScaling | None, use_gradients: bool) -> None:
+    def step(
+        self, evaluation: Evaluation | None, scaling: LossScaling | None, use_gradients: bool
+    ) -> None:
         """End the last exchange, step along g − μ, and on every E-th step start another."""
         progress = self._progress
         progress.converged = False
@@ -75,7 +78,8 @@ class Engine:
 
         # Verified agents keep their common model. One that is alone steps as plain SGD would.
         if use_gradients and not (progress.converged and self.mixing):
-            self._descent.step(partial(self._forces, factor), scaling, progress.steps + 1)
+            forces = partial(self._forces, factor)
+            self._descent.step(forces, evaluation, scaling, progress.steps + 1)
         progress.steps += 1
 
         if progress.steps % self._settings.local_steps == 0 and not progress.converged:

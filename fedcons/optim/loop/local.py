@@ -1,11 +1,7 @@
-"""What must be known of the torch optimizer that takes the local steps, and how it is driven."""
+"""What must be known of the torch optimizer that takes the local steps. `inner/` drives it."""
 
-import contextlib
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
 
-import numpy as np
-import torch
 from torch import optim
 from torch.optim.optimizer import ParamsT
 
@@ -22,10 +18,6 @@ SGD_DEFAULTS: Group = {
     "foreach": None,
     "fused": None,
 }
-#: torch's optimizers that add weight decay to the gradient, unless their groups say otherwise.
-_DECAY_BY_GRADIENT = frozenset(
-    {"SGD", "Adam", "Adamax", "NAdam", "RAdam", "RMSprop", "Adagrad", "Adadelta", "ASGD"}
-)
 
 
 class BuiltinSGD(optim.SGD):
@@ -48,6 +40,20 @@ def is_wrapped(local: optim.Optimizer) -> bool:
     return not isinstance(local, BuiltinSGD)
 
 
+def is_torchs_own(local: optim.Optimizer) -> bool:
+    """Say whether its `step` is one of torch's, which hold no surprises."""
+    return type(local).step.__module__.startswith("torch.optim")
+
+
+def nested(outer: optim.Optimizer) -> Iterator[optim.Optimizer]:
+    """Yield an optimizer, and then every optimizer that it wraps."""
+    found = [outer]
+    for optimizer in found:  # which grows
+        yield optimizer
+        inner = [value for value in vars(optimizer).values() if isinstance(value, optim.Optimizer)]
+        found += [value for value in dict.fromkeys(inner) if value not in found]
+
+
 def require_wrappable(local: optim.Optimizer) -> None:
     """Refuse, by name, an optimizer that cannot take the local steps."""
     name = type(local).__name__
@@ -57,6 +63,13 @@ def require_wrappable(local: optim.Optimizer) -> None:
         )
     if name in ("ZeroRedundancyOptimizer", "PostLocalSGDOptimizer"):
         raise InputError(f"{name} communicates by itself; wrap the plain optimizer instead")
+    for optimizer in nested(local):
+        if any(base.__module__.startswith("opacus.") for base in type(optimizer).__mro__):
+            raise InputError(
+                f"{type(optimizer).__name__} would add its noise only after fedcons had measured "
+                "the raw gradient, and that would leak. Wrap the other way round: "
+                "DPOptimizer(PPCM(optimizer)), or make_private(optimizer=PPCM(optimizer))"
+            )
     for group in local.param_groups:
         if group.get("lr") is None:
             raise InputError(f"{name} has a group without lr, which the multipliers are scaled by")
@@ -68,69 +81,3 @@ def normalises(local: optim.Optimizer) -> bool:
     """Say whether it divides by the gradient's root mean square, as Adam does."""
     is_like_adam = "betas" in local.defaults and "eps" in local.defaults
     return is_like_adam or isinstance(local, optim.RMSprop | optim.Adagrad)
-
-
-def _has_decoupled_decay(local: optim.Optimizer, group: Group) -> bool:
-    """Say whether weight decay shrinks the weights directly, as in AdamW."""
-    torch_class = next(c for c in type(local).__mro__ if c.__module__.startswith("torch.optim"))
-    if torch_class.__name__ not in _DECAY_BY_GRADIENT:
-        return True
-    return bool(group.get("decoupled_weight_decay"))
-
-
-@dataclass(frozen=True)
-class Rates:
-    """The lr and the weight decay of each trained tensor."""
-
-    lrs: np.ndarray
-    #: The decay that is added to the gradient, and the decay that shrinks the weights directly.
-    coupled_decays: np.ndarray
-    decoupled_decays: np.ndarray
-
-
-def rates(local: optim.Optimizer, group_indices: Sequence[int]) -> Rates:
-    """Read the present rates of tensors that belong to the groups with these indices."""
-    lrs, coupled, decoupled = np.zeros((3, len(local.param_groups)))
-    for index, group in enumerate(local.param_groups):
-        lrs[index] = group["lr"]
-        decays = decoupled if _has_decoupled_decay(local, group) else coupled
-        decays[index] = group.get("weight_decay") or 0
-    return Rates(lrs[group_indices], coupled[group_indices], decoupled[group_indices])
-
-
-@contextlib.contextmanager
-def scaled_lr(local: optim.Optimizer, factor: float, lengthening: float) -> Iterator[None]:
-    """Multiply lr by both numbers for one step. Decoupled weight decay feels only `factor`."""
-    if factor * lengthening == 1:
-        yield
-        return
-    originals: list[tuple[Group, Group]] = [
-        (group, {key: group[key] for key in ("lr", "weight_decay") if key in group})
-        for group in local.param_groups
-    ]
-    try:
-        for group in local.param_groups:
-            group["lr"] = group["lr"] * (factor * lengthening)
-            if group.get("weight_decay") and _has_decoupled_decay(local, group):
-                group["weight_decay"] = group["weight_decay"] / lengthening
-        yield
-    finally:
-        for group, values in originals:
-            group.update(values)
-
-
-def step_along(
-    local: optim.Optimizer, tensors: Sequence[torch.Tensor], forces: Sequence[torch.Tensor | None]
-) -> None:
-    """Step with each force in place of its tensor's `.grad`, and then put the gradients back."""
-    gradients = [tensor.grad for tensor in tensors]
-    needs_sparse = isinstance(local, optim.SparseAdam)
-    try:
-        for tensor, force in zip(tensors, forces, strict=True):
-            if needs_sparse and force is not None and not force.is_sparse:
-                force = force.to_sparse(1)
-            tensor.grad = force
-        local.step()
-    finally:
-        for tensor, gradient in zip(tensors, gradients, strict=True):
-            tensor.grad = gradient

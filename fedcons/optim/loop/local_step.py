@@ -1,13 +1,20 @@
 """One agent's own step, between two exchanges."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 import torch
 
 from fedcons.optim.loop import local
 from fedcons.optim.loop.gradients import Forces
+from fedcons.optim.loop.inner.closure import Evaluation, ForcesClosure, may_need_closure
+from fedcons.optim.loop.inner.rates import rates_of, scaled_lr
+from fedcons.optim.loop.inner.stepping import step_along
 from fedcons.optim.loop.momentum import Momentum, Period, momenta
 from fedcons.optim.loop.settings import LoopSettings
 from fedcons.optim.loop.statistics import StepStatistics, sample
+from fedcons.optim.numerics.problem import Closure
 from fedcons.optim.replica import groups
 
 
@@ -23,6 +30,7 @@ class LocalStep:
     ) -> None:
         self._optimizer = optimizer
         self._settings = settings
+        self._may_need_closure = may_need_closure(optimizer)
         #: How many agents share the model.
         self.agents = agents
         trainable = groups.trainable(optimizer.param_groups)
@@ -35,24 +43,46 @@ class LocalStep:
         #: The latest mix, towards which DPMM's proximal term pulls. Other methods have none.
         self.anchors: list[torch.Tensor] = []
 
-    def take(self, forces: Forces, lr_factor: float) -> None:
-        """Step along the forces, at `lr_factor` times the groups' lr."""
-        self._add_proximal_term(forces)
-        with local.scaled_lr(self._optimizer, lr_factor, self._lengthening()):
-            if self.agents == 1:
-                local.step_along(self._optimizer, self.tensors, forces.tensors)
-            else:
-                self._step_and_measure(forces)
+    def take(
+        self,
+        forces: Forces,
+        lr_factor: float,
+        evaluation: Evaluation | None,
+        find_forces: Callable[[], Forces],
+    ) -> None:
+        """Step along the forces, at `lr_factor` times the groups' lr.
 
-    def _step_and_measure(self, forces: Forces) -> None:
+        The last two serve a local optimizer that asks for the forces at other weights.
+        """
+        self._add_proximal_term(forces)
+        pairs = zip(self.tensors, forces.tensors, strict=True)
+        stepped = [tensor for tensor, force in pairs if force is not None]
+        with scaled_lr(self._optimizer, lr_factor, self._lengthening(), stepped):
+            closure = None
+            if evaluation is not None and self._may_need_closure:
+                again = partial(self._forces_again, find_forces)
+                closure = ForcesClosure(
+                    self._optimizer, self.tensors, forces.tensors, evaluation, again
+                )
+            if self.agents == 1:
+                step_along(self._optimizer, self.tensors, forces.tensors, closure)
+            else:
+                self._step_and_measure(forces, closure)
+
+    def _forces_again(self, find_forces: Callable[[], Forces]) -> list[torch.Tensor | None]:
+        forces = find_forces()
+        self._add_proximal_term(forces)
+        return forces.tensors
+
+    def _step_and_measure(self, forces: Forces, closure: Closure | None) -> None:
         statistics = self.statistics
         force = statistics.sample_forces(forces)
         before = sample(self.tensors, statistics.places)
-        local.step_along(self._optimizer, self.tensors, forces.tensors)
+        step_along(self._optimizer, self.tensors, forces.tensors, closure)
         move = sample(self.tensors, statistics.places) - before
 
         # Weight decay is either a part of the force, or no part of the move.
-        rates = local.rates(self._optimizer, self.group_indices)
+        rates = rates_of(self._optimizer, self.group_indices)
         force += rates.coupled_decays[:, None] * before
         move += (rates.lrs * rates.decoupled_decays)[:, None] * before
         statistics.record_step(force, move, rates.lrs)
@@ -73,7 +103,7 @@ class LocalStep:
         steps = self._settings.local_steps
         if steps == 1 or not self._settings.multipliers:
             return {}
-        rates = local.rates(self._optimizer, self.group_indices)
+        rates = rates_of(self._optimizer, self.group_indices)
         # The other agents have taken every step, even if this one has skipped some.
         lr_sums = np.maximum(self.statistics.lr_sums, steps * rates.lrs * self._lengthening())
         decays = steps * rates.lrs * rates.decoupled_decays

@@ -8,14 +8,15 @@ import numpy as np
 import torch
 
 from fedcons.network.agreement import digest
+from fedcons.network.liveness.calls import current_call, within
 from fedcons.network.purposes import Purpose
 from fedcons.optim.arguments import UsageError
 from fedcons.optim.loop import local
 from fedcons.optim.loop.engine import Engine
 from fedcons.optim.loop.faults import LossScaling
+from fedcons.optim.loop.inner.closure import Evaluation
 from fedcons.optim.loop.old_states import FORMAT_VERSION, upgraded
 from fedcons.optim.loop.settings import LoopSettings
-from fedcons.optim.numerics.problem import Closure
 from fedcons.optim.progress import Progress
 from fedcons.optim.replica import groups, sharing
 from fedcons.optim.replica.agreement import Checksums, Replica
@@ -64,17 +65,14 @@ class LoopStepper:
     def disagreement(self) -> float:
         return self._engine.disagreement if self._engine else 0.0
 
-    def step(self, closure: Closure | None, scaling: LossScaling | None) -> object:
-        """Step on the gradients in `.grad`, after calling any closure once. Returns its loss."""
+    def step(self, evaluation: Evaluation | None, scaling: LossScaling | None) -> None:
+        """Step on the gradients in `.grad`. `evaluation` has any closure that they came from."""
         if self._replica.project and len(set(groups.lrs(self._optimizer.param_groups))) > 1:
             raise UsageError("with project, every parameter group needs the same lr")
-        with torch.enable_grad():
-            loss = None if closure is None else closure()
         with torch.no_grad():
             engine, weights_changed = self._running_engine()
             # A gradient that was taken at weights that this agent has just given up is of no use.
-            engine.step(scaling, use_gradients=not weights_changed)
-        return loss
+            engine.step(evaluation, scaling, use_gradients=not weights_changed)
 
     def finish(self) -> None:
         with torch.no_grad():
@@ -116,6 +114,11 @@ class LoopStepper:
         """Return the engine, and whether starting it has just changed this agent's weights."""
         if self._engine is not None:
             return self._engine, False
+        is_after_loading = self._replaced_engine is not None
+        with within(current_call() + (", after load_state_dict()" if is_after_loading else "")):
+            return self._start()
+
+    def _start(self) -> tuple[Engine, bool]:
         self.stop()
         checksums = self._own_checksums(self._loaded)
         weights_changed = self._replica.take_weights_loaded_by_agent_0(checksums)

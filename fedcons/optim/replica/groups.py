@@ -60,9 +60,23 @@ def have_momentum(groups: Sequence[Group]) -> bool:
     return any(group.get("momentum") for group in groups)
 
 
+def have_gradients(groups: Sequence[Group]) -> bool:
+    return any(parameter.grad is not None for group in groups for parameter in group["params"])
+
+
 def layout(groups: Sequence[Group]) -> Layout:
     kinds = [[(p.requires_grad, p.dtype, p.device) for p in group["params"]] for group in groups]
     return Layout(kinds, has_lr=any(group["lr"] is not None for group in groups))
+
+
+def frozen_since(earlier: Layout, groups: Sequence[Group]) -> list[torch.Tensor]:
+    """Find the parameters that required a gradient in an earlier layout, and now do not."""
+    return [
+        parameter
+        for group, kinds in zip(groups, earlier.kinds, strict=False)
+        for parameter, (required_grad, _, _) in zip(group["params"], kinds, strict=False)
+        if required_grad and not parameter.requires_grad
+    ]
 
 
 def penalty_options(groups: Sequence[Group]) -> list[object]:

@@ -14,9 +14,9 @@ from fedcons.optim.loop.elastic.courier import Courier
 from fedcons.optim.loop.elastic.kept import Stateful
 from fedcons.optim.loop.elastic.request import Errand, Request
 from fedcons.optim.loop.faults import LossScaling, divergence
+from fedcons.optim.loop.inner.closure import Evaluation
 from fedcons.optim.loop.old_states import FORMAT_VERSION
 from fedcons.optim.loop.settings import LoopSettings
-from fedcons.optim.numerics.problem import Closure
 from fedcons.optim.progress import Progress
 from fedcons.optim.replica.agreement import Replica
 from fedcons.optim.state import Packed, pack
@@ -60,12 +60,10 @@ class ElasticStepper:
     def agents(self) -> list[int]:
         return list(self._agent.agents)
 
-    def step(self, closure: Closure | None, scaling: LossScaling | None) -> object:
-        """Step on the gradients in `.grad`, after calling any closure once. Returns its loss."""
+    def step(self, evaluation: Evaluation | None, scaling: LossScaling | None) -> None:
+        """Step on the gradients in `.grad`. `evaluation` has any closure that they came from."""
         agent = self._agent
         agent.kept.load_postponed()
-        with torch.enable_grad():
-            loss = None if closure is None else closure()
         if self._membership.failure is not None:
             raise self._membership.failure
         agent.progress.steps += 1
@@ -73,20 +71,20 @@ class ElasticStepper:
 
         comparison = self._compare_if_due(is_in_step=True)
         if comparison.took_model and comparison.is_at_end:
-            return loss
+            return
         if comparison.took_model and comparison.is_awaited:
             self._ask(Request(Errand.EXCHANGE, is_in_step=True))
-            return loss
+            return
         # A gradient that was taken at weights that this agent has just given up is of no use.
         if not comparison.took_model:
-            self._step_locally(scaling)
+            self._step_locally(evaluation, scaling)
         self._steps_taken += 1
         agent.pace.end_step()
         with self._membership.lock:
             self._membership.waits.note_step()
         if self._is_exchange_due():
-            self._ask(Request(Errand.EXCHANGE, is_in_step=True, trust=self._make_up_steps(scaling)))
-        return loss
+            trust = self._make_up_steps(evaluation, scaling)
+            self._ask(Request(Errand.EXCHANGE, is_in_step=True, trust=trust))
 
     def finish(self) -> None:
         self._agent.kept.load_postponed()
@@ -112,12 +110,12 @@ class ElasticStepper:
             self._ask(request)
         return request
 
-    def _step_locally(self, scaling: LossScaling | None) -> None:
+    def _step_locally(self, evaluation: Evaluation | None, scaling: LossScaling | None) -> None:
         agent = self._agent
         scale = agent.replica.scale
         with torch.no_grad():
             agent.gradients.begin(scaling.inverse_scale * scale if scaling else scale)
-            agent.descent.step(agent.gradients.finish, scaling, agent.progress.steps)
+            agent.descent.step(agent.gradients.finish, evaluation, scaling, agent.progress.steps)
         if agent.descent.faults.failed:
             self._courier.leave("its gradients or parameters were not finite")
             raise divergence(agent.rank, agent.progress.steps)
@@ -132,7 +130,7 @@ class ElasticStepper:
             or agent.pace.next_step_is_late()
         )
 
-    def _make_up_steps(self, scaling: LossScaling | None) -> float:
+    def _make_up_steps(self, evaluation: Evaluation | None, scaling: LossScaling | None) -> float:
         """Step again on the last gradient, for each step that the others have taken beyond ours.
 
         Returns the trust that this agent's move then deserves. docs/methods.md has the reasons.
@@ -146,7 +144,7 @@ class ElasticStepper:
                 self._warn_of_slowness()
                 return 0.0
             while made < needed and not agent.descent.faults.skipped:
-                self._step_locally(scaling)
+                self._step_locally(evaluation, scaling)
                 made += 1
         return float((taken / needed) ** 0.25)
 
