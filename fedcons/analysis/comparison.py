@@ -3,7 +3,7 @@
 from fedcons.network.purposes import Purpose
 from fedcons.recipe.optimizers import Method
 from fedcons.recipe.schema import Stop
-from fedcons.report.curves import Curve
+from fedcons.report.curves import Curve, ErrorCurve
 from fedcons.report.events import TensorBoardLog
 from fedcons.report.progress import ProgressLine, is_logged
 from fedcons.solving.model_task import ModelTask
@@ -35,7 +35,7 @@ def trace(
     """
     task = solver.task
     optimizer = solver.optimizer
-    curve = Curve()
+    curve = ErrorCurve()
 
     def add_point(measured: Measurement, rounds: int, bytes_sent: float, seconds: float) -> None:
         distance = task.distance(measured.x, optimum.x)

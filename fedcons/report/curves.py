@@ -1,7 +1,7 @@
-"""One run of a comparison, as four measures against four costs."""
+"""One run of a comparison, as what was measured against what it had cost."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 #: What a run has spent so far.
@@ -24,43 +24,58 @@ class LoggedPoint(NamedTuple):
 class Curve:
     """The points at which one run was measured, as a list for each cost and for each measure."""
 
-    def __init__(self) -> None:
-        self.costs: dict[str, list[float]] = {name: [] for name in COSTS}
-        self.measures: dict[str, list[float]] = {name: [] for name in MEASURES}
-        self._last_logged_step = dict.fromkeys(COSTS, -1)
+    def __init__(self, costs: Sequence[str], measures: Sequence[str]) -> None:
+        self.costs: dict[str, list[float]] = {name: [] for name in costs}
+        self.measures: dict[str, list[float]] = {name: [] for name in measures}
+        self._last_logged_step = dict.fromkeys(costs, -1)
 
     def add(self, costs: Sequence[float], measures: Sequence[float]) -> list[LoggedPoint]:
-        """Record a point, given in the order of `COSTS` and `MEASURES`, and return what to log."""
-        for name, value in zip(COSTS, costs, strict=True):
-            self.costs[name].append(value)
-        for name, value in zip(MEASURES, measures, strict=True):
-            self.measures[name].append(value)
+        """Record a point, given in the order of the names, and return what to log."""
+        for values, value in zip(self.costs.values(), costs, strict=True):
+            values.append(value)
+        for values, value in zip(self.measures.values(), measures, strict=True):
+            values.append(value)
         return self._latest_for_tensorboard()
 
     def _latest_for_tensorboard(self) -> list[LoggedPoint]:
         """Give the latest measures once for each cost, with that cost as TensorBoard's step.
 
-        Its step is a whole number that must rise, so a cost that has not risen is passed over. Its
-        y axis is linear, so the measures are given as logarithms.
+        Its step is a whole number that must rise, so a cost that has not risen is passed over.
         """
-        logarithms = {
-            measure: math.log10(max(values[-1], FLOOR))
+        latest = {
+            measure: values[-1]
             for measure, values in self.measures.items()
             if math.isfinite(values[-1])
         }
         points = []
         for cost, values in self.costs.items():
-            if cost == "seconds":
-                unit = "milliseconds"
+            if cost.endswith("seconds"):
+                unit = cost.replace("seconds", "milliseconds")
                 step = round(1000 * values[-1])
             else:
                 unit = cost
                 step = round(values[-1])
-            if step <= self._last_logged_step[cost]:
-                continue
-            self._last_logged_step[cost] = step
-            scalars = {f"log10_{measure}/by_{unit}": value for measure, value in logarithms.items()}
-            if cost == "rounds" and "distance" in logarithms:
-                scalars[_OPENING_TAG] = logarithms["distance"]
-            points.append(LoggedPoint(step, scalars))
+            if step > self._last_logged_step[cost]:
+                self._last_logged_step[cost] = step
+                points.append(LoggedPoint(step, self._by_tag(latest, unit)))
         return points
+
+    def _by_tag(self, measures: Mapping[str, float], unit: str) -> dict[str, float]:
+        return {f"{measure}/by_{unit}": value for measure, value in measures.items()}
+
+
+class ErrorCurve(Curve):
+    """The curve of a run whose optimum is known, which has `MEASURES` against `COSTS`."""
+
+    def __init__(self) -> None:
+        super().__init__(COSTS, MEASURES)
+
+    def _by_tag(self, measures: Mapping[str, float], unit: str) -> dict[str, float]:
+        """TensorBoard's y axis is linear, so the measures are given as logarithms."""
+        logarithms = {
+            f"log10_{measure}": math.log10(max(value, FLOOR)) for measure, value in measures.items()
+        }
+        scalars = super()._by_tag(logarithms, unit)
+        if unit == "rounds" and "distance" in measures:
+            scalars[_OPENING_TAG] = logarithms["log10_distance"]
+        return scalars

@@ -34,22 +34,18 @@ def is_logged(step: int) -> bool:
     return step % 2**doublings_past_64 == 0
 
 
-class ProgressLine:
-    """Shows how far a solve has come, as a context manager that removes the line at the end.
+class LiveLine:
+    """A line that keeps changing, as a context manager that removes it at the end.
 
-    `show` may be called at every step. It redraws one line on a terminal, adds a line now and then
-    if the output is a file, and does nothing at an agent that does not speak for its host.
+    `show_text` may be called at every step. It redraws one line on a terminal, adds a line now and
+    then if the output is a file, and does nothing at an agent that does not speak for its host.
     """
 
-    def __init__(self, max_steps: int, label: str = "") -> None:
-        self._max_steps = max_steps
-        self._prefix = f"{plain(label)}  " if label else ""
+    def __init__(self, starts_at_once: bool = False) -> None:
         #: rich's display, while there is one.
         self._live: Any = None
         self._interval = _SECONDS_BETWEEN_LOG_LINES if console.speaks() else math.inf
-        # A lone solve shows its first step at once. One with a label is one of many, and waits.
-        starts_at_once = console.speaks() and not label
-        self._shown_at = -math.inf if starts_at_once else time.monotonic()
+        self._shown_at = -math.inf if starts_at_once and console.speaks() else time.monotonic()
 
     def __enter__(self) -> Self:
         if console.speaks() and sys.stdout.isatty():
@@ -65,20 +61,33 @@ class ProgressLine:
             self._live.stop()
 
     def is_due(self) -> bool:
-        """Whether `show` would print now, so that a caller can skip gathering its figures."""
+        """Whether a line would be printed now, so that a caller can skip gathering its figures."""
         return time.monotonic() - self._shown_at > self._interval
 
-    def show(self, progress: Progress) -> None:
+    def show_text(self, line: str) -> None:
         if not self.is_due():
             return
         self._shown_at = time.monotonic()
-        line = self._describe(progress)
         if self._live is None:
             console.say(line)
         else:
             from rich.text import Text
 
-            self._live.update(Text(line, style="cyan", no_wrap=True), refresh=True)
+            self._live.update(Text(plain(line), style="cyan", no_wrap=True), refresh=True)
+
+
+class ProgressLine(LiveLine):
+    """Shows how far a solve has come."""
+
+    def __init__(self, max_steps: int, label: str = "") -> None:
+        # A lone solve shows its first step at once. One with a label is one of many, and waits.
+        super().__init__(starts_at_once=not label)
+        self._max_steps = max_steps
+        self._prefix = f"{label}  " if label else ""
+
+    def show(self, progress: Progress) -> None:
+        if self.is_due():
+            self.show_text(self._describe(progress))
 
     def _describe(self, progress: Progress) -> str:
         """Give the step, and those of the figures that the method knows."""
