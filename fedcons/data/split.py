@@ -8,6 +8,9 @@ from fedcons.data.spelling import in_order
 from fedcons.data.table import Rows, Table
 from fedcons.errors import InputError
 
+#: The splits that need only the number of rows, and those that need each row's label.
+SPLITS_BY_POSITION = ("iid", "blocks")
+SPLITS_BY_LABEL = ("label", "dirichlet")
 #: The parameter of the Dirichlet distribution that shares out each class. Smaller is less even.
 _CONCENTRATION = 0.5
 #: A target with more different values than this is taken to be continuous.
@@ -18,15 +21,10 @@ def divide(rows: Rows, target: str, split: str, agents: int, seed: int) -> list[
     """Return the positions of each agent's rows. Every agent works out the same division."""
     if len(rows) < agents:
         raise InputError(f"{rows.source} has {len(rows)} rows, too few for {agents} agents")
-    rng = np.random.default_rng(seed)
-    if split == "iid":
-        return [np.sort(part) for part in np.array_split(rng.permutation(len(rows)), agents)]
-    if split == "blocks":
-        return np.array_split(np.arange(len(rows)), agents)
-    if split == "label":
-        return _sorted_blocks(_ranks(target_table(rows), target), agents)
-    if split == "dirichlet":
-        return _dirichlet(_ranks(target_table(rows), target), agents, rng)
+    if split in SPLITS_BY_POSITION:
+        return divide_by_position(len(rows), split, agents, seed)
+    if split in SPLITS_BY_LABEL:
+        return divide_by_label(_ranks(target_table(rows), target), split, agents, seed)
 
     ranks = _ranks_in_split_column(rows, split)
     if not split.startswith("by:"):
@@ -37,12 +35,28 @@ def divide(rows: Rows, target: str, split: str, agents: int, seed: int) -> list[
     return [np.flatnonzero(ranks == agent) for agent in range(agents)]
 
 
+def divide_by_position(rows: int, split: str, agents: int, seed: int) -> list[np.ndarray]:
+    """Divide so many rows by one of `SPLITS_BY_POSITION`."""
+    if split == "blocks":
+        return np.array_split(np.arange(rows), agents)
+    shuffled = np.random.default_rng(seed).permutation(rows)
+    return [np.sort(part) for part in np.array_split(shuffled, agents)]
+
+
+def divide_by_label(labels: np.ndarray, split: str, agents: int, seed: int) -> list[np.ndarray]:
+    """Divide rows by one of `SPLITS_BY_LABEL`. Each row has a label, of any kind that sorts."""
+    ranks = _ranks_of_values(labels)
+    if split == "label":
+        return _sorted_blocks(ranks, agents)
+    return _dirichlet(ranks, agents, np.random.default_rng(seed))
+
+
 def count_groups(rows: Rows, split: str) -> int:
     """Count the agents that a split such as "by:ward" makes: one for each value of its column."""
     return int(_ranks_in_split_column(rows, split).max(initial=0)) + 1
 
 
-def _ranks_of_numbers(values: np.ndarray) -> np.ndarray:
+def _ranks_of_values(values: np.ndarray) -> np.ndarray:
     _, ranks = np.unique(values, return_inverse=True)
     return ranks
 
@@ -51,7 +65,7 @@ def _ranks(table: Table, name: str) -> np.ndarray:
     """Return each row's place among the column's different values, with missing values last."""
     numbers = read_numbers(table, name)
     if numbers.kind == Kind.NUMBER and not len(numbers.words):
-        return _ranks_of_numbers(numbers.values)
+        return _ranks_of_values(numbers.values)
     levels = read_levels(table, name)
     rank_of = {spelling: rank for rank, spelling in enumerate(in_order(levels.spellings))}
     return levels.per_row((rank_of[spelling] for spelling in levels.spellings), len(rank_of))
@@ -68,7 +82,7 @@ def _ranks_in_split_column(rows: Rows, split: str) -> np.ndarray:
         raise InputError(f"{rows.source} has no column '{name}', which data.split names")
     column = rows.features[:, [position]]
     dense = column if isinstance(column, np.ndarray) else column.toarray()
-    return _ranks_of_numbers(dense.ravel())
+    return _ranks_of_values(dense.ravel())
 
 
 def _sorted_blocks(ranks: np.ndarray, agents: int) -> list[np.ndarray]:
