@@ -19,8 +19,7 @@ from fedcons.recipe.sweeps import runs_of
 from fedcons.report import console, plots, summary
 from fedcons.report.curves import Curve
 from fedcons.report.events import TensorBoardLog
-from fedcons.saved import run_folder
-from fedcons.saved.files import write_json, write_whole
+from fedcons.saved import comparison, run_folder
 from fedcons.solving.solver import Outcome, Solver
 from fedcons.solving.task import Measurement, Task
 from fedcons.training.assessment import assess
@@ -75,8 +74,7 @@ def run_at_agent(recipe: Recipe, context: RunContext) -> int:
 
     with network.together():
         if is_writer:
-            write_whole(folder / "compare.png", plots.comparison_figure(curves))
-            write_json(folder / "compare.json", rows)
+            comparison.write(folder, rows, plots.comparison_figure(curves))
     summary.show_comparison(rows, folder)
     return CONVERGED
 
@@ -113,14 +111,8 @@ def _tune_step_size(
 
 def _table_row(outcome: Outcome, curve: Curve) -> Tree:
     """Return a run's entry in compare.json."""
-    return {
-        "status": outcome.status,
-        "steps": outcome.steps,
-        "rounds": outcome.rounds,
-        "bytes_sent": outcome.bytes_sent,
-        "seconds": outcome.seconds,
-        "error": curve.measures["distance"][-1],
-    }
+    costs = outcome.steps, outcome.rounds, outcome.bytes_sent, outcome.seconds
+    return comparison.make_row(outcome.status, *costs, {"error": curve.measures["distance"][-1]})
 
 
 def _log_run(events: TensorBoardLog, label: str, run: Recipe, network: Network, row: Tree) -> None:
@@ -136,7 +128,6 @@ def _log_run(events: TensorBoardLog, label: str, run: Recipe, network: Network, 
         "agents": network.size,
         "status": row["status"],
     }
-    figures = {key: value for key, value in row.items() if key != "status"}
-    events.table_row(settings, figures)
+    events.table_row(settings, comparison.figures_of(row))
     events.text("recipe", recipe_text(run))
     events.image("topology", plots.graph_picture(network.size, tuple(network.graph.edges)))

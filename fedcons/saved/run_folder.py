@@ -73,7 +73,7 @@ def taken_error(folder: Path) -> InputError:
     return InputError(f"{folder} already holds a run; set out to a new folder, or resume=true")
 
 
-def _try_lock(folder: Path) -> bool:
+def try_lock(folder: Path) -> bool:
     """Lock the folder until this process ends, and return False if another process has done so.
 
     A file system that has no locks gets the benefit of the doubt.
@@ -100,7 +100,7 @@ def _create_first(marker: Path) -> bool:
 
 def _lock_for_run(folder: Path, resume: bool) -> InputError | None:
     """Lock the folder, and return the reason if this run cannot have it."""
-    if not _try_lock(folder):
+    if not try_lock(folder):
         return InputError(f"another run is writing to {folder}; set out to a new folder")
     if holds_run(folder) and not resume:
         return taken_error(folder)

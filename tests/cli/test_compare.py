@@ -39,6 +39,7 @@ def scalars(label):
 def test_heart(compare, train, heart):
     rows = compare(*heart, "stop.max_steps=400")
     assert list(rows) == FOUR
+    assert {row["format_version"] for row in rows.values()} == {1}
     assert rows["wagm"]["status"] == "max_steps"
     assert rows.pop("wagm")["error"] > 1e-3
     assert all(row["status"] == "converged" and row["error"] < 1e-5 for row in rows.values())
