@@ -3,6 +3,8 @@
 Each agent answers at a TCP port, its *door*. A call at the door swaps the addresses that gloo
 needs, and then stays open in silence, so that its end tells of the wire's. gloo's own connection
 cannot: a DataLoader's forked workers keep that open after their agent has died.
+
+Where gloo runs on libuv, as on macOS, the call itself is the wire.
 """
 
 import contextlib
@@ -18,8 +20,10 @@ from typing import Any
 
 import torch.distributed as dist
 
+from fedcons.network.gloo import libuv
 from fedcons.network.gloo.directory import Directory, Place
 from fedcons.network.gloo.pairs import Pair, new_device
+from fedcons.network.gloo.socket_wire import SocketWire
 from fedcons.network.gloo.wire import GlooWire
 from fedcons.network.membership.wires import Clock, WireListener
 from fedcons.network.transport import MALFORMED
@@ -51,13 +55,13 @@ class _Call:
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         _SOCKETS.add(connection)
         self.connection = connection
-        self._lines = connection.makefile("rb")
+        self.reader = connection.makefile("rb")
 
     def say(self, value: object) -> None:
         self.connection.sendall(json.dumps(value).encode() + b"\n")
 
     def hear(self) -> Any:
-        return json.loads(self._lines.readline(_LONGEST_LINE))
+        return json.loads(self.reader.readline(_LONGEST_LINE))
 
     def hang_up(self) -> None:
         """Wake whoever reads it."""
@@ -66,7 +70,7 @@ class _Call:
 
     def close(self) -> None:
         self.hang_up()
-        self._lines.close()
+        self.reader.close()
         self.connection.close()
 
 
@@ -189,24 +193,27 @@ class GlooDialler:
                     return
         self._dialling.discard(rank)
 
-    def _serve(self, wire: GlooWire, call: _Call) -> None:
+    def _serve(self, wire: GlooWire | SocketWire, call: _Call) -> None:
         with self._lock:
             if self._is_closed:
                 wire.close()
                 return
-            self._selector.register(call.connection, selectors.EVENT_READ, wire)
+            if isinstance(wire, GlooWire):  # the other kind reads its call, and sees it end
+                self._selector.register(call.connection, selectors.EVENT_READ, wire)
         try:
             wire.serve(self._listener)
         finally:
             self._stop_watching(call.connection)
 
-    def _open_wire(self, call: _Call, dialled: int | None) -> GlooWire | None:
-        """Make a gloo pair over a call. Whatever else comes to a door is sent away."""
+    def _open_wire(self, call: _Call, dialled: int | None) -> GlooWire | SocketWire | None:
+        """Make a wire over a call. Whatever else comes to a door is sent away."""
         with self._lock:
             self._calls.add(call)
         try:
             if self._is_closed or not self._knock(call, dialled):
                 return None
+            if libuv.is_in_use():
+                return SocketWire(call.connection, call.reader)
             device = new_device(address=call.connection.getsockname()[0])
             timeout = timedelta(seconds=_STEP_SECONDS)
             return GlooWire(Pair(_CallStore(call), dialled is not None, device, timeout))

@@ -30,6 +30,9 @@ _SHORT = 2049
 #: Such sends are still cleared away, so many at a time.
 _SHORT_SENDS_KEPT = 64
 _HEARTBEAT_TAG = 1
+#: A peer that has ended sends heartbeats until it closes the link. Where closing cannot be seen, so
+#: long a silence stands for it.
+_SILENCE_OF_A_CLOSED_LINK = timedelta(seconds=10)
 #: A heartbeat's message: how many its sender has received, its length, and its padded bytes.
 _HEARTBEAT = struct.Struct(f"<QH{HEARTBEAT_BYTES}s")
 
@@ -151,9 +154,11 @@ class GlooLink:
         tensor = torch.zeros(_HEARTBEAT.size, dtype=torch.uint8, device="cpu")
         while True:
             try:
-                self._heartbeats.receive(tensor, _HEARTBEAT_TAG).wait(FOREVER)
+                self._heartbeats.receive(tensor, _HEARTBEAT_TAG).wait(self._longest_silence())
             except RuntimeError:
                 self._is_closed = True
+                if not self._messages.sees_peer_close:
+                    self._messages.close()
                 self._listener.link_closed(self._peer)
                 return
             acknowledged, length, padded = _HEARTBEAT.unpack(tensor.numpy().tobytes())
@@ -162,6 +167,12 @@ class GlooLink:
                 while len(self._unacknowledged) > max(0, self._heartbeats_sent - acknowledged):
                     self._unacknowledged.popleft()
             self._listener.heard(self._peer, padded[:length])
+
+    def _longest_silence(self) -> timedelta:
+        """Say how long to wait for a heartbeat. The detector times only a peer that goes on."""
+        if not self._heartbeats.sees_peer_close and self._listener.has_ended(self._peer):
+            return _SILENCE_OF_A_CLOSED_LINK
+        return FOREVER
 
     def interrupt(self) -> None:
         self._is_closed = True

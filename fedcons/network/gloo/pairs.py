@@ -1,7 +1,8 @@
 """Process groups of two members, which are what a gloo link is made of.
 
 A timeout closes every connection of its group, and is the only way to wake a thread that waits on
-one. With a group for each link, that touches no other link.
+one. With a group for each link, that touches no other link. On macOS even a timeout wakes
+nobody, so there the waits are polled: see `libuv.py`.
 """
 
 import contextlib
@@ -13,6 +14,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
+from fedcons.network.gloo import libuv
 from fedcons.network.gloo.rendezvous import GROUP_TIMEOUT, poll
 
 #: gloo's waits need some timeout, and this one never comes.
@@ -96,6 +98,10 @@ class Pair:
         receive = self.receive(_empty_message(), _HANDSHAKE_TAG)
         self.send(_empty_message(), _HANDSHAKE_TAG).wait()
         receive.wait()
+        #: Whether a receive fails when the other end closes or dies.
+        self.sees_peer_close = not libuv.is_in_use()
+        if not self.sees_peer_close:
+            self._group = libuv.PolledGroup(self._group)
 
     def send(self, tensor: torch.Tensor, tag: int) -> dist.Work:
         return self._group.send([tensor], self._other, tag)
@@ -104,6 +110,9 @@ class Pair:
         return self._group.recv([tensor], self._other, tag)
 
     def close(self) -> None:
-        """Close it, and wake every thread that receives on it, by letting a receive time out."""
-        with contextlib.suppress(RuntimeError):
+        """Close it, and wake every thread that receives on it."""
+        if isinstance(self._group, libuv.PolledGroup):
+            self._group.close()
+            return
+        with contextlib.suppress(RuntimeError):  # a receive that times out does both
             self.receive(_empty_message(), _UNUSED_TAG).wait(timedelta(milliseconds=1))
