@@ -1,6 +1,10 @@
+# shellcheck shell=bash
 # Sourced by the other scripts. Makes a virtual environment with the pinned versions, once, and
 # activates it. FEDCONS_VENV moves it, and PYTHON chooses the interpreter.
-root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+#
+# Every script here must run on the bash 3.2 of macOS. None uses `set -u`, since bash before 4.4
+# takes an empty list for an unset variable.
+root=$(CDPATH='' cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 venv=${FEDCONS_VENV:-$root/.venv}
 pins=${pins:-requirements.txt}
 

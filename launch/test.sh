@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Set up, then run the linters and the tests. Arguments go to pytest.
 # With --oldest first, run the tests on the oldest versions that fedcons allows.
-set -euo pipefail
+set -eo pipefail
 if [[ ${1:-} == --oldest ]]; then
     shift
     pins=requirements-oldest.txt
@@ -12,7 +12,7 @@ if [[ ${1:-} == --oldest ]]; then
     done
 fi
 source "$(dirname "$0")/setup.sh"
-[[ -z ${FEDCONS_TEST_DATA:-} ]] || FEDCONS_TEST_DATA=$(cd "$FEDCONS_TEST_DATA" && pwd)
+[[ -z ${FEDCONS_TEST_DATA:-} ]] || FEDCONS_TEST_DATA=$(CDPATH='' cd "$FEDCONS_TEST_DATA" && pwd)
 cd "$root"
 unset PYTHONDONTWRITEBYTECODE  # or each of the many processes would compile its imports again
 if [[ $pins == requirements.txt ]]; then
