@@ -45,6 +45,14 @@ class Hosts:
         if firewall:
             self.allow_ring()
 
+    def use_only_ipv6(self):
+        """Replace each host's address, and return the new ones. The firewalls do not cover them."""
+        addresses = [f"fd77::{host + 1}" for host in range(len(self.names))]
+        for name, new in zip(self.names, addresses, strict=True):
+            shell("ip", "-n", name, "-4", "address", "flush", "dev", "eth0")
+            shell("ip", "-n", name, "address", "add", f"{new}/64", "dev", "eth0", "nodad")
+        return addresses
+
     def inside(self, host):
         return ["ip", "netns", "exec", self.names[host]]
 

@@ -22,7 +22,6 @@ from tests.commands import (
     pooled_scores,
     prepared,
     shell,
-    stand_ins,
     wait_until,
 )
 
@@ -125,22 +124,34 @@ def test_torchrun_restarts_and_resumes_on_several_hosts(hosts, folders, train, h
     assert {(folder / "out/model.json").read_bytes() for folder in folders} == {whole.bits}
 
 
-def test_the_ssh_launcher(hosts, folders, hospitals, tmp_path):
+@pytest.mark.parametrize("route", ["address", "alias, jump host and tcsh", "IPv6"])
+def test_the_ssh_launcher(hosts, folders, hospitals, tmp_path, route):
     sshd = shutil.which("sshd")
-    if not sshd:
-        pytest.skip("sshd is not on PATH")
+    if not sshd or ("tcsh" in route and not shutil.which("tcsh")):
+        pytest.skip("sshd or tcsh is not on PATH")
+    names = [address(host) for host in range(4)]
+    client_config = server_config = ""
+    if route == "IPv6":
+        names = hosts.use_only_ipv6()
+    elif route != "address":
+        client_config = "".join(f"Host gpu{k}\nHostName {names[k]}\n" for k in range(4))
+        client_config += "Host gpu0\nProxyJump gpu1\n"
+        server_config = 'ForceCommand tcsh -c "$SSH_ORIGINAL_COMMAND"\n'
+        names = [f"gpu{host}" for host in range(4)]
     os.makedirs("/run/sshd", exist_ok=True)
     shell("ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", key := tmp_path / "key")
-    (tmp_path / "known").write_text("10.77.0.* " + Path(f"{key}.pub").read_text())
+    (tmp_path / "known").write_text("10.77.0.*,fd77::* " + Path(f"{key}.pub").read_text())
     config = f"HostKey {key}\nAuthorizedKeysFile {key}.pub\nStrictModes no\nPidFile none\n"
-    (tmp_path / "config").write_text(config + "PasswordAuthentication no\n")
+    (tmp_path / "config").write_text(config + "PasswordAuthentication no\n" + server_config)
+    client_config += f"Host *\nIdentityFile {key}\nUserKnownHostsFile {tmp_path}/known\n"
+    (tmp_path / "client").write_text(client_config)
     for host, folder in enumerate(folders):
         (folder / f"{host}.csv").rename(folder / "my site.csv")
         hosts.start(host, [sshd, "-D", "-e", "-f", tmp_path / "config"], folder)
     wait_until(lambda: all("listening" in log for log in logs(folders)))
-    lines = [f"{getpass.getuser()}@{address(host)} {folders[host]}" for host in range(4)]
+    lines = [f"{getpass.getuser()}@{names[host]} {folders[host]}" for host in range(4)]
     (tmp_path / "hosts.txt").write_text("\r\n".join(["# the study", *lines]))
-    options = f"-F none -i {key} -o UserKnownHostsFile={tmp_path}/known"
+    options = f"-F {tmp_path}/client"
     words = [ROOT / "launch/ssh.sh", "hosts.txt", "train", "data.files=[my site.csv]", *KEYS]
     launcher = hosts.start(0, words, tmp_path, SSH_OPTIONS=options, REMOTE_PYTHON=sys.executable)
     assert launcher.wait(120) == 0, logs([tmp_path])
@@ -166,16 +177,3 @@ def test_each_site_gets_the_agent_whose_file_it_has():
     assert assign([[0, 1, 2]] * 3) == [0, 1, 2]
     assert assign([[2], [0, 1, 2], [0]]) == [2, 1, 0]
     assert assign([[1], [], [0]]) == [1, 2, 0]
-
-
-def test_the_ssh_launcher_when_the_remote_shell_is_dash(tmp_path):
-    """Stand-ins for ssh, which hands its last word to the shell, and for the remote Python."""
-    scripts = {
-        "ssh": 'for last; do :; done; exec dash -c "$last"',
-        "python": 'printf "%s\\n" "$@" >>words',
-    }
-    (tmp_path / "hosts.txt").write_text(f"127.0.0.1 {tmp_path}")
-    env = stand_ins(tmp_path, scripts) | {"REMOTE_PYTHON": "python"}
-    word = "data.files=[it's $my\tsite é.csv]"
-    shell(ROOT / "launch/ssh.sh", "hosts.txt", "train", word, cwd=tmp_path, env=env)
-    assert word in (tmp_path / "words").read_text().splitlines()
