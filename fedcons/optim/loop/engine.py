@@ -9,6 +9,7 @@ import torch
 
 from fedcons.optim import state
 from fedcons.optim.loop.descent import Descent
+from fedcons.optim.loop.drift import DriftAlarm
 from fedcons.optim.loop.faults import LossScaling, divergence
 from fedcons.optim.loop.gradients import Forces, scaled_gradients
 from fedcons.optim.loop.inner.closure import Evaluation
@@ -16,6 +17,7 @@ from fedcons.optim.loop.local_step import LocalStep
 from fedcons.optim.loop.mixing.all import AllMixing
 from fedcons.optim.loop.mixing.base import Mixing, Status
 from fedcons.optim.loop.mixing.neighbours import NeighbourMixing
+from fedcons.optim.loop.reloads import ReloadWatch
 from fedcons.optim.loop.settings import LoopSettings
 from fedcons.optim.numerics.parameters import assign
 from fedcons.optim.progress import Progress
@@ -52,6 +54,8 @@ class Engine:
         self.tensors = self.local_step.tensors
         self._faults = self._descent.faults
         self._convergence = self._descent.convergence
+        self._reloads = ReloadWatch(self.local_step)
+        self._drift = DriftAlarm(network.rank)
 
         #: None for an agent that is alone, whose only status is its own.
         self.mixing: Mixing | None = None
@@ -73,6 +77,7 @@ class Engine:
         if self.mixing:
             self.mixing.gradients.begin(factor)
 
+        self.look_for_reload()
         status = self._receive(with_gradients=True)
         self._verify_if_due(status)
 
@@ -84,6 +89,7 @@ class Engine:
 
         if progress.steps % self._settings.local_steps == 0 and not progress.converged:
             self._send(busy=True, has_stepped=True, holds_multipliers=False)
+        self._remember_weights()
 
     def finish(self) -> None:
         """Only mix, until every agent has come here."""
@@ -93,11 +99,13 @@ class Engine:
         # The multipliers stand in for this agent's gradient, but only through a short wait.
         short_wait = 2 * self._network.graph.diameter + 2
         exchanges = 0
+        self.look_for_reload()
         while True:
             status = self._receive(with_gradients=False)
             if status is not None and not status.busy:
                 if exchanges and not status.has_stepped:  # it only found that all had finished
                     self._progress.steps -= period
+                self._remember_weights()
                 return
             self._verify_if_due(status)
             exchanges += 1
@@ -110,6 +118,16 @@ class Engine:
             self._send(busy=False, has_stepped=own_steps > 0, holds_multipliers=is_short_wait)
 
     # Before and after the local step
+
+    def look_for_reload(self) -> None:
+        """Notice whether the user has replaced the weights since they were last remembered."""
+        if self.mixing and self._reloads.finds_reload():
+            self.mixing.note_reload()
+            self.local_step.anchors = []
+
+    def _remember_weights(self) -> None:
+        if self.mixing:
+            self._reloads.remember()
 
     def _receive(self, with_gradients: bool) -> Status | None:
         """End the exchange that is under way. Returns every agent's status once all have it."""
@@ -136,9 +154,11 @@ class Engine:
         if busy and self._convergence:
             residual = self._convergence.residual(self.disagreement)
         failed_agent = self._network.rank if self._faults.failed else None
-        self._own_status = Status(busy, failed_agent, residual, has_stepped)
+        has_reloaded = self.mixing is not None and self.mixing.multipliers.is_reset_due
+        self._own_status = Status(busy, failed_agent, residual, has_stepped, has_reloaded)
         if self.mixing:
             self.mixing.send(self._own_status, holds_multipliers)
+            self._drift.record_exchange(self.disagreement)
 
     # What happens only now and then
 
@@ -165,6 +185,7 @@ class Engine:
         self.local_step.anchors = []
         if self.mixing:
             self.mixing.restart(same_everywhere)
+        self._remember_weights()
 
     def drop_exchange(self) -> None:
         """Wait for any exchange that is under way, and leave it unused. All agents must."""
@@ -173,6 +194,7 @@ class Engine:
 
     def complete_exchange(self) -> None:
         """Mix in any exchange that is under way, without a local step."""
+        self.look_for_reload()
         if self.mixing and self.mixing.in_flight:
             self._receive(with_gradients=False)
 
@@ -184,6 +206,8 @@ class Engine:
 
     def inherit(self, earlier: "Engine") -> None:
         """Keep the multipliers and statistics of the tensors that `earlier` trained too."""
+        if self.mixing and earlier.mixing:
+            self.mixing.multipliers.is_reset_due = earlier.mixing.multipliers.is_reset_due
         earlier_indices = {tensor: index for index, tensor in enumerate(earlier.tensors)}
         for index, tensor in enumerate(self.tensors):
             earlier_index = earlier_indices.get(tensor)
@@ -203,6 +227,8 @@ class Engine:
         }
         if self.mixing:
             saved["corrections"] = self.mixing.multipliers.corrections
+            saved["is_reset_due"] = self.mixing.multipliers.is_reset_due
+            saved["habit"] = self._reloads.habit
             saved["used"] = self.mixing.gradients.used
             return state.pack(saved) | self.mixing.snapshot()
         return state.pack({**saved, "status": self._own_status})
@@ -220,7 +246,9 @@ class Engine:
         state.restore(self.local_step.statistics, saved["statistics"])
         if self.mixing:
             self.mixing.multipliers.copy_from(saved["corrections"])
+            self.mixing.multipliers.is_reset_due = saved.get("is_reset_due", False)
             self.mixing.gradients.used = state.unpack(saved["used"])
+            state.restore(self._reloads.habit, saved.get("habit", {}))
 
     def restore(self, saved: state.Packed) -> None:
         """Every agent must restore a snapshot of the same step."""

@@ -9,6 +9,7 @@ import torch
 from fedcons.optim.loop import local
 from fedcons.optim.loop.gradients import Forces
 from fedcons.optim.loop.inner.closure import Evaluation, ForcesClosure, may_need_closure
+from fedcons.optim.loop.inner.master_weights import MasterWeights
 from fedcons.optim.loop.inner.rates import rates_of, scaled_lr
 from fedcons.optim.loop.inner.stepping import step_along
 from fedcons.optim.loop.momentum import Momentum, Period, momenta
@@ -42,6 +43,9 @@ class LocalStep:
         self.statistics = StepStatistics.before_any_step(self.tensors)
         #: The latest mix, towards which DPMM's proximal term pulls. Other methods have none.
         self.anchors: list[torch.Tensor] = []
+        #: The length of the latest step, at the places that are sampled.
+        self.move_length = 0.0
+        self._masters = MasterWeights(optimizer, self.tensors)
 
     def take(
         self,
@@ -76,10 +80,13 @@ class LocalStep:
 
     def _step_and_measure(self, forces: Forces, closure: Closure | None) -> None:
         statistics = self.statistics
+        self._masters.follow_weights()
         force = statistics.sample_forces(forces)
         before = sample(self.tensors, statistics.places)
         step_along(self._optimizer, self.tensors, forces.tensors, closure)
         move = sample(self.tensors, statistics.places) - before
+        self._masters.look_after_step(has_moved=move.any(axis=1))
+        self.move_length = float(np.linalg.norm(move))
 
         # Weight decay is either a part of the force, or no part of the move.
         rates = rates_of(self._optimizer, self.group_indices)

@@ -16,6 +16,16 @@ class Multipliers:
         self._tensors = tensors
         #: −μ for each tensor. None stands for zeros, and saves their memory.
         self.corrections: list[torch.Tensor | None] = [None] * len(tensors)
+        #: Whether this agent has set its own to 0, and the others have yet to follow. Until they
+        #: do, the multipliers do not add up to 0. It is part of the saved state.
+        self.is_reset_due = False
+
+    def zero(self, everywhere: bool) -> None:
+        """`everywhere` says that every agent does so at this exchange."""
+        self.is_reset_due = not everywhere
+        for correction in self.corrections:
+            if correction is not None:
+                correction.zero_()
 
     def allocate(self, index: int) -> torch.Tensor:
         """Return a tensor's correction, which starts as zeros if there is none yet."""

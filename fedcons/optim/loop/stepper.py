@@ -81,6 +81,7 @@ class LoopStepper:
 
     def average(self, buffers: Sequence[torch.Tensor]) -> None:
         engine, _ = self._running_engine()
+        engine.look_for_reload()
         engine.drop_exchange()
         sharing.average(self._replica.network, list(self._replica.trained), buffers)
         engine.restart(same_everywhere=True)

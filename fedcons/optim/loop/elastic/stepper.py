@@ -9,6 +9,7 @@ from fedcons.network.membership import joining
 from fedcons.network.membership.terms import Terms
 from fedcons.optim.arguments import UsageError
 from fedcons.optim.loop import local
+from fedcons.optim.loop.drift import DriftAlarm
 from fedcons.optim.loop.elastic.agent import Agent
 from fedcons.optim.loop.elastic.courier import Courier
 from fedcons.optim.loop.elastic.kept import Stateful
@@ -16,6 +17,7 @@ from fedcons.optim.loop.elastic.request import Errand, Request
 from fedcons.optim.loop.faults import LossScaling, divergence
 from fedcons.optim.loop.inner.closure import Evaluation
 from fedcons.optim.loop.old_states import FORMAT_VERSION
+from fedcons.optim.loop.reloads import ReloadWatch
 from fedcons.optim.loop.settings import LoopSettings
 from fedcons.optim.progress import Progress
 from fedcons.optim.replica.agreement import Replica
@@ -50,6 +52,8 @@ class ElasticStepper:
         #: Whether its last step brought it the model that the others have finished with.
         self._has_final_model = False
         self._has_warned = False
+        self._reloads = ReloadWatch(self._agent.local_step)
+        self._drift = DriftAlarm(membership.rank)
         self._ask(Request(Errand.BEGIN))
 
     @property
@@ -85,6 +89,8 @@ class ElasticStepper:
         if self._is_exchange_due():
             trust = self._make_up_steps(evaluation, scaling)
             self._ask(Request(Errand.EXCHANGE, is_in_step=True, trust=trust))
+        else:
+            self._reloads.remember()
 
     def finish(self) -> None:
         self._agent.kept.load_postponed()
@@ -105,7 +111,7 @@ class ElasticStepper:
 
     def _compare_if_due(self, is_in_step: bool) -> Request:
         request = Request(Errand.COMPARE, is_in_step)
-        if self._must_compare:
+        if self._reloads.finds_reload() or self._must_compare:
             self._must_compare = False
             self._ask(request)
         return request
@@ -171,6 +177,8 @@ class ElasticStepper:
             agent.local_step.anchors = []
             if not request.declares_weights:
                 agent.local_step.anchor()
+        self._reloads.remember()
+        self._drift.record_exchange(self.disagreement)
         agent.pace.begin_period()
 
     # Saved states

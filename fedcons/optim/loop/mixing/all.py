@@ -113,6 +113,9 @@ class AllMixing(Mixing):
         total = header.summary
         if exchange.is_incomplete:
             self._mix_around_lost_values()
+        if exchange.has_reload:
+            self.multipliers.zero(everywhere=True)
+            self.restart(same_everywhere=False)
 
         if self._buffers:
             self._buffers.take_total(total.buffers)
@@ -147,6 +150,7 @@ class AllMixing(Mixing):
             failed=own.failed_agent is not None,
             residual=own.residual,
             has_stepped=own.has_stepped,
+            has_reloaded=own.has_reloaded,
             holds_multipliers=holds_multipliers,
             buffers=self._buffers.outgoing() if self._buffers else np.zeros(0),
         )
@@ -155,7 +159,10 @@ class AllMixing(Mixing):
         per_step = total.stiffness() * self._settings.local_steps
         self._stiffness = np.where(per_step > 0, per_step, self._stiffness)
         steps = total.multiplier_steps(self._settings, self._local_step.directions())
-        self._exchange.multiplier_steps = (steps * (not total.holds_multipliers)).tolist()
+        if total.holds_multipliers or total.has_reloaded:
+            steps[:] = 0
+        self._exchange.multiplier_steps = steps.tolist()
+        self._exchange.has_reload = bool(total.has_reloaded)
 
     def _status_of_all(self, own: Status, total: Summary) -> Status:
         failed_agent = None

@@ -23,6 +23,8 @@ class Status:
     residual: float = 0.0
     #: False if it is known that none has taken a step since the exchange before.
     has_stepped: bool = True
+    #: Whether any has had its weights replaced, so that all must set their multipliers to 0.
+    has_reloaded: bool = False
 
     @classmethod
     def merge(cls, statuses: Sequence["Status"]) -> "Status":
@@ -31,6 +33,7 @@ class Status:
             busy=any(status.busy for status in statuses),
             failed_agent=max(failed, default=None),
             residual=float(np.max([status.residual for status in statuses])),  # which keeps a NaN
+            has_reloaded=any(status.has_reloaded for status in statuses),
         )
 
 
@@ -70,6 +73,10 @@ class Mixing(ABC):
 
         `with_gradients` says that a local step follows, whose forces can be worked out on the way.
         """
+
+    def note_reload(self) -> None:
+        """Keep what was learnt at the earlier weights from spoiling those that replaced them."""
+        self.multipliers.zero(everywhere=False)
 
     @abstractmethod
     def drop(self) -> None:

@@ -34,6 +34,7 @@ class HeaderFormat:
             ("failed_agent", np.int64),
             ("has_failed", np.bool_),
             ("busy", np.bool_),
+            ("has_reloaded", np.bool_),
             ("holds_multipliers", np.bool_),
             ("used", np.uint8, ((tensors + 7) // 8,)),  # a bit for each tensor
             ("signs", np.int8, (signs,)),
@@ -48,6 +49,7 @@ class HeaderFormat:
         record["failed_agent"] = status.failed_agent or 0
         record["has_failed"] = status.failed_agent is not None
         record["busy"] = status.busy
+        record["has_reloaded"] = status.has_reloaded
         record["holds_multipliers"] = header.holds_multipliers
         record["used"] = np.packbits(header.used)
         record["signs"] = header.signs
@@ -56,8 +58,14 @@ class HeaderFormat:
         """The header's arrays may be views, which the next message overwrites."""
         record = words.view(self._dtype)[0]
         failed_agent = int(record["failed_agent"]) if record["has_failed"] else None
+        status = Status(
+            busy=bool(record["busy"]),
+            failed_agent=failed_agent,
+            residual=float(record["residual"]),
+            has_reloaded=bool(record["has_reloaded"]),
+        )
         return Header(
-            status=Status(bool(record["busy"]), failed_agent, float(record["residual"])),
+            status=status,
             holds_multipliers=bool(record["holds_multipliers"]),
             stiffness=record["stiffness"],
             used=np.unpackbits(record["used"], count=self._tensors).astype(bool),

@@ -42,6 +42,8 @@ class Exchange:
     momenta: dict[int, Momentum] = field(default_factory=dict)
     #: For each tensor, what −μ gains for a unit of distance from the mean.
     multiplier_steps: list[float] = field(default_factory=list)
+    #: Whether some agent's weights were replaced, by a move too long to be rounded like a step's.
+    has_reload: bool = False
 
     #: Whether this agent has lost no parameter.
     was_finite: bool = True
@@ -237,6 +239,10 @@ class RoundedMean(SpanMean):
         moves.sub_(self.base)
 
     def take_total(self, messages: PieceMessages) -> None:
+        if self._exchange.has_reload:
+            if self.errors is not None:
+                self.errors.zero_()
+            return
         move = self._decoded(messages.total)
         distance = self._view(messages.kept).sub_(move)
         self._move_base(move, distance)

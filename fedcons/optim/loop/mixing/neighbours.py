@@ -64,6 +64,8 @@ class NeighbourMixing(Mixing):
         self._differences = _scratch_for(self._sent.own.pieces)
         self._staging, self._multiplier_staging = Staging(), Staging()
         self._wait: Callable[[], None] | None = None
+        #: Whether the exchange that is under way is of weights that have since been replaced.
+        self._is_stale = False
 
         self.multipliers = Multipliers(tensors)
         # A neighbour's values are spent once they are mixed in, unless a codec adds to them.
@@ -106,7 +108,11 @@ class NeighbourMixing(Mixing):
         if self._hops == 0:  # otherwise, earlier news is still on its way to the others
             self._status = own
         self._write_header(own.busy, holds_multipliers)
-        self._wait = self._messages.post()
+        self._wait, self._is_stale = self._messages.post(), False
+
+    def note_reload(self) -> None:
+        super().note_reload()
+        self._is_stale = True
 
     def _write_header(self, busy: bool, holds_multipliers: bool) -> None:
         statistics = self._local_step.statistics
@@ -135,15 +141,20 @@ class NeighbourMixing(Mixing):
             if not header.holds_multipliers:
                 self.gradients.used |= header.used
         steps = self._multiplier_steps(own, theirs)
+        self._status = Status.merge([header.status for header in (own, *theirs)])
+        self._hops = (self._hops + 1) % self._network.graph.diameter
+        resets = self._hops == 0 and self._status.has_reloaded
+        if resets:
+            self.multipliers.zero(everywhere=True)
+        if resets or self._is_stale:
+            steps[:] = 0
+
         allocated = {k: c for k, c in enumerate(self.multipliers.corrections) if c is not None}
         corrections = self._multiplier_staging.download(list(allocated.values()))
         tensors = self._staging.download(self._tensors)
         self._mix(tensors, dict(zip(allocated, corrections, strict=True)), steps, with_gradients)
         self._staging.upload(self._tensors)
         self._multiplier_staging.upload(list(allocated.values()))
-
-        self._status = Status.merge([header.status for header in (own, *theirs)])
-        self._hops = (self._hops + 1) % self._network.graph.diameter
         return self._status if self._hops == 0 else None
 
     def drop(self) -> None:
@@ -189,7 +200,8 @@ class NeighbourMixing(Mixing):
                     torch.sub(self._their_piece(neighbour, index, number), sent, out=difference)
                     if is_measured:
                         squared_distance += stands_for * squared_norm(difference)
-                    if self._tensors[index].requires_grad:  # it may have been frozen meanwhile
+                    # The tensor may have been frozen, or replaced, since it was sent.
+                    if self._tensors[index].requires_grad and not self._is_stale:
                         piece.add_(difference, alpha=weight)
                     step = multiplier_steps[neighbour, index]
                     if correction is not None and step:

@@ -66,6 +66,7 @@ class Summary(StepFigures):
     failed: float
     residual: float
     has_stepped: float
+    has_reloaded: float
     #: Whether the multipliers must stay as they are.
     holds_multipliers: float
     #: What `CommonBuffers` sends.
