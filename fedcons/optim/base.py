@@ -32,6 +32,7 @@ from fedcons.optim.replica import groups
 from fedcons.optim.replica.agreement import Replica
 from fedcons.optim.replica.ddp import warn_if_in_ddp
 from fedcons.optim.replica.model import WholeModel
+from fedcons.optim.replica.unshared import Unshared, find_unshared
 from fedcons.optim.signals import held_signals
 from fedcons.optim.state import Packed
 from fedcons.optim.steppers import Copied, Method, Steppers
@@ -205,12 +206,21 @@ class Optimizer(torch.optim.Optimizer):
 
         Call it on every agent, before saving or evaluating models that may differ. `model` is by
         default the one that the optimizer was given. Integer buffers take the rounded mean.
+
+        Raises:
+            InputError: After it has averaged the rest, if the optimizer was not given `model`, and
+                a part of that was never the same at all agents.
         """
         model = self._module if model is None else model
         with held_signals(self._timeout), within("average()"), self._steppers.thawed():
             stepper = self._steppers.catch_up()
+            unshared, network = Unshared(), self._replica.network
+            if model is not None and self._module is None and network.size > 1:
+                unshared = find_unshared(network, model)
+            buffers = {} if model is None else dict(model.named_buffers())
             with torch.no_grad():
-                stepper.average([] if model is None else list(model.buffers()))
+                stepper.average([b for name, b in buffers.items() if name not in unshared.faults])
+        unshared.report()
 
     def keep_in_step(self, *objects: Stateful) -> None:
         """Name a scheduler, or anything else with `state_dict` and `load_state_dict`.

@@ -14,6 +14,7 @@ from fedcons.optim.numerics.parameters import Group, Parameters
 from fedcons.optim.numerics.problem import Closure, Problem
 from fedcons.optim.replica import groups, sharing
 from fedcons.optim.replica.model import WholeModel
+from fedcons.optim.replica.unshared import held_by_optimizers
 
 Checksums = Mapping[torch.Tensor, int]
 
@@ -93,6 +94,7 @@ class Replica:
             checksums = [sharing.checksum(p) for p in new]
 
         self.first_checksums.update(zip(new, checksums, strict=True))
+        held_by_optimizers.update(dict.fromkeys(self.first_checksums))
         if self.model and is_first_time:
             self.model.share(self.network, held=self.first_checksums)
         if shares_model:
