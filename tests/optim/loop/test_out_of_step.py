@@ -1,10 +1,14 @@
 """One agent skips a step, or ends before the rest: nobody hangs, and no fault spreads."""
 
+import ctypes
+import re
+import time
+
 import pytest
 import torch
 from torch import nn
 
-from fedcons import AgentLostError, DivergedError, optim, spawn
+from fedcons import AgentLostError, DivergedError, InputError, optim, spawn
 from tests.commands import TORCHRUN, shell
 from tests.optim.loop.loops import (
     assert_balanced,
@@ -177,3 +181,65 @@ def test_an_agent_that_has_long_finished_holds_no_one_back(mixing):
         return x.item()
 
     assert spawn(agent, 3) == pytest.approx([1.5] * 3, abs=0.02)
+
+
+MISTAKES = {
+    "average()": lambda model, optimizer: optimizer.average(model),
+    "the making of an optimizer": lambda model, optimizer: wrapped(model, timeout=1),
+    "add_param_group()": lambda model, optimizer: optimizer.add_param_group(
+        {"params": torch.zeros(1, requires_grad=True)}
+    ),
+    "step(), after load_state_dict()": lambda model, optimizer: (
+        optimizer.load_state_dict(optimizer.state_dict()),
+        optimizer.step(),
+    ),
+    "step(), after a change to its parameter groups": lambda model, optimizer: (
+        model[0].requires_grad_(False),
+        optimizer.step(),
+    ),
+    "torch.distributed.barrier()": lambda *_: torch.distributed.barrier(),
+}
+
+
+@pytest.mark.fresh_agents
+@pytest.mark.parametrize("call", MISTAKES)
+@both_mixings
+def test_agents_in_different_calls_are_told_what_to_call(mixing, call):
+    def agent():
+        model = mlp()
+        optimizer = wrapped(model, timeout=1, mixing=mixing)
+        train(model, optimizer, range(3))
+        MISTAKES[call](model, optimizer) if rank() == 0 else train(model, optimizer, range(5))
+
+    with pytest.raises(InputError, match=r"optimizer.finish\(\).*average\(\)") as caught:
+        spawn(agent, 2)
+    assert f"agent 0 is in {call}" in str(caught.value)
+    assert "agent 1 is in step()" in str(caught.value)
+
+
+@pytest.mark.fresh_agents
+def test_a_long_wait_gets_a_hint_but_a_slow_collective_is_no_error(capfd):
+    def agent():
+        model, pair = mlp(), torch.distributed.new_group([0, 1])
+        optimizer = wrapped(model, timeout=1, topology="complete")
+        train(model, optimizer, range(2))
+        time.sleep(3.5 * (rank() == 1))
+        if rank() < 2:
+            torch.distributed.barrier(pair)  # meanwhile agent 2 waits for both, in its step
+        train(model, optimizer, range(2))
+
+    spawn(agent, 3)
+    assert re.search(r"agent 2 still waits .* step\(\).*finish\(\)", capfd.readouterr().err)
+
+
+@pytest.mark.fresh_agents
+def test_a_call_that_holds_the_gil_is_named():
+    def agent():
+        model = mlp()
+        optimizer = wrapped(model, timeout=1)
+        if rank() == 0:
+            ctypes.PyDLL(None).sleep(3)
+        train(model, optimizer, range(2))
+
+    with pytest.raises(AgentLostError, match=r"agent 0 was lost.*GIL.*raise timeout"):
+        spawn(agent, 2)
