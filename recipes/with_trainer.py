@@ -1,7 +1,8 @@
 """torchrun --nproc-per-node 2 recipes/with_trainer.py [STEPS]
 
-The Transformers `Trainer` without its all-reduce: copy `DecentralizedTrainer`. A small BERT learns
-whether a sequence holds the token 1. A second run with more steps goes on from the last checkpoint.
+The Transformers `Trainer` without its all-reduce. A small BERT learns whether a sequence holds the
+token 1. A second run with more steps goes on from the last checkpoint. It needs the extra
+`fedcons[transformers]`.
 """
 
 import sys
@@ -10,28 +11,7 @@ from pathlib import Path
 import torch
 import transformers
 
-from fedcons.optim import PPCM
-
-
-class DecentralizedTrainer(transformers.Trainer):
-    def __init__(self, *args, **options) -> None:
-        super().__init__(*args, **options)
-        self.args.average_tokens_across_devices = False  # which gathers at every step
-        # Accelerate still places the model and sets up autocast, but does not wrap it in DDP.
-        prepare = self.accelerator.prepare_model
-        self.accelerator.prepare_model = lambda model, **kw: prepare(
-            model, **kw | {"evaluation_mode": True}
-        )
-
-    def create_optimizer(self, *args, **options) -> torch.optim.Optimizer:
-        if self.optimizer is None:
-            self.optimizer = self.decentralised = PPCM(super().create_optimizer(*args, **options))
-        return self.optimizer
-
-    def train(self, *args, **options) -> transformers.trainer_utils.TrainOutput:
-        output = super().train(*args, **options)
-        self.decentralised.average(self.model)
-        return output
+from fedcons.transformers import DecentralizedTrainer
 
 
 def main(steps: int) -> DecentralizedTrainer:
@@ -52,7 +32,7 @@ def main(steps: int) -> DecentralizedTrainer:
         disable_tqdm=True,
     )
     model = transformers.BertForSequenceClassification(config)
-    trainer = DecentralizedTrainer(model, arguments, train_dataset=rows[:2000])
+    trainer = DecentralizedTrainer(model, arguments, train_dataset=rows[:2000])  # was: Trainer
     trainer.train(resume_from_checkpoint=any(Path("logs/trainer").glob("checkpoint-*")))
     found = trainer.predict(rows[2000:])
     accuracy = (found.predictions.argmax(1) == found.label_ids).mean()

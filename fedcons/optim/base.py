@@ -98,6 +98,8 @@ class Optimizer(torch.optim.Optimizer):
     _terms: Terms | None = None
     #: The `timeout` argument, which an optimizer from an older pickle lacks.
     _timeout = 60.0
+    #: Whether a `GradScaler` leaves the scaled gradients, and any overflow, to `step`.
+    _unscales_gradients = True
 
     def __init__(
         self,
@@ -291,7 +293,7 @@ class Optimizer(torch.optim.Optimizer):
     @property
     def _step_supports_amp_scaling(self) -> bool:
         """A GradScaler then calls `step` even when it overflows, so the exchanges go on."""
-        return self._is_mini_batch_step(closure=None)
+        return self._unscales_gradients and self._is_mini_batch_step(closure=None)
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         self._local.zero_grad(set_to_none)

@@ -138,10 +138,34 @@ class WrappingOptimizer(Optimizer):
                 raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
             return member_of(self._local, name)
 
+    # For the frameworks. None of it is public.
+
     def set_up_for_mini_batches(self) -> bool:
         """Take a closure to cover one mini-batch, as a framework's does. Says whether it can."""
         self._is_for_mini_batches = True
         return self._is_mini_batch_step(closure=None)
+
+    def leave_unscaling_to_caller(self) -> None:
+        """Look like a plain optimizer to a `GradScaler`, which then skips `step` at an overflow."""
+        self._unscales_gradients = False
+
+    def step_after_overflow(self) -> None:
+        """Take part in the exchange of a step that a `GradScaler` has skipped."""
+        self.found_inf = True  # as the scaler itself would say it
+        try:
+            self.step()
+        finally:
+            del self.found_inf
+
+    @property
+    def leaves_one_model(self) -> bool:
+        """Whether the latest step is known to have left all agents with the same whole model."""
+        loop = self._loop
+        if loop is None or loop.mixing != "all" or self._terms is not None or self._module is None:
+            return False
+        return self.steps % loop.local_steps == 0
+
+    # For the methods
 
     def _loop_settings(self) -> LoopSettings | None:
         """Say how the method steps on mini-batches, or None if this form of it cannot."""

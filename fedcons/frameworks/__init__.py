@@ -1,0 +1,1 @@
+"""What the Lightning strategy and the Transformers trainer have in common. It imports neither."""
