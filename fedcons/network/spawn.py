@@ -2,6 +2,9 @@
 
 import contextlib
 import gc
+import io
+import linecache
+import marshal
 import multiprocessing
 import os
 import pickle
@@ -17,7 +20,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import cloudpickle
 
@@ -47,10 +50,14 @@ def spawn(fn: Callable[..., T], agents: int = 4, args: Sequence[object] = ()) ->
         The first failure, with the agent's traceback as a note, or `AgentLostError` if an agent
         died. No process outlives the call.
     """
-    if isinstance(agents, bool) or not isinstance(agents, int) or not 1 <= agents <= MAX_AGENTS:
-        raise InputError(f"agents must be a whole number from 1 to {MAX_AGENTS}, not {agents!r}")
+    require_agent_count(agents)
     warm_up(["fedcons.optim", "torch._dynamo"])
     return run_agents(fn, [tuple(args)] * agents)
+
+
+def require_agent_count(agents: object) -> None:
+    if isinstance(agents, bool) or not isinstance(agents, int) or not 1 <= agents <= MAX_AGENTS:
+        raise InputError(f"agents must be a whole number from 1 to {MAX_AGENTS}, not {agents!r}")
 
 
 def is_an_agent() -> bool:
@@ -195,6 +202,30 @@ def _with_traceback(error: BaseException, rank: int) -> BaseException:
     return copy
 
 
+class _SourcePickler(cloudpickle.Pickler):
+    """Keeps what an agent's traceback needs of a script or a notebook, which cloudpickle drops."""
+
+    def reducer_override(self, value: object) -> Any:
+        if not isinstance(value, types.CodeType):
+            return super().reducer_override(value)
+        is_on_disk = os.path.exists(value.co_filename)
+        lines = [] if is_on_disk else linecache.getlines(value.co_filename)
+        return _load_code, (marshal.dumps(value), lines)
+
+
+def _load_code(marshalled: bytes, lines: list[str]) -> types.CodeType:
+    code = marshal.loads(marshalled)
+    if lines:  # an entry without a time is never checked against the disk
+        linecache.cache[code.co_filename] = sum(map(len, lines)), None, lines, code.co_filename
+    return code
+
+
+def _pickled_with_sources(value: object) -> bytes:
+    written = io.BytesIO()
+    _SourcePickler(written).dump(value)
+    return written.getvalue()
+
+
 @contextlib.contextmanager
 def _main_hidden() -> Iterator[None]:
     """Keep multiprocessing from running the caller's script again in every agent."""
@@ -231,7 +262,7 @@ def run_agents(
                 started(processes)
             for pipe, args in zip(pipes, arguments, strict=True):
                 with contextlib.suppress(ConnectionError):  # its death is reported below
-                    pipe.send_bytes(cloudpickle.dumps((fn, args)))
+                    pipe.send_bytes(_pickled_with_sources((fn, args)))
             results = _collect(processes, pipes)
             for process in processes:
                 process.join(_GRACE)
@@ -263,13 +294,20 @@ def _collect(processes: list[BaseProcess], pipes: list[Connection]) -> list[Any]
             if reply.error is None:
                 results[rank] = reply.result
             elif not (is_relayed_refusal(reply.error) or isinstance(reply.error, AgentLostError)):
-                raise reply.error
+                _raise_from_agent(reply.error)
             elif second_hand is None:
                 second_hand = reply.error
                 deadline = time.monotonic() + _GRACE
     if second_hand is not None:
-        raise second_hand
+        _raise_from_agent(second_hand)
     return results
+
+
+def _raise_from_agent(error: BaseException) -> NoReturn:
+    """Python 3.10 prints no notes, so there the agent's traceback is also given as the cause."""
+    if sys.version_info < (3, 11):
+        raise error from RuntimeError(vars(error)["__notes__"][-1])
+    raise error
 
 
 def _read_reply(rank: int, pipe: Connection, process: BaseProcess) -> _Reply:
