@@ -5,11 +5,12 @@ import os
 import shlex
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from fedcons.data.spelling import listed, quote
 from fedcons.data.target import Target
 from fedcons.report import console
+from fedcons.saved.comparison import OWN_KEYS, Row
 from fedcons.saved.results import Results, Scores, Selection, SiteScores
 
 #: The headings of the metrics whose keys in result.json are not fit to show.
@@ -196,8 +197,27 @@ def _show_local_baseline(sites: Sequence[SiteScores]) -> None:
             console.say(f"  agent {site['agent']}: {site['note']}")
 
 
-def show_comparison(rows: Mapping[str, Mapping[str, Any]], folder: Path) -> None:
+def show_comparison(rows: Mapping[str, Row], folder: Path) -> None:
     """Print the table of `fedcons compare`. `rows` is what compare.json holds, by label."""
+    errors = [_formatted(row["error"], ".1e") for row in rows.values()]
+    _show_costs(rows, {"error": errors})
+    _show_comparison_folder(folder)
+
+
+def show_logged_comparison(rows: Mapping[str, Row], folder: Path, remarks: Sequence[str]) -> None:
+    """Print the table of `fedcons.compare`, which has a column for each name that was logged."""
+    columns = {}
+    for name in dict.fromkeys(name for row in rows.values() for name in row):
+        if name == "estimated_seconds":
+            columns["estimated seconds"] = [f"{row[name]:.2f}" for row in rows.values()]
+        elif name not in OWN_KEYS:
+            columns[name] = [_number(row.get(name)) for row in rows.values()]
+    _show_costs(rows, columns)
+    console.say(*(f"  {remark}" for remark in remarks))
+    _show_comparison_folder(folder)
+
+
+def _show_costs(rows: Mapping[str, Row], more_columns: Mapping[str, Sequence[str]]) -> None:
     table = [
         [
             label,
@@ -206,11 +226,15 @@ def show_comparison(rows: Mapping[str, Mapping[str, Any]], folder: Path) -> None
             f"{row['rounds']:,}",
             console.format_bytes(row["bytes_sent"]),
             f"{row['seconds']:.2f}",
-            _formatted(row["error"], ".1e"),
+            *(cells[index] for cells in more_columns.values()),
         ]
-        for label, row in rows.items()
+        for index, (label, row) in enumerate(rows.items())
     ]
+    headings = ["", "status", "steps", "rounds", "sent", "seconds", *more_columns]
     console.say("")
-    console.table(["", "status", "steps", "rounds", "sent", "seconds", "error"], table, left=2)
+    console.table(headings, table, left=2)
+
+
+def _show_comparison_folder(folder: Path) -> None:
     console.say("", f"{folder} holds compare.png, compare.json and a folder for each run")
     console.say(f"tensorboard --logdir {shlex.quote(str(folder))}")

@@ -14,6 +14,16 @@ from fedcons.saved.run_folder import holds_run, try_lock
 FORMAT_VERSION = 1
 #: One run's entry in compare.json.
 Row = dict[str, Any]
+#: The keys of an entry that are not measures, and so cannot be a name that a loop logs.
+OWN_KEYS = (
+    "status",
+    "steps",
+    "rounds",
+    "bytes_sent",
+    "seconds",
+    "estimated_seconds",
+    "format_version",
+)
 _TABLE, _PICTURE = "compare.json", "compare.png"
 _MAX_NAME_BYTES = 200
 #: What some file system or other refuses in a name, or reads as a path.
