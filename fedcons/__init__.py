@@ -1,6 +1,7 @@
 """One model from data that stays where it is.
 
-The public API is this module, `fedcons.optim`, `fedcons.sklearn` and `fedcons.lightning`.
+The public API is this module, `fedcons.optim`, `fedcons.sklearn`, `fedcons.lightning` and
+`fedcons.transformers`.
 """
 
 from importlib import import_module as _import_module
@@ -10,6 +11,7 @@ from fedcons.errors import AgentLostError, ConvergenceError, DivergedError, Inpu
 
 if TYPE_CHECKING:
     from fedcons.network.spawn import spawn
+    from fedcons.racing.start import compare
     from fedcons.saved.model import load
     from fedcons.training.joining import join
 
@@ -20,6 +22,7 @@ __all__ = [
     "DivergedError",
     "InputError",
     "StalledError",
+    "compare",
     "join",
     "load",
     "spawn",
@@ -27,6 +30,7 @@ __all__ = [
 
 #: The module of each function that is imported only when it is first used.
 _LAZY = {
+    "compare": "fedcons.racing.start",
     "join": "fedcons.training.joining",
     "load": "fedcons.saved.model",
     "spawn": "fedcons.network.spawn",
@@ -37,6 +41,6 @@ def __getattr__(name: str) -> Any:
     # Importing torch takes seconds, which the launcher and `fedcons predict` never need.
     if name in _LAZY:
         return getattr(_import_module(_LAZY[name]), name)
-    if name in ("optim", "sklearn", "lightning"):
+    if name in ("optim", "sklearn", "lightning", "transformers"):
         return _import_module(f"fedcons.{name}")
     raise AttributeError(f"module 'fedcons' has no attribute {name!r}")
