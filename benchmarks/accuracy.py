@@ -1,9 +1,10 @@
 """What a wrapped optimizer learns against DDP, at DDP's own lr, as a mean of three seeds."""
 
 import itertools
-import re
+import json
 import subprocess
 import sys
+import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -131,19 +132,24 @@ def methods() -> None:
     table("Method | Arguments | Accuracy", rows)
 
 
-def _run_recipe(*flags: str) -> list[Result]:
-    """Run recipes/finetune.py, and read what it prints for each seed."""
-    recipe = Path(__file__).parents[1] / "recipes/finetune.py"
-    words = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--nproc-per-node=4"]
-    words += [recipe, *flags, "--seed", *map(str, SEEDS)]
-    printed = subprocess.run(words, check=True, capture_output=True, text=True).stdout
-    found = re.findall(r"accuracy ([\d.]+), \d+ s, ([\d.]+) times", printed)
-    return [Result(float(accuracy), float(saving)) for accuracy, saving in found]
+def _run_recipe(*flags: str) -> list[dict]:
+    """Run recipes/finetune.py with one method, and return its results for each seed."""
+    recipe, out = Path(__file__).parents[1] / "recipes/finetune.py", tempfile.mkdtemp(dir=".")
+    words = [sys.executable, recipe, *flags, f"--out={out}", "--seed", *map(str, SEEDS)]
+    subprocess.run(words, check=True, capture_output=True)
+    files = sorted(Path(out).glob("*/compare.json"))
+    return [row for file in files for row in json.loads(file.read_text()).values()]
 
 
 def fine_tune() -> None:
-    runs = {"DDP": ["--method=ddp"], "PPCM": []}
+    flags = {"DDP": ["--method=ddp"], "PPCM": []}
     for steps in (2, 4, 8):
-        runs[f"{steps} local steps, `int4`"] = [f"--local-steps={steps}", "--compress=int4"]
-    runs["`match_ddp=False`"] = ["--no-match-ddp"]
-    table("Method | Accuracy", ([name, _cell(_run_recipe(*flags))] for name, flags in runs.items()))
+        flags[f"{steps} local steps, `int4`"] = [f"--local-steps={steps}", "--compress=int4"]
+    flags["`match_ddp=False`"] = ["--no-match-ddp"]
+    runs = {name: _run_recipe(*own) for name, own in flags.items()}
+    all_reduced = runs["DDP"][0]["bytes_sent"]
+    rows = (
+        [name, _cell([Result(row["accuracy"], all_reduced / row["bytes_sent"]) for row in seeds])]
+        for name, seeds in runs.items()
+    )
+    table("Method | Accuracy", rows)

@@ -1,32 +1,39 @@
-"""torchrun --nproc-per-node 4 recipes/finetune.py --method ddp PPCM; tensorboard --logdir logs
+"""python recipes/finetune.py --method ddp PPCM; tensorboard --logdir logs
 
-Fine-tunes a pretrained MiniLM to tell which of eight libraries a docstring's first line is from.
-The shards are sorted by library, so each of four agents sees only two. It needs `transformers`.
+Fine-tunes a pretrained MiniLM to classify texts under each method, and compares them. It runs under
+`torchrun --nproc-per-node 4` too, and needs `transformers`. Give it your texts with `--csv`, or it
+learns which of eight libraries a docstring's first line is from. The shards are sorted by label,
+so each of four agents then sees only two.
 """
 
 import argparse
 import importlib.util
-import itertools
+import os
 import random
 import re
 import time
+from functools import partial
 from pathlib import Path
 
+import pandas as pd
 import torch
-import torch.distributed as dist
 import transformers
 from torch.nn.functional import cross_entropy
-from torch.utils.tensorboard import SummaryWriter
 
 import fedcons
 
 LIBRARIES = ["torch", "numpy", "scipy", "sklearn", "pandas", "matplotlib", "networkx", "sympy"]
 
 parser = argparse.ArgumentParser(description=__doc__)
-methods = ["ddp", "PPCM", "WAGM", "ExtendMUSIC", "DPMM"]
-parser.add_argument("--method", nargs="+", choices=methods, default=["PPCM"])
+choices = ["ddp", "PPCM", "WAGM", "ExtendMUSIC", "DPMM"]
+parser.add_argument("--method", nargs="+", choices=choices, default=["PPCM"])
+parser.add_argument("--csv", help="a file with a header, whose rows have a text and its label")
+parser.add_argument("--text", help="the column of texts; by default the one with the longest cells")
+parser.add_argument("--label", help="the column of labels; by default the last other one")
+parser.add_argument("--split", choices=["iid", "blocks", "label", "dirichlet"], default="label")
 parser.add_argument("--model", default="sentence-transformers/all-MiniLM-L6-v2")
 parser.add_argument("--layers", type=int, default=2, help="how many of the model's to keep")
+parser.add_argument("--tokens", type=int, default=20, help="how many of each text's to keep")
 parser.add_argument("--steps", type=int, default=200)
 parser.add_argument("--lr", type=float, default=3e-4)
 parser.add_argument("--match-ddp", action=argparse.BooleanOptionalAction, default=True)
@@ -34,6 +41,10 @@ parser.add_argument("--mixing", choices=["all", "neighbours"])
 parser.add_argument("--local-steps", type=int)
 parser.add_argument("--compress", choices=["bf16", "int8", "int4"])
 parser.add_argument("--seed", nargs="+", type=int, default=[0])
+parser.add_argument("--agents", type=int, help="by default 4, or torchrun's processes")
+parser.add_argument("--mbits", type=float, help="estimate the time on links of this speed")
+parser.add_argument("--delay-ms", type=float, help="and of this delay")
+parser.add_argument("--out", default=f"logs/finetune/{time.strftime('%Y%m%d-%H%M%S')}")
 args = parser.parse_args()
 
 
@@ -46,14 +57,50 @@ def first_lines(library: str) -> list[str]:
     return random.Random(0).sample(sorted(found), 560)
 
 
-dist.init_process_group("gloo")
-rank, agents = dist.get_rank(), dist.get_world_size()
-texts = [line for library in LIBRARIES for line in first_lines(library)]
+def read_docstrings() -> tuple[list[str], torch.Tensor, torch.Tensor]:
+    """Return the texts, the number of each one's class, and whether it is held out."""
+    texts = [line for library in LIBRARIES for line in first_lines(library)]
+    every = torch.arange(len(texts))
+    return texts, every // 560, every % 560 < 60
+
+
+def read_csv(path: str) -> tuple[list[str], torch.Tensor, torch.Tensor]:
+    """Return the same for a user's file. A random tenth is held out, but 1,000 rows at most."""
+    options = {"dtype": str, "keep_default_na": False, "encoding_errors": "replace"}
+    try:
+        header = pd.read_csv(path, sep="\0", nrows=0, quoting=3, **options).columns[0]
+        table = pd.read_csv(path, sep=max(",;\t", key=header.count), **options).fillna("")
+    except (OSError, ValueError) as error:
+        parser.error(f"cannot read {path}: {error}")
+    if table.shape[1] < 2 or {args.text, args.label} - {None, *table}:
+        parser.error(f"--text and --label must be two of the columns, which are {list(table)}")
+    lengths = {name: table[name].str.len().sum() for name in table if name != args.label}
+    text = args.text or max(lengths, key=lengths.get)
+    label = args.label or table.columns.drop(text)[-1]
+
+    table[label] = table[label].str.strip()
+    rows = table[(table[text].str.strip() != "") & (table[label] != "")]
+    numbers, classes = pd.factorize(rows[label], sort=True)
+    found = f"{len(rows):,} texts in {text!r}, of {len(classes):,} classes in {label!r}"
+    if len(rows) < 10 or not 2 <= len(classes) <= len(rows) // 2:
+        parser.error(f"{path} has {found}, which is nothing to learn; see --text and --label")
+    say(found)
+    if len(rows) < len(table):
+        say(f"{len(table) - len(rows):,} row(s) without a text or a label are left out")
+    order = torch.randperm(len(rows), generator=torch.Generator().manual_seed(0))
+    return rows[text].tolist(), torch.tensor(numbers), order < min(len(rows) // 10, 1000)
+
+
+def say(line: str) -> None:
+    if os.environ.get("RANK", "0") == "0":  # under torchrun, every agent runs this whole script
+        print(line)
+
+
+texts, labels, held_out = read_csv(args.csv) if args.csv else read_docstrings()
 tokenizer = transformers.AutoTokenizer.from_pretrained(args.model)
-data = tokenizer(texts, padding="max_length", max_length=20, truncation=True, return_tensors="pt")
-every = torch.arange(len(texts))
-labels, held_out = every // 560, every % 560 < 60
-shard, test = every[~held_out].tensor_split(agents)[rank], every[held_out][rank::agents]
+cut = {"padding": "max_length", "max_length": args.tokens, "truncation": True}
+data = dict(tokenizer(texts, return_tensors="pt", **cut))
+training, test = torch.where(~held_out)[0], torch.where(held_out)[0]
 
 
 class Classifier(torch.nn.Module):
@@ -61,10 +108,12 @@ class Classifier(torch.nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
+        transformers.logging.set_verbosity_error()  # or each agent lists the layers left out
+        transformers.logging.disable_progress_bar()
         options = {"num_hidden_layers": args.layers, "add_pooling_layer": False}
         self.encoder = transformers.AutoModel.from_pretrained(args.model, **options)
         self.encoder.get_input_embeddings().requires_grad_(False)
-        self.head = torch.nn.Linear(self.encoder.config.hidden_size, len(LIBRARIES))
+        self.head = torch.nn.Linear(self.encoder.config.hidden_size, int(labels.max()) + 1)
 
     def forward(self, rows: torch.Tensor) -> torch.Tensor:
         tokens = self.encoder(**{key: values[rows] for key, values in data.items()})
@@ -72,57 +121,52 @@ class Classifier(torch.nn.Module):
         return self.head((tokens.last_hidden_state * mask).sum(1) / mask.sum(1))
 
 
-given = {"mixing": args.mixing, "local_steps": args.local_steps, "compress": args.compress}
-given = {key: value for key, value in given.items() if value is not None}
-
-for method, seed in itertools.product(args.method, args.seed):
+def train(run, seed: int) -> None:
     torch.manual_seed(seed)
-    model = trained = Classifier()
-    optimizer = torch.optim.AdamW(model.parameters(), lr=args.lr, fused=True)
-    if method == "ddp":
-        trained = torch.nn.parallel.DistributedDataParallel(model)
-    else:
-        steps = {"local_steps": 3} if method == "DPMM" else {}  # at 1 it would be PPCM
-        wrap = getattr(fedcons.optim, method)
-        optimizer = wrap(optimizer, model=model, match_ddp=args.match_ddp, **(steps | given))
-    scheduler = transformers.get_linear_schedule_with_warmup(
-        optimizer, args.steps // 10, args.steps
-    )
+    model = Classifier()
+    adamw = torch.optim.AdamW(model.parameters(), lr=args.lr, fused=True)
+    model, optimizer = run.prepare(model, adamw)
+    tenth = max(1, args.steps // 10)
+    scheduler = transformers.get_linear_schedule_with_warmup(optimizer, tenth, args.steps)
+    shard = training[run.shard(labels[training], args.split)]
+    scored = test[run.rank :: run.size]
 
-    name = f"{method}-lr={args.lr:g}"
-    if not args.match_ddp:
-        name += "-unmatched"
-    if method != "ddp":
-        name += "".join(f"-{key}={value}" for key, value in given.items())
-    if seed:
-        name += f"-seed={seed}"
-    writer, seconds = SummaryWriter(f"logs/finetune/{name}") if rank == 0 else None, 0.0
-    torch.manual_seed(rank + agents * seed)
+    torch.manual_seed(run.rank + run.size * seed)
     for step in range(1, args.steps + 1):
-        began, rows = time.perf_counter(), shard[torch.randint(len(shard), (8,))]
+        rows = shard[torch.randint(len(shard), (8,))]
         optimizer.zero_grad()
-        cross_entropy(trained.train()(rows), labels[rows]).backward()
+        cross_entropy(model.train()(rows), labels[rows]).backward()
         optimizer.step()
         scheduler.step()
-        seconds += time.perf_counter() - began
-        if step % (args.steps // 10) == 0:  # each agent scores its own model
+        if (step % tenth == 0 or step == args.steps) and len(scored):  # each scores its own model
             with torch.no_grad():
-                logits = model.eval()(test)
-            right = (logits.argmax(1) == labels[test]).float().mean()
-            dist.all_reduce(
-                scores := torch.stack([cross_entropy(logits, labels[test]), right]) / agents
-            )
-            if writer:
-                writer.add_scalar("held_out/loss", scores[0], step)
-                writer.add_scalar("held_out/accuracy", scores[1], step)
-    if writer:
-        writer.close()
-        copy = sum(p.nbytes for p in model.parameters() if p.requires_grad)
-        all_reduced = args.steps * copy * 2 * (agents - 1) / agents
-        sent = all_reduced if method == "ddp" else optimizer.bytes_sent
-        saving = all_reduced / sent if sent else 1
-        print(
-            f"{name}: loss {scores[0]:.3f}, accuracy {scores[1]:.3f}, {seconds:.0f} s, "
-            f"{saving:.1f} times fewer bytes than DDP"
-        )
-dist.destroy_process_group()
+                logits = model.eval()(scored)
+            right = logits.argmax(1) == labels[scored]
+            run.log(accuracy=right.float().mean(), loss=cross_entropy(logits, labels[scored]))
+
+
+def methods(seed: int) -> dict[str, object]:
+    """Return the methods by names that tell them from those of other command lines."""
+    given = {"mixing": args.mixing, "local_steps": args.local_steps, "compress": args.compress}
+    given = {key: value for key, value in given.items() if value is not None}
+    named = {}
+    for method in args.method:
+        name, wrap = f"{method}-lr={args.lr:g}", method
+        if not args.match_ddp:
+            name += "-unmatched"
+        if method != "ddp":
+            name += "".join(f"-{key}={value}" for key, value in given.items())
+            steps = {"local_steps": 3} if method == "DPMM" else {}  # at 1 it would be PPCM
+            settings = {"match_ddp": args.match_ddp, **steps, **given}
+            wrap = partial(getattr(fedcons.optim, method), **settings)
+        named[f"{name}-seed={seed}" if seed else name] = wrap
+    return named
+
+
+for seed in args.seed:
+    out = Path(args.out, f"seed={seed}") if len(args.seed) > 1 else args.out
+    options = {"agents": args.agents, "mbits": args.mbits, "delay_ms": args.delay_ms}
+    try:
+        fedcons.compare(partial(train, seed=seed), methods(seed), out=out, seed=seed, **options)
+    except fedcons.InputError as error:
+        parser.error(str(error))
