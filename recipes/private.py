@@ -7,6 +7,7 @@ It needs `opacus`.
 
 import argparse
 import os
+import warnings
 
 import torch
 from opacus import PrivacyEngine
@@ -21,6 +22,7 @@ parser.add_argument("--epsilon", type=float, default=8.0, help="each agent's bud
 parser.add_argument("--delta", type=float, default=1e-4)
 parser.add_argument("--epochs", type=int, default=15)
 args = parser.parse_args()
+warnings.filterwarnings("ignore", "Full backward hook")  # torch says so of every Opacus model
 
 rank, agents = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
 images, labels = map(torch.tensor, load_digits(return_X_y=True))

@@ -55,3 +55,22 @@ def test_the_dispatch():
 
 def test_the_benchmarks_still_import():
     assert "papers_full" in shell(sys.executable, "-m", "benchmarks", "--help", cwd=ROOT).out
+
+
+def test_private_training_prints_each_agents_own_epsilon():
+    pytest.importorskip("opacus")
+    from opacus.accountants import PRVAccountant, utils
+
+    words = "--nproc-per-node", 2, "recipes/private.py", "--epsilon", 6, "--epochs", 10
+    printed = shell(*TORCHRUN, *words, cwd=ROOT).out
+    found = re.findall(r"agent (\d): ε = ([\d.]+) at δ = 0.0001, accuracy ([\d.]+)", printed)
+    assert sorted(agent for agent, _, _ in found) == ["0", "1"]
+
+    batches = 12  # of 64, in a shard of 718 or 719 rows
+    settings = {"target_delta": 1e-4, "sample_rate": 1 / batches, "epochs": 10, "accountant": "prv"}
+    accountant = PRVAccountant()
+    noise = utils.get_noise_multiplier(target_epsilon=6, **settings)
+    accountant.history = [(noise, 1 / batches, 10 * batches)]
+    for _, epsilon, accuracy in found:
+        assert float(epsilon) == pytest.approx(accountant.get_epsilon(1e-4), abs=0.01)
+        assert float(accuracy) > 0.8

@@ -55,10 +55,10 @@ class FrameworkOptimizers:
             self.average()
 
     def average_for_checkpoint(self) -> None:
-        """As `average_if_apart`. After the loss of an agent, its own model is better than none."""
+        """As `average_if_apart`. If a run has failed, one agent's model is better than none."""
         try:
             self.average_if_apart()
-        except AgentLostError as error:
+        except (AgentLostError, InputError) as error:
             logging.getLogger("fedcons").warning(
-                "this checkpoint has one agent's own model, and not the mean, since %s", error
+                "this checkpoint may hold one agent's own model, and not the mean: %s", error
             )

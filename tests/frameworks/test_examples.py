@@ -1,4 +1,4 @@
-"""The Lightning and Transformers examples train with no all-reduce in a step, and resume."""
+"""The frameworks' examples train with no all-reduce in a step, and resume."""
 
 import importlib.util
 import json
@@ -39,7 +39,11 @@ print("\\nREPORT " + json.dumps(report) + "\\n", end="")
 
 @pytest.mark.parametrize(
     ("library", "example", "lengths", "steps"),
-    [("lightning", "with_lightning", (2, 4), 88), ("transformers", "with_trainer", (60, 90), 90)],
+    [
+        ("lightning", "with_lightning", (2, 4), 88),
+        ("transformers", "with_trainer", (60, 90), 90),
+        ("accelerate", "with_accelerate", (2, 4), 88),
+    ],
 )
 def test_an_example_trains_and_resumes(tmp_path, library, example, lengths, steps):
     if not importlib.util.find_spec(library):
@@ -56,9 +60,10 @@ def test_an_example_trains_and_resumes(tmp_path, library, example, lengths, step
     assert float(last.split()[-1]) > 0.92
 
 
-def test_a_missing_extra_is_named():
-    code = "import sys; sys.modules['lightning'] = None; import fedcons.lightning"
-    assert "fedcons[lightning]" in shell(sys.executable, "-c", code, status=1).err
+@pytest.mark.parametrize("extra", ["lightning", "transformers"])
+def test_a_missing_extra_is_named(extra):
+    code = f"import sys; sys.modules.update({extra}=None, accelerate=None); import fedcons.{extra}"
+    assert f"fedcons[{extra}]" in shell(sys.executable, "-c", code, status=1).err
 
 
 def test_the_optimizers_import_little():

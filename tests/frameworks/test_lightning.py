@@ -1,0 +1,142 @@
+"""`DecentralizedStrategy`, beside Lightning's own "ddp"."""
+
+import importlib.util
+
+import pytest
+import torch
+from torch import nn
+from torch.utils.data import DataLoader, IterableDataset
+
+from fedcons import spawn
+from tests.optim.loop.loops import both_mixings, flat, rank
+
+pytestmark = [
+    pytest.mark.usefixtures("shared_agents"),
+    pytest.mark.skipif(not importlib.util.find_spec("lightning"), reason="it needs lightning"),
+]
+
+
+def rows(count, seed=None):
+    seed = rank() if seed is None else seed
+    return torch.randn(count, 4, generator=torch.Generator().manual_seed(seed)) + seed
+
+
+def fit(strategy, loader, *, loss_factor=lambda step: 1, validation=None, **options):
+    """Each agent seeds its model for itself, as DDP allows."""
+    import lightning
+
+    from fedcons.lightning import DecentralizedStrategy
+
+    class Net(lightning.LightningModule):
+        def __init__(self):
+            super().__init__()
+            torch.manual_seed(rank())
+            frozen = nn.Linear(4, 8).requires_grad_(False)
+            self.net = nn.Sequential(frozen, nn.BatchNorm1d(8), nn.Linear(8, 1))
+
+        def training_step(self, x):
+            loss = (self.net(x).float() - x[:, :1]).square().mean()
+            self.log("loss", loss, sync_dist=True)
+            return loss * loss_factor(self.global_step)
+
+        def validation_step(self, x):
+            pass
+
+        def configure_optimizers(self):
+            return torch.optim.SGD([p for p in self.parameters() if p.requires_grad], lr=0.1)
+
+    options = {"max_epochs": 1, "enable_checkpointing": "callbacks" in options, **options}
+    trainer = lightning.Trainer(
+        accelerator="cpu",
+        devices=2,
+        strategy=strategy if strategy == "ddp" else DecentralizedStrategy(**strategy),
+        logger=False,
+        enable_progress_bar=False,
+        enable_model_summary=False,
+        use_distributed_sampler=False,
+        **options,
+    )
+    trainer.fit(model := Net(), loader, validation)
+    return model, trainer
+
+
+@both_mixings
+def test_lightnings_checkpoints_are_the_common_model(mixing, tmp_path):
+    def agent():
+        from lightning.pytorch.callbacks import ModelCheckpoint
+
+        held = {}
+
+        class Saver(ModelCheckpoint):
+            def on_save_checkpoint(self, trainer, model, checkpoint):
+                held[trainer.global_step] = {k: v.clone() for k, v in model.state_dict().items()}
+
+        saver = Saver(tmp_path, "{step}", every_n_train_steps=3, save_top_k=-1)
+        loader = DataLoader(rows(48), 8)
+        fit({"mixing": mixing, "local_steps": 4}, loader, callbacks=[saver])
+        return held
+
+    _, at_agent_1 = spawn(agent, 2)
+    for step in (3, 6):
+        saved = torch.load(tmp_path / f"step={step}.ckpt", weights_only=False)["state_dict"]
+        torch.testing.assert_close(dict(saved), at_agent_1[step], atol=0, rtol=0)
+
+
+@pytest.mark.parametrize("precision", ["bf16-mixed", "16-mixed"])
+@both_mixings
+def test_lightning_clips_under_mixed_precision_as_ddp_does(mixing, precision):
+    """On the same rows, both take the same steps. Each is clipped, to a length of 0.01."""
+
+    def agent():
+        from lightning.pytorch.plugins import MixedPrecision
+
+        found = []
+        for strategy in ("ddp", {"mixing": mixing}):
+            scaler = torch.amp.GradScaler("cpu", 64.0) if precision == "16-mixed" else None
+            options = {
+                "plugins": MixedPrecision(precision, "cpu", scaler),
+                "gradient_clip_val": 0.1,
+            }
+            found.append(flat(fit(strategy, DataLoader(rows(64, 0), 8), **options)[0]))
+        return found
+
+    for ddp, ours in spawn(agent, 2):
+        torch.testing.assert_close(ours, ddp, atol=1e-3, rtol=0)
+
+
+@both_mixings
+def test_lightnings_scaler_may_overflow_at_one_agent(mixing):
+    def agent():
+        from lightning.pytorch.plugins import MixedPrecision
+
+        scaler = torch.amp.GradScaler("cpu", 64.0)
+        model, trainer = fit(
+            {"mixing": mixing},
+            DataLoader(rows(64), 8),
+            loss_factor=lambda step: float("inf") if (rank(), step) == (1, 2) else 1,
+            plugins=MixedPrecision("16-mixed", "cpu", scaler),
+            gradient_clip_val=1.0,
+        )
+        return flat(model), trainer.optimizers[0].steps, scaler.get_scale()
+
+    weights, steps, scales = zip(*spawn(agent, 2), strict=True)
+    assert torch.equal(*weights)
+    assert (steps, scales) == ((8, 8), (64, 32))
+
+
+@pytest.mark.parametrize("has_length", [True, False])
+@both_mixings
+def test_lightnings_uneven_loaders_end(mixing, has_length):
+    class Stream(IterableDataset):
+        def __iter__(self):
+            return iter(rows(24 + 32 * rank()))
+
+    def agent():
+        loader = DataLoader(rows(24 + 32 * rank()) if has_length else Stream(), 8)
+        validation = DataLoader(rows(8 + 8 * rank()), 8)
+        model, trainer = fit({"mixing": mixing}, loader, validation=validation, max_epochs=2)
+        return flat(model), trainer.global_step
+
+    weights, steps = zip(*spawn(agent, 2), strict=True)
+    assert torch.equal(*weights)
+    assert steps == (14, 14)
