@@ -1,12 +1,14 @@
 """Making tensors the same on every agent, a few pieces at a time so that memory stays small."""
 
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import torch
 
 from fedcons.errors import DivergedError
+from fedcons.network.agreement import digest
 from fedcons.network.exchange import Network
 from fedcons.network.purposes import Purpose
 from fedcons.optim.numerics.parameters import assign, flatten
@@ -111,6 +113,20 @@ def average(
         assign(bucket, _mean(network, bucket))
     _update_sparse(sent, dense)
     return sent
+
+
+def in_common(network: Network, named: Mapping[str, torch.Tensor]) -> dict[str, torch.Tensor]:
+    """Keep the tensors that every agent has in the same form, in one order.
+
+    Any other is an agent's own, like a cache that has grown to fit its longest batch.
+    """
+    forms: list[list[Any]] = [
+        [name, list(tensor.shape), str(tensor.dtype), tensor.requires_grad]
+        for name, tensor in named.items()
+    ]
+    if not network.all_equal(Purpose.SETTINGS, digest(forms)):
+        forms = network.merge(Purpose.SETTINGS, forms, lambda a, b: [f for f in a if f in b])
+    return {name: named[name] for name, *_ in forms}
 
 
 def differing(

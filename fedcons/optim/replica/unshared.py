@@ -7,7 +7,6 @@ drawn from different seeds then stay different, and their mean is of no use.
 import math
 import warnings
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import torch
@@ -70,10 +69,7 @@ def find_unshared(network: Network, model: nn.Module) -> Unshared:
     unheld = {name: p for name, p in model.named_parameters() if p not in held_by_optimizers}
     buffers = {name: b for name, b in model.named_buffers() if not _is_statistic(model, name)}
     parts = {name: tensor for name, tensor in (unheld | buffers).items() if _has_values(tensor)}
-    # Agents may freeze different layers, or keep heads of their own in different shapes.
-    shapes: list[list[Any]] = [[name, list(t.shape), t.requires_grad] for name, t in parts.items()]
-    common = network.merge(Purpose.SETTINGS, shapes, lambda a, b: [s for s in a if s in b])
-    parts = {name: parts[name] for name, *_ in common}
+    parts = sharing.in_common(network, parts)
 
     found = Unshared()
     differing = set(sharing.differing(network, list(parts.values()))) if parts else set()

@@ -1,5 +1,7 @@
 """With `model`, frozen weights and buffers are every agent's too."""
 
+import copy
+
 import pytest
 import torch
 from torch import nn
@@ -164,3 +166,29 @@ def test_models_that_do_not_match_are_refused_by_name(fault, message):
             optim.PPCM(torch.optim.SGD(model[2].parameters()), model=given)
 
     spawn(agent, 2)
+
+
+@pytest.mark.parametrize("cache", ["grows", "grows after riding", "appears"])
+@both_mixings
+def test_a_cache_that_differs_in_shape_stays_each_agents_own(mixing, cache):
+    def agent():
+        model = network(0)
+        model.register_buffer("cache", None if cache == "appears" else torch.zeros(2))
+        optimizer = wrap(model, mixing=mixing)
+        if cache == "grows after riding":
+            model.cache += rank()
+        train(model, optimizer, range(2))
+        if rank():
+            model.cache = torch.arange(2.0 + rank())
+        own = copy.deepcopy(model.cache)
+        train(model, optimizer, range(2))
+        rounds = optimizer.rounds
+        train(model, optimizer, range(1))
+        rounds = optimizer.rounds - rounds
+        optimizer.average()
+        assert_same(model.cache, own)
+        return model[1].running_mean, rounds
+
+    means, rounds = zip(*spawn(agent, 3), strict=True)
+    assert_same(means[1:], means[:2])
+    assert rounds[0] == (2 if mixing == "all" else 1)

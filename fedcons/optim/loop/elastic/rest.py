@@ -39,6 +39,9 @@ class RestOfModel:
         """Find them anew, since a module may replace one. One of another shape is its own cache."""
         return {n: b for n, b in self._named_buffers().items() if b.shape == self._shapes.get(n)}
 
+    def has_buffer(self, buffer: torch.Tensor) -> bool:
+        return any(buffer is own for own in self._named_buffers().values())
+
     def tensors(self) -> dict[str, torch.Tensor]:
         return self.frozen | self._buffers()
 

@@ -101,8 +101,7 @@ class ElasticStepper:
 
     def average(self, buffers: Sequence[torch.Tensor]) -> None:
         """Take part in one exchange, which needs no other agent to call `average` too."""
-        known = set(self._agent.rest.tensors().values())
-        if not all(buffer in known for buffer in buffers):
+        if not all(map(self._agent.rest.has_buffer, buffers)):
             raise UsageError("under min_agents, buffers are averaged only if model= was given")
         self._agent.kept.load_postponed()
         comparison = self._compare_if_due(is_in_step=False)

@@ -1,5 +1,6 @@
 """Keeping a model's buffers, such as BatchNorm's statistics, the same at every agent."""
 
+import math
 import zlib
 
 import numpy as np
@@ -27,32 +28,44 @@ class CommonBuffers:
         self._network = network
         self._module = module
         self._staging = Staging()
-        #: The names of the buffers that ride. It is part of the saved state.
-        self.riding: list[str] = []
-        #: The buffers at this exchange. A module may replace a buffer, so they are found anew.
+        #: The buffers that ride, with the shapes that all agents leave room for.
+        self._riding: dict[str, torch.Size] = {}
+        #: The buffers that have differed in form, and so are each agent's own.
+        self._own: set[str] = set()
+        #: The others, at this exchange. A module may replace a buffer, so they are found anew.
         self._buffers: dict[str, torch.Tensor] = {}
+
+    @property
+    def riding(self) -> list[str]:
+        """The names of the buffers that ride. They are part of the saved state."""
+        return list(self._riding)
+
+    @riding.setter
+    def riding(self, names: list[str]) -> None:
+        buffers = dict(self._module.named_buffers())
+        self._riding = {name: buffers[name].shape for name in names if name in buffers}
 
     def outgoing(self) -> np.ndarray:
         """Return this agent's words, which are to be summed over the agents."""
-        self._buffers = dict(self._module.named_buffers())
-        if not self._buffers:
-            return np.zeros(0)
-        self.riding = [name for name in self.riding if name in self._buffers]
+        self._buffers = {n: b for n, b in self._module.named_buffers() if n not in self._own}
         dense = {name: buffer for name, buffer in self._buffers.items() if _is_dense(buffer)}
         stand_ins = self._staging.download(list(dense.values()))
         readable = self._buffers | dict(zip(dense, stand_ins, strict=True))
 
-        values = flatten([readable[name] for name in self.riding])
-        riding = set(self.riding)
-        others = [buffer for name, buffer in readable.items() if name not in riding]
+        riders = []
+        for name, shape in self._riding.items():
+            still_fits = name in dense and dense[name].shape == shape
+            # A sum that is not finite has every agent look at its buffers one by one.
+            riders.append(
+                readable[name] if still_fits else torch.full(shape, math.nan, device="cpu")
+            )
+        others = [buffer for name, buffer in readable.items() if name not in self._riding]
         checksums = np.array([sharing.checksum(buffer) for buffer in others], np.uint32)
         high, low = divmod(zlib.crc32(checksums.data), 2**16)
-        return np.concatenate([[high, low, high**2 + low**2], values])
+        return np.concatenate([[high, low, high**2 + low**2], flatten(riders)])
 
     def take_total(self, total: np.ndarray) -> None:
         """Take the means. It sends more if need be, so every agent must call it."""
-        if not self._buffers:
-            return
         agents = self._network.size
         high, low, squares = map(int, total[:_CHECK_WORDS])
         others_are_equal = agents * squares == high**2 + low**2  # their variance is 0
@@ -65,7 +78,7 @@ class CommonBuffers:
             self._average_those_that_differ()
 
     def _write(self, means: np.ndarray) -> None:
-        buffers = [self._buffers[name] for name in self.riding]
+        buffers = [self._buffers[name] for name in self._riding]
         if not buffers:
             return
         staging = Staging()
@@ -73,12 +86,16 @@ class CommonBuffers:
         staging.upload(buffers)
 
     def _average_those_that_differ(self) -> None:
-        differed = set(sharing.average(self._network, [], list(self._buffers.values())))
-        room = _MOST_RIDING - sum(self._buffers[name].numel() for name in self.riding)
-        for name, buffer in self._buffers.items():
-            is_new = buffer in differed and name not in self.riding
+        common = sharing.in_common(self._network, self._buffers)
+        self._own |= self._buffers.keys() - common.keys()
+        self._riding = {name: common[name].shape for name in self._riding if name in common}
+
+        differed = set(sharing.average(self._network, [], list(common.values())))
+        room = _MOST_RIDING - sum(shape.numel() for shape in self._riding.values())
+        for name, buffer in common.items():
+            is_new = buffer in differed and name not in self._riding
             if is_new and _can_ride(buffer) and buffer.numel() <= room:
-                self.riding.append(name)
+                self._riding[name] = buffer.shape
                 room -= buffer.numel()
 
 
