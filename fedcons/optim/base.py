@@ -22,13 +22,14 @@ from fedcons.optim.exact.stepper import ExactStepper
 from fedcons.optim.loop.elastic.kept import Stateful, require_stateful
 from fedcons.optim.loop.elastic.terms import is_alone
 from fedcons.optim.loop.faults import LossScaling
+from fedcons.optim.loop.inner import members
 from fedcons.optim.loop.inner.closure import Evaluation
 from fedcons.optim.loop.local import BuiltinSGD, is_wrapped, require_wrappable
 from fedcons.optim.loop.settings import LoopSettings
 from fedcons.optim.numerics.parameters import Group, Parameters
 from fedcons.optim.numerics.problem import Closure
 from fedcons.optim.progress import Progress
-from fedcons.optim.replica import groups
+from fedcons.optim.replica import groups, sharing
 from fedcons.optim.replica.agreement import Replica
 from fedcons.optim.replica.ddp import warn_if_in_ddp
 from fedcons.optim.replica.model import WholeModel
@@ -145,8 +146,10 @@ class Optimizer(torch.optim.Optimizer):
         self._steppers = self._make_steppers()
 
     @never_compiled
-    def step(self, closure: Closure | None = None) -> Any:
+    def step(self, closure: Closure | None = None, **keywords: object) -> Any:
         """Take one step on every agent, and return the closure's loss.
+
+        Any keywords go to the `step` of the optimizer that this one wraps.
 
         Raises:
             DivergedError, StalledError: On every agent at the same step.
@@ -156,6 +159,9 @@ class Optimizer(torch.optim.Optimizer):
         if self._must_look_for_ddp and self._replica.network.size > 1:
             self._must_look_for_ddp = False
             warn_if_in_ddp(self._replica.first_checksums, self._replica.network.size)
+        if keywords:
+            with members.with_step_arguments(self._local, keywords):
+                return self._step_on_mini_batch(closure)
         if self._is_mini_batch_step(closure):
             return self._step_on_mini_batch(closure)
         with self._while_others_wait(call=""):  # the advice for loops does not fit exact steps
@@ -195,7 +201,7 @@ class Optimizer(torch.optim.Optimizer):
         Call it after a `backward(); step()` loop whose length may differ between agents.
         Under `mixing="all"`, all then hold the same model. Training can go on afterwards.
         """
-        with self._uninterrupted("finish()"), self._steppers.thawed():
+        with self._uninterrupted("finish()"), self._outside_a_step():
             self._steppers.catch_up()
             if self._is_mini_batch_step(closure=None):
                 self._steppers.for_mini_batches().finish()
@@ -214,12 +220,14 @@ class Optimizer(torch.optim.Optimizer):
                 a part of that was never the same at all agents.
         """
         model = self._module if model is None else model
-        with held_signals(self._timeout), within("average()"), self._steppers.thawed():
+        with held_signals(self._timeout), within("average()"), self._outside_a_step():
             stepper = self._steppers.catch_up()
             unshared, network = Unshared(), self._replica.network
             if model is not None and self._module is None and network.size > 1:
                 unshared = find_unshared(network, model)
-            buffers = {} if model is None else dict(model.named_buffers())
+            buffers = (
+                {} if model is None else sharing.in_common(network, dict(model.named_buffers()))
+            )
             with torch.no_grad():
                 stepper.average([b for name, b in buffers.items() if name not in unshared.faults])
         unshared.report()
@@ -296,7 +304,7 @@ class Optimizer(torch.optim.Optimizer):
         return self._unscales_gradients and self._is_mini_batch_step(closure=None)
 
     def zero_grad(self, set_to_none: bool = True) -> None:
-        self._local.zero_grad(set_to_none)
+        members.zero_grad(self._local, set_to_none)
 
     def add_param_group(self, param_group: Group) -> None:
         """Add a group, on every agent at the same step. All take agent 0's values for it."""
@@ -328,7 +336,8 @@ class Optimizer(torch.optim.Optimizer):
         for pre_hook in self._optimizer_load_state_dict_pre_hooks.values():
             saved = pre_hook(self, saved) or saved
         snapshot = saved.pop("fedcons", {})
-        self._steppers.require_loadable(snapshot)
+        with self._outside_a_step():
+            self._steppers.require_loadable(snapshot)
         self._local.load_state_dict(saved)
         for group in self.param_groups:  # a state from elsewhere may lack some options
             for key, value in self.defaults.items():
@@ -416,6 +425,12 @@ class Optimizer(torch.optim.Optimizer):
             steps_on_mini_batches=partial(cls._is_mini_batch_step, optimizer, closure=None),
         )
         return Steppers(method, self._local, self._replica, self._progress, self._kept, copied)
+
+    @contextlib.contextmanager
+    def _outside_a_step(self) -> Iterator[None]:
+        """Surround a call that may come from evaluation code, and must leave state fit to train."""
+        with torch.inference_mode(False), self._steppers.thawed():
+            yield
 
     @contextlib.contextmanager
     def _uninterrupted(self, call: str) -> Iterator[None]:

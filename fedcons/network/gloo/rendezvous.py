@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import json
+import logging
 import os
 import secrets
 import sys
@@ -18,10 +19,13 @@ from torch.distributed import distributed_c10d
 from fedcons.errors import AgentLostError
 from fedcons.network import host
 from fedcons.network.launcher import Launch, current_launch
+from fedcons.network.liveness.calls import current_call
 
 GROUP_TIMEOUT = timedelta(minutes=30)
 #: Seconds that agents wait for each other to create an optimizer.
 PATIENCE = GROUP_TIMEOUT.total_seconds()
+#: An agent says what it is waiting for after so many of them.
+_SILENT_WAIT = 60.0
 
 
 @contextlib.contextmanager
@@ -45,6 +49,19 @@ def poll(is_ready: Callable[[], bool], seconds: float) -> bool:
         time.sleep(pause)
         pause = min(1.5 * pause, 0.1)
     return True
+
+
+def poll_for_agents(have_all_come: Callable[[], bool], seconds: float) -> bool:
+    """As `poll`, with a hint if that takes long."""
+    if poll(have_all_come, min(seconds, _SILENT_WAIT)):
+        return True
+    if seconds > _SILENT_WAIT and current_call():
+        logging.getLogger("fedcons").warning(
+            "this agent still waits for the others, in %s. Every agent must make each fedcons "
+            "optimizer, in the same order",
+            current_call(),
+        )
+    return poll(have_all_come, seconds - _SILENT_WAIT)
 
 
 def default_group() -> dist.ProcessGroup | None:
@@ -128,7 +145,7 @@ class RollCall:
         with store_errors():
             self._store = dist.PrefixStore("fedcons", rendezvous_store(launch.rank, patience))
             self._store.set(f"hello/{launch.rank}", json.dumps(asdict(self._own)))
-            if not poll(self._roll_stands, patience):
+            if not poll_for_agents(self._roll_stands, patience):
                 absent = next((r for r in range(launch.size) if not self._has_answered(r)), 0)
                 fault = f"agent {absent} did not reach the rendezvous within {patience:g} s"
                 raise AgentLostError(f"{fault}; start every agent, or raise timeout", absent)

@@ -9,7 +9,13 @@ import torch.distributed as dist
 
 from fedcons.network.gloo.link import GlooLink
 from fedcons.network.gloo.pairs import Pair, PollingStore, new_device
-from fedcons.network.gloo.rendezvous import PATIENCE, default_store, poll, store_errors
+from fedcons.network.gloo.rendezvous import (
+    PATIENCE,
+    default_store,
+    poll,
+    poll_for_agents,
+    store_errors,
+)
 from fedcons.network.transport import Failure, LinkListener, T
 
 
@@ -47,7 +53,7 @@ class GlooTransport:
         with store_errors():
             self._store.set(keys[self.rank], json.dumps(greeting))
             patience = self._patience if serial == 1 else PATIENCE
-            if not poll(lambda: self._have_all_greeted(keys), patience):
+            if not poll_for_agents(lambda: self._have_all_greeted(keys), patience):
                 absent = next((r for r, key in enumerate(keys) if not self._store.check([key])), 0)
                 raise Failure.lost(absent, "it never joined the others").error()
             greetings = [json.loads(text) for text in self._store.multi_get(keys)]

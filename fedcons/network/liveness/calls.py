@@ -11,6 +11,10 @@ ADVICE = (
     "at the same point. Unless the agents hold the same model, call average() before you score it "
     "and act on the score"
 )
+ADVICE_FOR_SEVERAL = (
+    "finish() stands in for the steps of one optimizer only. A loop that steps several must take "
+    "as many steps at every agent, so let the shorter loaders start again"
+)
 
 _current: ContextVar[str] = ContextVar("fedcons's current call", default="")
 

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
-from fedcons.network.liveness.calls import ADVICE
+from fedcons.network.liveness.calls import ADVICE, ADVICE_FOR_SEVERAL
 from fedcons.network.liveness.heartbeat import Operation
 from fedcons.network.transport import Failure
 
@@ -36,7 +36,9 @@ def out_of_step(agent: int, ours: Operation, peer: int, theirs: Operation) -> Fa
 
 def _in_different_calls(agent: int, call: str, peer: int, their_call: str) -> Failure:
     how = f"agent {agent} is in {call}, and agent {peer} is in {their_call}"
-    return Failure.out_of_step(agent, peer, how, ADVICE)
+    # An optimizer's own `finish` fits its `step`, so these two belong to different optimizers.
+    advice = ADVICE_FOR_SEVERAL if {call, their_call} == {"step()", "finish()"} else ADVICE
+    return Failure.out_of_step(agent, peer, how, advice)
 
 
 class Standstill:

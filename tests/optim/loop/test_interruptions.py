@@ -136,6 +136,24 @@ def test_a_model_that_is_frozen_when_its_loop_ends_can_finish_and_average(mixing
     assert spawn(agent, 2) == [(True, False)] * 2
 
 
+@both_mixings
+def test_evaluation_code_may_average_under_inference_mode(mixing):
+    def agent():
+        found = []
+        for mode in (torch.no_grad, torch.inference_mode):
+            model = mlp()
+            optimizer = wrapped(model, mixing=mixing)
+            for _ in range(2):
+                with mode():
+                    optimizer.finish()
+                    optimizer.average(model)
+                train(model, optimizer, range(3))
+            found.append(flat(model))
+        return torch.equal(*found)
+
+    assert all(spawn(agent, 2))
+
+
 def test_a_frozen_model_steps_as_under_the_plain_optimizer():
     found = []
     for wraps in (False, True):

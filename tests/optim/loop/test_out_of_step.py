@@ -9,6 +9,7 @@ import torch
 from torch import nn
 
 from fedcons import AgentLostError, DivergedError, InputError, optim, spawn
+from fedcons.network.gloo import rendezvous
 from tests.commands import TORCHRUN, shell
 from tests.optim.loop.loops import (
     assert_balanced,
@@ -243,3 +244,27 @@ def test_a_call_that_holds_the_gil_is_named():
 
     with pytest.raises(AgentLostError, match=r"agent 0 was lost.*GIL.*raise timeout"):
         spawn(agent, 2)
+
+
+@pytest.mark.fresh_agents
+def test_uneven_loops_with_two_optimizers_are_told_that_finish_cannot_help():
+    def agent():
+        pairs = [(model, wrapped(model)) for model in (mlp(), mlp())]
+        for model, optimizer in pairs * (2 + 2 * rank()):
+            train(model, optimizer, range(1))
+        for _, optimizer in pairs:
+            optimizer.finish()
+
+    with pytest.raises(InputError, match="one optimizer only"):
+        spawn(agent, 2)
+
+
+@pytest.mark.fresh_agents
+def test_an_agent_that_makes_its_optimizer_alone_says_what_it_waits_for(capfd):
+    def agent():
+        rendezvous._SILENT_WAIT = 0.2  # noqa: SLF001
+        time.sleep(2 * rank())
+        wrapped(mlp())
+
+    spawn(agent, 2)
+    assert capfd.readouterr().err.count("Every agent must make each fedcons optimizer") == 1

@@ -1,7 +1,9 @@
-"""Offering the wrapped optimizer's own attributes and methods through its wrapper."""
+"""Offering the wrapped optimizer's own attributes, methods and arguments through its wrapper."""
 
+import contextlib
 import functools
 import inspect
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from torch import optim
@@ -31,3 +33,24 @@ def member_of(local: optim.Optimizer, name: str) -> Any:
             return member(*args, **kwargs)
 
     return call
+
+
+@contextlib.contextmanager
+def with_step_arguments(local: optim.Optimizer, arguments: Mapping[str, object]) -> Iterator[None]:
+    """Add keyword arguments to its steps. Any that it does not take raise `TypeError` at once."""
+    inspect.signature(type(local).step).bind_partial(local, **arguments)
+    with local.register_step_pre_hook(lambda _, args, kwargs: (args, {**kwargs, **arguments})):
+        yield
+
+
+def zero_grad(local: optim.Optimizer, set_to_none: bool) -> None:
+    """Some optimizers' `zero_grad` is older than that argument."""
+    if _takes_an_argument(type(local).zero_grad):
+        local.zero_grad(set_to_none)
+    else:
+        local.zero_grad()
+
+
+@functools.cache
+def _takes_an_argument(method: Any) -> bool:
+    return len(inspect.signature(method).parameters) > 1

@@ -90,6 +90,26 @@ def test_a_closure_that_is_only_called_once_runs_once():
     assert spawn(agent, 2) == [(True, 5)] * 2
 
 
+def test_its_step_and_zero_grad_keep_their_own_arguments():
+    class Scaled(torch.optim.SGD):
+        def zero_grad(self):
+            super().zero_grad()
+
+        def step(self, closure=None, scale=0.0):
+            for p in self.param_groups[0]["params"]:
+                p.data -= scale * p.grad
+
+    x = torch.zeros(1, requires_grad=True)
+    optimizer = optim.PPCM(Scaled([x]))
+    for keywords in ({"scale": 3.0}, {}):
+        optimizer.zero_grad()
+        x.sum().backward()
+        optimizer.step(**keywords)
+    with pytest.raises(TypeError, match="scael"):
+        optimizer.step(scael=1.0)
+    assert x.item() == -3
+
+
 def test_a_method_of_its_own_may_not_step_behind_the_wrappers_back():
     model = mlp()
     optimizer = optim.PPCM(SharpnessAware(model.parameters(), 0.05))
