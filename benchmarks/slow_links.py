@@ -67,6 +67,7 @@ class Candidate:
     method: str
     setting: dict[str, Any]
     lr: float
+    widths: tuple[int, ...] = WIDTHS
 
     @property
     def period(self) -> int:
@@ -80,10 +81,12 @@ class Candidate:
 def _built(
     candidate: Candidate, seed: int
 ) -> Iterator[tuple[torch.nn.Module, torch.optim.Optimizer]]:
-    method, setting, model = candidate.method, candidate.setting, mlp(*WIDTHS, seed=seed)
+    method, setting, model = candidate.method, candidate.setting, mlp(*candidate.widths, seed=seed)
     adam = torch.optim.Adam(model.parameters(), candidate.lr, fused=True)
     if method == OURS:
         yield model, PPCM(adam, compress="int4", **setting)
+    elif method == "PPCM":
+        yield model, PPCM(adam, **setting)
     elif method == "Post-local SGD":  # with one agent a host, its DDP hook would do nothing
         period = setting["period"]
         yield model, PostLocalSGDOptimizer(adam, PeriodicModelAverager(period, period - 1))
@@ -104,7 +107,7 @@ def _built(
         yield ddp, adam
 
 
-def _laps(task: Letter, candidate: Candidate, seed: int) -> Iterator[tuple[int, float, float]]:
+def timed_laps(task: Letter, candidate: Candidate, seed: int) -> Iterator[tuple[int, float, float]]:
     """Train, and now and then yield the step, the seconds so far and the accuracy."""
     rank, seconds = dist.get_rank(), 0.0
     every = candidate.period * math.ceil(EVERY / candidate.period)
@@ -129,7 +132,7 @@ def _laps(task: Letter, candidate: Candidate, seed: int) -> Iterator[tuple[int, 
 
 def _race(task: Letter, candidate: Candidate, seed: int, most_steps: float) -> tuple[float, float]:
     """Return the steps and the seconds to the target, which are infinite if it is not reached."""
-    with contextlib.closing(_laps(task, candidate, seed)) as laps:
+    with contextlib.closing(timed_laps(task, candidate, seed)) as laps:
         for step, seconds, accuracy in laps:
             if accuracy >= TARGET:
                 return step, seconds
@@ -140,7 +143,7 @@ def _race(task: Letter, candidate: Candidate, seed: int, most_steps: float) -> t
 
 def _seconds_per_step(task: Letter, candidate: Candidate) -> float:
     """Time the second lap. The first has steps that are not like the rest."""
-    with contextlib.closing(_laps(task, candidate, TUNING_SEED)) as laps:
+    with contextlib.closing(timed_laps(task, candidate, TUNING_SEED)) as laps:
         (first_step, first_seconds, _), (step, seconds, _) = itertools.islice(laps, 2)
     return (seconds - first_seconds) / (step - first_step)
 
