@@ -46,6 +46,8 @@ class TrainingClock:
         self._has_gradients = False
         #: Whether a forward pass that no backward pass has followed may have been for scoring.
         self._may_have_scored = False
+        #: Of the last forward pass with gradients. Some loops train in that mode throughout.
+        self._was_in_eval_mode = False
 
     def watch(self, model: torch.nn.Module) -> None:
         for parameter in model.parameters():
@@ -81,17 +83,18 @@ class TrainingClock:
 
     @never_compiled
     def _before_forward(self, model: torch.nn.Module, inputs: object) -> None:
-        if torch.is_grad_enabled():
-            self.begin_step()
-        else:
+        if not torch.is_grad_enabled():
             self.stand_still()
+            return
+        if model.training and self._was_in_eval_mode:
+            self._may_have_scored = True
+        self._was_in_eval_mode = not model.training
+        self.begin_step()
 
     @never_compiled
     def _after_forward(self, model: torch.nn.Module, inputs: object, output: object) -> None:
         if not torch.is_grad_enabled():
             self.go_on()
-        elif not model.training:
-            self._may_have_scored = True
 
     def _after_gradient(self, parameter: torch.Tensor) -> None:
         self._has_gradients = True

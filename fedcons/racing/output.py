@@ -70,7 +70,8 @@ class MethodOutput:
         costs = point.steps, point.rounds, point.bytes_sent, point.seconds
         row = comparison.make_row(status, *costs, self._estimate() | self._last_values)
         settings = {"label": self._label, "agents": agents, "status": status}
-        self._events.table_row(settings, comparison.figures_of(row))
+        # TensorBoard shows only the first few figures until it is asked for more.
+        self._events.table_row(settings, self._last_values | comparison.figures_of(row))
 
         self._opened.close()
         console.say(self._describe(f"{status} at step"))

@@ -1,5 +1,6 @@
 """`fedcons.compare` through real agents, against loops that are written without it."""
 
+import copy
 import json
 import math
 import sys
@@ -137,10 +138,12 @@ def test_methods_start_alike_though_the_loop_seeds_nothing():
     def train(run):
         optimizer = torch.optim.SGD(made_outside.parameters(), lr=0.1)
         model, optimizer = run.prepare(made_outside, optimizer)
-        run.log(start=whole_loss(model))
+        first = copy.deepcopy(model)
         rows = run.shard(LABELS.tolist(), "dirichlet")
         for _ in range(4):
             step(model, optimizer, rows[torch.randint(len(rows), (8,))])
+        run.log(start=whole_loss(first))
+        first.load_state_dict(model.state_dict())
         drawn = torch.rand(()) + np.random.rand()
         run.log(**{f"drawn {run.rank}": drawn, f"rows {run.rank}": rows.sum()})
 

@@ -72,9 +72,10 @@ def scores_with_gradients_in_eval_mode(run, model, optimizer):
     return scores_after_the_step(run, model.train(), optimizer)
 
 
-def makes_two_forward_passes(run, model, optimizer):
-    (model() + model()).backward()
+def makes_two_forward_passes_in_eval_mode(run, model, optimizer):
+    (model.eval()() + model()).backward()
     optimizer.step()
+    model.train()
     return 2 * (FORWARD + BACKWARD)
 
 
@@ -90,7 +91,7 @@ LOOPS = [
     accumulates_and_scores_within_the_step,
     scores_with_gradients_and_logs,
     scores_with_gradients_in_eval_mode,
-    makes_two_forward_passes,
+    makes_two_forward_passes_in_eval_mode,
     steps_with_a_closure,
 ]
 

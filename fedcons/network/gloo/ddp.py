@@ -7,6 +7,7 @@ store, which an agent whose loop has ended reads in order to keep the others com
 """
 
 import io
+import operator
 import time
 from collections.abc import Callable
 from typing import Any
@@ -122,7 +123,8 @@ class _ZeroLoss(torch.nn.Module):
 class CountedDDP(DistributedDataParallel):
     """DDP over the default group, with its default settings. `reductions` has its traffic.
 
-    It passes on the module's own attributes, so that one loop can serve it and an unwrapped model.
+    Its attributes, its state dict and any copy of it are the module's own, so that one loop can
+    serve both it and a model that is not wrapped.
     """
 
     def __init__(self, module: torch.nn.Module, name: str) -> None:
@@ -144,6 +146,15 @@ class CountedDDP(DistributedDataParallel):
             if name.startswith("_"):
                 raise
             return getattr(super().__getattr__("module"), name)
+
+    def __reduce_ex__(self, protocol: object) -> tuple[Any, ...]:
+        return operator.getitem, ([self.module], 0)
+
+    def state_dict(self, *args: Any, **options: Any) -> Any:
+        return self.module.state_dict(*args, **options)
+
+    def load_state_dict(self, *args: Any, **options: Any) -> Any:
+        return self.module.load_state_dict(*args, **options)
 
     def forward(self, *inputs: Any, **options: Any) -> Any:
         self.require_forward_param_sync = False  # the last reduction has shared the buffers
