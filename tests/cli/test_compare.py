@@ -5,13 +5,17 @@ import re
 import shutil
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
 import pytest
+import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+import fedcons
+from fedcons import optim
 from fedcons.data.datasets import coupled_part
 from fedcons.recipe.reading import shipped_recipes
 from tests.commands import TORCHRUN, shell
@@ -123,7 +127,30 @@ def browser(tmp_path):
         yield opened
 
 
-def test_tensorboard_overlays_the_runs_in_a_browser(compare, browser):
+def race_on_iris(compare):
+    compare("data.dataset=iris", "agents=2", "stop.max_steps=40")
+
+
+def race_on_own_model(compare):
+    def train(run):
+        model = torch.nn.Linear(1, 1)
+        model, optimizer = run.prepare(model, torch.optim.SGD(model.parameters(), lr=0.02))
+        for _ in range(40):
+            optimizer.zero_grad()
+            loss = (model(torch.ones(1)) - 5 * run.rank).square().sum()
+            loss.backward()
+            optimizer.step()
+            run.log(loss=loss)
+
+    methods = [optim.PPCM, optim.WAGM, optim.ExtendMUSIC, partial(optim.DPMM, local_steps=8)]
+    fedcons.compare(train, dict(zip(FOUR, methods, strict=True)), agents=2, out="out")
+
+
+@pytest.mark.parametrize(
+    ("race", "first_chart"),
+    [(race_on_iris, "log10_error_by_rounds"), (race_on_own_model, "loss/by_bytes")],
+)
+def test_tensorboard_overlays_the_runs_in_a_browser(compare, browser, race, first_chart):
     from matplotlib.image import imread
     from selenium.webdriver.support.wait import WebDriverWait
 
@@ -136,7 +163,7 @@ def test_tensorboard_overlays_the_runs_in_a_browser(compare, browser):
         shades = [np.array(re.findall(r"\d+", colour)[:3], dtype=int) for colour in colours]
         return sum((np.abs(pixels - shade).max(axis=2) < 25).sum() > 30 for shade in shades)
 
-    compare("data.dataset=iris", "agents=2", "stop.max_steps=40")
+    race(compare)
     words = [
         sys.executable,
         "-m",
@@ -155,7 +182,7 @@ def test_tensorboard_overlays_the_runs_in_a_browser(compare, browser):
             browser.get(url)
             WebDriverWait(browser, 60).until(lambda page: curves_drawn(page) == 4)
             card = browser.find_element("tag name", "scalar-card").get_attribute("textContent")
-            assert "log10_error_by_rounds" in card
+            assert first_chart in card
             assert all(f"{name}/tensorboard" in card for name in FOUR)
         finally:
             server.kill()
