@@ -29,11 +29,11 @@ from fedcons.optim.loop.settings import LoopSettings
 from fedcons.optim.numerics.parameters import Group, Parameters
 from fedcons.optim.numerics.problem import Closure
 from fedcons.optim.progress import Progress
-from fedcons.optim.replica import groups, sharing
+from fedcons.optim.replica import groups
 from fedcons.optim.replica.agreement import Replica
 from fedcons.optim.replica.ddp import warn_if_in_ddp
 from fedcons.optim.replica.model import WholeModel
-from fedcons.optim.replica.unshared import Unshared, find_unshared
+from fedcons.optim.replica.unshared import buffers_to_average
 from fedcons.optim.signals import held_signals
 from fedcons.optim.state import Packed
 from fedcons.optim.steppers import Copied, Method, Steppers
@@ -222,14 +222,10 @@ class Optimizer(torch.optim.Optimizer):
         model = self._module if model is None else model
         with held_signals(self._timeout), within("average()"), self._outside_a_step():
             stepper = self._steppers.catch_up()
-            unshared, network = Unshared(), self._replica.network
-            if model is not None and self._module is None and network.size > 1:
-                unshared = find_unshared(network, model)
-            buffers = (
-                {} if model is None else sharing.in_common(network, dict(model.named_buffers()))
-            )
+            is_shared = self._module is not None
+            buffers, unshared = buffers_to_average(self._replica.network, model, is_shared)
             with torch.no_grad():
-                stepper.average([b for name, b in buffers.items() if name not in unshared.faults])
+                stepper.average(buffers)
         unshared.report()
 
     def keep_in_step(self, *objects: Stateful) -> None:

@@ -64,7 +64,21 @@ class Unshared:
             )
 
 
-def find_unshared(network: Network, model: nn.Module) -> Unshared:
+def buffers_to_average(
+    network: Network, model: nn.Module | None, is_shared: bool
+) -> tuple[list[torch.Tensor], Unshared]:
+    """Return the buffers that have a mean, and what is wrong with the rest of the model.
+
+    `is_shared` says that the agents started from one whole model, so that nothing can be.
+    """
+    if model is None:
+        return [], Unshared()
+    unshared = Unshared() if is_shared or network.size == 1 else _find_unshared(network, model)
+    buffers = sharing.in_common(network, dict(model.named_buffers()))
+    return [buffer for name, buffer in buffers.items() if name not in unshared.faults], unshared
+
+
+def _find_unshared(network: Network, model: nn.Module) -> Unshared:
     """Compare the model's buffers, and the parameters that no fedcons optimizer holds."""
     unheld = {name: p for name, p in model.named_parameters() if p not in held_by_optimizers}
     buffers = {name: b for name, b in model.named_buffers() if not _is_statistic(model, name)}
