@@ -54,7 +54,8 @@ def comparison_figure(curves: Mapping[str, Curve]) -> bytes:
             errors = np.clip(curve.measures["distance"], FLOOR, _LARGEST_DRAWN_ERROR)
             # The first point has cost nothing, so it has no place on a logarithmic axis.
             panel.plot(curve.costs[cost][1:], errors[1:], **_line_style(index))
-        panel.set(xscale="log", yscale="log", xlabel=_COST_LABELS[cost])
+        panel.set(yscale="log", xlabel=_COST_LABELS[cost])
+        _use_logarithmic_costs(panel)
         _tidy(panel)
     low, high = panels[0].get_ylim()
     panels[0].set_ylim(max(low, FLOOR / 3), min(high, _LARGEST_SHOWN_ERROR))
@@ -67,6 +68,8 @@ def logged_figure(runs: Mapping[str, Mapping[str, Curve]], diverged: Collection[
 
     `runs` has each run's curves by its label and then by their names.
     """
+    from matplotlib.ticker import EngFormatter
+
     examples = {name: curve for curves in runs.values() for name, curve in curves.items()}
     names = list(examples)[:_MAX_DRAWN_NAMES]
     costs = list(examples[names[0]].costs) if names else []
@@ -91,7 +94,9 @@ def logged_figure(runs: Mapping[str, Mapping[str, Curve]], diverged: Collection[
         if max(spent, default=0) > _WIDEST_LINEAR_RATIO * min(
             filter(None, spent), default=math.inf
         ):
-            panel.set_xscale("log", nonpositive="mask")
+            _use_logarithmic_costs(panel)
+        elif cost in ("steps", "rounds", "bytes"):  # 5G, since a shared 1e9 runs into the label
+            panel.xaxis.set_major_formatter(EngFormatter(sep=""))
     return _to_png(figure, dpi=150)
 
 
@@ -130,6 +135,13 @@ def _figure_with_legend(labels: Sequence[str], width: float, height: float) -> "
     for text in legend.get_texts():
         text.set_parse_math(False)  # a label may have dollar signs
     return figure
+
+
+def _use_logarithmic_costs(panel: "Axes") -> None:
+    panel.set_xscale("log", nonpositive="mask")
+    low, high = panel.get_xlim()
+    if high > 10 * low:  # a power of ten is labelled then, and more labels would overlap
+        panel.tick_params(axis="x", which="minor", labelbottom=False)
 
 
 def _tidy(panel: "Axes") -> None:

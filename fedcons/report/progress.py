@@ -54,6 +54,7 @@ class LiveLine:
             self._interval = _SECONDS_BETWEEN_REDRAWS
             self._live = Live(transient=True, auto_refresh=False)
             self._live.start()
+            self._live.console.show_cursor()  # an agent that is killed could not bring it back
         return self
 
     def __exit__(self, *details: object) -> None:
