@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pytest
 
+import fedcons
 from fedcons import optim
 from fedcons.recipe.reading import load_job
 from fedcons.recipe.schema import Recipe, dotted
@@ -77,6 +78,19 @@ def test_the_compare_page(command, tmp_path):
     assert command(*line.split()[1:]).out.endswith("tensorboard --logdir race\n")
     (tmp_path / "recipe.yaml").write_text(recipe)
     assert len(runs_of(load_job(["recipe.yaml"]).recipe)) == 2 + 1 + 4
+
+
+def test_the_compare_pages_own_model(tmp_path, monkeypatch):
+    ((_, code),) = blocks("compare", "python")
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "__main__"}
+    exec(code, names)
+    ddp, _, int4 = names["results"].values()
+    assert min(ddp["accuracy"], int4["accuracy"]) > 0.8
+    assert int4["bytes_sent"] < ddp["bytes_sent"] / 4
+    page = PAGES["compare"].read_text()
+    keys = [*inspect.signature(fedcons.compare).parameters, *int4.keys() - {"accuracy"}]
+    assert [key for key in keys if f"`{key}`" not in page] == []
 
 
 def test_the_studies_page(command, tmp_path):
