@@ -101,10 +101,9 @@ def average(
     """Replace each tensor by its mean over the agents. Returns those that differed, and were sent.
 
     Integers take the rounded mean. A buffer's value takes the mean of those that are finite. All
-    agents raise if a parameter is not finite.
+    agents raise if a parameter is not finite. They must all give tensors of the same forms.
     """
     tensors = [*parameters, *buffers]
-    network.agree({"the shapes to average": [[*t.shape, str(t.dtype)] for t in tensors]})
     is_finite = all(piece.isfinite().all() for tensor in parameters for piece in pieces(tensor))
     sent = differing(network, tensors, is_finite)
     dense = [tensor.detach().to_dense() for tensor in sent]
@@ -120,13 +119,15 @@ def in_common(network: Network, named: Mapping[str, torch.Tensor]) -> dict[str, 
 
     Any other is an agent's own, like a cache that has grown to fit its longest batch.
     """
-    forms: list[list[Any]] = [
-        [name, list(tensor.shape), str(tensor.dtype), tensor.requires_grad]
-        for name, tensor in named.items()
-    ]
+    forms = forms_of(named)
     if not network.all_equal(Purpose.SETTINGS, digest(forms)):
         forms = network.merge(Purpose.SETTINGS, forms, lambda a, b: [f for f in a if f in b])
     return {name: named[name] for name, *_ in forms}
+
+
+def forms_of(named: Mapping[str, torch.Tensor]) -> list[list[Any]]:
+    """Describe each tensor, but for its values, in JSON that starts with its name."""
+    return [[name, list(t.shape), str(t.dtype), t.requires_grad] for name, t in named.items()]
 
 
 def differing(

@@ -6,6 +6,7 @@ drawn from different seeds then stay different, and their mean is of no use.
 
 import math
 import warnings
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -14,6 +15,7 @@ from torch import nn
 from torch.utils.weak import WeakIdKeyDictionary
 
 from fedcons.errors import InputError
+from fedcons.network.agreement import digest
 from fedcons.network.exchange import Network
 from fedcons.network.purposes import Purpose
 from fedcons.optim.numerics.parameters import flatten
@@ -71,20 +73,29 @@ def buffers_to_average(
 
     `is_shared` says that the agents started from one whole model, so that nothing can be.
     """
-    if model is None:
-        return [], Unshared()
-    unshared = Unshared() if is_shared or network.size == 1 else _find_unshared(network, model)
-    buffers = sharing.in_common(network, dict(model.named_buffers()))
+    buffers = {} if model is None else dict(model.named_buffers())
+    suspects = {} if model is None or is_shared or network.size == 1 else _suspects(model)
+    checksums = [sharing.checksum(tensor) for tensor in suspects.values()]
+    if network.all_equal(Purpose.SETTINGS, digest([sharing.forms_of(buffers), checksums])):
+        return list(buffers.values()), Unshared()
+
+    network.agree({"whether average() has a model": model is not None})
+    buffers = sharing.in_common(network, buffers)
+    unshared = _find_unshared(network, sharing.in_common(network, suspects), buffers)
     return [buffer for name, buffer in buffers.items() if name not in unshared.faults], unshared
 
 
-def _find_unshared(network: Network, model: nn.Module) -> Unshared:
-    """Compare the model's buffers, and the parameters that no fedcons optimizer holds."""
+def _suspects(model: nn.Module) -> dict[str, torch.Tensor]:
+    """List the model's buffers, and the parameters that no fedcons optimizer holds."""
     unheld = {name: p for name, p in model.named_parameters() if p not in held_by_optimizers}
     buffers = {name: b for name, b in model.named_buffers() if not _is_statistic(model, name)}
-    parts = {name: tensor for name, tensor in (unheld | buffers).items() if _has_values(tensor)}
-    parts = sharing.in_common(network, parts)
+    return {name: tensor for name, tensor in (unheld | buffers).items() if _has_values(tensor)}
 
+
+def _find_unshared(
+    network: Network, parts: Mapping[str, torch.Tensor], buffers: Container[str]
+) -> Unshared:
+    """Compare the parts. `buffers` has the names of those that are not parameters."""
     found = Unshared()
     differing = set(sharing.differing(network, list(parts.values()))) if parts else set()
     for name, tensor in parts.items():
