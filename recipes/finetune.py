@@ -29,7 +29,7 @@ choices = ["ddp", "PPCM", "WAGM", "ExtendMUSIC", "DPMM"]
 parser.add_argument("--method", nargs="+", choices=choices, default=["PPCM"])
 parser.add_argument("--csv", help="a file with a header, whose rows have a text and its label")
 parser.add_argument("--text", help="the column of texts; by default the one with the longest cells")
-parser.add_argument("--label", help="the column of labels; by default the last other one")
+parser.add_argument("--label", help="the column of labels; by default label, or the last other")
 parser.add_argument("--split", choices=["iid", "blocks", "label", "dirichlet"], default="label")
 parser.add_argument("--model", default="sentence-transformers/all-MiniLM-L6-v2")
 parser.add_argument("--layers", type=int, default=2, help="how many of the model's to keep")
@@ -64,19 +64,30 @@ def read_docstrings() -> tuple[list[str], torch.Tensor, torch.Tensor]:
     return texts, every // 560, every % 560 < 60
 
 
-def read_csv(path: str) -> tuple[list[str], torch.Tensor, torch.Tensor]:
-    """Return the same for a user's file. A random tenth is held out, but 1,000 rows at most."""
-    options = {"dtype": str, "keep_default_na": False, "encoding_errors": "replace"}
+def read_table(path: str) -> pd.DataFrame:
+    """Read every cell as text, and leave out the columns that are empty."""
+    options = {"dtype": str, "keep_default_na": False, "skipinitialspace": True}
     try:
-        header = pd.read_csv(path, sep="\0", nrows=0, quoting=3, **options).columns[0]
+        header = pd.read_csv(path, sep="\0", nrows=0, quoting=3).columns[0]
         table = pd.read_csv(path, sep=max(",;\t", key=header.count), **options).fillna("")
+    except UnicodeDecodeError:
+        parser.error(f"{path} is not in UTF-8; save it as that")
     except (OSError, ValueError) as error:
         parser.error(f"cannot read {path}: {error}")
+    return table.loc[:, (table != "").any()].rename(columns=str.strip)
+
+
+def read_csv(path: str) -> tuple[list[str], torch.Tensor, torch.Tensor]:
+    """Return the same for a user's file. A random tenth is held out, but 1,000 rows at most."""
+    table = read_table(path)
     if table.shape[1] < 2 or {args.text, args.label} - {None, *table}:
-        parser.error(f"--text and --label must be two of the columns, which are {list(table)}")
+        parser.error(f"--text and --label must be two columns with values, of {list(table)}")
     lengths = {name: table[name].str.len().sum() for name in table if name != args.label}
     text = args.text or max(lengths, key=lengths.get)
-    label = args.label or table.columns.drop(text)[-1]
+    others = table.columns.drop(text)
+    label = args.label or next((name for name in others if name.lower() == "label"), others[-1])
+    if text.startswith("Unnamed: ") or label.startswith("Unnamed: "):
+        parser.error(f"the first line of {path} must name its columns; remove what is above them")
 
     table[label] = table[label].str.strip()
     rows = table[(table[text].str.strip() != "") & (table[label] != "")]

@@ -27,9 +27,9 @@ def test_the_fine_tune_reads_a_csv(tmp_path, launcher, flags):
     (tmp_path / "tiny/vocab.txt").write_text("\n".join(vocabulary))
 
     draw = random.Random(0)
-    lines = ["id;message;kind", "0;;fruit"]
+    lines = ["id; message; kind;", "0;;fruit;"]
     for kind in list(WORDS) * 60:
-        lines.append(f'{len(lines)};"{" ".join(draw.choices(WORDS[kind], k=4))}";{kind}')
+        lines.append(f'{len(lines)};"{" ".join(draw.choices(WORDS[kind], k=4))}";{kind};')
     (tmp_path / "texts.csv").write_text("\r\n".join(lines), encoding="utf-8-sig")
 
     flags = [*flags, "--csv=texts.csv", "--model=tiny", "--steps=60", "--lr=0.01", "--out=out"]
@@ -39,3 +39,18 @@ def test_the_fine_tune_reads_a_csv(tmp_path, launcher, flags):
     rows = json.loads((tmp_path / "out/compare.json").read_text())
     assert list(rows) == ["ddp-lr=0.01", "PPCM-lr=0.01-local_steps=2-compress=int8"]
     assert [row["accuracy"] for row in rows.values()] == [1, 1]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"Export of May,,\nid,text,label\n" + b"1,a pear,fruit\n2,a saw,tool\n" * 9, "must name"),
+        ("text,label\nгруша,фрукт\nпила,метал\n".encode("cp1251"), "not in UTF-8"),
+    ],
+    ids=["a title", "another encoding"],
+)
+def test_the_fine_tune_refuses_a_file_that_it_would_misread(tmp_path, content, message):
+    pytest.importorskip("transformers")
+    (tmp_path / "texts.csv").write_bytes(content)
+    words = [sys.executable, ROOT / "recipes/finetune.py", "--csv=texts.csv"]
+    assert message in shell(*words, cwd=tmp_path, status=2).err
