@@ -299,6 +299,7 @@ class Optimizer(torch.optim.Optimizer):
         """A GradScaler then calls `step` even when it overflows, so the exchanges go on."""
         return self._unscales_gradients and self._is_mini_batch_step(closure=None)
 
+    @never_compiled
     def zero_grad(self, set_to_none: bool = True) -> None:
         members.zero_grad(self._local, set_to_none)
 

@@ -1,5 +1,7 @@
 """Optimizers that are not torch's own keep their habits when they are wrapped."""
 
+import warnings
+
 import pytest
 import torch
 from torch import nn
@@ -191,9 +193,9 @@ def test_a_copy_that_cannot_be_found_is_reported_once(mixing, capfd):
             x.grad = x.detach() - (1 + 2 * (-1) ** rank())
             optimizer.step()
 
-    for place, warnings in [("state", 0), ("vector", 1)]:
+    for place, reports in [("state", 0), ("vector", 1)]:
         spawn(agent, 2, [place])
-        assert capfd.readouterr().err.count("agent 1's model has drifted far") == warnings
+        assert capfd.readouterr().err.count("agent 1's model has drifted far") == reports
 
 
 def test_an_optimizer_that_compiles_itself_does_so_once_and_decays_as_adamw_does():
@@ -242,8 +244,11 @@ def test_a_step_may_be_inside_a_compiled_function(mixing):
             loss.backward()
             optimizer.step()
 
-        for step in range(5):
-            update(loss_at(model, step))
+        with warnings.catch_warnings(record=True) as said:
+            warnings.simplefilter("always")
+            for step in range(5):
+                update(loss_at(model, step))
+        assert not [warning for warning in said if "Dynamo" in str(warning.message)]
         eager = mlp()
         return torch.equal(flat(model), train(eager, wrapped(eager, mixing=mixing), range(5)))
 
