@@ -14,7 +14,7 @@ from fedcons.optim.loop.inner.rates import rates_of, scaled_lr
 from fedcons.optim.loop.inner.stepping import step_along
 from fedcons.optim.loop.momentum import Momentum, Period, momenta
 from fedcons.optim.loop.settings import LoopSettings
-from fedcons.optim.loop.statistics import StepStatistics, sample
+from fedcons.optim.loop.statistics import Sample, StepStatistics, read_samples
 from fedcons.optim.numerics.problem import Closure
 from fedcons.optim.replica import groups
 
@@ -82,9 +82,10 @@ class LocalStep:
         statistics = self.statistics
         self._masters.follow_weights()
         force = statistics.sample_forces(forces)
-        before = sample(self.tensors, statistics.places)
+        start = Sample(self.tensors, statistics.places)
         step_along(self._optimizer, self.tensors, forces.tensors, closure)
-        move = sample(self.tensors, statistics.places) - before
+        before, after = read_samples(start, Sample(self.tensors, statistics.places))
+        move = after - before
         self._masters.look_after_step(has_moved=move.any(axis=1))
         self.move_length = float(np.linalg.norm(move))
 

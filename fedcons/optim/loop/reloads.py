@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fedcons.optim.loop.local_step import LocalStep
-from fedcons.optim.loop.statistics import sample
+from fedcons.optim.loop.statistics import Sample, read_samples
 
 #: A reload changes the weights by at least these shares of their last step, and of their length.
 _SHARE_OF_STEP, _SHARE_OF_WEIGHTS = 0.9, 1e-3
@@ -47,7 +47,7 @@ class ReloadWatch:
 
     def __init__(self, local_step: LocalStep) -> None:
         self._local_step = local_step
-        self._left: np.ndarray | None = None
+        self._left: Sample | None = None
         self.habit = Habit()
 
     def remember(self) -> None:
@@ -56,10 +56,10 @@ class ReloadWatch:
 
     def finds_reload(self) -> bool:
         """Say whether they have been replaced since then. It tells of each reload only once."""
-        left, self._left = self._left, None
-        if left is None:
+        if self._left is None:
             return False
-        found = self._sample()
+        left, found = read_samples(self._left, self._sample())
+        self._left = None
         change = float(np.nan_to_num(np.linalg.norm(found - left)))
         least = max(
             _SHARE_OF_STEP * self._local_step.move_length,
@@ -69,5 +69,5 @@ class ReloadWatch:
         self.habit.record(change)
         return bool(is_reload)
 
-    def _sample(self) -> np.ndarray:
-        return sample(self._local_step.tensors, self._local_step.statistics.places)
+    def _sample(self) -> Sample:
+        return Sample(self._local_step.tensors, self._local_step.statistics.places)

@@ -30,23 +30,48 @@ def sample_places(tensors: Sequence[torch.Tensor]) -> np.ndarray:
     return np.arange(_SAMPLE_SIZE) * 2_654_435_761 % sizes
 
 
+class Sample:
+    """The values that each tensor has now at its row of `places`. None gives zeros.
+
+    Every copy to the CPU waits for the device, so the values stay there until they are read.
+    """
+
+    def __init__(self, tensors: Sequence[torch.Tensor | None], places: np.ndarray) -> None:
+        #: A row for each tensor. They are whole only after `read_samples`.
+        self.rows = np.zeros(places.shape)
+        #: For each device, the rows that have not been read yet, by their index.
+        self.unread: dict[torch.device, dict[int, torch.Tensor]] = {}
+        others: dict[torch.device, dict[int, torch.Tensor]] = {}
+        for index, tensor in enumerate(tensors):
+            if tensor is None:
+                continue
+            if tensor.is_cpu and tensor.dtype != torch.bfloat16 and tensor.is_contiguous():
+                # This has a fifth of torch's cost.
+                self.rows[index] = tensor.numpy(force=True).take(places[index])
+            else:
+                others.setdefault(tensor.device, {})[index] = tensor.detach()
+        for device, by_index in others.items():
+            wanted = torch.from_numpy(places[list(by_index)]).to(device)
+            pairs = zip(by_index.items(), wanted, strict=True)
+            self.unread[device] = {index: tensor.take(at) for (index, tensor), at in pairs}
+
+
+def read_samples(*samples: Sample) -> list[np.ndarray]:
+    """Return the rows of each sample, with one copy from each device for all of them."""
+    for device in {device for each in samples for device in each.unread}:
+        targets, taken = [], []
+        for each in samples:
+            for index, row in each.unread.pop(device, {}).items():
+                targets.append(each.rows[index])
+                taken.append(row)
+        for target, values in zip(targets, float64_on_cpu(torch.stack(taken)).numpy(), strict=True):
+            target[:] = values
+    return [each.rows for each in samples]
+
+
 def sample(tensors: Sequence[torch.Tensor | None], places: np.ndarray) -> np.ndarray:
-    """Read each tensor at its row of `places`. None gives zeros."""
-    rows = np.zeros(places.shape)
-    others: dict[torch.device, dict[int, torch.Tensor]] = {}
-    for index, tensor in enumerate(tensors):
-        if tensor is None:
-            continue
-        if tensor.is_cpu and tensor.dtype != torch.bfloat16 and tensor.is_contiguous():
-            rows[index] = tensor.numpy(force=True).take(places[index])  # a fifth of torch's cost
-        else:
-            others.setdefault(tensor.device, {})[index] = tensor
-    for device, by_index in others.items():  # with one copy each way for a whole device
-        indices = list(by_index)
-        wanted = torch.from_numpy(places[indices]).to(device)
-        taken = [tensor.take(at) for tensor, at in zip(by_index.values(), wanted, strict=True)]
-        rows[indices] = float64_on_cpu(torch.stack(taken)).numpy(force=True)
-    return rows
+    """Take a sample, and read it at once."""
+    return read_samples(Sample(tensors, places))[0]
 
 
 @dataclass
