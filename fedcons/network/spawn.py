@@ -136,6 +136,8 @@ class _Reply:
 
     result: Any = None
     error: BaseException | None = None
+    #: The agent's traceback. It travels apart, since some exceptions pickle without their notes.
+    trace: str = ""
 
 
 def _end_with_parent(folder: str) -> None:
@@ -182,7 +184,8 @@ def _agent(job: _Job, pipe: Connection) -> None:
         reply = cloudpickle.dumps(_Reply(result=fn(*args)))
     except BaseException as error:
         failure = error
-        reply = cloudpickle.dumps(_Reply(error=_with_traceback(error, job.rank)))
+        trace = f"Raised by agent {job.rank}:\n{traceback.format_exc()}"
+        reply = cloudpickle.dumps(_Reply(error=_picklable(error), trace=trace))
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(OSError, ValueError):
             stream.flush()
@@ -191,15 +194,12 @@ def _agent(job: _Job, pipe: Connection) -> None:
     close_launched_links(failure)
 
 
-def _with_traceback(error: BaseException, rank: int) -> BaseException:
-    """Copy the exception that is being handled into one that pickles, with its trace as a note."""
-    trace = f"Raised by agent {rank}:\n{traceback.format_exc()}"
+def _picklable(error: BaseException) -> BaseException:
+    """Return a copy of the exception, or one with its words if it does not survive pickling."""
     try:
-        copy = pickle.loads(cloudpickle.dumps(error))
+        return pickle.loads(cloudpickle.dumps(error))
     except Exception:
-        copy = RuntimeError(f"{type(error).__name__}: {error}")
-    copy.__notes__ = [*getattr(copy, "__notes__", ()), trace]  # add_note needs Python 3.11
-    return copy
+        return RuntimeError(f"{type(error).__name__}: {error}")
 
 
 class _SourcePickler(cloudpickle.Pickler):
@@ -281,7 +281,7 @@ def _collect(processes: list[BaseProcess], pipes: list[Connection]) -> list[Any]
     An agent that only reports another's failure is heard last, if the one at fault says nothing.
     """
     results: list[Any] = [None] * len(pipes)
-    second_hand: BaseException | None = None
+    second_hand: tuple[BaseException, str] | None = None
     pending = dict(enumerate(pipes))
     deadline: float | None = None
     while pending:
@@ -294,19 +294,20 @@ def _collect(processes: list[BaseProcess], pipes: list[Connection]) -> list[Any]
             if reply.error is None:
                 results[rank] = reply.result
             elif not (is_relayed_refusal(reply.error) or isinstance(reply.error, AgentLostError)):
-                _raise_from_agent(reply.error)
+                _raise_from_agent(reply.error, reply.trace)
             elif second_hand is None:
-                second_hand = reply.error
+                second_hand = reply.error, reply.trace
                 deadline = time.monotonic() + _GRACE
     if second_hand is not None:
-        _raise_from_agent(second_hand)
+        _raise_from_agent(*second_hand)
     return results
 
 
-def _raise_from_agent(error: BaseException) -> NoReturn:
-    """Python 3.10 prints no notes, so there the agent's traceback is also given as the cause."""
+def _raise_from_agent(error: BaseException, trace: str) -> NoReturn:
+    """Raise it with the trace as a note. Python 3.10 prints none, so there it is the cause too."""
+    error.__notes__ = [*getattr(error, "__notes__", ()), trace]  # add_note needs Python 3.11
     if sys.version_info < (3, 11):
-        raise error from RuntimeError(vars(error)["__notes__"][-1])
+        raise error from RuntimeError(trace)
     raise error
 
 

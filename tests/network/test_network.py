@@ -1,3 +1,4 @@
+import json
 import multiprocessing
 import os
 import pickle
@@ -209,6 +210,12 @@ def test_spawn_raises_the_first_failure_and_leaves_no_process():
         spawn(agent, 3)
     assert "Raised by agent 1" in caught.value.__notes__[0]
     assert not psutil.pid_exists(caught.value.args[0])
+
+
+def test_an_exception_that_pickles_without_its_notes_still_gets_the_agents_traceback():
+    with pytest.raises(json.JSONDecodeError) as caught:
+        spawn(json.loads, 1, ["{"])
+    assert "Raised by agent 0" in caught.value.__notes__[0]
 
 
 def test_agents_listen_on_loopback_only():
