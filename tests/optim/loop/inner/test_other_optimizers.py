@@ -130,6 +130,7 @@ def test_schedule_free_switches_modes_and_reaches_the_pooled_least_squares(mixin
     def agent():
         from schedulefree import AdamWScheduleFree
 
+        torch.manual_seed(rank())
         model = nn.Linear(4, 1)
         optimizer = optim.PPCM(AdamWScheduleFree(model.parameters(), lr=0.2), mixing=mixing)
         for _ in range(3):
@@ -137,11 +138,12 @@ def test_schedule_free_switches_modes_and_reaches_the_pooled_least_squares(mixin
             train(model, optimizer, [0] * 150)
             optimizer.eval()
         assert not optimizer.param_groups[0]["train_mode"]
+        optimizer.average()
         return flat(model)
 
     x, y = map(torch.cat, zip(batch(0, 0), batch(0, 1), strict=True))
     best = torch.linalg.lstsq(torch.cat([x, torch.ones(len(x), 1)], 1), y).solution[:, 0]
-    assert max((found - best).norm() for found in spawn(agent, 2)) < 1e-2 * best.norm()
+    assert max((found - best).norm() for found in spawn(agent, 2)) < 1e-3 * best.norm()
 
 
 class Mastered(torch.optim.Optimizer):
@@ -174,6 +176,7 @@ def test_master_weights_follow_the_exchanges(mixing, place):
     def agent():
         found = []
         for keeps_masters in (False, True):
+            torch.manual_seed(rank())
             model = nn.Linear(4, 1)
             params = model.parameters()
             local = Mastered(params, place) if keeps_masters else torch.optim.SGD(params, 0.05)
