@@ -7,6 +7,7 @@ so each of four agents then sees only two.
 """
 
 import argparse
+import csv
 import importlib.util
 import os
 import random
@@ -29,7 +30,9 @@ choices = ["ddp", "PPCM", "WAGM", "ExtendMUSIC", "DPMM"]
 parser.add_argument("--method", nargs="+", choices=choices, default=["PPCM"])
 parser.add_argument("--csv", help="a file with a header, whose rows have a text and its label")
 parser.add_argument("--text", help="the column of texts; by default the one with the longest cells")
-parser.add_argument("--label", help="the column of labels; by default label, or the last other")
+parser.add_argument(
+    "--label", help="the column of labels; by default the one named label, or else the last one"
+)
 parser.add_argument("--split", choices=["iid", "blocks", "label", "dirichlet"], default="label")
 parser.add_argument("--model", default="sentence-transformers/all-MiniLM-L6-v2")
 parser.add_argument("--layers", type=int, default=2, help="how many of the model's to keep")
@@ -68,8 +71,10 @@ def read_table(path: str) -> pd.DataFrame:
     """Read every cell as text, and leave out the columns that are empty."""
     options = {"dtype": str, "keep_default_na": False, "skipinitialspace": True}
     try:
-        header = pd.read_csv(path, sep="\0", nrows=0, quoting=3).columns[0]
-        table = pd.read_csv(path, sep=max(",;\t", key=header.count), **options).fillna("")
+        # No line holds this separator, so the whole header comes back as one name.
+        header = pd.read_csv(path, sep="\0", nrows=0, quoting=csv.QUOTE_NONE).columns[0]
+        separator = max(",;\t", key=header.count)
+        table = pd.read_csv(path, sep=separator, **options).fillna("")
     except UnicodeDecodeError:
         parser.error(f"{path} is not in UTF-8; save it as that")
     except (OSError, ValueError) as error:
@@ -85,7 +90,9 @@ def read_csv(path: str) -> tuple[list[str], torch.Tensor, torch.Tensor]:
     lengths = {name: table[name].str.len().sum() for name in table if name != args.label}
     text = args.text or max(lengths, key=lengths.get)
     others = table.columns.drop(text)
-    label = args.label or next((name for name in others if name.lower() == "label"), others[-1])
+    named_label = [name for name in others if name.lower() == "label"]
+    label = args.label or (named_label[0] if named_label else others[-1])
+    # A column with an empty header is called "Unnamed: 1", or the like, by pandas.
     if text.startswith("Unnamed: ") or label.startswith("Unnamed: "):
         parser.error(f"the first line of {path} must name its columns; remove what is above them")
 

@@ -131,13 +131,19 @@ class _Job:
 
 
 @dataclass
+class _Raised:
+    """An agent's exception and traceback, apart since some exceptions pickle without notes."""
+
+    error: BaseException
+    trace: str
+
+
+@dataclass
 class _Reply:
     """What an agent sends back: its function's result, or the exception that it raised."""
 
     result: Any = None
-    error: BaseException | None = None
-    #: The agent's traceback. It travels apart, since some exceptions pickle without their notes.
-    trace: str = ""
+    raised: _Raised | None = None
 
 
 def _end_with_parent(folder: str) -> None:
@@ -185,7 +191,7 @@ def _agent(job: _Job, pipe: Connection) -> None:
     except BaseException as error:
         failure = error
         trace = f"Raised by agent {job.rank}:\n{traceback.format_exc()}"
-        reply = cloudpickle.dumps(_Reply(error=_picklable(error), trace=trace))
+        reply = cloudpickle.dumps(_Reply(raised=_Raised(_picklable(error), trace)))
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(OSError, ValueError):
             stream.flush()
@@ -281,7 +287,7 @@ def _collect(processes: list[BaseProcess], pipes: list[Connection]) -> list[Any]
     An agent that only reports another's failure is heard last, if the one at fault says nothing.
     """
     results: list[Any] = [None] * len(pipes)
-    second_hand: tuple[BaseException, str] | None = None
+    second_hand: _Raised | None = None
     pending = dict(enumerate(pipes))
     deadline: float | None = None
     while pending:
@@ -291,20 +297,25 @@ def _collect(processes: list[BaseProcess], pipes: list[Connection]) -> list[Any]
             break
         for rank in [rank for rank, pipe in pending.items() if pipe in ready]:
             reply = _read_reply(rank, pending.pop(rank), processes[rank])
-            if reply.error is None:
+            raised = reply.raised
+            if raised is None:
                 results[rank] = reply.result
-            elif not (is_relayed_refusal(reply.error) or isinstance(reply.error, AgentLostError)):
-                _raise_from_agent(reply.error, reply.trace)
+            elif not (is_relayed_refusal(raised.error) or isinstance(raised.error, AgentLostError)):
+                _raise_from_agent(raised)
             elif second_hand is None:
-                second_hand = reply.error, reply.trace
+                second_hand = raised
                 deadline = time.monotonic() + _GRACE
     if second_hand is not None:
-        _raise_from_agent(*second_hand)
+        _raise_from_agent(second_hand)
     return results
 
 
-def _raise_from_agent(error: BaseException, trace: str) -> NoReturn:
-    """Raise it with the trace as a note. Python 3.10 prints none, so there it is the cause too."""
+def _raise_from_agent(raised: _Raised) -> NoReturn:
+    """Raise the agent's exception, with its traceback as a note.
+
+    Python 3.10 prints no notes, so there the traceback is also given as the cause.
+    """
+    error, trace = raised.error, raised.trace
     error.__notes__ = [*getattr(error, "__notes__", ()), trace]  # add_note needs Python 3.11
     if sys.version_info < (3, 11):
         raise error from RuntimeError(trace)

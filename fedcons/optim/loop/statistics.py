@@ -41,16 +41,16 @@ class Sample:
         self.rows = np.zeros(places.shape)
         #: For each device, the rows that have not been read yet, by their index.
         self.unread: dict[torch.device, dict[int, torch.Tensor]] = {}
-        others: dict[torch.device, dict[int, torch.Tensor]] = {}
+        by_device: dict[torch.device, dict[int, torch.Tensor]] = {}
         for index, tensor in enumerate(tensors):
             if tensor is None:
                 continue
             if tensor.is_cpu and tensor.dtype != torch.bfloat16 and tensor.is_contiguous():
-                # This has a fifth of torch's cost.
+                # NumPy takes the values in a fifth of torch's time.
                 self.rows[index] = tensor.numpy(force=True).take(places[index])
             else:
-                others.setdefault(tensor.device, {})[index] = tensor.detach()
-        for device, by_index in others.items():
+                by_device.setdefault(tensor.device, {})[index] = tensor.detach()
+        for device, by_index in by_device.items():
             wanted = torch.from_numpy(places[list(by_index)]).to(device)
             pairs = zip(by_index.items(), wanted, strict=True)
             self.unread[device] = {index: tensor.take(at) for (index, tensor), at in pairs}
