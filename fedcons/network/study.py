@@ -12,7 +12,7 @@ from fedcons.network.purposes import Purpose
 if TYPE_CHECKING:
     from fedcons.network.graph import Topology
     from fedcons.network.links import Links
-    from fedcons.network.masks import Masks
+    from fedcons.network.masking.masks import Masks
     from fedcons.network.membership.wires import Dialler
 
 #: What may leave unmasked without consent, as docs/privacy.md lists it. None of it is a figure

@@ -16,7 +16,7 @@ from fedcons.network.graph import Graph
 from fedcons.network.links import Links
 from fedcons.network.liveness.detector import FailureDetector
 from fedcons.network.liveness.ending import uncaught_error
-from fedcons.network.masks import Masks
+from fedcons.network.masking.masks import Masks
 from fedcons.network.membership.joining import leave_run
 from fedcons.network.membership.terms import start_patience
 from fedcons.network.membership.wires import Dialler

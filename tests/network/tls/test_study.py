@@ -12,7 +12,7 @@ import torch
 
 import fedcons
 from fedcons.network.graph import Graph
-from fedcons.network.masks import NARROW
+from fedcons.network.masking.masks import NARROW
 from fedcons.network.study import OPEN, feasible
 from fedcons.network.tls.link import FRAME_HEADER
 from tests.commands import ROOT

@@ -9,7 +9,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fedcons.network.masks import NARROW, Masks
+from fedcons.network.masking.masks import NARROW, Masks
 
 
 def agreed(count):
