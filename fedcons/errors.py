@@ -10,9 +10,18 @@ class InputError(ValueError):
     `public` is what other sites may be told. It differs from the message when that quotes a cell.
     """
 
+    #: Whether other sites' rows could mend the fault, so that a site cannot be sure of it alone.
+    is_pooled = False
+
     def __init__(self, message: str, public: str | None = None) -> None:
         super().__init__(message)
         self.public = message if public is None else public
+
+
+class PooledError(InputError):
+    """A fault of all sites' rows together, such as a class that none of them has."""
+
+    is_pooled = True
 
 
 class Refusal(InputError):

@@ -3,6 +3,7 @@
 import numpy as np
 
 from fedcons import notes
+from fedcons.data.split import assign_folds
 from fedcons.errors import InputError
 from fedcons.network.purposes import Purpose
 from fedcons.recipe.optimizers import Method
@@ -25,19 +26,6 @@ def _penalty_path(task: ModelTask, cv: CrossValidation) -> list[float]:
     slopes, _ = task.split(gradient)
     steepest = np.abs(slopes * task.column_units).max() / task.total_weight
     return (steepest * np.logspace(0, -3, num=13)).tolist()
-
-
-def _assign_folds(task: ModelTask, cv: CrossValidation) -> tuple[int, np.ndarray]:
-    """Return the number of folds, and the fold of each of this site's rows."""
-    network = task.network
-    n_rows = len(task.prepared.shard)
-    by_site = cv.folds == "sites"
-    n_folds = network.size if by_site else cv.folds
-    if n_folds < 2:
-        raise InputError("cv.folds=sites needs two sites or more")
-    if by_site:
-        return n_folds, np.full(n_rows, network.rank)
-    return n_folds, np.arange(n_rows) % n_folds
 
 
 def _require_every_class(task: ModelTask, fold: int, training_weights: np.ndarray) -> None:
@@ -85,7 +73,11 @@ def cross_validate(whole: ModelTask, cv: CrossValidation, method: Method, stop: 
     not converge has an infinite loss.
     """
     shard = whole.prepared.shard
-    n_folds, fold_of_row = _assign_folds(whole, cv)
+    n_folds, fold_of_row = assign_folds(
+        cv.folds, len(shard), whole.network.rank, whole.network.size
+    )
+    if n_folds < 2:
+        raise InputError("cv.folds=sites needs two sites or more")
     weights = np.ones(len(shard)) if shard.weights is None else shard.weights
     values = _penalty_path(whole, cv)
 

@@ -10,6 +10,7 @@ import pyarrow as pa
 from fedcons.data.agreement.columns import agree_on_columns, require_headers_alike
 from fedcons.data.agreement.screening import screen
 from fedcons.data.cells import Kind, count_codes, read_levels, read_numbers
+from fedcons.data.disclosure import totals as disclosure
 from fedcons.data.roles import Roles
 from fedcons.data.schema import level_codes
 from fedcons.data.table import Rows, Table
@@ -95,6 +96,8 @@ def describe(network: Network, table: Rows, roles: Roles) -> tuple[int, list[Lin
     agreement, table = agree_on_columns(network, table, set(), roles)
     with network.together():
         roles.limits.require(len(table))
+    rule = disclosure.rule_for(network, roles)
+    disclosure.require_for_columns(rule, table, agreement.schema, agreement.numbers, as_terms=False)
     screen(network, table, agreement, roles)
     columns = agreement.schema.columns
     own_names = agreement.schema.names_in(table)

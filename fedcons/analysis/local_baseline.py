@@ -7,8 +7,9 @@ import numpy as np
 
 from fedcons import notes
 from fedcons.analysis.metrics import pooled_metrics
+from fedcons.data.disclosure.limits import Limits
 from fedcons.data.prepare import prepare, prepare_held_out
-from fedcons.data.roles import Limits, Roles
+from fedcons.data.roles import Roles
 from fedcons.data.table import Rows
 from fedcons.errors import InputError
 from fedcons.network.exchange import Network

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from fedcons.data.disclosure.rule import Rule
 from fedcons.data.prepared import Shard
+from fedcons.data.roles import Roles
 from fedcons.models.risk_sets import RiskSets
 from fedcons.network.exchange import Network
 from fedcons.network.purposes import Purpose
@@ -36,7 +38,7 @@ class _PooledRows:
         return float(total / self.total_weight)
 
 
-def _area_under_curve(rows: _PooledRows, scores: np.ndarray) -> float:
+def _area_under_curve(rows: _PooledRows, scores: np.ndarray, roles: Roles) -> float:
     """Return the AUC from summed histograms of the scores. A pair in one bin counts half."""
     network = rows.network
     weights = rows.weights
@@ -55,6 +57,11 @@ def _area_under_curve(rows: _PooledRows, scores: np.ndarray) -> float:
         n_bins = _BINS
         positions = np.arctan(standardized) / np.pi + 0.5
     bins = np.minimum(np.nan_to_num(positions) * n_bins, n_bins - 1).astype(int)
+    if roles.sample_weight is not None:  # a bin's total is then more than a count
+        rule = Rule(network, least=network.min_count)
+        bins = rule.merge_bins(
+            bins, n_bins, [(rows.y == label) & (weights > 0) for label in (0, 1)]
+        )
 
     own_negatives = np.bincount(bins, weights * (rows.y == 0), n_bins)
     own_positives = np.bincount(bins, weights * (rows.y == 1), n_bins)
@@ -80,7 +87,7 @@ def _classification_metrics(rows: _PooledRows, task: ModelTask, scores: np.ndarr
         losses, _ = task.loss.value_and_slope(scores, task.loss.targets(rows.y, task.outputs))
         metrics["log_loss"] = rows.mean(losses[:, 0])
     if is_binary:
-        metrics["auc"] = _area_under_curve(rows, scores[:, 0])
+        metrics["auc"] = _area_under_curve(rows, scores[:, 0], task.prepared.roles)
     return metrics
 
 

@@ -4,7 +4,6 @@ All agents call `prepare` together, so every function here that takes a network 
 calls on it at every site.
 """
 
-from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -15,19 +14,25 @@ from fedcons.data.agreement.arrays import agree_on_arrays
 from fedcons.data.agreement.balance import find_balance
 from fedcons.data.agreement.columns import Agreement, agree_on_columns, require_headers_alike
 from fedcons.data.agreement.levels import warn_of_missing_words
-from fedcons.data.agreement.moments import agree_on_moments
-from fedcons.data.agreement.outcome import agree_on_target, agree_on_target_name, checking_target
+from fedcons.data.agreement.outcome import (
+    agree_on_target,
+    agree_on_target_name,
+    checking_target,
+    weigh_classes,
+)
 from fedcons.data.agreement.screening import SiteTarget, screen
-from fedcons.data.cells import read_levels
+from fedcons.data.cells import read_levels, require_numbers
+from fedcons.data.disclosure import totals
+from fedcons.data.disclosure.rule import Rule
 from fedcons.data.extras import read_extras
+from fedcons.data.features import encode_features, require_terms
 from fedcons.data.prepared import Prepared, Shard
 from fedcons.data.roles import LAST_COLUMN, Roles
 from fedcons.data.rows import complete_rows, target_name, target_table, with_target
-from fedcons.data.schema import Column, Schema
 from fedcons.data.spelling import key, listed, quote, tidy
-from fedcons.data.table import Arrays, Matrix, Rows, Table, first_true
+from fedcons.data.table import Arrays, Rows, Table, first_true
 from fedcons.data.target import Target
-from fedcons.errors import InputError
+from fedcons.errors import InputError, PooledError
 from fedcons.network.exchange import Network
 from fedcons.network.purposes import Purpose
 
@@ -68,22 +73,36 @@ def prepare(network: Network, rows: Rows, roles: Roles) -> Prepared:
     else:
         agreement = Agreement(agree_on_arrays(network, rows, roles))
     table = target_table(rows)
-    _require_terms(agreement.schema, tabular)
+    require_terms(agreement.schema, tabular)
     # A formula's terms are counted later, once they are known.
-    terms = 0 if roles.formula else _count_terms(agreement.schema, roles)
-    with network.together():
-        roles.limits.require(len(rows), terms)
+    terms = 0 if roles.formula else len(agreement.schema.numeric)
+    rule = totals.rule_for(network, roles)
+    totals.require_rows_for_terms(rule, len(rows), roles, target, terms)
     total_rows, dropped_rows = _count_rows(network, kept=len(rows), read=rows_read)
 
-    # Encode the extra columns and the target, and look for a site that disagrees with the rest.
+    # Encode the extra columns and the target.
     with network.together():
         extras = read_extras(table, roles.extras)
-    weights = extras.get("data.sample_weight")
-    y, sent_labels = agree_on_target(network, rows, own_name, roles, target, weights)
+    y, sent_labels = agree_on_target(network, rows, own_name, roles, target)
+
+    # So far only names and counts have left. In a study, each total needs enough rows behind it.
+    if rule.applies:
+        totals.require_rows_for_terms(rule, len(rows), roles, target, terms)  # now for every class
+        rule = totals.require_for_target(rule, roles, target, y, extras)
+        if response and not roles.rule.classifies:
+            _require_for_response(rule, response, require_numbers(table, own_name, advice=""))
+        if isinstance(rows, Table):
+            totals.require_for_columns(
+                rule, rows, agreement.schema, agreement.numbers, as_terms=True
+            )
+
+    # Weigh the classes, and look for a site that disagrees with the rest.
+    if roles.rule.classifies:
+        weigh_classes(network, rows, own_name, roles, target, y, extras.get("data.sample_weight"))
     if isinstance(rows, Table):
         screen(network, rows, agreement, roles, SiteTarget(target, own_name))
 
-    schema, features, filled = _encode_features(network, rows, agreement, roles)
+    schema, features, filled = encode_features(rule, rows, agreement, roles, target)
     sent = {common_name: sent_labels} if sent_labels else {}
     prepared = Prepared(
         roles=roles,
@@ -128,7 +147,8 @@ def prepare_held_out(prepared: Prepared, rows: Rows, roles: Roles, strict: bool 
         return shard
     if strict and unknown.mean() > 0.5 and len(y) >= 10:
         fault = f"is none of the classes in training, {listed(target.classes)}; spell them alike"
-        raise table.refuse(name, first_true(unknown), fault)
+        error = table.refuse(name, first_true(unknown), fault)
+        raise PooledError(str(error), error.public)
     notes.own(
         f"{rows.source}: {unknown.sum():,} held-out row(s) have a new class, and are not scored"
     )
@@ -153,6 +173,7 @@ def _agree_on_extras(network: Network, table: Table, roles: Roles, target: str) 
             option: name for option, name in names.items() if option != "data.sample_weight"
         }
         for option, name in in_model.items():
+            table.require_allowed(name)
             if name == target:
                 raise InputError(f"{option} names the target, {quote(target)}; set data.target")
     if in_model:
@@ -174,87 +195,20 @@ def _agree_on_headerless_width(network: Network, table: Table) -> int | None:
     return int(widest)
 
 
-def _require_terms(schema: Schema, tabular: bool) -> None:
-    """Refuse a schema that has no terms, or two of the same name."""
-    if not schema.columns:
-        raise InputError("no column is left to learn from; check the separator and data.drop")
-    if not tabular:  # the terms of arrays are named for their positions
-        return
-    for term, count in Counter(schema.terms).items():
-        if count > 1:
-            raise InputError(f"two coefficients would be named {quote(term)}; rename a column")
+def _require_for_response(rule: Rule, response: str, column: np.ndarray) -> None:
+    """Apply the rule to a target's column, and to each step by which a formula transforms it."""
+    from fedcons.data.formula.parsing import transform_target
 
-
-def _count_terms(schema: Schema, roles: Roles) -> int:
-    """Count the terms, with the intercept as one."""
-    terms = len(schema.numeric)
-    return terms + 1 if roles.intercept else terms
+    totals.require_for_expression(rule, response, column)
+    transform_target(response, column, totals.expression_watcher(rule))
 
 
 def _count_rows(network: Network, kept: int, read: int) -> tuple[int, int]:
     """Return the numbers of rows that all sites together have kept, and have dropped."""
     total, dropped = network.sum(Purpose.MOMENTS, kept, read - kept)
     if not total:
-        raise InputError("data.missing=drop leaves no row; list the emptiest columns in data.drop")
+        raise PooledError("data.missing=drop leaves no row; list the emptiest columns in data.drop")
     return int(total), int(dropped)
-
-
-def _encode_features(
-    network: Network, rows: Rows, agreement: Agreement, roles: Roles
-) -> tuple[Schema, Matrix, dict[str, int]]:
-    """Build this site's matrix, filled in and standardized with the pooled moments.
-
-    Returns its schema, the matrix, and each column's missing cells at all sites.
-    """
-    tabular = isinstance(rows, Table)
-    scale = tabular if roles.standardize is None else roles.standardize
-    centre = roles.intercept and (scale or tabular)
-
-    schema = agreement.schema
-    with network.together():
-        # A formula reads the table again, so its columns must not be handed over and freed.
-        values = schema.values(rows, None if roles.formula else agreement.numbers)
-    missing_by_term = agree_on_moments(network, schema, values, scale, centre)
-    filled = _missing_by_column(agreement, missing_by_term)
-
-    if roles.formula:
-        # The columns above, with their means for missing cells, are now the formula's inputs.
-        schema = _agree_on_design(network, target_table(rows), schema, roles.formula.text, roles)
-        _require_terms(schema, tabular)
-        with network.together():
-            roles.limits.require(len(rows), _count_terms(schema, roles))
-            values = schema.values(rows)
-        agree_on_moments(network, schema, values, scale, centre)
-    return schema, schema.standardize(values), filled
-
-
-def _missing_by_column(agreement: Agreement, missing_by_term: np.ndarray) -> dict[str, int]:
-    """Count the missing cells of each column that has any, in the columns' order."""
-    schema = agreement.schema
-    counts = {}
-    if missing_by_term.any():
-        terms = schema.terms
-        counts = {terms[term]: int(missing_by_term[term]) for term in missing_by_term.nonzero()[0]}
-    counts |= agreement.missing_cells
-    if not counts:  # which spares a walk over millions of LIBSVM columns
-        return {}
-    return {
-        column.name: counts[column.name] for column in schema.columns if counts.get(column.name)
-    }
-
-
-def _agree_on_design(
-    network: Network, table: Table, inputs: Schema, formula: str, roles: Roles
-) -> Schema:
-    """Return the schema of a formula's terms, once it has pooled what it centres and scales by."""
-    # Only a run with a formula pays for loading formulaic and pandas.
-    from fedcons.data.formula.design import Design
-
-    # A Cox model has no intercept, but its baseline hazard stands in for one.
-    design = Design(formula, inputs, reduced=roles.intercept or roles.rule.has_follow_up_time)
-    design.learn(network, table)
-    terms, _ = design.build()
-    return Schema([Column(term) for term in terms], design=design)
 
 
 def _balance(network: Network, prepared: Prepared, borrowed: bool) -> None:

@@ -1,12 +1,11 @@
 """What the recipe says of the columns: the role of each, and how the rows are to be prepared."""
 
-import math
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from fedcons.errors import InputError
+from fedcons.data.disclosure.limits import Limits
 
 if TYPE_CHECKING:  # it loads formulaic and pandas, which only a run with a formula needs
     from fedcons.data.formula.parsing import Formula
@@ -33,40 +32,14 @@ class TargetRule(Protocol):
 
 
 @dataclass
-class Limits:
-    """What a site of a study asks before it takes part, so that its sums show no single row.
-
-    The fields are the recipe's `site` keys. The defaults ask nothing.
-    """
-
-    min_rows: int = 0
-    #: A level or a class is named to other sites only if this many rows have it.
-    min_count: int = 1
-    max_terms_per_row: float = math.inf
-
-    def require(self, rows: int, terms: int = 0) -> None:
-        """Refuse to go on with too few rows. The other sites hear the key, and not the count."""
-        nonzero_rows = max(rows, 1e-9)  # an infinite limit times 0 would be NaN
-        if rows < self.min_rows:
-            fault = f"has fewer rows than its site.min_rows={self.min_rows}, and takes no part"
-        elif terms > self.max_terms_per_row * nonzero_rows:
-            fault = (
-                f"has too few rows for {terms:,} terms under its "
-                f"site.max_terms_per_row={self.max_terms_per_row:g}, and takes no part"
-            )
-        else:
-            return
-        raise InputError(f"this site, with {rows:,} row(s), {fault}", public=f"this site {fault}")
-
-
-@dataclass
 class Roles:
     """All that `prepare` needs of the recipe, which this package cannot import.
 
-    `training` makes it. But for `rule` and `limits`, each field is the recipe's `data` or `model`
-    key of the same name.
+    `training` makes it. Unless it says otherwise, a field is the recipe's `data` or `model` key of
+    the same name.
     """
 
+    #: That of `model.kind`.
     rule: TargetRule
     target: Name = LAST_COLUMN
     #: The labels that count as the event. All others are then one class.
@@ -92,6 +65,9 @@ class Roles:
     intercept: bool = True
     #: The L2 penalty, or None for 1/rows. A column that it dwarfs needs no scaling up.
     l2: float | None = None
+    #: `cv.folds`.
+    folds: int | str | None = None
+    #: Those of the `site` section.
     limits: Limits = field(default_factory=Limits)
 
     @property

@@ -1,4 +1,4 @@
-"""Dividing one table among agents as `data.split` says, for experiments."""
+"""Dividing rows: one table among agents as `data.split` says, and a site's rows among folds."""
 
 import numpy as np
 
@@ -49,6 +49,13 @@ def divide_by_label(labels: np.ndarray, split: str, agents: int, seed: int) -> l
     if split == "label":
         return _sorted_blocks(ranks, agents)
     return _dirichlet(ranks, agents, np.random.default_rng(seed))
+
+
+def assign_folds(folds: int | str, rows: int, agent: int, agents: int) -> tuple[int, np.ndarray]:
+    """Return the number of folds that `cv.folds` makes, and the fold of each of an agent's rows."""
+    if isinstance(folds, str):  # "sites" is the only word that it may be
+        return agents, np.full(rows, agent)
+    return folds, np.arange(rows) % folds
 
 
 def count_groups(rows: Rows, split: str) -> int:

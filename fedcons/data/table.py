@@ -95,6 +95,8 @@ class Table:
     index: set[str] = field(default_factory=set)
     #: By column, why it cannot be used. That is an error only once its cells are asked for.
     faults: dict[str, str] = field(default_factory=dict)
+    #: The columns that site.columns keeps out of a study. They still count for positions.
+    withheld: set[str] = field(default_factory=set)
     #: The reader's warnings, which whoever asked for the table passes on.
     notes: list[Note] = field(default_factory=list)
 
@@ -103,9 +105,18 @@ class Table:
 
     def cells(self, name: str) -> pa.Array:
         """Return a column's cells, or refuse the column if it cannot be used."""
+        self.require_allowed(name)
         if name in self.faults:
             raise InputError(f"{self.source}, column {quote(name)}: {self.faults[name]}")
         return self.columns[name]
+
+    def require_allowed(self, name: str) -> None:
+        """Refuse a column that is withheld. The other sites do not hear even its name."""
+        if name in self.withheld:
+            raise InputError(
+                f"the study uses the column {quote(name)}, which site.columns does not list",
+                public="the study uses a column that this site's site.columns does not list",
+            )
 
     def release(self, name: str) -> None:
         """Free a column's cells. It keeps its position."""

@@ -18,7 +18,7 @@ from fedcons.network.agreement import digest, require_same
 from fedcons.network.graph import Graph, Topology
 from fedcons.network.links import Links, launched_links, on_renewed_links
 from fedcons.network.purposes import Purpose
-from fedcons.network.study import Study, feasible
+from fedcons.network.study import Safeguards, Study, feasible, without_figures
 from fedcons.network.text import transfer_json
 from fedcons.network.transport import MALFORMED, Buffer, Carrier, Series
 
@@ -61,7 +61,7 @@ class Network:
         topology: Topology = "ring",
         timeout: float = 60,
         seed: int = 0,
-        study: Study | None = None,
+        study: Safeguards | None = None,
     ) -> None:
         """Without links, the agent is alone."""
         self._study = study
@@ -91,8 +91,10 @@ class Network:
 
     def _agree_on_graph(self, links: Links, topology: Topology, seed: int) -> Graph:
         try:
-            if self._study:
-                topology = feasible(topology, self._study.names, self._study.listens, seed)
+            if isinstance(self._study, Study):
+                names = [site.name for site in self._study.sites]
+                listens = [bool(site.address) for site in self._study.sites]
+                topology = feasible(topology, names, listens, seed)
             graph = Graph(topology, links.size, seed)
         except InputError as error:  # the others must hear of it, or they would wait
             links.exchange_greetings({"error": f"agent {links.rank}: {error}"})
@@ -137,10 +139,10 @@ class Network:
 
     def post(self, what: str, outbox: Buffer, inbox: Buffer) -> Callable[[], None]:
         """Start an exchange in the caller's buffers. Returns the function that waits for it."""
-        if self._links is None:
-            return lambda: None
         if self._study:
             self._study.release(outbox.peers, Purpose.MODEL, what, outbox.values.nbytes, False)
+        if self._links is None:
+            return lambda: None
         self.traffic.rounds += 1
         self.traffic.bytes_sent += outbox.bytes_on_wire
         return self._links.post(f"{what} [{Purpose.MODEL.label}]", outbox, inbox)
@@ -355,7 +357,9 @@ class Network:
             yield
         except InputError as error:
             own = error
-        faults = [(self.rank, own.public)] if own else []
+        faults = []
+        if own:
+            faults = [(self.rank, without_figures(own.public) if self._study else own.public)]
         lowest = self.merge(Purpose.REFUSAL, faults, lambda a, b: sorted(a + b)[:1])
         if not lowest:
             return
@@ -363,7 +367,9 @@ class Network:
             agent, public = lowest[0]
             agent, public = int(agent), str(public)
         if own and agent == self.rank:
-            raise Refusal(agent, str(own), public, own=True) from None
+            refusal = Refusal(agent, str(own), public, own=True)
+            refusal.is_pooled = own.is_pooled
+            raise refusal from None
         raise Refusal(agent, public, public, own=False)
 
     def abandon(self, reason: str) -> None:
@@ -391,6 +397,11 @@ class Network:
     def hides_sums(self) -> bool:
         """Whether sums are masked."""
         return self._study is not None and self._study.masks is not None
+
+    @property
+    def min_count(self) -> int:
+        """The fewest rows that a total may stand on."""
+        return self._study.min_count if self._study else 1
 
     def unmask(self, reason: str) -> None:
         """In a study, require every site's consent to what comes next."""

@@ -1,5 +1,6 @@
 """The terms on which a process has joined a study: its links, its masks and the sites' consent."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import cycle, pairwise
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from fedcons.network.links import Links
     from fedcons.network.masking.masks import Masks
     from fedcons.network.membership.wires import Dialler
+    from fedcons.network.tls.identity import Key, Site
 
 #: What may leave unmasked without consent, as docs/privacy.md lists it. None of it is a figure
 #: of a site's rows, and their sums are masked all the same.
@@ -21,6 +23,19 @@ OPEN = frozenset(
     {Purpose.SETTINGS, Purpose.CONTROL, Purpose.REFUSAL, Purpose.COLUMNS, Purpose.INDICES}
     | {Purpose.LEVELS, Purpose.CLASSES, Purpose.FINDINGS, Purpose.TEST_FILE}
 )
+#: With fewer sites, each can subtract its own terms from a total.
+FEWEST_MASKED = 3
+TOO_FEW_TO_MASK = "each of two sites can subtract its own terms from a total"
+
+#: A quoted name, or else a number that stands by itself, and is not 0, 1 or the value of a key.
+_NAME_OR_FIGURE = re.compile(
+    r"(?<!\w)('[^']*')|(?<![\w=./-])(?![01](?!,?\d))\d+(?:,\d+)*(?![\w/]|\.\w)"
+)
+
+
+def without_figures(refusal: str) -> str:
+    """Take the numbers out of what a site tells the others, since any may count its rows."""
+    return _NAME_OR_FIGURE.sub(lambda found: found[1] or "...", refusal)
 
 
 def feasible(
@@ -55,34 +70,23 @@ def feasible(
 
 
 @dataclass
-class Study:
-    """A study that has begun, as one site sees it. No message leaves without its `release`."""
+class Safeguards:
+    """What a study asks of every message. None leaves without its `release`."""
 
-    #: The one that this process has joined.
-    current: ClassVar["Study | None"] = None
-    links: "Links"
-    #: The study file's, which holds for every network on these links.
-    timeout: float
-    names: list[str]
-    #: Whether each site has an address.
-    listens: list[bool]
     #: None with two sites, where the total gives the other's terms away.
     masks: "Masks | None"
     #: The sites that have not set site.allow_unmasked.
     objectors: list[str]
+    #: The largest of the sites' values of site.min_count.
+    min_count: int
     audit: Audit
-    #: What the sites have in common, by the names that an error uses.
-    settings: dict[str, object]
-    #: Gives up `links` for good, and returns the dialler of a run with `min_agents`.
-    give_up_links: Callable[[], "Dialler"]
-    #: Whether that has been done.
-    uses_wires: bool = False
-    #: Whether nothing that needs consent has happened.
-    masked: bool = True
+    #: Why masks have not covered everything. The safeguards of each view share this one list.
+    exceptions: list[str]
 
-    def turn_to_wires(self) -> "Dialler":
-        self.uses_wires = True
-        return self.give_up_links()
+    @property
+    def masked(self) -> bool:
+        """Whether nothing that needs consent has happened."""
+        return not self.exceptions
 
     def unmask(self, reason: str) -> None:
         """Require every site's consent. All call it together, before what masks cannot cover."""
@@ -91,7 +95,8 @@ class Study:
                 f"masks cannot cover this, since {reason}. It needs site.allow_unmasked=true at "
                 f"every site, and {', '.join(self.objectors)} did not set that"
             )
-        self.masked = False
+        if reason not in self.exceptions:
+            self.exceptions.append(reason)
 
     def release(
         self, peers: Sequence[int], why: Purpose, form: str, size: int, masked: bool
@@ -100,3 +105,27 @@ class Study:
         if not masked and why not in OPEN:
             self.unmask(f"neighbours would see a site's own {why.label}")
         self.audit.record(peers, why, form, size, masked)
+
+
+@dataclass
+class Study(Safeguards):
+    """A study that has begun, as one site sees it."""
+
+    #: The one that this process has joined.
+    current: ClassVar["Study | None"] = None
+    links: "Links"
+    #: The study file's, which holds for every network on these links.
+    timeout: float
+    #: All the sites, by rank, and this one's key.
+    sites: "list[Site]"
+    key: "Key"
+    #: What the sites have in common, by the names that an error uses.
+    settings: dict[str, object]
+    #: Gives up `links` for good, and returns the dialler of a run with `min_agents`.
+    give_up_links: Callable[[], "Dialler"]
+    #: Whether that has been done.
+    uses_wires: bool = False
+
+    def turn_to_wires(self) -> "Dialler":
+        self.uses_wires = True
+        return self.give_up_links()

@@ -29,7 +29,7 @@ _TEXT_KEYS = (
 )
 #: The keys that hold one column's name or position, and those that hold a list of such.
 _COLUMN_KEYS = ("data.target", "data.sample_weight", "data.time", "model.exposure", "model.offset")
-_COLUMN_LIST_KEYS = ("data.drop", "data.categorical", "data.numeric")
+_COLUMN_LIST_KEYS = ("data.drop", "data.categorical", "data.numeric", "site.columns")
 #: The keys that list the user's own words: files, cells or columns.
 _WORD_LIST_KEYS = (
     "data.files",

@@ -141,6 +141,8 @@ class Site:
     min_rows: int = 10
     min_count: int = 3
     max_terms_per_row: float = 0.33
+    #: By name or by position. None is all.
+    columns: list[Any] | None = None
     allow_unmasked: bool = False
 
 

@@ -54,6 +54,9 @@ def check_sites(recipe: Recipe) -> None:
         value = getattr(own, key)
         if not value >= 0:  # which refuses NaN too
             raise InputError(f"site.{key} must be at least 0, not {value}")
+    for column in own.columns or ():
+        if type(column) not in (str, int):
+            raise InputError(f"site.columns must list names or positions, and has {column}")
 
 
 def _check_entry(name: str, entry: object) -> None:

@@ -20,7 +20,7 @@ import torch
 
 from fedcons.data.prepared import Prepared
 from fedcons.data.spelling import Matcher, listed, quote
-from fedcons.errors import InputError
+from fedcons.errors import InputError, PooledError
 from fedcons.models.cox import CoxObjective
 from fedcons.models.linear import LinearModel
 from fedcons.models.losses import loss_named
@@ -57,7 +57,7 @@ def _given_class_weights(by_label: dict[str, float], classes: list[str]) -> np.n
     for label, weight in by_label.items():
         index = matcher.find(label)
         if index is None:
-            raise InputError(
+            raise PooledError(
                 f"model.class_weight has {quote(label)}, but the classes are {listed(classes)}"
             )
         weights[index] = weight
@@ -123,7 +123,7 @@ class ModelTask:
             Purpose.TARGET, self.local_loss.total_weight, own_target_sum
         )
         if not self.total_weight:
-            raise InputError("every row's weight is zero")
+            raise PooledError("every row's weight is zero")
 
         if model.l2 is None:
             model = replace(model, l2=1 / self.total_weight)
@@ -157,7 +157,7 @@ class ModelTask:
         """Return the intercept that by itself predicts the mean target."""
         intercept = self.loss.link(mean_target)
         if math.isinf(intercept):
-            raise InputError("the target is 0 in every row, so there is no finite optimum")
+            raise PooledError("the target is 0 in every row, so there is no finite optimum")
         return intercept - self._mean_offset()
 
     def _mean_offset(self) -> float:

@@ -1,6 +1,8 @@
 """Joining a study: from its file and a site's key to open links."""
 
 import contextlib
+import hashlib
+import json
 import os
 import threading
 from collections.abc import Callable
@@ -20,7 +22,7 @@ from fedcons.network.masking.masks import Masks
 from fedcons.network.membership.joining import leave_run
 from fedcons.network.membership.terms import start_patience
 from fedcons.network.membership.wires import Dialler
-from fedcons.network.study import Study, feasible
+from fedcons.network.study import FEWEST_MASKED, TOO_FEW_TO_MASK, Study, feasible
 from fedcons.network.tls.identity import Certificate, Key, Site
 from fedcons.network.tls.transport import TlsTransport
 from fedcons.recipe.reading import read_study
@@ -70,6 +72,26 @@ class Roster:
         return [site.name for site in self.sites]
 
 
+def _study_settings(recipe: Recipe, roster: Roster) -> dict[str, object]:
+    """Return all that the study file settles, by the names that an error uses."""
+    settings = common_settings(recipe)
+    for site in roster.sites:
+        settings[f"sites.{site.name}.certificate"] = site.certificate.fingerprint
+        settings[f"sites.{site.name}.address"] = site.address or "none"
+    return settings
+
+
+def study_fingerprint(recipe: Recipe, roster: Roster) -> str:
+    """Hash the sites, their certificates and the recipe, so that people can compare them all.
+
+    It has 128 bits, since an author who wanted two studies with one fingerprint could vary both.
+    """
+    settings = _study_settings(recipe, roster)
+    del settings["resume"]
+    digits = hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()
+    return "-".join(digits[start : start + 4] for start in range(0, 32, 4))
+
+
 def _require_different_keys(sites: list[Site]) -> None:
     holders: dict[object, str] = {}
     for site in sites:
@@ -87,13 +109,17 @@ class StudyConnection:
         self._roster = roster
         self._audit = Audit(log, roster.names, roster.rank)
         self._masks = Masks()
-        card = {"public": self._masks.public, "allow_unmasked": recipe.site.allow_unmasked}
+        card = {
+            "public": self._masks.public,
+            "allow_unmasked": recipe.site.allow_unmasked,
+            "min_count": recipe.site.min_count,
+        }
 
-        settings = {"the version of fedcons": __version__, "the command": command}
-        settings |= common_settings(recipe)
-        for site in roster.sites:
-            settings[f"sites.{site.name}.certificate"] = site.certificate.fingerprint
-            settings[f"sites.{site.name}.address"] = site.address or "none"
+        settings: dict[str, object] = {
+            "the version of fedcons": __version__,
+            "the command": command,
+        }
+        settings |= _study_settings(recipe, roster)
         self._settings = settings
         #: This file stays if a run with `min_agents` ends badly here. The next process then knows
         #: that it is a return, and need not wait for days for sites that have finished.
@@ -116,6 +142,7 @@ class StudyConnection:
     def open(self) -> str:
         """Wait for all the sites. Returns a name for this run, which they share."""
         recipe, roster = self._recipe, self._roster
+        console.say(f"the study's fingerprint is {study_fingerprint(recipe, roster)}")
         address = roster.sites[roster.rank].address
         if address:
             self._transport.listen(recipe.site.listen or address)
@@ -131,10 +158,12 @@ class StudyConnection:
         Study.current = Study(
             links=self._links,
             timeout=recipe.timeout,
-            names=roster.names,
-            listens=[bool(site.address) for site in roster.sites],
-            masks=self._masks if len(roster.sites) > 2 else None,
+            sites=roster.sites,
+            key=roster.key,
+            masks=self._masks if len(roster.sites) >= FEWEST_MASKED else None,
+            exceptions=[],
             objectors=objectors,
+            min_count=max((card["min_count"] for card in cards or ()), default=1),
             audit=self._audit,
             settings={name: digest(value) for name, value in self._settings.items()},
             give_up_links=self._give_up_links,
@@ -142,7 +171,7 @@ class StudyConnection:
         if cards is None:  # this site has come back
             Study.current.turn_to_wires()
         if Study.current.masks is None:
-            Study.current.unmask("each of two sites can subtract its own terms from a total")
+            Study.current.unmask(TOO_FEW_TO_MASK)
         return digest(cards)
 
     def _wait_for_sites(self) -> list[Any] | None:
@@ -209,6 +238,7 @@ def join(
     recipe.site.key = os.fspath(key)
     recipe.site.listen = listen
     recipe.site.allow_unmasked = True
+    recipe.site.min_count = 1
     check_sites(recipe)
     roster = Roster.of(recipe)
     connection = StudyConnection(recipe, roster, "join", None if audit is None else Path(audit))

@@ -4,8 +4,9 @@ The launcher uses this module, so it needs no torch.
 """
 
 from fedcons.data.datasets import load_dataset
+from fedcons.data.disclosure.limits import Limits
 from fedcons.data.read import read_file
-from fedcons.data.roles import Limits, Roles
+from fedcons.data.roles import Roles
 from fedcons.data.split import count_groups
 from fedcons.data.table import Reading, Rows
 from fedcons.errors import InputError
@@ -19,7 +20,7 @@ def _limits_of(recipe: Recipe) -> Limits:
     if not recipe.sites:
         return Limits()
     site = recipe.site
-    return Limits(site.min_rows, site.min_count, site.max_terms_per_row)
+    return Limits(site.min_rows, site.min_count, site.max_terms_per_row, site.columns)
 
 
 def roles_of(recipe: Recipe) -> Roles:
@@ -45,6 +46,7 @@ def roles_of(recipe: Recipe) -> Roles:
         standardize=data.standardize,
         intercept=model.intercept and not rule.has_follow_up_time,  # a Cox model has none
         l2=model.l2,
+        folds=recipe.cv.folds,
         limits=_limits_of(recipe),
     )
     if model.formula is not None:

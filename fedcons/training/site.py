@@ -9,6 +9,7 @@ import numpy as np
 from fedcons import notes
 from fedcons.data.cells import read_levels
 from fedcons.data.datasets import gaussian_shard
+from fedcons.data.disclosure import totals
 from fedcons.data.prepare import prepare, prepare_held_out
 from fedcons.data.prepared import Prepared
 from fedcons.data.read import read_file
@@ -19,6 +20,7 @@ from fedcons.data.split import divide
 from fedcons.data.table import Rows
 from fedcons.errors import InputError
 from fedcons.network.exchange import Network
+from fedcons.network.masking.blinding import first_with_same
 from fedcons.network.purposes import Purpose
 from fedcons.recipe.schema import Data
 from fedcons.training.reading import read_whole, reading_of
@@ -50,6 +52,11 @@ def load_site(network: Network, data: Data, roles: Roles, seed: int) -> Prepared
                 roles.limits.require(len(prepared.held_out))
     if not holds_out_fraction:
         prepared.held_out_counts = _is_first_with_test_file(network, data)
+    scored = prepared.held_out if prepared.held_out_counts else None
+    if scored is None:
+        scored = prepared.shard.take(slice(0))
+    rule = totals.rule_for(network, roles)
+    totals.require_for_held_out(rule, prepared.target, scored.y, scored.weights)
     return prepared
 
 
@@ -57,7 +64,7 @@ def read_site(data: Data, roles: Roles, seed: int, agent: int, agents: int) -> S
     """Read one agent's rows. It sends nothing, and opens no other agent's file."""
     rows: Rows
     if data.files:
-        rows = _read_file(_own_path(data.files, agent), data, roles, read_by_all=False)
+        rows = _read_file(_own_path(data.files, agent), data, roles, is_test_file=False)
     elif data.dataset == "gaussian":
         n_rows = data.rows or _GAUSSIAN_ROWS
         n_features = data.features or _GAUSSIAN_FEATURES
@@ -71,8 +78,7 @@ def read_site(data: Data, roles: Roles, seed: int, agent: int, agents: int) -> S
     test_path = _test_path(data, agent)
     if not test_path:
         return SiteRows(rows, held_out=None)
-    held_out = _read_file(test_path, data, roles, read_by_all=isinstance(data.test, str))
-    return SiteRows(rows, held_out)
+    return SiteRows(rows, _read_file(test_path, data, roles, is_test_file=True))
 
 
 def _own_path(paths: list[str], agent: int) -> str:
@@ -89,10 +95,12 @@ def _test_path(data: Data, agent: int) -> str | None:
     return None
 
 
-def _read_file(path: str, data: Data, roles: Roles, read_by_all: bool) -> Rows:
+def _read_file(path: str, data: Data, roles: Roles, is_test_file: bool) -> Rows:
     """Read a file, and pass on its warnings: once if all agents read it, or else as this one's."""
     rows = read_file(path, reading_of(data, roles))
-    warn = notes.shared if read_by_all else notes.own
+    roles.limits.withhold_columns(rows, is_test_file)
+    is_read_by_all = is_test_file and isinstance(data.test, str)
+    warn = notes.shared if is_read_by_all else notes.own
     for note in rows.notes:
         warn(note.message, note.column)
     return _keep_classes(rows, data, roles)
@@ -145,13 +153,14 @@ def _is_first_with_test_file(network: Network, data: Data) -> bool:
     It also refuses a test file that no host has.
     """
     path = _test_path(data, network.rank)
-    own_digest = _file_digest(path) if path else path
-    digests = network.gather(Purpose.TEST_FILE, own_digest)
+    firsts = first_with_same(network, Purpose.TEST_FILE, _file_digest(path) if path else None)
 
     is_meant_for_all = isinstance(data.test, str)
-    with network.together():
-        if is_meant_for_all and not any(digests):
-            raise InputError(f"cannot open {data.test}, which data.test names; check the path")
+    if is_meant_for_all:
+        (is_anywhere,) = network.any(Purpose.TEST_FILE, path is not None)
+        with network.together():
+            if not is_anywhere:
+                raise InputError(f"cannot open {data.test}, which data.test names; check the path")
     if is_meant_for_all and path is None:
         notes.own(f"{data.test} is not on this host, so only the other hosts score it")
-    return digests.index(own_digest) == network.rank
+    return firsts[network.rank] == network.rank

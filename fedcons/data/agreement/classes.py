@@ -14,7 +14,7 @@ from fedcons.data.cells import Levels
 from fedcons.data.spelling import Matcher, in_order, listed, number_in, quote
 from fedcons.data.table import Table, first_true
 from fedcons.data.target import MAX_CLASSES, Target, are_positive
-from fedcons.errors import InputError
+from fedcons.errors import InputError, PooledError
 from fedcons.network.exchange import Network
 from fedcons.network.purposes import Purpose
 
@@ -119,7 +119,7 @@ def _require_positive(network: Network, table: Table, own: list[str], positive: 
     if len(absent) == len(positive):
         with network.together():
             values = f"the target's values in {table.source} are {listed(own, most=12)}"
-            raise InputError(f"{fault}; {values}", public=fault)
+            raise PooledError(f"{fault}; {values}", public=fault)
     if absent:
         notes.shared(fault)
 
@@ -131,7 +131,7 @@ def _join_labels(network: Network, labels: Levels, name: str, min_count: int) ->
     with network.together():
         matcher = Matcher(classes, truths=True)
         if not all(matcher.knows(label) for label in labels.common(1)):
-            raise InputError(
+            raise PooledError(
                 f"a label of {quote(name)} is too rare to send under site.min_count; list "
                 "the classes in data.levels, or the event's in data.positive"
             )

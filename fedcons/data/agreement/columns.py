@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from fedcons.data.rows import MISSING_REFUSED
 from fedcons.data.schema import Column, Schema
 from fedcons.data.spelling import Matcher, listed, quote
 from fedcons.data.table import Table, first_true
-from fedcons.errors import InputError
+from fedcons.errors import InputError, PooledError
 from fedcons.network.exchange import Network
 from fedcons.network.purposes import Purpose
 
@@ -37,12 +38,19 @@ class Agreement:
 
 
 @dataclass
-class _Listed:
+class Listed:
     """What the recipe's lists of columns mean for this site's table, in its own names."""
 
     unused: set[str]
     numeric: set[str]
     categorical: set[str]
+
+
+class _Unit(NamedTuple):
+    """What a numeric column's cells end in at this site, if anything, and how many of them do."""
+
+    text: str | None
+    rows: int
 
 
 @dataclass
@@ -53,7 +61,7 @@ class _Features:
     columns: list[Column] = field(default_factory=list)
     #: The numeric ones: this site's values by its own name, and its unit by the common name.
     numbers: dict[str, np.ndarray] = field(default_factory=dict)
-    units: dict[str, str | None] = field(default_factory=dict)
+    units: dict[str, _Unit] = field(default_factory=dict)
     #: The text ones: this site's own name, by the common name.
     texts: dict[str, str] = field(default_factory=dict)
 
@@ -82,11 +90,11 @@ def agree_on_columns(
 
     Also returns the rows that data.missing leaves, to which the agreement's numbers belong.
     """
-    listed_columns = _resolve_lists(network, table, roles)
+    listed_columns = resolve_lists(network, table, roles)
     left_out = used | listed_columns.unused
     own_names = _agree_on_names(network, [name for name in table.columns if name not in left_out])
     features = _agree_on_kinds(network, table, own_names, listed_columns)
-    _agree_on_units(network, features)
+    _agree_on_units(network, features, roles.limits.min_count)
     texts = without_identifiers(network, table, features.texts, listed_columns.categorical)
 
     levels = {name: read_levels(table, name) for name in texts.values()}
@@ -111,7 +119,7 @@ def agree_on_columns(
     return Agreement(Schema(columns), features.numbers, sent, missing_cells), table
 
 
-def _resolve_lists(network: Network, table: Table, roles: Roles) -> _Listed:
+def resolve_lists(network: Network, table: Table, roles: Roles) -> Listed:
     """Find the columns that the recipe lists. One that no site has is refused."""
     unused = _find_listed(network, table, roles.drop, "data.drop")
     numeric = _find_listed(network, table, roles.numeric, "data.numeric")
@@ -126,7 +134,8 @@ def _resolve_lists(network: Network, table: Table, roles: Roles) -> _Listed:
             unused |= table.columns.keys() - in_formula
     # A data frame's index is a feature only if the recipe asks for it.
     unused |= table.index - categorical - numeric - in_formula
-    return _Listed(unused, numeric, categorical)
+    unused |= table.withheld - categorical - numeric - in_formula  # the rest are refused when read
+    return Listed(unused, numeric, categorical)
 
 
 def _find_listed(network: Network, table: Table, wanted: Collection[Name], option: str) -> set[str]:
@@ -156,11 +165,11 @@ def _agree_on_names(network: Network, names: list[str]) -> dict[str, str | None]
 
 
 def _agree_on_kinds(
-    network: Network, table: Table, own_names: dict[str, str | None], listed_columns: _Listed
+    network: Network, table: Table, own_names: dict[str, str | None], listed_columns: Listed
 ) -> _Features:
     """Sort the columns into numbers and text, and leave out dates and empty ones."""
     with network.together():
-        own_evidence, parsed = _examine(table, list(own_names.values()), listed_columns)
+        own_evidence, parsed = examine(table, list(own_names.values()), listed_columns)
     pooled = pool_evidence(network, own_evidence)
 
     features = _Features()
@@ -175,6 +184,8 @@ def _agree_on_kinds(
                 notes.shared(f"left out {subject}, which is empty", common)
                 continue
             if name is None:
+                for withheld in table.present([common]):
+                    table.require_allowed(withheld)
                 raise InputError(
                     f"{table.source} lacks {subject}, which another site has; "
                     "add it, or list it in data.drop"
@@ -186,14 +197,14 @@ def _agree_on_kinds(
             if evidence.is_numeric:
                 numbers = parsed[name]
                 features.numbers[name] = require_numbers(table, name, _ADVICE_FOR_A_WORD, numbers)
-                features.units[common] = numbers.unit
+                features.units[common] = _Unit(numbers.unit, numbers.rows_with_unit)
             else:
                 features.texts[common] = name
     return features
 
 
-def _examine(
-    table: Table, names: list[str | None], listed_columns: _Listed
+def examine(
+    table: Table, names: list[str | None], listed_columns: Listed
 ) -> tuple[list[Evidence], dict[str, Numbers]]:
     """Return this site's evidence for each column, and the columns that it parsed to get that."""
     evidence = []
@@ -212,9 +223,14 @@ def _examine(
     return evidence, parsed
 
 
-def _agree_on_units(network: Network, features: _Features) -> None:
-    """Give each numeric column the unit that its cells have at any site. Two units are refused."""
-    own_units = [[unit] if unit else [] for unit in features.units.values()]
+def _agree_on_units(network: Network, features: _Features, min_count: int) -> None:
+    """Give each numeric column the unit that its cells have at any site. Two units are refused.
+
+    A unit that fewer than `min_count` cells have may be a street's name, and so is not sent.
+    """
+    own_units = [
+        [text] if text and rows >= min_count else [] for text, rows in features.units.values()
+    ]
     all_units = network.union(Purpose.COLUMNS, own_units)
     columns = [column for column in features.columns if column.name in features.units]
     for column, units in zip(columns, all_units, strict=True):
@@ -230,6 +246,19 @@ def _agree_on_units(network: Network, features: _Features) -> None:
                 "levels, list it in data.categorical",
                 column.name,
             )
+    if network.min_count > 1 or min_count > 1:
+        with network.together():
+            for column in columns:
+                _require_known_unit(column, features.units[column.name].text)
+
+
+def _require_known_unit(column: Column, own_unit: str | None) -> None:
+    """Refuse a unit that was too rare to send, unless another site has sent the same."""
+    if own_unit and own_unit.casefold() != (column.unit or "").casefold():
+        raise PooledError(
+            f"the column {quote(column.name)} has a unit that is too rare to send under "
+            "site.min_count; correct its cells, or list it in data.drop"
+        )
 
 
 def _rows_to_drop(

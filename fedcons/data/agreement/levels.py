@@ -11,7 +11,7 @@ from fedcons.data.roles import Roles
 from fedcons.data.schema import Column
 from fedcons.data.spelling import Matcher, listed, quote, tidy
 from fedcons.data.table import Table, first_true
-from fedcons.errors import InputError
+from fedcons.errors import InputError, PooledError
 from fedcons.network.exchange import Network
 from fedcons.network.purposes import Purpose
 
@@ -68,6 +68,11 @@ def _cardinality(table: Table, name: str) -> _Cardinality:
     has_many_values = distinct >= 100 and distinct >= 0.4 * filled
     is_nearly_unique = filled >= 20 and distinct >= 0.9 * filled
     return _Cardinality(distinct, filled, suspicious_sites=int(has_many_values or is_nearly_unique))
+
+
+def is_surely_identifier(table: Table, name: str) -> bool:
+    """Whether this site's cells alone make a column an identifier, whatever the others hold."""
+    return bool(_cardinality(table, name).suspicious_sites)
 
 
 def _is_identifier(total: _Cardinality) -> bool:
@@ -176,7 +181,7 @@ def reference_first(table: Table, name: str, levels: list[str], roles: Roles) ->
         return levels
     position = Matcher(levels, truths=True).find(reference)
     if position is None:
-        raise InputError(
+        raise PooledError(
             f"data.reference has {quote(reference)} for {quote(name)}, which has only "
             f"{listed(levels)}"
         )

@@ -14,7 +14,7 @@ from fedcons.data.rows import target_name, target_table
 from fedcons.data.spelling import TRUTHS, Matcher, in_order, listed, quote
 from fedcons.data.table import Rows, Table
 from fedcons.data.target import Target, check_labels
-from fedcons.errors import InputError
+from fedcons.errors import InputError, PooledError
 from fedcons.network.exchange import Network
 from fedcons.network.purposes import Purpose
 
@@ -26,6 +26,8 @@ def agree_on_target_name(network: Network, rows: Rows, wanted: Name) -> tuple[st
     """
     with network.together():
         own_name = target_name(rows, wanted)
+        if network.rank == 0:
+            target_table(rows).require_allowed(own_name)
     common_name = from_agent_zero(network, Purpose.COLUMNS, own_name)
     if isinstance(rows, Table) and rows.has_header:
         names = list(rows.columns)
@@ -53,12 +55,7 @@ def checking_target(network: Network, rows: Rows, roles: Roles, name: str) -> It
 
 
 def agree_on_target(
-    network: Network,
-    rows: Rows,
-    name: str,
-    roles: Roles,
-    target: Target,
-    weights: np.ndarray | None,
+    network: Network, rows: Rows, name: str, roles: Roles, target: Target
 ) -> tuple[np.ndarray, list[str]]:
     """Return each row's value or class, and the labels that this site sent.
 
@@ -85,6 +82,21 @@ def agree_on_target(
             target.classes = ["0", "1"]
 
     y = target.encode(table, name, roles.rule)
+    if roles.positive or declared:
+        return y, []
+    return y, in_order(labels.common(min_count))
+
+
+def weigh_classes(
+    network: Network,
+    rows: Rows,
+    name: str,
+    roles: Roles,
+    target: Target,
+    y: np.ndarray,
+    weights: np.ndarray | None,
+) -> None:
+    """Pool each class's rows and weight. Refuse too few classes, and warn of stray labels."""
     class_count = len(target.classes or ())
     class_rows, class_weights = network.sum(
         Purpose.TARGET,
@@ -92,10 +104,8 @@ def agree_on_target(
         np.bincount(y, weights, minlength=class_count),
     )
     _require_enough_classes(rows, roles, target, class_weights)
-    warn_of_stray_labels(table, labels, target, class_rows)
-    if roles.positive or declared:
-        return y, []
-    return y, in_order(labels.common(min_count))
+    table = target_table(rows)
+    warn_of_stray_labels(table, read_levels(table, name, labels=True), target, class_rows)
 
 
 def _are_all_events(classes: list[str]) -> bool:
@@ -111,17 +121,17 @@ def _require_enough_classes(
 ) -> None:
     """Refuse a target from which nothing can be learnt, given each class's weight at all sites."""
     if not class_weights.any():
-        raise InputError("every row's weight is zero")
+        raise PooledError("every row's weight is zero")
     if roles.rule.has_follow_up_time:
         classes = target.classes or []
         if len(classes) != 2 or not class_weights[1]:
-            raise InputError(
+            raise PooledError(
                 f"a Cox model needs events, and the target {quote(target.name)} has the values "
                 f"{listed(classes)}; name the event's in data.positive"
             )
     elif np.count_nonzero(class_weights) < 2:
         hint = " (by default the last column)" if _is_target_by_default(rows, roles) else ""
-        raise InputError(
+        raise PooledError(
             f"the target {quote(target.name)}{hint} has only one class at all sites together, "
             "and a classifier needs two; check data.target and data.positive"
         )

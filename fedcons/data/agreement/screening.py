@@ -22,6 +22,7 @@ from fedcons.data.spelling import quote
 from fedcons.data.table import Table
 from fedcons.data.target import Target
 from fedcons.network.exchange import Network
+from fedcons.network.masking.blinding import first_with_same
 from fedcons.network.purposes import Purpose
 
 #: 2⁶⁴ over the golden ratio, the usual multiplier for spreading a hash's bits.
@@ -82,18 +83,15 @@ def screen(
             notes.own(f"in {table.source}, {finding.detail}", finding.column)
 
 
-def _warn_every_site(network: Network, findings: list[Finding], fingerprint: int | None) -> None:
+def _warn_every_site(network: Network, findings: list[Finding], fingerprint: str | None) -> None:
     """Share the findings without their details, and warn of them and of sites with equal rows."""
     own_causes = [(finding.column, finding.cause.name) for finding in findings]
-    reports = network.gather(Purpose.FINDINGS, (own_causes, fingerprint))
-    first_agent_with: dict[int, int] = {}
-    for agent, (causes, its_fingerprint) in enumerate(reports):
+    causes_by_agent = network.gather(Purpose.FINDINGS, own_causes)
+    firsts = first_with_same(network, Purpose.FINDINGS, fingerprint)
+    for agent, (causes, first) in enumerate(zip(causes_by_agent, firsts, strict=True)):
         for column, cause in causes:
             message = Cause[cause].value.format(f"the column {quote(column)}")
             notes.shared(f"agent {agent} {message}", column, agent)
-        if its_fingerprint is None:
-            continue
-        first = first_agent_with.setdefault(its_fingerprint, agent)
         if first != agent:
             notes.shared(
                 f"agent {agent} has the same rows as agent {first}, so they count twice; check "
@@ -102,7 +100,7 @@ def _warn_every_site(network: Network, findings: list[Finding], fingerprint: int
             )
 
 
-def _fingerprint(rows: int, columns: Iterable[np.ndarray]) -> int | None:
+def _fingerprint(rows: int, columns: Iterable[np.ndarray]) -> str | None:
     """Hash a site's rows to 32 bits, whatever their order and their file's format.
 
     Returns None if they are so alike that they could be another site's by chance.
@@ -116,4 +114,4 @@ def _fingerprint(rows: int, columns: Iterable[np.ndarray]) -> int | None:
     row_hashes ^= row_hashes >> np.uint64(29)
     if len(np.unique(row_hashes[:1000])) < MIN_VALUES:
         return None
-    return int(row_hashes.sum() >> np.uint64(32))
+    return str(row_hashes.sum() >> np.uint64(32))

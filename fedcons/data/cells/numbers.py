@@ -72,8 +72,9 @@ class Numbers:
     doubt: Doubt | None = None
     #: Whether they are more likely to be codes than amounts.
     coded: bool = False
-    #: The unit that was set aside, such as "mg".
+    #: The unit that was set aside, such as "mg", and the number of cells that had it.
     unit: str | None = None
+    rows_with_unit: int = 0
 
 
 def read_numbers(table: Table, name: str, units: bool = False) -> Numbers:
@@ -123,9 +124,11 @@ def require_numbers(
             advice = f"if this line is a header, set data.header=true; otherwise {advice}"
         raise table.refuse(name, row, f"is not a number; {advice}")
     if unit and numbers.unit and numbers.unit.casefold() != unit.casefold():
+        place = f"{table.source}, column {spelling.quote(name)}"
+        fault = f"not {spelling.quote(unit)}; convert it"
         raise InputError(
-            f"{table.source}, column {spelling.quote(name)}: the unit is "
-            f"{spelling.quote(numbers.unit)}, not {spelling.quote(unit)}; convert it"
+            f"{place}: the unit is {spelling.quote(numbers.unit)}, {fault}",
+            public=f"{place}: the unit is {fault}",
         )
     return numbers.values
 
@@ -150,9 +153,9 @@ def _parse(table: Table, name: str, units: bool) -> Numbers:
     # The rows that have each distinct cell. Missing cells get no say in what follows.
     counts = np.where(is_filled, np.bincount(cell_of_row, minlength=len(distinct)), 0)
 
-    unit = None
+    unit, rows_with_unit = None, 0
     if units:
-        distinct, unit = _set_unit_aside(table, name, distinct, counts)
+        distinct, unit, rows_with_unit = _set_unit_aside(table, name, distinct, counts)
     values, decimal_mark, is_ambiguous = _convert(table, notation.normalize(distinct), counts)
     values[~is_filled] = np.nan
     is_word = is_filled & np.isnan(values)
@@ -176,36 +179,37 @@ def _parse(table: Table, name: str, units: bool) -> Numbers:
     numbers.doubt, numbers.coded = _second_reading(table, filled, decimal_mark, any_ambiguous)
     if unit:
         numbers.kind = Kind.MEASURE
-        numbers.unit = unit
+        numbers.unit, numbers.rows_with_unit = unit, rows_with_unit
     return numbers
 
 
 def _set_unit_aside(
     table: Table, name: str, distinct: pa.Array, counts: np.ndarray
-) -> tuple[pa.Array, str | None]:
-    """Return the cells without their unit, and that unit, if most rows have one and the same.
+) -> tuple[pa.Array, str | None, int]:
+    """Return the cells without their unit, that unit and its rows, if most rows have the same one.
 
     A measurement in a few different units is refused. Any other cells come back as they are.
     """
     rows = counts.sum()
     if counts[matches(distinct, _NUMBER_THEN_LETTERS)].sum() <= rows / 2:
-        return distinct, None
+        return distinct, None, 0
     amounts = notation.split_units(distinct)
     tally = notation.tally_units(amounts.units, counts)
     units = list(tally)
     rows_with_unit = sum(tally.values())
     if len(units) == 1 and rows_with_unit >= 0.5 * rows:
-        return amounts.numbers, units[0]
+        return amounts.numbers, units[0], rows_with_unit
 
     # Levels such as 1a, 1b and 2a have few values for each "unit", and a measurement has many.
     is_measurement = np.count_nonzero(counts) >= max(10, 3 * len(units))
     if is_measurement and 1 < len(units) <= 4 and rows_with_unit >= 0.8 * rows:
+        place = f"{table.source}, column {spelling.quote(name)}"
+        advice = "convert them to one, or list the column in data.categorical or data.drop"
         raise InputError(
-            f"{table.source}, column {spelling.quote(name)}: the cells have the units "
-            f"{spelling.listed(units)}; convert them to one, or list the "
-            "column in data.categorical or data.drop"
+            f"{place}: the cells have the units {spelling.listed(units)}; {advice}",
+            public=f"{place}: the cells have several units; {advice}",
         )
-    return distinct, None
+    return distinct, None, 0
 
 
 class _Converted(NamedTuple):

@@ -1,8 +1,9 @@
 """A formula with all that it has learnt from the sites, and its terms for a table's rows."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,16 +13,34 @@ from scipy import sparse
 
 from fedcons import notes
 from fedcons.data.cells import LARGEST, require_numbers
-from fedcons.data.formula.factors import Evaluator, Moments, MomentSource, Value, formula_error
+from fedcons.data.disclosure import totals
+from fedcons.data.disclosure.rule import Rule
+from fedcons.data.formula.factors import (
+    Evaluator,
+    Moments,
+    MomentSource,
+    Value,
+    Watcher,
+    formula_error,
+)
 from fedcons.data.formula.parsing import code_of, expand, factors_of, parse
 from fedcons.data.schema import DENSE_LEVELS, Column, Schema, level_codes
 from fedcons.data.spelling import Matcher, quote
 from fedcons.data.table import MAX_COLUMNS, Matrix, Table, first_true
-from fedcons.errors import InputError
+from fedcons.errors import InputError, PooledError
 from fedcons.network.purposes import Purpose
 
 if TYPE_CHECKING:  # prediction builds terms too, and should not have to load the transports
     from fedcons.network.exchange import Network
+
+
+class Size(NamedTuple):
+    """What can be told of a formula's width without building anything."""
+
+    #: The terms that it would make if every factor left out a reference level.
+    fewest_terms: int
+    #: The expressions that it centres or scales, whose moments the sites pool.
+    pooled_expressions: int
 
 
 @dataclass
@@ -40,15 +59,31 @@ class Design:
     #: The fields of `Moments` for each expression that is centred or scaled, as they are stored.
     moments: dict[str, list[float]] = field(default_factory=dict)
 
-    def learn(self, network: "Network", table: Table) -> None:
-        """Pool the moments that the formula needs. All agents call it together."""
+    def size(self) -> Size:
+        """Measure the formula before `learn`. One that makes too many terms is refused."""
+        pooled = set()
+
+        def note(code: str, values: np.ndarray) -> Moments:
+            pooled.add(code)
+            return Moments(mean=0, squared_deviations=1, rows=2)
+
+        terms, factors = self._terms(), self._evaluate_factors(None, note)
+        _require_few_columns(_count_columns(terms, factors, _width))
+        return Size(_count_columns(terms, factors, _least_width), len(pooled))
+
+    def learn(self, network: "Network", table: Table, rule: Rule) -> None:
+        """Pool the moments that the formula needs, if the rule allows. All agents call it."""
 
         def pool_once(code: str, values: np.ndarray) -> Moments:
             if code not in self.moments:
                 self.moments[code] = list(_pool_moments(network, values))
             return Moments(*self.moments[code])
 
-        self._evaluate_factors(table if len(table) else None, pool_once)
+        watcher = totals.expression_watcher(rule)
+        factors = self._evaluate_factors(table if len(table) else None, pool_once, watcher)
+        if rule.applies:
+            for term in self._terms():
+                _require_for_combinations(rule, term, factors)
 
     def build(self, table: Table | None = None) -> tuple[list[str], Matrix]:
         """Return the terms' names, and their values in the table's rows.
@@ -58,11 +93,8 @@ class Design:
         rows = 0 if table is None else len(table)
         factors = self._evaluate_factors(table if rows else None, self._learnt_moments)
         terms = self._terms()
-        most_columns = _bound_columns(terms, factors)
-        if most_columns > MAX_COLUMNS:
-            raise formula_error(
-                f"it makes up to {most_columns:,} terms, over the limit of {MAX_COLUMNS:,}"
-            )
+        most_columns = _count_columns(terms, factors, _width)
+        _require_few_columns(most_columns)
         as_sparse = rows > 0 and most_columns - len(terms) > DENSE_LEVELS
         names, values = self._multiply_out(terms, factors, rows, as_sparse)
         if table is not None:
@@ -77,10 +109,12 @@ class Design:
         right = expand(self.formula, [column.name for column in self.inputs.columns]).right
         return [term for term in right if term.degree > 0 or str(term) != "1"]
 
-    def _evaluate_factors(self, table: Table | None, moments: MomentSource) -> dict[str, Value]:
+    def _evaluate_factors(
+        self, table: Table | None, moments: MomentSource, watcher: Watcher | None = None
+    ) -> dict[str, Value]:
         """Return each factor's values, by its text. Without a table, they are for no rows."""
         columns = _InputColumns(self.inputs, table)
-        evaluator = Evaluator(columns.values, moments)
+        evaluator = Evaluator(columns.values, moments, watcher)
         made_categorical = [columns.find(name) for name in parse(self.formula).categorical]
         values = {}
         for factor in dict.fromkeys(factors_of(self._terms())):
@@ -135,7 +169,9 @@ class _InputColumns:
         """Return a column's values. The schema has already settled whether they are levels."""
         position = self._matcher.find(name)
         if position is None:
-            raise formula_error(f"the column {quote(name)} was left out, or has another role")
+            raise PooledError(
+                f"model.formula: the column {quote(name)} was left out, or has another role"
+            )
         if position not in self._read:
             self._read[position] = self._read_column(position)
         return self._read[position]
@@ -170,9 +206,29 @@ def _pool_moments(network: "Network", values: np.ndarray) -> Moments:
     return Moments(mean, squared_deviations, rows)
 
 
-def _bound_columns(terms: list[Term], factors: dict[str, Value]) -> int:
-    """Count the columns that the terms would make if no level were left out as a reference."""
-    widths = {text: _width(value) for text, value in factors.items()}
+def _require_for_combinations(rule: Rule, term: Term, factors: dict[str, Value]) -> None:
+    """Apply the rule to each combination of levels, if the term crosses several text columns."""
+    values = [factors.get(factor.expr) for factor in term.factors]
+    crossed = [value for value in values if value is not None and hasattr(value, "categories")]
+    if len(crossed) > 1:
+        widths = [_width(value) for value in crossed]
+        # An unknown level has the code -1, and counts as the first.
+        cells = np.ravel_multi_index([value.codes for value in crossed], widths, mode="clip")
+        totals.require_for_interaction(rule, str(term), cells, math.prod(widths))
+
+
+def _require_few_columns(most_columns: int) -> None:
+    if most_columns > MAX_COLUMNS:
+        raise formula_error(
+            f"it makes up to {most_columns:,} terms, over the limit of {MAX_COLUMNS:,}"
+        )
+
+
+def _count_columns(
+    terms: list[Term], factors: dict[str, Value], width_of: Callable[[Value], int]
+) -> int:
+    """Count the columns that the terms would make if each factor were so wide."""
+    widths = {text: width_of(value) for text, value in factors.items()}
     total = 0
     for term in terms:
         total += math.prod(widths.get(factor.expr, 1) for factor in term.factors)
@@ -180,12 +236,18 @@ def _bound_columns(terms: list[Term], factors: dict[str, Value]) -> int:
 
 
 def _width(value: Value) -> int:
-    """Count the columns of one factor."""
+    """Count the columns of one factor, if no level is left out as a reference."""
     if isinstance(value, dict):  # a spline's basis
         return len(value)
     if hasattr(value, "categories"):
         return len(value.categories)
     return math.prod(value.shape[1:])
+
+
+def _least_width(value: Value) -> int:
+    """Count them without the one that an intercept may stand in for."""
+    spans_intercept = isinstance(value, dict) or hasattr(value, "categories")
+    return _width(value) - 1 if spans_intercept else _width(value)
 
 
 def _as_lookups(term: Term) -> Term:

@@ -17,7 +17,7 @@ from formulaic.materializers import FactorValues
 from scipy import special
 
 from fedcons.data.spelling import Matcher, listed, number_in, quote
-from fedcons.errors import InputError
+from fedcons.errors import InputError, PooledError
 
 #: Numbers, a `pandas.Categorical`, or the several columns that a formulaic transform makes.
 Value = Any
@@ -35,6 +35,8 @@ class Moments(NamedTuple):
 ColumnSource = Callable[[str, bool], Value]
 #: Gives an expression's moments, from its text and this site's values of it.
 MomentSource = Callable[[str, np.ndarray], Moments]
+#: Is shown the text and the values of each expression, before anything is made of them.
+Watcher = Callable[[str, np.ndarray], None]
 
 
 class _Function(NamedTuple):
@@ -99,6 +101,8 @@ _SPLINE_OPTIONS = (
     "extrapolation",
 )
 _MAX_DEGREE = 10
+#: Contrasts other than the default need a dense matrix, with a row and a column for each level.
+_MAX_CONTRAST_LEVELS = 4000
 
 _WOULD_LEARN = "would learn from each site's own rows"
 #: Functions that people know from other libraries, each with why it is refused.
@@ -128,6 +132,7 @@ class Evaluator:
 
     column: ColumnSource
     moments: MomentSource
+    watcher: Watcher | None = None
 
     def evaluate(self, code: str) -> Value:
         """Return an expression's values. A row for which it is undefined gets NaN or infinity."""
@@ -135,13 +140,21 @@ class Evaluator:
         python = re.sub(r"`([^`]*)`", lambda quoted: f"Q({quoted[1]!r})", code).strip()
         try:
             with np.errstate(all="ignore"):
-                return self._value(ast.parse(python, mode="eval").body)
+                node = ast.parse(python, mode="eval").body
+                return self._watched(node, self._value(node))
         except InputError:
             raise
         except (SyntaxError, ValueError, TypeError, OverflowError, RecursionError, MemoryError):
             raise formula_error(
                 f"{quote(code)} cannot be worked out; check its arguments"
             ) from None
+
+    def _watched(self, node: ast.expr, value: Value) -> Value:
+        """Show the watcher one column of numbers that has been worked out, and return it."""
+        is_computed = type(value) is np.ndarray and value.ndim == 1 and not _column_name(node)
+        if self.watcher and is_computed:
+            self.watcher(ast.unparse(node), value)
+        return value
 
     def _value(self, node: ast.expr) -> Value:
         column_name = _column_name(node)
@@ -170,7 +183,7 @@ class Evaluator:
 
     def _numbers(self, node: ast.expr) -> np.ndarray:
         """Evaluate what must be one column of numbers. Levels will do if they all spell one."""
-        value = self._value(node)
+        value = self._watched(node, self._value(node))
         if isinstance(value, pd.Categorical):
             numbers = [number_in(level) for level in value.categories]
             if None not in numbers:
@@ -313,7 +326,9 @@ def _position_of(level: object, column: pd.Categorical) -> int:
         return 0
     position = Matcher(names, truths=True).find(level)
     if position is None:
-        raise formula_error(f"no site has the level {quote(level)}; there are {listed(names)}")
+        raise PooledError(
+            f"model.formula: no site has the level {quote(level)}; there are {listed(names)}"
+        )
     return position
 
 
@@ -329,6 +344,10 @@ def _contrasts(node: ast.expr, column: pd.Categorical) -> Any:
     most_arguments = 1 if kind == "treatment" else 0
     if kind is None or len(arguments) > most_arguments:
         raise formula_error(f"C takes the contrasts {', '.join(_CONTRASTS)}, or Treatment(level)")
+    if kind != "treatment" and len(column.categories) > _MAX_CONTRAST_LEVELS:
+        raise formula_error(
+            f"{name} is over the limit of {_MAX_CONTRAST_LEVELS:,} levels; leave the contrasts out"
+        )
 
     make_contrasts = getattr(transforms.ContrastsRegistry, kind)
     if not arguments:

@@ -11,7 +11,7 @@ from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode, Factor, Term, Token
 
-from fedcons.data.formula.factors import Evaluator, Moments, Value, formula_error
+from fedcons.data.formula.factors import Evaluator, Moments, Value, Watcher, formula_error
 from fedcons.data.spelling import quote
 from fedcons.data.table import MAX_COLUMNS
 from fedcons.errors import InputError
@@ -173,7 +173,7 @@ def code_of(factor: Factor) -> str | None:
     return None
 
 
-def transform_target(response: str, y: np.ndarray) -> np.ndarray:
+def transform_target(response: str, y: np.ndarray, watcher: Watcher | None = None) -> np.ndarray:
     """Apply a formula's left side, such as "log(y)", to the target's values."""
 
     def the_target(name: str, as_levels: bool) -> Value:
@@ -182,7 +182,7 @@ def transform_target(response: str, y: np.ndarray) -> np.ndarray:
     def no_moments(code: str, values: np.ndarray) -> Moments:
         raise ValueError("`parse` lets no left side be centred or scaled")
 
-    values = Evaluator(the_target, no_moments).evaluate(response)
+    values = Evaluator(the_target, no_moments, watcher).evaluate(response)
     if np.shape(values) != y.shape:
         raise formula_error("the left side must make one column")
     return np.asarray(values, dtype=float)

@@ -20,7 +20,7 @@ _runs_joined = 0
 def count_agents() -> int:
     """Count the agents of this process's study or launch, without waiting for any of them."""
     if Study.current is not None:
-        return len(Study.current.names)
+        return len(Study.current.sites)
     place = Place.of_this_process()
     return 1 if place is None else place.size
 

@@ -115,6 +115,7 @@ def test_no_site_receives_anothers_own_figures(command, masks):
             leaked |= {label} if np.isin(telling, heard).any() else set()
     wanted = {
         "cardinality",
+        "counts",
         "moments",
         "target",
         "screening",

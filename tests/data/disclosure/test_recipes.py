@@ -1,0 +1,203 @@
+"""A shared recipe cannot make a study's totals show single rows, and honest recipes still run."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+
+from tests.commands import ROOT
+from tests.network.tls.studies import at_all_sites, write_study
+
+pytestmark = pytest.mark.usefixtures("shared_agents")
+
+SITES = "north", "south", "east"
+LINEAR = {"kind": "linear", "formula": "bp ~ age"}
+EVERY_MRN = [*range(1000, 1101), *range(2000, 2117), *range(3000, 3133)]
+CENTRED = " + ".join(f"0*center((mrn=={mrn})*bp)" for mrn in (3000, 3001))
+#: The messages that hold only names, flags and counts.
+HARMLESS = {"settings", "control", "refusal", "columns", "cardinality", "levels", "counts"}
+
+
+def write_clinics(change=lambda frame, site: frame, **sections):
+    write_study(**{"model": {}, **sections})
+    frames = []
+    for site, source in zip(SITES, ("north", "south", "west"), strict=True):
+        shutil.copy(ROOT / f"tests/cases/study/{source}.csv", f"{site}.csv")
+        frames.append(change(pd.read_csv(f"{site}.csv"), site))
+        frames[-1].to_csv(f"{site}.csv", index=False)
+    return pd.concat(frames)
+
+
+def linear(formula):
+    return {"model": {"kind": "linear", "formula": formula}}
+
+
+def audit(site="north", out="out"):
+    return pd.read_json(f"{out}-{site}/audit.jsonl", lines=True)
+
+
+PRYING = {
+    "a class for each row": (
+        {
+            "model": {"formula": "mrn ~ age + bp + outcome", "l2": 1000},
+            "data": {"levels": {"mrn": EVERY_MRN}},
+        },
+        "site.max_terms_per_row",
+    ),
+    "a term for one row": (linear("bp ~ I(mrn == 2017)"), "'mrn == 2017'"),
+    "centred cells": ({"model": {"formula": f"outcome ~ I(age + {CENTRED})"}}, "'mrn == 3000'"),
+    "one weight": ({"model": LINEAR, "data": {"sample_weight": "rare"}}, "data.sample_weight"),
+    "folds of one row": ({"model": LINEAR, "cv": {"folds": 133}}, "cv.folds"),
+    "one row held out": ({"model": LINEAR, "data": {"test": 0.004}}, "data.test"),
+    "one event": (
+        {
+            "model": {"kind": "cox", "formula": "mrn ~ bp + outcome"},
+            "data": {"positive": [2017], "time": "age"},
+        },
+        "data.positive",
+    ),
+}
+MORE_PRYING = {
+    "all but one row": (linear("bp ~ I(mrn != 2017)"), "'mrn != 2017'"),
+    "no comparison": (linear("bp ~ I(age + 1e9*sign(abs(mrn - 2017)))"), "sign(abs("),
+    "another usual value": (linear("bp ~ clip(mrn, 3131, 4000)"), "clip(mrn"),
+    "one finite value": (linear("age ~ center(bp * exp(999*(mrn-2017)**2))"), "exp(999"),
+    "the left side": (linear("I(mrn + 1e9*(mrn == 2017)) ~ age + bp"), "'mrn == 2017'"),
+    "the target": (linear("rare ~ age + bp"), "the target 'rare'"),
+    "a column": (linear("bp ~ rare"), "the column 'rare'"),
+    "an offset": ({"model": {**LINEAR, "offset": "rare"}}, "model.offset"),
+    "a product": (linear("bp ~ I(mrn >= 2017):I(mrn <= 2017)"), "the term"),
+    "a declared level": (
+        {**linear("bp ~ C(rare)"), "data": {"levels": {"rare": [0, 1]}}},
+        "the level '1'",
+    ),
+    "a term among the weighted rows": (
+        {**linear("bp ~ I(mrn < 1003)"), "data": {"sample_weight": "odd"}},
+        "with a weight above 0",
+    ),
+    "a term in a fold": ({**linear("bp ~ I(mrn < 1003)"), "cv": {"folds": 2}}, "outside fold 0"),
+}
+
+
+@pytest.mark.parametrize("case", [*PRYING, *MORE_PRYING])
+def test_a_prying_recipe_is_refused_before_its_total_leaves(command, case):
+    sections, said = (PRYING | MORE_PRYING)[case]
+    write_clinics(lambda frame, site: frame.assign(odd=frame.mrn % 2), **sections)
+    for run in at_all_sites(status=2):
+        assert said in run.err and "site.m" in run.err
+    for site in SITES:
+        log = audit(site)
+        assert not set(log.what) & {"derivatives", "folds", "metrics", "inference"}
+        assert log.masked[log.what == "counts"].all() and log.what.iloc[-1] in HARMLESS
+
+
+@pytest.mark.parametrize("case", ["a term for one row", "centred cells", "one event"])
+def test_sites_that_all_waive_the_rule_get_their_model(command, case):
+    write_clinics(**PRYING[case][0])
+    at_all_sites("site.min_count=1")
+    assert "counts" not in set(audit().what)
+    runs = at_all_sites("site.min_count=1", only={"east": ["site.min_count=2"]}, out="b", status=2)
+    assert "fewer than 2 rows" in runs[0].err
+
+
+def rare_at_one_site(frame, site):
+    """All of north has the level a, one row of south has, and none of east."""
+    ward = {"north": "a", "south": "b", "east": "c"}[site]
+    frame = frame.assign(ward=ward, beds={"north": 300, "south": 450, "east": 800}[site])
+    frame.loc[0, "ward"] = "a" if site == "south" else ward
+    return frame
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "outcome ~ age + bp + stage",
+        "outcome ~ ward + I(age > 70) + center(bp):stage",
+        "outcome ~ beds + C(stage, Sum) * I(ward == 'a')",
+    ],
+)
+def test_an_honest_recipe_gives_the_pooled_fit(command, formula):
+    pooled = write_clinics(rare_at_one_site, model={"formula": formula, "l2": 0})
+    run = at_all_sites()[1]
+    wanted = smf.logit(formula, pooled).fit(disp=0).predict(pooled)
+    np.testing.assert_allclose(run.model.predict_proba(pooled)[:, 1], wanted, atol=1e-6)
+    assert run.result["masked"]
+
+
+def test_a_combination_of_levels_is_counted_under_any_contrasts(command):
+    def change(frame, site):
+        side = np.where(frame.mrn % 2, "left", "right")
+        is_lone = (frame.stage == "A") & (frame.mrn != 1000)
+        return frame.assign(side=np.where(is_lone, "left", side))
+
+    write_clinics(change, **linear("bp ~ C(stage, Sum) * C(side, Sum)"))
+    assert "a combination of levels" in at_all_sites(status=2)[0].err
+
+
+def test_describe_keeps_the_rule(command):
+    write_clinics()
+    assert "the column 'rare'" in at_all_sites(command="describe", status=2)[0].err
+    at_all_sites("data.drop=rare", command="describe", out="again")
+
+
+def test_classes_and_pooled_expressions_count_as_terms(command):
+    write_clinics(model={"formula": "stage ~ age + bp"})  # 3 terms for each of 5 classes
+    at_all_sites("site.max_terms_per_row=0.15")
+    assert "15 terms" in at_all_sites("site.max_terms_per_row=0.14", out="b", status=2)[0].err
+    at_all_sites("site.max_terms_per_row=0.14", "site.min_count=1", out="c")
+
+    centred = " + ".join(f"center(age**{power})" for power in range(1, 9))
+    write_clinics(**linear(f"bp ~ I({centred})"))
+    assert "10 terms" in at_all_sites("site.max_terms_per_row=0.09", out="d", status=2)[0].err
+
+
+@pytest.mark.parametrize(
+    ("contrasts", "said"), [(", Helmert", "4,000 levels"), ("", "site.max_terms_per_row")]
+)
+def test_a_wide_formula_is_refused_before_it_is_built(command, contrasts, said):
+    levels = {"mrn": [str(mrn) for mrn in range(4001)]}
+    write_clinics(**linear(f"bp ~ C(mrn{contrasts})"), data={"levels": levels})
+    assert said in at_all_sites("site.min_count=1", status=2)[0].err
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        ["model.formula=bp ~ age + I(mrn > 1050)"],
+        ["model.formula=mrn ~ age"],
+        ["model.formula=bp ~ age", "data.sample_weight=mrn"],
+        ["model.formula=bp ~ age", "model.offset=0"],
+        ["data.target=0", "data.drop=rare"],
+        ["data.target=bp", "data.drop=rare"],  # the other sites bring it in
+    ],
+)
+def test_a_column_that_a_site_does_not_list_serves_no_purpose(command, keys):
+    write_clinics(model={"kind": "linear"})
+    runs = at_all_sites(*keys, only={"south": ["site.columns=[age,bp,stage,outcome]"]}, status=2)
+    assert all("site.columns" in run.err for run in runs)
+
+
+def test_unlisted_columns_are_left_out_and_keep_their_positions(command):
+    write_clinics(data={"target": 4}, model={"inference": True})
+    Path("site.yaml").write_text("columns: [age, BP, outcome]\n")
+    run = at_all_sites("site.file=site.yaml")[0]
+    assert run.result["target"] == "outcome"
+    assert list(pd.read_csv(run.folder / "coefficients.csv").term) == ["intercept", "age", "bp"]
+    assert "site.columns" in at_all_sites("site.columns=[agee]", out="typo", status=2)[0].err
+
+
+def test_a_refusal_tells_the_others_no_count_and_no_line(command):
+    write_clinics(
+        lambda frame, site: frame if site == "east" else frame.assign(mrn=frame.mrn % 2),
+        model={"formula": "mrn ~ age"},
+    )
+    north, _, east = at_all_sites(status=2)
+    assert "133 different values" in east.err
+    assert "is continuous" in north.err and "133" not in north.err
+
+    write_clinics(**linear("bp ~ log(3132 - mrn)"))
+    north, _, east = at_all_sites(out="b", status=2)
+    assert "line 134" in east.err and "is not defined" in north.err and "134" not in north.err
