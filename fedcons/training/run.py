@@ -61,10 +61,7 @@ def train(recipe: Recipe, context: RunContext) -> bool:
     """
     network = context.network
     method = Method.from_section(recipe.optimizer, recipe.coupled)
-    if recipe.cv.folds == "sites":
-        network.unmask("cv.folds=sites gives each site's own sums away, by subtraction")
-    if recipe.local_baseline:
-        network.unmask("local_baseline shows each site's own scores")
+    require_consent(network, recipe)
 
     # Read, agree and encode.
     began = time.perf_counter()
@@ -98,6 +95,14 @@ def train(recipe: Recipe, context: RunContext) -> bool:
     return outcome.status == "converged"
 
 
+def require_consent(network: Network, recipe: Recipe) -> None:
+    """In a study, refuse the analyses that show a site's own figures, unless all sites consent."""
+    if recipe.cv.folds == "sites":
+        network.unmask("cv.folds=sites gives each site's own sums away, by subtraction")
+    if recipe.local_baseline:
+        network.unmask("local_baseline shows each site's own scores")
+
+
 def build_task(network: Network, recipe: Recipe) -> Task:
     """Read this agent's rows, agree on their columns with the others, and encode them."""
     graph = network.graph
@@ -106,13 +111,19 @@ def build_task(network: Network, recipe: Recipe) -> Task:
         console.say(summary.agents_line(graph.size, graph.name, dataset))
         return CoupledTask(network, dataset, recipe.seed)
 
+    task = make_model_task(network, recipe)
+    prepared = task.prepared
+    problem = f"{recipe.model.kind}, {prepared.rows:,} rows, {task.width:,} terms"
+    console.say(summary.agents_line(graph.size, graph.name, problem))
+    summary.show_modelled(prepared.target, prepared.dropped, prepared.missing_cells)
+    return task
+
+
+def make_model_task(network: Network, recipe: Recipe) -> ModelTask:
     prepared = load_site(network, recipe.data, roles_of(recipe), recipe.seed)
     task = ModelTask(network, prepared, recipe.model)
     if recipe.model.inference:
         require_supported(task)
-    problem = f"{recipe.model.kind}, {prepared.rows:,} rows, {task.width:,} terms"
-    console.say(summary.agents_line(graph.size, graph.name, problem))
-    summary.show_modelled(prepared.target, prepared.dropped, prepared.missing_cells)
     return task
 
 

@@ -3,7 +3,7 @@
 import os
 from dataclasses import replace
 
-from fedcons.cli.check import check_offline
+from fedcons.cli.check_site import check_offline
 from fedcons.cli.launching.here import run_command_at_agent
 from fedcons.cli.status import explain_failure
 from fedcons.network import host
