@@ -41,6 +41,8 @@ def _unused_purposes(recipe: Recipe, outline: DataOutline | None) -> set[Purpose
     may_be_binary = outline is not None and outline.may_be_binary
     classifies = has_rows and roles_of(recipe).rule.classifies
     is_used = {
+        Purpose.COMMON_MODEL: False,  # these two are for training loops
+        Purpose.MEMBERSHIP: False,
         Purpose.CONSTRAINTS: not has_rows,
         Purpose.SOLUTION: not has_rows,
         Purpose.COLUMNS: has_rows,

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,6 +21,9 @@ from fedcons.network.purposes import Purpose
 from fedcons.network.study import Safeguards, Study, feasible, without_figures
 from fedcons.network.text import transfer_json
 from fedcons.network.transport import MALFORMED, Buffer, Carrier, Series
+
+if TYPE_CHECKING:
+    from fedcons.network.masking.masks import Masks, TreeSum
 
 T = TypeVar("T")
 Name = TypeVar("Name", str, int)
@@ -147,13 +150,15 @@ class Network:
         self.traffic.bytes_sent += outbox.bytes_on_wire
         return self._links.post(f"{what} [{Purpose.MODEL.label}]", outbox, inbox)
 
-    def begin_series(self, what: str, bytes_by_peer: Mapping[int, int], hops: int) -> Series:
+    def begin_series(
+        self, what: str, bytes_by_peer: Mapping[int, int], hops: int, masked: bool = False
+    ) -> Series:
         """Count and audit many messages about the model at once, and let the caller send them."""
         if self._links is None:
             raise RuntimeError("an agent that is alone has no links to send on")
         if self._study:
             for peer, size in bytes_by_peer.items():
-                self._study.release([peer], Purpose.MODEL, what, size, False)
+                self._study.release([peer], Purpose.MODEL, what, size, masked)
         self.traffic.rounds += hops
         self.traffic.bytes_sent += sum(bytes_by_peer.values())
         return self._links.begin_series(f"{what} [{Purpose.MODEL.label}]", bytes_by_peer)
@@ -199,10 +204,10 @@ class Network:
         """Dispatch, and wait."""
         return self.dispatch(why, what, values, targets, sources, masked)()
 
-    def broadcast(self, values: np.ndarray) -> np.ndarray:
+    def broadcast(self, values: np.ndarray, why: Purpose = Purpose.COMMON_MODEL) -> np.ndarray:
         """Return agent 0's parameters, bit for bit. They travel along the shortest paths."""
         sources, hops = self.graph.paths_to_agent_0
-        transfer = partial(self._transfer, Purpose.PARAMETERS, "a broadcast")
+        transfer = partial(self._transfer, why, "a broadcast")
         if self.rank != 0:
             (values,) = transfer(values, [], [sources[self.rank]])
         transfer(values, [agent for agent in sources if sources[agent] == self.rank], [])
@@ -233,6 +238,13 @@ class Network:
     def sum(self, why: Purpose, *parts: ArrayLike) -> list[Total]:
         """Sum each array or number over all agents, in one tree sum."""
         return self._reduce(why, maximised=[], summed=parts)
+
+    def rough_sum(self, why: Purpose, terms: np.ndarray) -> np.ndarray:
+        """Sum a vector. Under masks that takes half the bytes of `sum`, and loses what is tiny."""
+        if self.masks is None:
+            return np.asarray(self.sum(why, terms)[0])
+        with np.errstate(invalid="ignore", over="ignore"):
+            return self.masks.rough_total(terms, self._masked_tree_sum(why))
 
     def mean(self, why: Purpose, *parts: ArrayLike) -> list[Total]:
         return [total / self.size for total in self.sum(why, *parts)]
@@ -276,12 +288,9 @@ class Network:
             total[:maxima] = np.maximum(a[:maxima], b[:maxima])
             return total
 
-        masks = self._study.masks if self._study else None
         with np.errstate(invalid="ignore", over="ignore"):
-            if masks and summed:
-                transfer = partial(self._transfer, why, masked=True)
-                tree_sum = partial(self._tree_sum, transfer=transfer)
-                total = masks.total(own[maxima:], own[:maxima], tree_sum)
+            if self.masks and summed:
+                total = self.masks.total(own[maxima:], own[:maxima], self._masked_tree_sum(why))
             else:
                 total = self._tree_sum(own, combine, partial(self._transfer, why))
         pieces = np.split(total, np.cumsum([array.size for array in arrays])[:-1])
@@ -289,6 +298,9 @@ class Network:
             piece.reshape(array.shape) if array.ndim else float(piece[0])
             for piece, array in zip(pieces, arrays, strict=True)
         ]
+
+    def _masked_tree_sum(self, why: Purpose) -> "TreeSum":
+        return partial(self._tree_sum, transfer=partial(self._transfer, why, masked=True))
 
     def _tree_sum(
         self,
@@ -396,7 +408,11 @@ class Network:
     @property
     def hides_sums(self) -> bool:
         """Whether sums are masked."""
-        return self._study is not None and self._study.masks is not None
+        return self.masks is not None
+
+    @property
+    def masks(self) -> "Masks | None":
+        return self._study.masks if self._study else None
 
     @property
     def min_count(self) -> int:

@@ -28,6 +28,10 @@ class Purpose(Enum):
     )
     TEST_FILE = "a hash of its test file, which masks blind"
     PARAMETERS = "its weight, checksums of its parameters, and those that differ between agents"
+    COMMON_MODEL = (
+        "weights that all are to go on from: its first ones, or the model that it hands on"
+    )
+    MEMBERSHIP = "under min_agents, its weight, which model it holds, and its keys for the masks"
     MODEL = "its current model or multipliers, its objective, and the method's other state"
     DERIVATIVES = "its loss, gradient and Hessian, which show how many rows have each level"
     STEP = "a few numbers that set the step size"

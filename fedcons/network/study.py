@@ -17,11 +17,12 @@ if TYPE_CHECKING:
     from fedcons.network.membership.wires import Dialler
     from fedcons.network.tls.identity import Key, Site
 
-#: What may leave unmasked without consent, as docs/privacy.md lists it. None of it is a figure
-#: of a site's rows, and their sums are masked all the same.
+#: What may leave unmasked without consent, as docs/privacy.md lists it. None of it is a sum
+#: over a site's rows, and sums for these purposes are masked all the same.
 OPEN = frozenset(
     {Purpose.SETTINGS, Purpose.CONTROL, Purpose.REFUSAL, Purpose.COLUMNS, Purpose.INDICES}
     | {Purpose.LEVELS, Purpose.CLASSES, Purpose.FINDINGS, Purpose.TEST_FILE}
+    | {Purpose.COMMON_MODEL, Purpose.MEMBERSHIP}
 )
 #: With fewer sites, each can subtract its own terms from a total.
 FEWEST_MASKED = 3

@@ -244,6 +244,11 @@ class Optimizer(torch.optim.Optimizer):
         return self._steppers.agents
 
     @property
+    def masked(self) -> bool:
+        """Whether masks have covered all that this site has sent since `fedcons.join`."""
+        return self._steppers.masked
+
+    @property
     def converged(self) -> bool:
         """True from the step at which the common model was verified, on every agent alike."""
         return self._progress.converged

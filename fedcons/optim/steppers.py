@@ -9,6 +9,7 @@ import torch
 
 from fedcons.errors import InputError
 from fedcons.network.membership.terms import Terms
+from fedcons.network.study import Study
 from fedcons.optim.arguments import UsageError
 from fedcons.optim.exact.iteration import Iteration, Setup
 from fedcons.optim.exact.stepper import FORMAT_VERSION as EXACT_STATE_VERSION
@@ -90,6 +91,12 @@ class Steppers:
         if isinstance(self.current, ElasticStepper):
             return self.current.agents
         return list(range(self._replica.network.size))
+
+    @property
+    def masked(self) -> bool:
+        if self._method.terms is None:
+            return self._replica.network.masked
+        return Study.current is not None and Study.current.masked  # each view has its own network
 
     # Getting a stepper
 

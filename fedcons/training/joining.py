@@ -219,7 +219,8 @@ def join(
 ) -> Member:
     """Wait for a study's other sites, and put the optimizers built after this on its links.
 
-    Calling it is this site's consent to its neighbours seeing its model.
+    With three or more sites, an optimizer that mixes with all masks its sums. Calling `join` is
+    this site's consent to any other optimizer's showing its model to its neighbours.
 
     Args:
         study: The study file, which gives the sites, the graph to start on and `timeout`.

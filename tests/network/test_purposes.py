@@ -4,17 +4,21 @@ import re
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
+import torch
 import torch.distributed as dist
 
-from fedcons import spawn
+from fedcons import join, spawn
 from fedcons.cli.launching.here import run_command_at_agent
 from fedcons.network.links import Links
 from fedcons.network.purposes import Purpose
+from fedcons.optim import PPCM
 from fedcons.recipe.reading import load_job
 from fedcons.saved.run_folder import RunLocation
 from tests.commands import ROOT
 from tests.data.test_sites import save
+from tests.network.tls.studies import NAMES, at_all_sites, write_study
 
 RUNS = [
     ["data.files=site*.csv", "model.inference=true", "cv.folds=sites", "cv.values=[1]"],
@@ -43,6 +47,20 @@ def everything_sent(command, words, out="out"):
     return [message for own in spawn(sent_by, 3, (command, words, out)) for message in own]
 
 
+def purposes_of_a_study():
+    """Some are used only under a study's rule for totals, or by a training loop."""
+    write_study()
+    at_all_sites(out="study")
+
+    def site():
+        name = NAMES[dist.get_rank()]
+        join("study.yaml", f"{name}.key", audit=f"study-{name}/audit.jsonl")
+        PPCM([torch.full([3], float(dist.get_rank()), requires_grad=True)], 0.1, min_agents=3)
+
+    spawn(site, 3)
+    return set(pd.read_json("study-north/audit.jsonl", lines=True).what)
+
+
 def test_the_page_and_the_check_list_what_runs_send(command):
     save(lambda frame: frame.replace("a", "A"))
     used = set()
@@ -51,6 +69,7 @@ def test_the_page_and_the_check_list_what_runs_send(command):
         listed = re.findall(r"^  ([a-z ]+): ", command("check", *words, "agents=3").out, re.M)
         assert purposes <= set(listed)
         used |= purposes
+    used |= purposes_of_a_study()
     page = re.findall(r"^\| `([a-z ]+)` \|", (ROOT / "docs/privacy.md").read_text(), re.M)
     assert sorted(page) == sorted(used) == sorted(purpose.label for purpose in Purpose)
 

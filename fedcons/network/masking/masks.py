@@ -4,8 +4,10 @@ Each pair of sites shares a secret, from which ChaCha20 makes a stream. One adds
 subtracts it, in fixed-point integers that wrap around, so the streams cancel in the total alone.
 """
 
-from collections.abc import Callable, Sequence
+import hmac
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -78,6 +80,10 @@ class Ring:
 NARROW, WIDE = Ring(8), Ring(68)
 #: NARROW's largest term, the smallest that keeps its bits, and the least total that can lose some.
 LARGEST, FINEST, SAFE = 2.0**116, 2.0**-76, 2.0**-64
+#: This one is half as long as NARROW. A term is cut off at its resolution, and must be below 2⁵⁶.
+ROUGH, ROUGH_RESOLUTION, _LARGEST_ROUGH = Ring(4), 2.0**-64, 2.0**56
+#: The bytes of one pair's part of a tag. A hundred such numbers add up exactly in a float64.
+_TAG_BYTES = 5
 
 
 class Masks:
@@ -104,14 +110,47 @@ class Masks:
     def hide(self, ring: Ring, values: np.ndarray) -> np.ndarray:
         """Encode and mask values. Each call uses new streams, so all must make the same calls."""
         self._sums += 1
-        nonce = bytes(8) + self._sums.to_bytes(8, "little")
         digits = ring.encode(values)
-        zeros, memory = bytes(4 * digits.size), bytearray(4 * digits.size)
-        stream = np.frombuffer(memory, "<u4").reshape(digits.shape)
+        self._add_streams(digits, np.dtype("<u4"), self._sums, piece=0)
+        return ring.pack(digits)
+
+    def for_pieces(self, count: int) -> list[Callable[[np.ndarray], None]]:
+        """Begin a sum of so many pieces, which the sites may send in different orders.
+
+        Each piece gets a function that masks its whole numbers in place, at their own width.
+        """
+        self._sums += 1
+
+        def hide(number: int, piece: int, values: np.ndarray) -> None:
+            self._add_streams(values, values.dtype, number, piece)
+
+        return [partial(hide, self._sums, piece) for piece in range(count)]
+
+    def _add_streams(self, values: np.ndarray, dtype: np.dtype, number: int, piece: int) -> None:
+        """Add or subtract, in place, each pair's stream for one piece of the sum of this number."""
+        # The first four bytes are where ChaCha20 counts its blocks.
+        nonce = bytes(4) + piece.to_bytes(4, "little") + number.to_bytes(8, "little")
+        size = dtype.itemsize * values.size
+        zeros, memory = bytes(size), bytearray(size)
+        stream = np.frombuffer(memory, dtype).reshape(values.shape)
         for key, add_or_subtract in self._shared:
             Cipher(algorithms.ChaCha20(key, nonce), None).encryptor().update_into(zeros, memory)
-            add_or_subtract(digits, stream, out=digits)
-        return ring.pack(digits)
+            add_or_subtract(values, stream, out=values)
+
+    def tags(self, checksums: Iterable[int]) -> np.ndarray:
+        """Return a term for each checksum, whose total is 0 just if all sites have the same one.
+
+        Each pair hashes it with their secret, and one adds what the other subtracts. So unlike the
+        sum of the checksums themselves, the total gives none of them away.
+        """
+        tags = []
+        for position, checksum in enumerate(checksums):
+            text, tag = f"{self._sums} {position} {checksum}".encode(), 0
+            for key, add_or_subtract in self._shared:
+                part = hmac.digest(key, text, "sha256")[:_TAG_BYTES]
+                tag = add_or_subtract(tag, float(int.from_bytes(part, "little")))
+            tags.append(tag)
+        return np.array(tags, dtype=float)
 
     def total(self, values: np.ndarray, shown: np.ndarray, tree_sum: TreeSum) -> np.ndarray:
         """Return the largest of each of `shown`, which is not hidden, and the sums of `values`.
@@ -127,6 +166,14 @@ class Masks:
         if any_too_large or (any_loses_bits and (np.abs(total) < SAFE).any()):
             total = self._wide_sum(values, shown, tree_sum)
         return np.r_[maxima, total]
+
+    def rough_total(self, values: np.ndarray, tree_sum: TreeSum) -> np.ndarray:
+        """Return the sums in half as many bytes. Each term may lose up to `ROUGH_RESOLUTION`."""
+        fits, nothing = (np.abs(values) < _LARGEST_ROUGH).all(), np.zeros(0)
+        terms = np.r_[not fits, values if fits else np.zeros(len(values))]
+        _, sums = self._sum(ROUGH, terms, nothing, tree_sum)
+        any_too_large, total = sums[0], sums[1:]
+        return self._wide_sum(values, nothing, tree_sum) if any_too_large else total
 
     def _wide_sum(self, values: np.ndarray, shown: np.ndarray, tree_sum: TreeSum) -> np.ndarray:
         """Sum any float64 values. Fixed point has no infinity, so those are counted apart."""

@@ -1,5 +1,6 @@
 """Finding this process's dialler, and leaving the run when the process ends."""
 
+import logging
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -10,7 +11,7 @@ from fedcons.network.liveness.ending import at_process_end
 from fedcons.network.membership.membership import Membership
 from fedcons.network.membership.terms import Terms
 from fedcons.network.membership.wires import Dialler
-from fedcons.network.study import Study
+from fedcons.network.study import FEWEST_MASKED, Study
 
 #: What leaves the run that this process is in, given the reason. It is in one at a time.
 _leave: Callable[[str], None] | None = None
@@ -32,7 +33,12 @@ def open_membership(terms: Terms) -> Membership:
     study, place = Study.current, Place.of_this_process()
     dialler: Dialler
     if study is not None:
-        study.unmask("sums under min_agents are not masked")
+        if study.masks and terms.min_agents < FEWEST_MASKED:
+            logging.getLogger("fedcons").warning(
+                "masks need three sites, so in this study min_agents=%d counts as 3",
+                terms.min_agents,
+            )
+            terms = replace(terms, min_agents=FEWEST_MASKED)
         dialler = study.turn_to_wires()
         terms = replace(terms, timeout=study.timeout, settings={**study.settings, **terms.settings})
     elif place is not None:

@@ -53,6 +53,7 @@ class Membership:
         self._news = News(dialler.rank, terms.timeout)
         self._dialler = dialler
         self._terms = terms
+        self.min_agents = terms.min_agents
         self._inbox = Inbox()
         self._leader = Leader(dialler.size)
         self._last_view: View | None = None

@@ -1,5 +1,6 @@
 """Sums and messages among the members of one view."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -7,11 +8,14 @@ from itertools import pairwise
 
 import numpy as np
 
+from fedcons.errors import InputError
 from fedcons.network.exchange import Network, Traffic
 from fedcons.network.graph import Graph
+from fedcons.network.masking.masks import Masks
 from fedcons.network.membership.view_links import ViewLinks
 from fedcons.network.purposes import Purpose
 from fedcons.network.study import Study
+from fedcons.network.transport import MALFORMED
 
 #: A parcel goes in messages of at most so many bytes, so that several hops can overlap.
 _LONGEST_MESSAGE = 2**22
@@ -21,13 +25,39 @@ class ViewNetwork(Network):
     """A `Network` whose agents are a view's members. Any call may raise `ViewEndedError`."""
 
     def __init__(self, links: ViewLinks, traffic: Traffic, study: Study | None) -> None:
-        """It adds what it sends to `traffic`, and in a study, to the audit log."""
+        """It adds what it sends to `traffic`, and in a study, to the audit log.
+
+        In a study with masks, all members make theirs together.
+        """
         super().__init__(None)
         self.view = view = links.view
         self.traffic = traffic
-        if study is not None:  # masks cancel only in a sum over all the sites
-            self._study = replace(study, masks=None, audit=study.audit.among(view.ranks))
         self._take_place(links, Graph([(edge.low, edge.high) for edge in view.edges], links.size))
+        if study is not None:
+            self._study = replace(study, masks=None, audit=study.audit.among(view.ranks))
+            if study.masks:
+                self._study.masks = self._agree_on_masks(study)
+
+    def _agree_on_masks(self, study: Study) -> Masks:
+        """Make new secrets, since masks cancel only in a sum over all the sites that share them.
+
+        Each site signs its public key, so that none that passes it on can replace it.
+        """
+        masks = Masks()
+
+        def statement(public: str) -> bytes:
+            return f"fedcons masks in view {self.view.name}: {public}".encode()
+
+        signature = study.key.sign(statement(masks.public)).hex()
+        signed = self.gather(Purpose.MEMBERSHIP, (masks.public, signature))
+        with contextlib.suppress(*MALFORMED):
+            if all(
+                study.sites[rank].certificate.has_signed(bytes.fromhex(proof), statement(public))
+                for rank, (public, proof) in zip(self.view.ranks, signed, strict=True)
+            ):
+                masks.agree([public for public, _ in signed])
+                return masks
+        raise InputError("a site passed on a key for the masks that its owner did not sign")
 
     def relay(
         self, what: str, holders: Sequence[int], lacking: Sequence[int], pack: Callable[[], bytes]
@@ -45,7 +75,7 @@ class ViewNetwork(Network):
             return None
 
         def pass_on(what: str, words: np.ndarray) -> np.ndarray:
-            transfer = partial(self._transfer, Purpose.MODEL, what)
+            transfer = partial(self._transfer, Purpose.COMMON_MODEL, what)
             if sources:
                 (words,) = transfer(words, [], sources)
             transfer(words, targets, [])

@@ -136,8 +136,11 @@ class ModelSum:
                 arrivals.append((_Turn(place.hops_down - 1, number, True), place.parent))
         return _Wave(numbers, sorted(turns), sorted(arrivals))
 
-    def run(self, header: Piece) -> None:
-        """Sum the header and every piece. It returns when this agent has taken all the totals."""
+    def run(self, header: Piece, masked: bool = False) -> None:
+        """Sum the header and every piece. It returns when this agent has taken all the totals.
+
+        `masked` tells a study that the pieces hide their terms.
+        """
         place = self._places[0]
         self._slots[0] = _lay_out(header, place, np.zeros(_words_needed(header, place)))
         words = self._words + header.words
@@ -145,6 +148,7 @@ class ModelSum:
             f"a sum by optimizer {self._network.serial} of {8 * words} bytes",
             self._bytes_by_peer + _bytes_by_peer(self._slots[0]),
             hops=self._routes.hops * len(self._waves),
+            masked=masked,
         )
         for wave in self._waves:
             self._run_wave(wave, series)

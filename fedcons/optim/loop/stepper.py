@@ -159,8 +159,7 @@ class LoopStepper:
                 return engine
             if greatest_loss == _Loss.MIXING:
                 engine.keep_learnt(saved)
-        values = digest([sharing.checksum(tensor) for tensor in engine.tensors])
-        engine.restart(same_everywhere=network.all_equal(Purpose.PARAMETERS, values))
+        engine.restart(same_everywhere=not sharing.differing(network, engine.tensors))
         if self._exact_multipliers is not None and at_one_step and not any_lacks_multipliers:
             engine.set_multipliers(self._exact_multipliers)
         return engine

@@ -7,6 +7,7 @@ import torch
 
 from fedcons.errors import InputError
 from fedcons.network.exchange import Network
+from fedcons.network.purposes import Purpose
 from fedcons.optim.replica import sharing
 
 NamedChecksums = Mapping[str, int]
@@ -80,5 +81,7 @@ class WholeModel:
                 for name, has_changed in zip(names, changed, strict=True)
             ]
             tensors = [parts[name] for name in names]
-            took_weights |= sharing.take_from_agent_0(network, tensors, changed, loaded)
+            # By now agent 0's own rows have gone into its buffers.
+            why = Purpose.PARAMETERS if are_buffers else Purpose.COMMON_MODEL
+            took_weights |= sharing.take_from_agent_0(network, tensors, changed, loaded, why)
         return took_weights

@@ -49,14 +49,16 @@ def _buckets(tensors: Sequence[torch.Tensor]) -> Iterator[list[torch.Tensor]]:
         yield bucket
 
 
-def broadcast(network: Network, tensors: Sequence[torch.Tensor]) -> None:
+def broadcast(
+    network: Network, tensors: Sequence[torch.Tensor], why: Purpose = Purpose.COMMON_MODEL
+) -> None:
     """Give every agent agent 0's values, bit for bit and in place."""
     dense = [tensor.detach().to_dense() for tensor in tensors]
     for bucket in _buckets(dense):
         # A message is made of float64 words, so each piece is padded to a multiple of 8 bytes.
         parts = [_bytes(piece) for piece in bucket]
         parts = [np.pad(part, (0, -len(part) % 8)) for part in parts]
-        message = network.broadcast(np.concatenate(parts).view(np.float64))
+        message = network.broadcast(np.concatenate(parts).view(np.float64), why)
         received = torch.from_numpy(message).split([len(part) // 8 for part in parts])
         for piece, words in zip(bucket, received, strict=True):
             piece.copy_(words.view(piece.dtype)[: piece.numel()].view(piece.shape))
@@ -68,14 +70,15 @@ def take_from_agent_0(
     tensors: Sequence[torch.Tensor],
     changed: Sequence[bool],
     loaded: Sequence[bool],
+    why: Purpose = Purpose.COMMON_MODEL,
 ) -> bool:
     """Take the tensors that agent 0 has changed and this agent has not loaded. Says if any were."""
-    changed_at_agent_0, lacking_somewhere = network.max(
+    changed_at_agent_0, lacking_somewhere = network.any(
         Purpose.PARAMETERS, np.logical_and(changed, network.rank == 0), np.logical_not(loaded)
     )
     wanted = np.flatnonzero(np.logical_and(changed_at_agent_0, lacking_somewhere)).tolist()
     # An agent that keeps its own values must still pass agent 0's on, so it uses a copy.
-    broadcast(network, [tensors[k].clone() if loaded[k] else tensors[k] for k in wanted])
+    broadcast(network, [tensors[k].clone() if loaded[k] else tensors[k] for k in wanted], why)
     return not all(loaded[k] for k in wanted)
 
 
@@ -134,13 +137,26 @@ def differing(
     network: Network, tensors: Sequence[torch.Tensor], is_finite: bool = True
 ) -> list[torch.Tensor]:
     """Find the tensors that differ between agents. All raise unless all pass `is_finite`."""
-    checksums = np.array([checksum(tensor) for tensor in tensors], dtype=float)
-    highest, minus_lowest, any_is_broken = network.max(
-        Purpose.PARAMETERS, checksums, -checksums, not is_finite
-    )
+    differs = checksums_differ(network, [checksum(tensor) for tensor in tensors], is_finite)
+    return [tensors[index] for index in np.flatnonzero(differs).tolist()]
+
+
+def checksums_differ(
+    network: Network, checksums: Sequence[int], is_finite: bool = True
+) -> np.ndarray:
+    """Say for each checksum whether agents differ in it. All raise unless all pass `is_finite`."""
+    if network.masks:  # the checksum of a small tensor would give its values away
+        tags = network.masks.tags(checksums)
+        differences, any_is_broken = network.sum(Purpose.PARAMETERS, tags, not is_finite)
+    else:
+        own = np.array(checksums, dtype=float)
+        highest, minus_lowest, any_is_broken = network.max(
+            Purpose.PARAMETERS, own, -own, not is_finite
+        )
+        differences = highest + minus_lowest
     if any_is_broken:
         raise DivergedError("an agent has a parameter that is not finite")
-    return [tensors[index] for index in np.flatnonzero(highest != -minus_lowest).tolist()]
+    return np.asarray(differences != 0)
 
 
 def _mean(network: Network, bucket: Sequence[torch.Tensor]) -> np.ndarray:
@@ -148,13 +164,13 @@ def _mean(network: Network, bucket: Sequence[torch.Tensor]) -> np.ndarray:
     own = flatten(bucket)
     is_finite = np.isfinite(own)
     base = np.zeros(1)
-    if any(piece.element_size() == 8 for piece in bucket):
+    if any(piece.element_size() == 8 for piece in bucket) and not network.hides_sums:
         # A float64 sum would round these. Differences from agent 0 keep equal values as they are.
-        base = np.nan_to_num(network.broadcast(own), posinf=0, neginf=0)
+        base = np.nan_to_num(network.broadcast(own, Purpose.PARAMETERS), posinf=0, neginf=0)
     (total,) = network.sum(Purpose.PARAMETERS, np.where(is_finite, own - base, 0))
 
     count = np.full(1, network.size)
-    (any_is_lost,) = network.max(Purpose.PARAMETERS, not is_finite.all())
+    (any_is_lost,) = network.any(Purpose.PARAMETERS, not is_finite.all())
     if any_is_lost:
         (count,) = network.sum(Purpose.PARAMETERS, is_finite)
     mean = np.where(count > 0, base + total / np.maximum(count, 1), own)

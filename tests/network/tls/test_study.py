@@ -259,7 +259,7 @@ def test_join_puts_a_loop_on_the_links(command):
     write_study()
 
     def loops(rank):
-        forms = {}, {"compress": "int4", "topology": "line"}, {"mixing": "neighbours"}
+        forms = [{"mixing": "neighbours"}, {"mixing": "neighbours", "compress": "int8"}]
         return [loop(rank, options) for options in forms]
 
     def site():

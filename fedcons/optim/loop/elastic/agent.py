@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 
 from fedcons.network.membership.membership import Membership
+from fedcons.network.study import Study
 from fedcons.optim.loop.descent import Descent
 from fedcons.optim.loop.elastic.common import CommonModel
 from fedcons.optim.loop.elastic.kept import KeptInStep, Stateful
@@ -41,10 +42,11 @@ class Agent:
         self.local_step = self.descent.local_step
         self.multipliers = Multipliers(self.local_step.tensors)
         self.gradients = CorrectedGradients(self.local_step.tensors, self.multipliers, spare=None)
-        self.common = CommonModel(self.local_step, self.multipliers, settings, size)
+        is_masked = Study.current is not None and Study.current.masks is not None
+        self.common = CommonModel(self.local_step, self.multipliers, settings, size, is_masked)
         self.rest = RestOfModel(optimizer, replica.model.module if replica.model else None)
         self.kept = KeptInStep(optimizer, kept, progress)
-        self.pace = Pace(membership.clock.now, settings.local_steps, settings.min_agents or size)
+        self.pace = Pace(membership.clock.now, settings.local_steps, membership.min_agents)
 
         self.version = Version(tag="", exchanges=[0] * size, steps=0)
         #: The view in which the multipliers were last set to 0, and its members. They add up to 0
@@ -55,3 +57,5 @@ class Agent:
         self.exchanges_missed = 0
         #: The ranks that took part in the last exchange.
         self.agents = [rank]
+        #: Whether it has warned of a move that was dropped, since too few sites had one.
+        self.has_dropped_move = False

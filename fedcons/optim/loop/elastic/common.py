@@ -3,18 +3,20 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
 
 from fedcons.network.exchange import Network
-from fedcons.network.model_sum.pipeline import ModelSum, Piece, PieceMessages
+from fedcons.network.model_sum.pipeline import ModelSum, PieceMessages
 from fedcons.network.model_sum.routes import Routes
 from fedcons.optim.loop.local_step import LocalStep
-from fedcons.optim.loop.mixing import spans
+from fedcons.optim.loop.mixing import masked, spans
 from fedcons.optim.loop.mixing.codecs import CODECS, Codec, SmallFloats
 from fedcons.optim.loop.mixing.lending import Lender
 from fedcons.optim.loop.mixing.means import Exchange, RoundedMean
+from fedcons.optim.loop.mixing.summary import SummaryPiece
 from fedcons.optim.loop.multipliers import Multipliers
 from fedcons.optim.loop.settings import LoopSettings
 from fedcons.optim.numerics.verdict import ratio
@@ -68,6 +70,10 @@ class _HeldMean(RoundedMean):
             self._move_agent(move, distance)
 
 
+class _HeldMaskedMean(_HeldMean, masked.MaskedMean):
+    """The same, for a study's masked sums."""
+
+
 class CommonModel:
     """Keeps the trained tensors' last mean on the CPU, apart from the agent's own parameters.
 
@@ -76,7 +82,12 @@ class CommonModel:
     """
 
     def __init__(
-        self, local_step: LocalStep, multipliers: Multipliers, settings: LoopSettings, size: int
+        self,
+        local_step: LocalStep,
+        multipliers: Multipliers,
+        settings: LoopSettings,
+        size: int,
+        is_masked: bool,
     ) -> None:
         """`size` is the number of agents, present or not."""
         self._local_step = local_step
@@ -86,19 +97,17 @@ class CommonModel:
             self._corrections = [multipliers.allocate(index) for index in range(len(tensors))]
         is_small = local_step.values <= _SMALL_MODEL
         compress, groups = settings.compress, local_step.group_indices
-        found = list(
-            spans.cut(tensors, groups, 1 if is_small else size, RoundedMean.longest, bool(compress))
-        )
-        self._exchange = Exchange(size, np.zeros((2, max(span.length for span in found))))
-        self._means = [
-            _HeldMean(
-                span,
-                self._exchange,
-                CODECS[compress] if compress else SmallFloats(span.dtype),
-                keeps_errors=bool(compress),
-            )
-            for span in found
-        ]
+        pads = masked.needs_blocks(tensors, compress) if is_masked else bool(compress)
+        found = list(spans.cut(tensors, groups, 1 if is_small else size, RoundedMean.longest, pads))
+        self._exchange = exchange = Exchange(size, np.zeros((2, max(s.length for s in found))))
+        self._means: list[_HeldMean] = []
+        for span in found:
+            if is_masked:
+                fixed_point = masked.FixedPoint(span, compress, size)
+                self._means.append(_HeldMaskedMean(span, exchange, fixed_point, bool(compress)))
+            else:
+                codec = CODECS[compress] if compress else SmallFloats(span.dtype)
+                self._means.append(_HeldMean(span, exchange, codec, bool(compress)))
         for measured in self._means[:: RoundedMean.measured_every]:
             measured.is_measured = True
         self._lender = Lender(self._exchange)
@@ -137,14 +146,14 @@ class CommonModel:
 
     # An exchange
 
-    def add_up(self, header: Piece, part: Part) -> None:
+    def add_up(self, network: Network, header: SummaryPiece[Any], part: Part) -> None:
         """Sum the members' moves, and the header."""
         if self._sum is None:
             raise RuntimeError("no view has begun")
         for mean in self._means:
             mean.trust = part.trust
         with self._lender.on_cpu(self._tensors if part.trust else []):
-            self._sum.run(header)
+            masked.run_sum(network, self._sum, self._means, header)
 
     def commit(self, part: Part, movers: int, multiplier_steps: np.ndarray) -> None:
         exchange = self._exchange

@@ -1,10 +1,13 @@
 """The exchanges of one view. All of an exchange's messages come before any of its effects."""
 
-from dataclasses import dataclass
+import logging
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fedcons.network.membership.view_network import ViewNetwork
+from fedcons.network.purposes import Purpose
+from fedcons.network.study import FEWEST_MASKED
 from fedcons.optim.loop.elastic import parcels
 from fedcons.optim.loop.elastic.agent import Agent
 from fedcons.optim.loop.elastic.common import Part
@@ -47,8 +50,10 @@ class Exchanges:
         """Make the next exchange. Without a request, this agent only passes on the others' sums."""
         agent, network = self._agent, self._network
         part = Part(request is not None, request.trust if request else 0.0)
+        if network.hides_sums:
+            part = self._spend_move(request, part)
         header = SummaryPiece(self._own_roll(request, part))
-        agent.common.add_up(header, part)
+        agent.common.add_up(network, header, part)
         roll = header.summary
         buffer_means = agent.rest.add_up(network, roll.changed_buffers, bool(part.trust))
         kept = self._pass_on_kept(roll, request)
@@ -61,6 +66,26 @@ class Exchanges:
         self._record(roll)
         if request is not None:
             self._update_own_state(roll, request)
+
+    def _spend_move(self, request: Request | None, part: Part) -> Part:
+        """Let a move into one masked sum at most, and only beside two others.
+
+        If the view ends, its sum may have been completed somewhere. A second sum of the same moves,
+        without a lost site's, would then show that site's. So the others' are dropped too.
+        """
+        (movers,) = self._network.sum(Purpose.MEMBERSHIP, part.trust > 0)
+        if request is not None:
+            request.trust = 0.0
+        if movers >= FEWEST_MASKED:
+            return part
+        if part.trust and not self._agent.has_dropped_move:
+            self._agent.has_dropped_move = True
+            logging.getLogger("fedcons").warning(
+                "agent %d's latest steps do not count, since masks cannot hide the moves of fewer "
+                "than three sites",
+                self._agent.rank,
+            )
+        return replace(part, trust=0.0)
 
     def _own_roll(self, request: Request | None, part: Part) -> _Roll:
         agent, pace = self._agent, self._agent.pace

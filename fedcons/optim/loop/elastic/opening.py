@@ -37,7 +37,7 @@ def open_view(agent: Agent, network: ViewNetwork, request: Request) -> None:
     )
     reports = [
         _Report(**{**fields, "version": Version(**fields["version"])})
-        for fields in network.gather(Purpose.PARAMETERS, asdict(own))
+        for fields in network.gather(Purpose.MEMBERSHIP, asdict(own))
     ]
     versions = [report.version for report in reports]
     chosen, view = choose(versions), network.view
@@ -64,8 +64,7 @@ def open_view(agent: Agent, network: ViewNetwork, request: Request) -> None:
 def _declare_own_weights(agent: Agent, request: Request) -> None:
     """Make them a version. If they differ, the most steps win, and then the lowest rank."""
     agent.common.take_own_parameters()
-    agent.rest.remember_buffers()
-    agent.rest.means = {}
+    agent.rest.declare(has_run=request.errand is Errand.COMPARE)
     # By the first step, a forward pass has changed the buffers.
     rest = agent.rest.tensors() if request.errand is Errand.BEGIN else agent.rest.frozen
     checksums = [sharing.checksum(tensor) for tensor in (*agent.common.values(), *rest.values())]
@@ -91,15 +90,14 @@ def _hand_over(
         for member in lacking
         if chosen.lead_over(versions[member]) > 1 or not any(versions[member].exchanges)
     ]
-    own = {name: sharing.checksum(tensor) for name, tensor in agent.rest.tensors().items()}
-    checksums = network.gather(Purpose.PARAMETERS, own)
-    differing = {name for name in own if any(c.get(name) != own[name] for c in checksums)}
-
-    pack = partial(_pack, agent, request, differing, with_optimizer=bool(far_behind))
+    differing = agent.rest.differing(network)
+    pack = partial(_pack, agent, network, request, differing, with_optimizer=bool(far_behind))
     parcel = network.relay("a newer model", holders, lacking, pack)
     if parcel is None:
         return
-    _take(agent, request, parcels.unpack(parcel), with_optimizer=network.rank in far_behind)
+    _take(
+        agent, network, request, parcels.unpack(parcel), with_optimizer=network.rank in far_behind
+    )
     agent.version = chosen
     if network.rank in far_behind and any(chosen.exchanges):
         state = "final model, since they have finished" if request.is_at_end else "model"
@@ -108,7 +106,14 @@ def _hand_over(
         )
 
 
-def _pack(agent: Agent, request: Request, differing: set[str], with_optimizer: bool) -> bytes:
+def _pack(
+    agent: Agent, network: ViewNetwork, request: Request, differing: set[str], with_optimizer: bool
+) -> bytes:
+    if network.hides_sums:  # the optimizer's state and the latest buffers come from its own rows
+        with_optimizer = False
+        differing = differing - agent.rest.changed_since_common()
+        if differing & agent.rest.declared_after_use:
+            network.unmask("a site handed on buffers that its own rows had gone into")
     state = agent.optimizer.state_dict()["state"] if with_optimizer else None
     if not parcels.can_pack(state):
         _LOG.warning("agent %d cannot send its optimizer's state, which holds objects", agent.rank)
@@ -126,10 +131,14 @@ def _pack(agent: Agent, request: Request, differing: set[str], with_optimizer: b
     )
 
 
-def _take(agent: Agent, request: Request, theirs: Packed, with_optimizer: bool) -> None:
+def _take(
+    agent: Agent, network: ViewNetwork, request: Request, theirs: Packed, with_optimizer: bool
+) -> None:
     if theirs["kept"] is not None and request.errand is not Errand.BEGIN:
         agent.kept.take(theirs["kept"], request.is_in_step)
     agent.common.take_values(theirs["values"])
+    if network.hides_sums:  # the means stand in for the buffers that were left out
+        agent.rest.commit(theirs["buffer_means"], is_present=True)
     agent.rest.take(theirs["rest"], theirs["buffer_means"])
     if with_optimizer and theirs["optimizer"] is not None:
         optimizer = agent.optimizer

@@ -1,6 +1,7 @@
 """The rest of the model, which no step trains: its frozen weights, and its buffers."""
 
 from collections.abc import Mapping
+from itertools import compress
 
 import numpy as np
 import torch
@@ -31,6 +32,9 @@ class RestOfModel:
         self._checksums: dict[str, int] = {}
         #: The latest mean of each buffer that has changed, as flat float64 values.
         self.means: dict[str, np.ndarray] = {}
+        #: The buffers that count as common only because this agent declared them, after they had
+        #: been loaded or had seen a batch.
+        self.declared_after_use: set[str] = set()
 
     def _named_buffers(self) -> dict[str, torch.Tensor]:
         return dict(self._module.named_buffers()) if self._module is not None else {}
@@ -51,17 +55,34 @@ class RestOfModel:
             if name in theirs:
                 sharing.overwrite(tensor, theirs[name].to_dense())
         self.means = means
-        self.remember_buffers()
+        self.declared_after_use = set()
+        self._remember_buffers()
 
-    def remember_buffers(self) -> None:
+    def declare(self, has_run: bool) -> None:
+        """Make this agent's buffers the common ones. `has_run` says that they may be in use."""
+        self.declared_after_use |= self.changed_since_common() if has_run else set()
+        self.means = {}
+        self._remember_buffers()
+
+    def _remember_buffers(self) -> None:
         self._checksums = {name: sharing.checksum(b) for name, b in self._buffers().items()}
+
+    def changed_since_common(self) -> set[str]:
+        """Name the buffers that this agent has changed since it last had the common ones."""
+        buffers = self._buffers()
+        return {n for n, b in buffers.items() if sharing.checksum(b) != self._checksums.get(n)}
+
+    def differing(self, network: Network) -> set[str]:
+        """Name the tensors that are not the same at every member."""
+        names, own = sorted([*self.frozen, *self._shapes]), self.tensors()
+        checksums = [sharing.checksum(own[name]) if name in own else -1 for name in names]
+        return set(compress(names, sharing.checksums_differ(network, checksums)))
 
     # An exchange
 
     def changed_buffers(self, has_stepped: bool) -> np.ndarray:
         """Flag the buffers that this agent has changed."""
-        buffers = self._buffers() if has_stepped else {}
-        changed = {n for n, b in buffers.items() if sharing.checksum(b) != self._checksums.get(n)}
+        buffers, changed = self._buffers(), self.changed_since_common() if has_stepped else set()
         return np.array(
             [name in changed and _has_mean(buffers[name]) for name in self._shapes], float
         )
@@ -94,6 +115,7 @@ class RestOfModel:
                 values = np.where(np.isnan(mean), flatten([buffer]), mean)
                 assign([buffer.detach()], sharing.round_integers([buffer], values))
                 self._checksums[name] = sharing.checksum(buffer)
+                self.declared_after_use.discard(name)
 
 
 def _has_mean(buffer: torch.Tensor) -> bool:

@@ -9,6 +9,7 @@ Every agent uses the same c, r and T, so the multipliers go on adding up to 0. m
 arithmetic, and keeps that true in spite of rounding.
 """
 
+import logging
 import math
 
 import numpy as np
@@ -17,10 +18,11 @@ import torch
 from fedcons.network.model_sum.pipeline import ModelSum
 from fedcons.network.model_sum.routes import Routes
 from fedcons.network.purposes import Purpose
+from fedcons.network.study import FEWEST_MASKED
 from fedcons.optim import state
 from fedcons.optim.loop.gradients import CorrectedGradients
 from fedcons.optim.loop.local_step import LocalStep
-from fedcons.optim.loop.mixing import spans
+from fedcons.optim.loop.mixing import masked, spans
 from fedcons.optim.loop.mixing.base import Mixing, Status
 from fedcons.optim.loop.mixing.buffers import CommonBuffers
 from fedcons.optim.loop.mixing.codecs import CODECS, SmallFloats
@@ -38,6 +40,8 @@ from fedcons.optim.replica.agreement import Replica
 _SHORT_SPAN = 2**16
 #: A sum may take this much memory even for a small model, and so send all of it in one wave.
 _SMALL_MEMORY = 2**24
+#: Under masks this stands for an infinite residual, which would cost a much longer sum.
+_HUGE_RESIDUAL = 1e15
 
 
 class AllMixing(Mixing):
@@ -58,6 +62,7 @@ class AllMixing(Mixing):
         self._tensors = tensors = local_step.tensors
         self._stiffness = np.zeros(len(tensors))
         self._news: Status | None = None
+        self._has_warned = False
 
         routes = Routes(network.graph)
         memory_words, longest_span = _sizes(tensors, routes, network.size)
@@ -76,15 +81,20 @@ class AllMixing(Mixing):
     def _cut_model(self, longest: int) -> tuple[Exchange, list[SpanMean]]:
         """Cut the model into spans of at most so many values, and choose each one's arithmetic."""
         compress, agents = self._settings.compress, self._network.size
-        is_rounded = compress or any(tensor.element_size() < 4 for tensor in self._tensors)
-        longest = min(longest, RoundedMean.longest if is_rounded else ExactMean.longest)
+        is_masked = self._network.hides_sums
+        is_narrow = bool(compress) or any(tensor.element_size() < 4 for tensor in self._tensors)
+        longest = min(longest, RoundedMean.longest if is_narrow or is_masked else ExactMean.longest)
         groups = self._local_step.group_indices
-        found = list(spans.cut(self._tensors, groups, agents, longest, pads=bool(compress)))
+        pads = masked.needs_blocks(self._tensors, compress) if is_masked else bool(compress)
+        found = list(spans.cut(self._tensors, groups, agents, longest, pads))
         exchange = Exchange(agents, scratch=np.zeros((2, max(span.length for span in found))))
 
         means: list[SpanMean] = []
         for span in found:
-            if compress or span.dtype.itemsize < 4:
+            if is_masked:
+                fixed_point = masked.FixedPoint(span, compress, agents)
+                means.append(masked.MaskedMean(span, exchange, fixed_point, bool(compress)))
+            elif compress or span.dtype.itemsize < 4:
                 codec = CODECS[compress] if compress else SmallFloats(span.dtype)
                 means.append(RoundedMean(span, exchange, codec, bool(compress)))
             else:
@@ -109,8 +119,9 @@ class AllMixing(Mixing):
         exchange.squared_distance = exchange.squared_length = 0.0
         header = SummaryPiece(self._summarise(own, holds_multipliers), self._set_multiplier_steps)
         with self._lender.on_cpu(self._tensors, self._corrections, self._local_step.momenta()):
-            self._sum.run(header)
+            masked.run_sum(self._network, self._sum, self._means, header)
         total = header.summary
+        self._warn_if_few_step(total)
         if exchange.is_incomplete:
             self._mix_around_lost_values()
         if exchange.has_reload:
@@ -143,12 +154,25 @@ class AllMixing(Mixing):
             for mean in self._means:
                 mean.replace_lost_values(mean.base)
 
+    def _warn_if_few_step(self, total: Summary) -> None:
+        is_shown = self._network.hides_sums and 0 < total.has_stepped < FEWEST_MASKED
+        if is_shown and not self._has_warned:
+            self._has_warned = True
+            logging.getLogger("fedcons").warning(
+                "only %d site(s) are still stepping, so the totals show their moves in spite of "
+                "the masks; give every site the same number of steps",
+                total.has_stepped,
+            )
+
     def _summarise(self, own: Status, holds_multipliers: bool) -> Summary:
+        residual = own.residual
+        if self._network.hides_sums and residual > _HUGE_RESIDUAL:
+            residual = _HUGE_RESIDUAL
         return Summary(
             **vars(StepFigures.of(self._local_step, trust=1.0, compares_signs=own.busy)),
             busy=own.busy,
             failed=own.failed_agent is not None,
-            residual=own.residual,
+            residual=residual,
             has_stepped=own.has_stepped,
             has_reloaded=own.has_reloaded,
             holds_multipliers=holds_multipliers,

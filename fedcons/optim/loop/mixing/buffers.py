@@ -13,7 +13,7 @@ from fedcons.optim.replica import sharing
 
 #: The most values that ride on an exchange. Any more are averaged after it, in hops of their own.
 _MOST_RIDING = 2**18
-#: Two halves of a checksum, and the sum of their squares.
+#: Two halves of a checksum and the sum of their squares, or under masks, a tag and two zeros.
 _CHECK_WORDS = 3
 
 
@@ -61,8 +61,13 @@ class CommonBuffers:
             )
         others = [buffer for name, buffer in readable.items() if name not in self._riding]
         checksums = np.array([sharing.checksum(buffer) for buffer in others], np.uint32)
-        high, low = divmod(zlib.crc32(checksums.data), 2**16)
-        return np.concatenate([[high, low, high**2 + low**2], flatten(riders)])
+        return np.concatenate([self._check_words(zlib.crc32(checksums.data)), flatten(riders)])
+
+    def _check_words(self, checksum: int) -> list[float]:
+        if self._network.masks:  # a tag's total is 0 if the checksums are equal
+            return [*self._network.masks.tags([checksum]), 0, 0]
+        high, low = divmod(checksum, 2**16)
+        return [high, low, high**2 + low**2]
 
     def take_total(self, total: np.ndarray) -> None:
         """Take the means. It sends more if need be, so every agent must call it."""

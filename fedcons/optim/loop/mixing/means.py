@@ -202,12 +202,7 @@ class RoundedMean(SpanMean):
     def add(self, messages: PieceMessages) -> None:
         """Leave in `kept` what this agent has put into the sum."""
         kept, (total, spare) = self._view(messages.kept), self._scratch
-        self._write_moves(total)
-        if not math.isfinite(squared_norm(total)):
-            self.replace_lost_values(self.base)
-            self._write_moves(total)
-        if self.errors is not None:
-            total.add_(spare.copy_(self.errors))
+        self._write_term(total, spare)
         if not messages.partial_sums:
             self._round(total, messages.own_sum, kept, shares=1)
             return
@@ -231,6 +226,15 @@ class RoundedMean(SpanMean):
             rounded.mul_(shares)
         if self.errors is not None:
             self.errors.copy_(total.sub_(rounded))
+
+    def _write_term(self, term: torch.Tensor, spare: torch.Tensor) -> None:
+        """Write this agent's move, and what it still owes from rounding."""
+        self._write_moves(term)
+        if not math.isfinite(squared_norm(term)):
+            self.replace_lost_values(self.base)
+            self._write_moves(term)
+        if self.errors is not None:
+            term.add_(spare.copy_(self.errors))
 
     def _write_moves(self, moves: torch.Tensor) -> None:
         if self.span.has_padding:

@@ -85,14 +85,17 @@ class SummaryPiece(Generic[Figures]):
         #: This agent's figures until the sum has come, and then all agents'.
         self.summary = own
         self._on_total = on_total
-        self._own_words = np.hstack(list(vars(own).values()), dtype=np.float64)
-        self.words = len(self._own_words)
+        self.own_words = np.hstack(list(vars(own).values()), dtype=np.float64)
+        self.words = len(self.own_words)
 
     def add(self, messages: PieceMessages) -> None:
-        messages.own_sum[:] = sum(messages.partial_sums, self._own_words)
+        messages.own_sum[:] = sum(messages.partial_sums, self.own_words)
 
     def take_total(self, messages: PieceMessages) -> None:
-        words, totals, start = messages.total, {}, 0
+        self.read_total(messages.total)
+
+    def read_total(self, words: np.ndarray) -> None:
+        totals, start = {}, 0
         for name, own in vars(self.summary).items():
             if isinstance(own, np.ndarray):
                 totals[name], start = words[start : start + len(own)], start + len(own)

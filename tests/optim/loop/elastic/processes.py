@@ -72,6 +72,7 @@ def _train(folder, rank, report, width=2**17, pause=0.01, forks=False, **options
             steps=optimizer.steps,
             epoch=scheduler.last_epoch,
             agents=optimizer.agents,
+            masked=optimizer.masked,
             adam_steps=int(adam.state[model.weight].get("step", 0)),
             frozen=model.frozen.item(),
             held=[own.num_threads(), own.num_fds()],

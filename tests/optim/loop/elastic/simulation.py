@@ -18,7 +18,7 @@ from tests.network.membership.world import World, current_process
 
 #: Each phase of the protocol, by words that only its messages have.
 PHASES = {
-    "opening": "[parameters]",
+    "opening": "[membership]",
     "handover": "a newer model",
     "sum": "a sum by optimizer",
     "buffers": "values [model]",
@@ -29,6 +29,7 @@ TIMEOUT = 1.0
 
 
 def phase_of(what):
+    what = what.replace("[parameters]", PHASES["opening"])  # the members compare their buffers
     found = [phase for phase, words in PHASES.items() if words in what]
     return found[0] if len(found) == 1 else next(p for p in found if p != "buffers")
 
@@ -90,7 +91,7 @@ class Simulation:
     def process(self, rank):
         return [p for p in self.world.processes if p.rank == rank][-1]
 
-    def _train(self, process, width=1024, **changes):
+    def _train(self, process, width=1024, stops_at=None, **changes):
         outcome, process.leave = Outcome(process.rank), lambda reason: None
         model = Model(float(process.rank), width)
         try:
@@ -98,7 +99,7 @@ class Simulation:
             optimizer = PPCM(adam, model=model, **{**self.options, **changes})
             scheduler = torch.optim.lr_scheduler.OneCycleLR(optimizer, 0.1, total_steps=self.steps)
             optimizer.keep_in_step(scheduler)
-            while optimizer.steps < self.steps:
+            while optimizer.steps < (stops_at or self.steps):
                 seconds = self.step_seconds[process.rank] * self.world.random.uniform(0.9, 1.1)
                 process.sleep(seconds + self.hangs.pop(process.name, 0))
                 model.weight.grad = model.weight.detach() - process.rank

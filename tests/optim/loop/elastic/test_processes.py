@@ -46,9 +46,8 @@ def victim_of(agents, name):
     return int(path.read_text())
 
 
-@pytest.mark.parametrize("links", ["gloo", "tls"])
-def test_agents_return_while_the_rendezvous_host_is_dead(run, links):
-    agents = run(links)
+def test_agents_return_while_the_rendezvous_host_is_dead(run):
+    agents = run()
     for gone in ([0], [0, 2]):
         agents.send(gone[-1], signal.SIGKILL)
         agents.wait_for(without(*gone))
@@ -69,10 +68,28 @@ def test_agents_return_while_the_rendezvous_host_is_dead(run, links):
         "agent 2 has joined",
         "agent 0 has joined",
     ]
-    if links == "tls":
-        lines = [json.loads(line) for rank in ALL for line in open(f"audit-{rank}")]  # noqa: SIM115
-        handed = {line["to"] for line in lines if line["form"] == "a newer model"}
-        assert handed >= {"north", "east"}
+
+
+def test_a_study_stays_masked_through_losses_and_waits_for_three_sites(run):
+    agents = run("tls")
+    agents.send(0, signal.SIGKILL)
+    agents.wait_for(without(0))
+    reached = agents.said(1, "steps")[-1]
+    agents.start(0)
+    agents.wait_for(ALL)
+    first = next(r for r in agents.reports(0, "steps") if r["pid"] == agents.latest[0].pid)
+    assert first["steps"] == first["epoch"] > reached and first["frozen"] == 0
+    assert first["adam_steps"] <= 1  # another site's state would show that site's gradients
+    assert "min_agents=2 counts as 3" in agents.said(1)[0]
+
+    for rank in (0, 2):
+        agents.send(rank, signal.SIGKILL)
+    agents.join(1, 3)
+    assert "where min_agents is 3" in agents.said(1, "error")[0]
+    assert all(all(agents.said(rank, "masked")) for rank in ALL)
+    lines = [json.loads(line) for rank in ALL for line in open(f"audit-{rank}")]  # noqa: SIM115
+    assert "north" in {line["to"] for line in lines if line["form"] == "a newer model"}
+    assert {line["masked"] for line in lines if line["what"] == "model"} == {True}
 
 
 @pytest.mark.parametrize("links", ["gloo", "tls"])
