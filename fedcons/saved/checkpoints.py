@@ -6,7 +6,6 @@ A checkpoint is deleted only after all agents have written two later ones.
 import contextlib
 import io
 import json
-import zipfile
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,6 +18,7 @@ from fedcons.network.purposes import Purpose
 from fedcons.optim.state import Packed
 from fedcons.saved.files import write_json, write_whole, writing
 from fedcons.saved.run_folder import RESULTS
+from fedcons.saved.tensor_file import load_tensors
 
 #: Since version 2, the solvers' coordinates are balanced where the columns call for it.
 FORMAT_VERSION = 2
@@ -146,11 +146,9 @@ class Checkpoints:
     def _load(self, path: Path) -> Packed | None:
         """Return a checkpoint's content, or warn and return None if it is damaged."""
         try:
-            with zipfile.ZipFile(path) as archive:  # torch.load does not test the checksums
-                is_intact = archive.testzip() is None
-            stored = torch.load(path, weights_only=True)
+            stored = load_tensors(path)
             _require_known_version(stored, path)
-            if is_intact and path == self._path(stored["step"]) and "solver" in stored:
+            if path == self._path(stored["step"]) and "solver" in stored:
                 self._require_same_problem(stored["problem"])
                 return dict(stored)
         except InputError:
