@@ -6,6 +6,7 @@ A checkpoint is deleted only after all agents have written two later ones.
 import contextlib
 import io
 import json
+import os
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -23,6 +24,8 @@ from fedcons.saved.tensor_file import load_tensors
 #: Since version 2, the solvers' coordinates are balanced where the columns call for it.
 FORMAT_VERSION = 2
 _CHECKPOINTS_KEPT = 2
+#: What a run overwrites or deletes in its folder, besides the checkpoints.
+_REPLACED = (*RESULTS, "recipe.yaml", "coefficients.csv", "solution.json")
 #: The keys under which a problem's description has the data's fingerprint and the method's name.
 DATA_KEY = "data"
 OPTIMIZER_KEY = "the optimizer"
@@ -122,6 +125,8 @@ class Checkpoints:
                     f"cannot resume: {self._folder} is missing, but the run had begun; check out "
                     "and agents, or start a new run in another folder"
                 )
+            if not own and not any(self.run.glob("checkpoints/agent-*/problem.json")):
+                self._require_nothing_to_lose()
 
         self._common_steps = sorted(set(own).intersection(*steps_by_agent))
         if not self._common_steps:
@@ -129,6 +134,15 @@ class Checkpoints:
             return None
         latest = own[self._common_steps[-1]]
         return ResumePoint(latest["solver"], latest["format_version"])
+
+    def _require_nothing_to_lose(self) -> None:
+        """Refuse to start afresh over files that no run has written. Other files may stay."""
+        for path in (*(self.run / name for name in _REPLACED), *self._files()):
+            if os.path.lexists(path):
+                raise InputError(
+                    f"cannot resume: {self.run} holds no run, and starting one would replace "
+                    f"{path.name}; set out to the run's folder, or to a new one"
+                )
 
     def _has_begun(self) -> bool:
         """Whether this agent began the run, even if it has no checkpoint yet."""
