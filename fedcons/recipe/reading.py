@@ -53,6 +53,8 @@ class Job:
     name: str
     #: The folder of the run that the recipe was saved by, if it was.
     saved_in: Path | None = None
+    #: Whether `out` comes from a study's shared file, and so is not this site's own choice.
+    out_is_shared: bool = False
 
 
 def load_job(words: Sequence[str]) -> Job:
@@ -74,11 +76,16 @@ def load_job(words: Sequence[str]) -> Job:
     overlay(tree, command_line)
 
     recipe = _to_recipe(tree)
-    if recipe.data.files:
+    if recipe.data.files and recipe.sites is None:  # a shared file must not search a site's disk
         recipe.data.files = _expand_wildcards(recipe.data.files)
     take_own_files(recipe)
     check(recipe)
-    return _job_named_after(path, recipe)
+
+    job = _job_named_after(path, recipe)
+    if recipe.sites and recipe.out and "out" not in command_line:
+        recipe.out = _below_current_folder(recipe.out, path)
+        job.out_is_shared = True
+    return job
 
 
 def read_study(path: str | os.PathLike[str]) -> Recipe:
@@ -132,6 +139,18 @@ def _job_named_after(path: Path | None, recipe: Recipe) -> Job:
     if path.name == "recipe.yaml" and (folder / "checkpoints").is_dir():
         return Job(recipe, name=_TIME_STAMP.sub("", folder.resolve().name), saved_in=folder)
     return Job(recipe, name=path.stem)
+
+
+def _below_current_folder(out: str, study: Path | None) -> str:
+    """Return a shared file's `out` as a path without links or `..`, if it stays below here."""
+    current = Path(os.path.realpath(os.curdir))
+    folder = Path(os.path.realpath(out))
+    if current not in folder.parents:
+        raise InputError(
+            f"{study} sets out to {out}, which is not below the current folder; a site may name "
+            "any folder itself, with out=FOLDER on its command line"
+        )
+    return str(folder.relative_to(current))
 
 
 def _read_yaml(path: Path) -> Tree:

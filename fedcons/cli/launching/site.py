@@ -11,6 +11,7 @@ from fedcons.recipe.optimizers import Method
 from fedcons.recipe.reading import Job
 from fedcons.report import console
 from fedcons.saved.run_folder import RunLocation, folder_for, time_stamp
+from fedcons.saved.study_folder import require_usable
 from fedcons.training.joining import Roster, StudyConnection
 
 
@@ -24,6 +25,7 @@ def run_as_site(command: str, job: Job) -> int:
     if command == "check":
         return check_offline(recipe, roster)
     folder = folder_for(replace(job, name=f"{job.name}-{names[roster.rank]}"), time_stamp())
+    require_usable(folder, job, command)  # before the connection, which starts the audit log
     if not os.path.exists(str(recipe.site.data)):
         console.complain(f"warning: {recipe.site.data}, which site.data names, is not there")
     host.share_threads(1)

@@ -2,6 +2,7 @@
 
 import codecs
 import datetime
+import os
 import secrets
 from dataclasses import dataclass
 from pathlib import Path
@@ -42,11 +43,15 @@ class Certificate:
 
     @classmethod
     def read(cls, path: str) -> "Certificate":
+        # The shared file names this path. Reading a pipe, a device or one of the kernel's files,
+        # which claim to be empty, could wait for ever.
+        if os.path.exists(path) and not (os.path.isfile(path) and os.path.getsize(path) > 0):
+            raise InputError(f"{path} is not a site's certificate; {_ADVICE}")
         data = _read(path)
         try:
             own = x509.load_pem_x509_certificate(data)
             key = own.public_key()
-        except (ValueError, UnsupportedAlgorithm):
+        except (ValueError, UnsupportedAlgorithm, x509.InvalidVersion):
             key = None
         if not isinstance(key, ec.EllipticCurvePublicKey):
             raise InputError(f"{path} is not a site's certificate; {_ADVICE}")
