@@ -1,10 +1,14 @@
-"""CSV that a spreadsheet opens as values, never as formulas."""
+"""CSV that a spreadsheet opens as values, never as formulas.
+
+Where the decimal mark is a comma, a spreadsheet splits lines at semicolons and not at commas. Its
+cells then begin after each semicolon in ours, and run on to the next, or to the end of the line.
+"""
 
 import csv
 import io
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TextIO
 
@@ -12,27 +16,46 @@ from fedcons.notes import plain
 from fedcons.saved.files import write_whole
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+#: A spreadsheet may drop blanks and quotes before the sign, and some take the wide signs too.
+_FORMULA_START = re.compile(r"[ \"]*[=+@＝＋＠－-]")
+#: Any of these can make a formula of a number that comes earlier in the same cell.
+_OPERATOR = re.compile(r"[-+*/^&=(|!]")
 
 
-def _looks_like_formula(text: str) -> bool:
-    return len(text) > 1 and text[0] in "=+-@" and not _NUMBER.fullmatch(text)
+def _is_harmless_alone(text: str) -> bool:
+    return text in ("+", "-") or _NUMBER.fullmatch(text.strip()) is not None
 
 
-def _cell(value: object) -> object:
-    """Return what to write for a value. An apostrophe makes a spreadsheet take a cell as text."""
-    if isinstance(value, str):
-        return "'" + plain(value) if _looks_like_formula(value) else plain(value)
-    if isinstance(value, float) and math.isnan(value):
-        return ""
-    return value
+def _guarded(text: str, operator_follows: bool) -> str:
+    """Put an apostrophe, which makes a cell text, wherever a formula could begin."""
+    parts = plain(text).split(";")  # `plain` leaves no tab or line break to split at
+    for index, part in enumerate(parts):
+        runs_into_operator = operator_follows and index == len(parts) - 1
+        if _FORMULA_START.match(part) and (runs_into_operator or not _is_harmless_alone(part)):
+            parts[index] = "'" + part
+    return ";".join(parts)
+
+
+def _row(values: Iterable[object]) -> list[object]:
+    """Return what to write for each value of a line."""
+    cells = list(values)
+    operator_follows = False
+    for index in reversed(range(len(cells))):
+        value = cells[index]
+        if isinstance(value, str):
+            cells[index] = _guarded(value, operator_follows)
+            if _OPERATOR.search(value) and not _is_harmless_alone(value):
+                operator_follows = True
+        elif isinstance(value, float) and math.isnan(value):
+            cells[index] = ""
+    return cells
 
 
 def write_csv(stream: TextIO, columns: Mapping[str, Sequence[object]]) -> None:
     """Write columns under their headings. NaN becomes an empty cell. Numbers keep every digit."""
     writer = csv.writer(stream, lineterminator="\n")
-    writer.writerow(map(_cell, columns.keys()))
-    cells_by_column = [map(_cell, values) for values in columns.values()]
-    writer.writerows(zip(*cells_by_column, strict=True))
+    writer.writerow(_row(columns.keys()))
+    writer.writerows(map(_row, zip(*columns.values(), strict=True)))
 
 
 def save_csv(path: Path, columns: Mapping[str, Sequence[object]]) -> None:
