@@ -1,9 +1,12 @@
 """Setting a recipe's keys by their dotted names, from a file or from the command line.
 
 `parse_value` reads the text after a key's `=`, `assign` puts a value into a tree of keys, and
-`overlay` lays one such tree over another.
+`overlay` lays one such tree over another. `as_argument` spells a key and a value for a hint.
 """
 
+import os
+import re
+import shlex
 from dataclasses import asdict
 
 from fedcons.errors import InputError, nearest
@@ -53,6 +56,8 @@ _LENIENT_KEYS = (*_TEXT_KEYS, *_COLUMN_KEYS, *_WORD_LIST_KEYS, "data.test")
 _DATA_SOURCES = ("files", "file", "dataset")
 #: Stands for the value of text that is not valid YAML.
 _NOT_YAML = object()
+#: Text in which no character is special, either to YAML or to a shell.
+_PLAIN_TEXT = re.compile(r"(\w|\.*/)[\w./-]{0,1000}", re.ASCII)
 
 
 def parse_value(key: str, text: str) -> object:
@@ -112,6 +117,33 @@ def _split_list(text: str) -> list[object]:
     if text.startswith("[") and text.endswith("]"):
         text = text[1:-1]
     return [parse_value("data.target", item.strip()) for item in text.split(",")]
+
+
+def as_argument(key: str, text: str) -> str:
+    """Return `key=text` so that it can be pasted into a shell, and sets the key to just that text.
+
+    The text may come from another site. For a key that holds a list, it becomes the one item.
+    """
+    # YAML reads 1.50 as 1.5, and true as True, so those need quotes too.
+    if _PLAIN_TEXT.fullmatch(text) and str(notation.parse(text, key)) == text:
+        spelt = text
+    else:
+        spelt = '"' + "".join(map(_in_double_quotes, text)) + '"'
+    return shlex.quote(f"{key}=[{spelt}]" if key in _LIST_KEYS else f"{key}={spelt}")
+
+
+def _in_double_quotes(character: str) -> str:
+    """Spell a character for YAML, leaving none that sh, fish or tcsh acts on in single quotes."""
+    if character.isprintable() and character not in "\"'\\!":
+        return character
+    code = ord(character)
+    return f"\\u{code:04x}" if code < 2**16 else f"\\U{code:08x}"
+
+
+def as_path_argument(key: str, path: os.PathLike[str]) -> str:
+    """Do as `as_argument` for a path, in which a leading ~ does not mean a home folder."""
+    text = os.fspath(path)
+    return as_argument(key, os.path.join(os.curdir, text) if text.startswith("~") else text)
 
 
 def assign(tree: Tree, key: str, value: object) -> None:

@@ -20,7 +20,7 @@ from fedcons.data.formats.decoding import decode
 from fedcons.errors import InputError, nearest
 from fedcons.recipe import notation
 from fedcons.recipe.checks import check
-from fedcons.recipe.overrides import FLAT_LIST_KEYS, assign, overlay, parse_value
+from fedcons.recipe.overrides import FLAT_LIST_KEYS, as_path_argument, assign, overlay, parse_value
 from fedcons.recipe.schema import Recipe, Tree, dotted, held_out_fraction
 from fedcons.recipe.sites import take_own_files
 
@@ -167,7 +167,7 @@ def _read_yaml(path: Path) -> Tree:
     if not isinstance(tree, dict):
         raise InputError(
             f"{path} is not a recipe, which has lines such as `agents: 4`; if it is data, write "
-            f"data.file={path}"
+            f"{as_path_argument('data.file', path)}"
         )
     return tree
 

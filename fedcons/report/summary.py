@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from fedcons.data.spelling import listed, quote
 from fedcons.data.target import Target
+from fedcons.recipe.overrides import as_argument
 from fedcons.report import console
 from fedcons.saved.comparison import OWN_KEYS, Row
 from fedcons.saved.results import Results, Scores, Selection, SiteScores
@@ -63,7 +64,7 @@ def _describe_target(target: Target) -> str:
         negative, positive = target.classes
         return (
             f"{subject}: the event is {quote(positive)}, against {quote(negative)}"
-            f" (data.positive=[{negative}] swaps them)"
+            f" ({as_argument('data.positive', negative)} swaps them)"
         )
     return f"{subject}: {len(target.classes):,} classes, {listed(target.classes, 12)}"
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from fedcons.network.purposes import Purpose
 from fedcons.optim.exact.stopping import Request
+from fedcons.recipe.overrides import as_path_argument
 from fedcons.recipe.schema import Checkpoint
 from fedcons.saved.checkpoints import Checkpoints, ResumePoint
 from fedcons.solving.model_task import ModelTask
@@ -71,7 +72,7 @@ class Checkpointer:
     def _interruption(self, step: int) -> Interrupted:
         """Return the same exception at every agent, also at those that had no signal."""
         (number,) = self._solver.network.max(Purpose.CONTROL, self._first_signal or 0)
-        advice = f"go on with resume=true out={self._checkpoints.run}"
+        advice = f"go on with resume=true {as_path_argument('out', self._checkpoints.run)}"
         return Interrupted(f"stopped with a checkpoint at step {step:,}; {advice}", int(number))
 
 
