@@ -77,7 +77,8 @@ def _bad_value(key: str, wanted: str, value: object) -> InputError:
 
 def _require_choice(key: str, value: object, choices: Collection[str]) -> None:
     if value not in choices:
-        raise InputError(f"unknown {key} '{value}'; {nearest(value, choices)}")
+        shown = str(value)[:80]
+        raise InputError(f"unknown {key} '{shown}'; {nearest(shown, choices)}")
 
 
 def _require_column(key: str, value: object) -> None:
@@ -132,16 +133,16 @@ def _check_source(data: Data) -> None:
 
 
 def _check_columns(data: Data) -> None:
-    for column in data.numeric:
-        if column in data.categorical:
-            raise InputError(f"data.numeric and data.categorical both list '{column}'")
     _require_column("data.target", data.target)
     for column in data.drop:
         _require_column("data.drop", column)
     for column in data.categorical:
         _require_column("data.categorical", column)
+    categorical = set(data.categorical)
     for column in data.numeric:
         _require_column("data.numeric", column)
+        if column in categorical:
+            raise InputError(f"data.numeric and data.categorical both list '{column}'")
     if data.sample_weight is not None:
         _require_column("data.sample_weight", data.sample_weight)
     if data.time is not None:

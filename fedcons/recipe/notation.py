@@ -11,6 +11,8 @@ from fedcons.errors import InputError
 MAX_BYTES = 2**20
 MAX_DEPTH = 16
 MAX_VALUES = 50_000
+#: No file exceeds this without aliases.
+MAX_CHARACTERS = MAX_BYTES
 
 #: What an unquoted scalar must look like to be of each type. Anything else is a string.
 _SCALAR_PATTERNS = {
@@ -19,6 +21,15 @@ _SCALAR_PATTERNS = {
     "int": "[-+]?(0|[1-9][0-9]{0,30})",
     "float": r"[-+]?(([0-9]+\.[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?|[0-9]+[eE][-+]?[0-9]+|\.inf)",
 }
+#: The explicit tags, such as !!str, that each kind of value may have. The rest build other types.
+_TAGS = {
+    yaml.ScalarEvent: ("str", *_SCALAR_PATTERNS),
+    yaml.SequenceStartEvent: ("seq",),
+    yaml.MappingStartEvent: ("map",),
+}
+_TAG_PREFIX = "tag:yaml.org,2002:"
+#: A longer integer may be too large for a float, or for Python to print.
+_LONGEST_TAGGED_INTEGER = 100
 
 
 class _Loader(yaml.SafeLoader):
@@ -43,7 +54,7 @@ class _Dumper(yaml.SafeDumper):
 
 def _register_scalar_patterns() -> None:
     for type_name, pattern in _SCALAR_PATTERNS.items():
-        tag = f"tag:yaml.org,2002:{type_name}"
+        tag = _TAG_PREFIX + type_name
         whole_scalar = re.compile(f"({pattern})$")
         _Loader.add_implicit_resolver(tag, whole_scalar, None)
         _Dumper.add_implicit_resolver(tag, whole_scalar, None)
@@ -55,14 +66,14 @@ _register_scalar_patterns()
 def parse(text: str, source: str) -> Any:
     """Return the value that `text` spells. `source` names the file or the key in messages."""
     try:
-        _require_small(text, source)
+        _require_small_and_plain(text, source)
         return yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise InputError(f"{source}{line}: {error.problem}; correct the YAML") from None
     except InputError:
         raise  # it is a ValueError too, and has the better message
-    except (yaml.YAMLError, ValueError, LookupError, AttributeError):
+    except (yaml.YAMLError, ValueError, LookupError, AttributeError, OverflowError):
         raise InputError(f"{source} is not valid YAML") from None
 
 
@@ -75,15 +86,17 @@ def dump(value: Any) -> str:
 
 
 class _Size(NamedTuple):
-    """What an alias stands for: so many values, in so many levels of lists and mappings."""
+    """What an alias stands for: so many values and characters, in so many levels of nesting."""
 
     values: int
+    characters: int
     levels: int
 
 
-_SCALAR_SIZE = _Size(values=1, levels=0)
 #: An alias to a collection from inside that collection expands for ever.
-_ENDLESS_SIZE = _Size(values=MAX_VALUES, levels=0)
+_ENDLESS_SIZE = _Size(values=MAX_VALUES, characters=0, levels=0)
+#: The loader refuses an alias that has no anchor, and names its line.
+_UNKNOWN_SIZE = _Size(values=1, characters=0, levels=0)
 
 
 @dataclass
@@ -91,42 +104,50 @@ class _OpenCollection:
     """A list or a mapping whose start the parser has passed, but not its end."""
 
     anchor: str | None
-    #: How many values the document had before it.
+    #: How many values and characters the document had before it.
     values_before: int
+    characters_before: int
     #: The greatest depth so far of anything inside it, counted from the top of the document.
     deepest: int
 
 
-def _require_small(text: str, source: str) -> None:
-    """Refuse a document that has too many values or levels, counting each alias in full.
+def _require_small_and_plain(text: str, source: str) -> None:
+    """Refuse a document that has an odd tag, or is too large when each alias is counted in full.
 
     A few nested aliases can stand for billions of values, so this works on the parser's events,
     before anything is built.
     """
     size_by_anchor: dict[str | None, _Size] = {}
     enclosing: list[_OpenCollection] = []
-    values = 0
+    values = characters = 0
     for event in yaml.parse(text, _Loader):
+        _require_plain_tag(event)
         depth = len(enclosing)
         if isinstance(event, yaml.CollectionStartEvent):
             depth += 1
-            enclosing.append(_OpenCollection(event.anchor, values_before=values, deepest=depth))
+            enclosing.append(_OpenCollection(event.anchor, values, characters, deepest=depth))
             values += 1
         elif isinstance(event, yaml.CollectionEndEvent):
             closed = enclosing.pop()
             depth = closed.deepest
             size_by_anchor[closed.anchor] = _Size(
-                values=values - closed.values_before, levels=depth - len(enclosing)
+                values=values - closed.values_before,
+                characters=characters - closed.characters_before,
+                levels=depth - len(enclosing),
             )
         elif isinstance(event, yaml.AliasEvent):
             if any(collection.anchor == event.anchor for collection in enclosing):
                 size = _ENDLESS_SIZE
             else:
-                size = size_by_anchor.get(event.anchor, _SCALAR_SIZE)
+                size = size_by_anchor.get(event.anchor, _UNKNOWN_SIZE)
             values += size.values
+            characters += size.characters
             depth += size.levels
         else:
             values += 1
+            if isinstance(event, yaml.ScalarEvent):
+                characters += len(event.value)
+                size_by_anchor[event.anchor] = _Size(1, len(event.value), levels=0)
 
         if enclosing:
             enclosing[-1].deepest = max(enclosing[-1].deepest, depth)
@@ -134,3 +155,22 @@ def _require_small(text: str, source: str) -> None:
             raise InputError(
                 f"{source} is over the limit of {MAX_VALUES:,} values, nested {MAX_DEPTH} deep"
             )
+        if characters > MAX_CHARACTERS:
+            raise InputError(
+                f"{source} is over the limit of {MAX_CHARACTERS:,} characters, with each alias "
+                "written out"
+            )
+
+
+def _require_plain_tag(event: Any) -> None:
+    """Refuse a tag, such as !!binary or !!set, whose value no key of a recipe could hold."""
+    if type(event) not in _TAGS or event.tag in (None, "!"):
+        return
+    name = event.tag.removeprefix(_TAG_PREFIX)
+    if name not in _TAGS[type(event)]:
+        fault = f"a recipe cannot have the tag {event.tag.replace(_TAG_PREFIX, '!!')[:80]} here"
+    elif name == "int" and len(event.value) > _LONGEST_TAGGED_INTEGER:
+        fault = "the integer is too long"
+    else:
+        return
+    raise yaml.MarkedYAMLError(problem=fault, problem_mark=event.start_mark)

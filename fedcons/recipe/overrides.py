@@ -159,7 +159,7 @@ def assign(tree: Tree, key: str, value: object) -> None:
     # Which arguments there are depends on the optimizer, so `Method.of` checks those.
     is_optimizer_argument = section == "optimizer" and name != ""
     if key not in _ALL_KEYS and not is_optimizer_argument:
-        raise InputError(f"unknown key '{key}'; {_hint_for_unknown(key)}")
+        raise InputError(f"unknown key '{key[:80]}'; {_hint_for_unknown(key[:80])}")
     if name:
         tree.setdefault(section, {})[name] = _normalised(key, value)
     else:
@@ -186,8 +186,9 @@ def _assign_entry(tree: Tree, key: str, value: object) -> None:
     """Set one entry of a mapping and keep its others. The entry's own name may have dots."""
     section_name, name, entry = key.split(".", maxsplit=2)
     section = tree.setdefault(section_name, {})
-    earlier = section[name] if isinstance(section.get(name), dict) else {}
-    section[name] = {**earlier, entry: value}
+    if not isinstance(section.get(name), dict):
+        section[name] = {}
+    section[name][entry] = value
 
 
 def _hint_for_unknown(key: str) -> str:
@@ -212,6 +213,8 @@ def _normalised(key: str, value: object) -> object:
             value = {}
         elif not isinstance(value, dict):
             raise InputError(f"{key} has an entry for each column; write {key}.<column>=...")
+    if key in _MAPPING_KEYS and isinstance(value, dict):
+        value = dict(value)  # entries may be added, and another key may be an alias of this one
     if key in _COLUMN_KEYS or key in _COLUMN_LIST_KEYS:
         value = _as_column_names(value)
     return value

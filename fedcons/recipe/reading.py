@@ -190,7 +190,7 @@ def _tree_from_file(path: Path, is_site_file: bool = False) -> Tree:
         if is_site_file and not is_site_key:
             key = f"site.{key}"
         assign(tree, key, value)
-    _change_paths(tree, lambda text: os.path.join(path.parent, os.path.expanduser(text)))
+    _change_paths(tree, lambda text: os.path.join(path.parent, _expand_home(text)))
     return tree
 
 
@@ -204,8 +204,19 @@ def _tree_from_words(words: Sequence[str]) -> Tree:
         key, text = word.split("=", maxsplit=1)
         key = key.strip()
         assign(tree, key, parse_value(key, text))
-    _change_paths(tree, os.path.expanduser)
+    _change_paths(tree, _expand_home)
     return tree
+
+
+def _expand_home(path: str) -> str:
+    """Expand a leading ~, and refuse a character that YAML can spell but no path can hold."""
+    try:
+        is_possible = b"\0" not in os.fsencode(path)
+    except UnicodeEncodeError:
+        is_possible = False
+    if not is_possible:
+        raise InputError(f"{path[:80]!a} cannot be a path; remove its odd characters")
+    return os.path.expanduser(path)
 
 
 def _expand_wildcards(files: list[str]) -> list[str]:

@@ -92,6 +92,17 @@ BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{i + 1}: &a{i + 1} [{f'*a{i}, ' * 9}]\n" 
         (BOMB, "limit"),
         ("topology: &a [*a]", "limit"),
         ("#" * 2**21, "limit"),
+        (f"data.drop: [&a {'x' * 100_000}, {'*a, ' * 20}]", "characters"),
+        (f"topology: [&b [{{? {'x' * 100_000} : 1}}], {'*b, ' * 20}]", "characters"),
+        ("optimizer.lr: !!binary aGk=", "line 1: a recipe cannot have the tag !!binary"),
+        ("topology: !!set {a}", "tag !!set"),
+        ("topology: !!omap [a: 1]", "tag !!omap"),
+        ("out: !!timestamp 2020-01-01", "tag !!timestamp"),
+        ("topology: !!map [a]", "tag !!map"),
+        ("seed: !!int 0x" + "f" * 9000, "too long"),
+        ('out: "\\UFFFFFFFF"', "YAML"),
+        ('out: "a\\0"', "cannot be a path"),
+        ('data.files: ["\\ud800"]', "cannot be a path"),
         ("agents: 2\nagents: 3", "line 2: a key is repeated"),
         ("agents: !!python/object/apply:os.getpid []", "line 1"),
         ("a,b\n1,2\n", "is not a recipe"),
@@ -102,3 +113,13 @@ def test_a_bad_file_is_refused(tmp_path, text, message):
     Path(tmp_path, "r.yaml").write_text(text)
     with pytest.raises(InputError, match=message):
         load_job([str(tmp_path / "r.yaml")])
+
+
+def test_plain_tags_and_aliases_are_read(tmp_path):
+    (tmp_path / "r.yaml").write_text(
+        "data: !!map {dataset: iris, target: !!str 1, drop: !!seq [a], reference: &r {a: b}}\n"
+        "compare.sweep: *r\ndata.reference.c: d\nseed: !!int 0x10\n"
+    )
+    recipe = load_job([str(tmp_path / "r.yaml")]).recipe
+    assert (recipe.data.target, recipe.data.drop, recipe.seed) == ("1", ["a"], 16)
+    assert (recipe.data.reference, recipe.compare.sweep) == ({"a": "b", "c": "d"}, {"a": "b"})
