@@ -3,6 +3,7 @@
 import contextlib
 import os
 import re
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -26,6 +27,8 @@ _OPTIONS = [
     ("grpc.enable_retries", 0),
     ("grpc.use_local_subchannel_pool", 1),  # each dial makes a new connection
 ]
+#: However many files a process may open, it accepts no more connections than this at once.
+_MAX_CONNECTIONS = 4096
 #: gRPC has no code for a failed handshake, so only its words tell. They serve only for a hint.
 _REFUSED = re.compile(r"UNAUTHENTICATED|(?i:ssl|tls|certificate)")
 
@@ -46,8 +49,10 @@ class Call(Protocol):
 class Endpoint:
     """One site's port, and its way to the others' ports. Only the study's certificates pass."""
 
-    def __init__(self, sites: Sequence[Site], rank: int, key: Key) -> None:
+    def __init__(self, sites: Sequence[Site], rank: int, key: Key, timeout: float) -> None:
+        """`timeout` is the silence, in seconds, after which the study counts a site as lost."""
         self._sites = sites
+        self._timeout = timeout
         self._key = key
         self._certificate = sites[rank].certificate
         self._others = {peer: site.certificate for peer, site in enumerate(sites) if peer != rank}
@@ -68,7 +73,8 @@ class Endpoint:
 
     def listen(self, address: str) -> None:
         handler = grpc.method_handlers_generic_handler(_SERVICE, self._methods)
-        server = grpc.server(self._workers, [handler], options=_OPTIONS)
+        options = [*_OPTIONS, *_port_limits(len(self._sites), self._timeout)]
+        server = grpc.server(self._workers, [handler], options=options)
         credentials = grpc.ssl_server_credentials(
             [(self._key.pem, self._certificate.pem)],
             root_certificates=b"".join(certificate.pem for certificate in self._others.values()),
@@ -117,6 +123,28 @@ class Endpoint:
         if self._server is not None:
             self._server.stop(1).wait()
         self._workers.shutdown(wait=False)
+
+
+def _port_limits(sites: int, timeout: float) -> list[tuple[str, int]]:
+    """Return the options that keep idle connections from using up the process's open files.
+
+    Anyone can connect without a certificate. At the cap, a site's own call is turned away too, so
+    idle connections are closed early enough for a dropped link to reopen within `timeout`.
+    """
+    connections = _MAX_CONNECTIONS
+    if sys.platform != "win32":
+        import resource
+
+        open_files, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
+        if open_files != resource.RLIM_INFINITY:
+            connections = min(connections, open_files // 2)
+    idle_ms = round(1000 * min(10, max(1, timeout / 3)))
+    return [
+        ("grpc.max_allowed_incoming_connections", max(connections, sites)),  # from grpcio 1.63
+        ("grpc.server_handshake_timeout_ms", idle_ms),
+        # A site's connection that a firewall has forgotten must not keep its place.
+        ("grpc.max_connection_idle_ms", idle_ms),
+    ]
 
 
 def _receive(call: Call, frames: Iterator[bytes]) -> None:

@@ -74,7 +74,7 @@ class TlsTransport:
         self._bulletins.write(CARD, card)
         #: Whether this site has given up its links, and whether another is known to have.
         self.uses_wires = self._others_use_wires = False
-        self._endpoint = Endpoint(sites, rank, key)
+        self._endpoint = Endpoint(sites, rank, key, timeout)
         self._streams = Streams(sites, rank, self._endpoint, timeout, self, listener)
         self._dialler = TlsDialler(sites, rank, self._endpoint, self._note_wires)
 
