@@ -14,6 +14,7 @@ import torch
 
 from fedcons import notes
 from fedcons.errors import InputError
+from fedcons.network.agreement import contrast
 from fedcons.network.exchange import Network
 from fedcons.network.purposes import Purpose
 from fedcons.optim.state import Packed
@@ -177,7 +178,8 @@ class Checkpoints:
             now = self._problem.get(key)
             if now == before:
                 continue
-            change = f"{key} was {json.dumps(before)} and is now {json.dumps(now)}"
+            old, new = contrast(json.dumps(before), json.dumps(now))
+            change = f"{key} was {old} and is now {new}"
             if key == DATA_KEY:
                 change = "the data has changed"  # two fingerprints would tell the user nothing
             raise InputError(

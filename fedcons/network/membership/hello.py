@@ -4,6 +4,7 @@ import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 
+from fedcons.network.agreement import contrast
 from fedcons.network.membership.cards import Founders, are_of_one_run, read_names
 from fedcons.network.transport import MALFORMED, ProtocolError
 
@@ -46,11 +47,10 @@ class Hello:
         """Say why the two cannot train together, or return None if they can."""
         for key in {**self.settings, **theirs.settings}:
             if self.settings.get(key) != theirs.settings.get(key):
-                values = [
-                    f"agent {hello.rank} has {hello.settings.get(key, 'null')[:200]}"
-                    for hello in sorted((self, theirs), key=lambda hello: hello.rank)
-                ]
-                return f"agents disagree on {key}: {' and '.join(values)}"
+                low, high = sorted((self, theirs), key=lambda hello: hello.rank)
+                lows, highs = contrast(*(end.settings.get(key, "null") for end in (low, high)))
+                values = f"agent {low.rank} has {lows} and agent {high.rank} has {highs}"
+                return f"agents disagree on {key}: {values}"
         if not are_of_one_run(self.founders, theirs.founders):
             return f"agent {self.rank} and agent {theirs.rank} belong to different runs"
         return None

@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from fedcons.errors import InputError
-from fedcons.network.agreement import digest
+from fedcons.network.agreement import contrast, digest
 from fedcons.network.audit import Audit
 from fedcons.network.purposes import Purpose
 from fedcons.network.tls.bulletins import CARD, GREETINGS, ROSTER, Bulletin, Bulletins
@@ -20,8 +20,9 @@ from fedcons.network.transport import Failure, LinkListener, T
 
 #: Sites whose frames differ cannot work together, and are told so like any other difference.
 _PROTOCOL = {"the version of the links' protocol": 3}
-#: So much of a setting's value is sent, for the error that names a difference.
-_SHOWN = 80
+#: So much of a setting's value is sent, for the error that shows a difference. It holds a
+#: formula of the greatest length, and a hello still fits in one of gRPC's messages.
+_SENT = 2**14
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ class TlsTransport:
         self._listener = listener
         settings = {**settings, **_PROTOCOL}
         self._settings: dict[str, Sequence[str]] = {
-            name: (digest(value), json.dumps(value)[:_SHOWN]) for name, value in settings.items()
+            name: (digest(value), json.dumps(value)[:_SENT]) for name, value in settings.items()
         }
         self._own_card = digest(card)
         #: The digest of each site's card, from when the run has begun.
@@ -220,7 +221,11 @@ class TlsTransport:
             their_digest, their_value = theirs.get(name, missing)
             if our_digest != their_digest:
                 here, there = self._sites[self.rank].name, self._sites[peer].name
-                values = f"{here} has {our_value} and {there} has {their_value}"
+                if our_value == their_value:
+                    values = f"{here} and {there} have values that part after {_SENT:,} characters"
+                else:
+                    our_value, their_value = contrast(our_value, their_value)
+                    values = f"{here} has {our_value} and {there} has {their_value}"
                 self._listener.declare(Failure(None, f"the sites differ in {name}: {values}"))
                 return
 
