@@ -21,6 +21,8 @@ _SCALAR_PATTERNS = {
     "int": "[-+]?(0|[1-9][0-9]{0,30})",
     "float": r"[-+]?(([0-9]+\.[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?|[0-9]+[eE][-+]?[0-9]+|\.inf)",
 }
+#: A line with a tab or a no-break space where YAML needs a space: in its indent, or after its key.
+_FALSE_SPACE = re.compile(r" *(-|[\w.]+:)?[\t\u00a0]")
 #: The explicit tags, such as !!str, that each kind of value may have. The rest build other types.
 _TAGS = {
     yaml.ScalarEvent: ("str", *_SCALAR_PATTERNS),
@@ -70,11 +72,19 @@ def parse(text: str, source: str) -> Any:
         return yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise InputError(f"{source}{line}: {error.problem}; correct the YAML") from None
+        raise InputError(f"{source}{line}: {error.problem}; {_advice(text)}") from None
     except InputError:
         raise  # it is a ValueError too, and has the better message
     except (yaml.YAMLError, ValueError, LookupError, AttributeError, OverflowError):
         raise InputError(f"{source} is not valid YAML") from None
+
+
+def _advice(text: str) -> str:
+    """Say how to mend bad YAML, naming any blank that looks like a space and is none."""
+    for number, line in enumerate(text.split("\n"), start=1):
+        if _FALSE_SPACE.match(line):
+            return f"correct the YAML, whose line {number} has a tab or a no-break space"
+    return "correct the YAML"
 
 
 def dump(value: Any) -> str:

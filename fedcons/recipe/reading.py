@@ -37,6 +37,7 @@ _PATH_KEYS = (
 )
 #: What a default run folder has after the recipe's name: a date, a time and perhaps a count.
 _TIME_STAMP = re.compile(r"-\d{8}-\d{6}(-\d+)?$")
+_FRACTION = re.compile(r"0?\.[0-9]{1,20}")
 
 #: OmegaConf acts on these characters, as in ${key} and ???, so they pass through it as characters
 #: from Unicode's private-use area.
@@ -190,6 +191,11 @@ def _tree_from_file(path: Path, is_site_file: bool = False) -> Tree:
         if is_site_file and not is_site_key:
             key = f"site.{key}"
         assign(tree, key, value)
+
+    # Other numbers may be in quotes, so this one may too, unless it does name a file.
+    test = tree.get("data", {}).get("test")
+    if isinstance(test, str) and _FRACTION.fullmatch(test) and not (path.parent / test).exists():
+        tree["data"]["test"] = float(test)
     _change_paths(tree, lambda text: os.path.join(path.parent, _expand_home(text)))
     return tree
 

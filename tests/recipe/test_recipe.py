@@ -105,6 +105,8 @@ BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{i + 1}: &a{i + 1} [{f'*a{i}, ' * 9}]\n" 
         ('data.files: ["\\ud800"]', "cannot be a path"),
         ("agents: 2\nagents: 3", "line 2: a key is repeated"),
         ("agents: !!python/object/apply:os.getpid []", "line 1"),
+        ("data:\n\tdataset: iris", "line 2 has a tab"),
+        ("agents:\u00a02\nseed: 1", "line 1 has a tab or a no-break space"),
         ("a,b\n1,2\n", "is not a recipe"),
     ],
     ids=lambda text: text[:20],
@@ -123,3 +125,11 @@ def test_plain_tags_and_aliases_are_read(tmp_path):
     recipe = load_job([str(tmp_path / "r.yaml")]).recipe
     assert (recipe.data.target, recipe.data.drop, recipe.seed) == ("1", ["a"], 16)
     assert (recipe.data.reference, recipe.compare.sweep) == ({"a": "b", "c": "d"}, {"a": "b"})
+
+
+def test_a_quoted_fraction_is_held_out_unless_it_names_a_file(tmp_path):
+    path = tmp_path / "r.yaml"
+    path.write_text('data: {dataset: iris, test: "0.25"}')
+    assert load_job([str(path)]).recipe.data.test == 0.25
+    (tmp_path / "0.25").touch()
+    assert load_job([str(path)]).recipe.data.test == str(tmp_path / "0.25")
