@@ -42,6 +42,6 @@ def run(command: str, words: Sequence[str]) -> int:
     console.say(
         f"{key_path} stays on this host",
         f"{certificate_path} goes to the other sites, and lasts until {expiry:%Y-%m-%d}",
-        f"its fingerprint, for them to confirm: {certificate.fingerprint}",
+        f"its fingerprint, as `fedcons check` will show it: {certificate.fingerprint}",
     )
     return 0
