@@ -97,7 +97,7 @@ class CommonModel:
             self._corrections = [multipliers.allocate(index) for index in range(len(tensors))]
         is_small = local_step.values <= _SMALL_MODEL
         compress, groups = settings.compress, local_step.group_indices
-        pads = masked.needs_blocks(tensors, compress) if is_masked else bool(compress)
+        pads = masked.needs_blocks(tensors, compress, is_masked)
         found = list(spans.cut(tensors, groups, 1 if is_small else size, RoundedMean.longest, pads))
         self._exchange = exchange = Exchange(size, np.zeros((2, max(s.length for s in found))))
         self._means: list[_HeldMean] = []

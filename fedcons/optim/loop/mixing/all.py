@@ -85,7 +85,7 @@ class AllMixing(Mixing):
         is_narrow = bool(compress) or any(tensor.element_size() < 4 for tensor in self._tensors)
         longest = min(longest, RoundedMean.longest if is_narrow or is_masked else ExactMean.longest)
         groups = self._local_step.group_indices
-        pads = masked.needs_blocks(self._tensors, compress) if is_masked else bool(compress)
+        pads = masked.needs_blocks(self._tensors, compress, is_masked)
         found = list(spans.cut(self._tensors, groups, agents, longest, pads))
         exchange = Exchange(agents, scratch=np.zeros((2, max(span.length for span in found))))
 
@@ -158,6 +158,7 @@ class AllMixing(Mixing):
         is_shown = self._network.hides_sums and 0 < total.has_stepped < FEWEST_MASKED
         if is_shown and not self._has_warned:
             self._has_warned = True
+            self._network.unmask("fewer than three sites were still stepping")
             logging.getLogger("fedcons").warning(
                 "only %d site(s) are still stepping, so the totals show their moves in spite of "
                 "the masks; give every site the same number of steps",

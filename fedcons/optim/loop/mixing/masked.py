@@ -114,9 +114,9 @@ class _NoHeader:
         pass
 
 
-def needs_blocks(tensors: Sequence[torch.Tensor], compress: str | None) -> bool:
-    """Say whether spans must be made of whole blocks, to be masked."""
-    return bool(compress) or any(tensor.element_size() < 4 for tensor in tensors)
+def needs_blocks(tensors: Sequence[torch.Tensor], compress: str | None, is_masked: bool) -> bool:
+    """Say whether spans must be made of whole blocks, each with a scale of its own."""
+    return bool(compress) or (is_masked and any(tensor.element_size() < 4 for tensor in tensors))
 
 
 def run_sum(
