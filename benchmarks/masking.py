@@ -50,6 +50,7 @@ def study() -> None:
     """Adult, divided by age. The two take turns, and each time is a median of seven."""
     path = SETTINGS.data / "adult/adult.data"
     frame = pd.read_csv(path, header=None, skipinitialspace=True).sort_values(0, kind="stable")
+    frame = frame[frame[13] != "Holand-Netherlands"]  # A study refuses a level with one row.
 
     def rows() -> Iterator[list[object]]:
         for count in (4, 8):
