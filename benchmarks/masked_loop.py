@@ -22,7 +22,7 @@ from fedcons.network.tls.identity import Key
 from tests.cli.launching.hosts import address
 
 HOSTS, SEEDS, LR = 4, 5, 0.02
-#: PPCM's arguments. `min_agents` is last, since a site can make no other optimizer after it.
+#: PPCM's arguments. `min_agents` is last, since a site can make no other kind after it.
 FORMS: dict[str, dict[str, Any]] = {
     "Default": {},
     "int8": {"compress": "int8"},
