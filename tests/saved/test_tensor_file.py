@@ -30,6 +30,15 @@ def saved(value):
     return buffer.getvalue()
 
 
+def repack(content, path, compression):
+    with (
+        zipfile.ZipFile(io.BytesIO(content)) as original,
+        zipfile.ZipFile(path, "w", compression) as packed,
+    ):
+        for name in original.namelist():
+            packed.writestr(name, original.read(name))
+
+
 def old_tar(marker):
     """A file in torch's first format. Extracting it sets the marker's time to 0, through a link."""
     buffer, member = io.BytesIO(), tarfile.TarInfo("storages")
@@ -58,17 +67,15 @@ def test_a_pickled_call_is_not_made(tmp_path):
 
 @pytest.mark.filterwarnings("ignore:.*torch.jit")
 def test_torchscript_is_not_loaded(tmp_path):
-    torch.jit.trace(torch.nn.Linear(1, 1), torch.ones(1)).save(tmp_path / "script.pt")
+    path, script = tmp_path / "script.pt", torch.jit.trace(torch.nn.Linear(1, 1), torch.ones(1))
+    # torch compresses a script's code, and the file would be refused for that alone.
+    repack(script.save_to_buffer(), path, zipfile.ZIP_STORED)
+    assert isinstance(torch.jit.load(path), torch.jit.ScriptModule)
     with pytest.raises(pickle.UnpicklingError):
-        load_tensors(tmp_path / "script.pt")
+        load_tensors(path)
 
 
 def test_a_small_file_does_not_unpack_to_a_large_one(tmp_path):
-    with (
-        zipfile.ZipFile(io.BytesIO(saved(torch.zeros(10**6)))) as original,
-        zipfile.ZipFile(tmp_path / "packed.pt", "w", zipfile.ZIP_DEFLATED) as packed,
-    ):
-        for name in original.namelist():
-            packed.writestr(name, original.read(name))
+    repack(saved(torch.zeros(10**6)), tmp_path / "packed.pt", zipfile.ZIP_DEFLATED)
     with pytest.raises(zipfile.BadZipFile, match="compress"):
         load_tensors(tmp_path / "packed.pt")
