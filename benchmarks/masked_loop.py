@@ -22,7 +22,8 @@ from fedcons.network.tls.identity import Key
 from tests.cli.launching.hosts import address
 
 HOSTS, SEEDS, LR = 4, 5, 0.02
-#: PPCM's arguments. `min_agents` is last, since a site can make no other kind after it.
+#: PPCM's arguments. `min_agents` comes last: once a site has made an optimizer with it, the site
+#: cannot make one without it.
 FORMS: dict[str, dict[str, Any]] = {
     "Default": {},
     "int8": {"compress": "int8"},

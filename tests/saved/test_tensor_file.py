@@ -67,8 +67,9 @@ def test_a_pickled_call_is_not_made(tmp_path):
 
 @pytest.mark.filterwarnings("ignore:.*torch.jit")
 def test_torchscript_is_not_loaded(tmp_path):
-    path, script = tmp_path / "script.pt", torch.jit.trace(torch.nn.Linear(1, 1), torch.ones(1))
-    # torch compresses a script's code, and the file would be refused for that alone.
+    path = tmp_path / "script.pt"
+    script = torch.jit.trace(torch.nn.Linear(1, 1), torch.ones(1))
+    # torch compresses a script's code. Undo that, or the size limit would refuse the file first.
     repack(script.save_to_buffer(), path, zipfile.ZIP_STORED)
     assert isinstance(torch.jit.load(path), torch.jit.ScriptModule)
     with pytest.raises(pickle.UnpicklingError):
