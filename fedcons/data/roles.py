@@ -54,6 +54,8 @@ class Roles:
     formula: "Formula | None" = None
     #: What to do about a missing value: "mean", "drop" or "refuse".
     missing: str = "mean"
+    #: The columns for which `data.missing_values` has an entry.
+    with_missing_codes: list[str] = field(default_factory=list)
     #: By column, the level that comes first.
     reference: dict[str, str] = field(default_factory=dict)
     #: By column, all of its levels, so that none has to be sent.

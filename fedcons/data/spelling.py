@@ -13,6 +13,21 @@ _MISSING_AMONG_NUMBERS = {"none", "-", "--", "–", "—", "n.a.", "missing", "#
 _STATA_AND_SAS_MISSING = {f".{letter}" for letter in string.ascii_lowercase + "_"}
 #: The cells that mean "missing" in a column of numbers, in lower case.
 MISSING_NUMBER = MISSING | _MISSING_AMONG_NUMBERS | _STATA_AND_SAS_MISSING
+#: What a spreadsheet shows in a cell that has no value. SPSS exports a missing value as #NULL!.
+_ERRORS_BY_LANGUAGE = {
+    "English": "#NULL! #DIV/0! #VALUE! #REF! #NAME? #NUM! #SPILL! #CALC! #FIELD! #ERROR!",
+    "German": "#NV #WERT! #BEZUG! #ZAHL!",
+    "French": "#NUL! #VALEUR! #NOM? #NOMBRE!",
+    "Spanish": "#N/D #¡NULO! #¡DIV/0! #¡VALOR! #¡REF! #¿NOMBRE? #¡NUM!",
+    "Portuguese": "#NULO! #VALOR! #NOME? #NÚM!",
+    "Italian": "#VALORE! #RIF!",
+    "Dutch": "#N/B #LEEG! #DEEL/0! #WAARDE! #VERW! #NAAM? #GETAL!",
+}
+_LIBREOFFICE_ERRORS = {f"err:{number}" for number in range(501, 541)}
+#: All those error cells, in lower case. They mean "missing" in any column.
+ERROR_CELLS = frozenset(" ".join(_ERRORS_BY_LANGUAGE.values()).lower().split()).union(
+    _LIBREOFFICE_ERRORS
+)
 
 #: What programs write for a Boolean, spreadsheets in other languages included.
 BOOLEANS = {

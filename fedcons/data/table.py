@@ -1,14 +1,23 @@
 """A site's rows as they were read, before anything is agreed with other sites."""
 
 import contextlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from fedcons.data.spelling import MISSING, MISSING_NUMBER, Matcher, key, number_in, quote, tidy
+from fedcons.data.spelling import (
+    ERROR_CELLS,
+    MISSING,
+    MISSING_NUMBER,
+    Matcher,
+    key,
+    number_in,
+    quote,
+    tidy,
+)
 from fedcons.errors import InputError, nearest
 from fedcons.notes import Note
 
@@ -19,7 +28,9 @@ MAX_COLUMNS = 20_000
 MAX_INDEX = 10_000_000
 #: The version of the rules by which files are read. It is raised when some file comes to be read
 #: differently, and a stored model keeps the version that it was trained with.
-RULES = 2
+RULES = 3
+#: `data.missing_values`: a list in place of the usual cells, or more cells for some columns.
+MissingValues = Sequence[str] | Mapping[str, Sequence[str]] | None
 
 
 @dataclass(frozen=True)
@@ -40,26 +51,54 @@ class Reading:
     may_be_levels: tuple[str | int, ...] = ()
     #: Columns that are never looked at.
     drop: tuple[str | int, ...] = ()
-    #: The cells that mean "missing", besides blank ones. None is the usual list.
-    missing: tuple[str, ...] | None = None
+    missing: MissingValues = None
     rules: int = RULES
     #: Columns that are wanted as numbers, even if the file has labels for those.
     numeric: tuple[str | int, ...] = ()
 
-    def missing_words(self, among_numbers: bool) -> frozenset[str]:
-        """Return the cells that mean "missing" in a column of numbers or of text, in lower case."""
-        if self.missing is not None:
-            return frozenset({"", *(tidy(word).casefold() for word in self.missing)})
-        if among_numbers:
-            return MISSING_NUMBER
-        if self.rules <= 1:  # which read a dot in a text column as a level
-            return MISSING - {"."}
-        return MISSING
-
     @property
-    def missing_codes(self) -> list[float]:
-        """The numbers that mean "missing", such as -999."""
-        numbers = [number_in(tidy(word)) for word in self.missing or ()]
+    def replaces_usual_missing(self) -> bool:
+        """Whether `missing` is a list, so that only its cells and blank ones mean "missing"."""
+        return isinstance(self.missing, Sequence)
+
+    def listed_missing(self, column: str | None) -> list[str]:
+        """Return the cells that `missing` gives for a column, or without one for every column."""
+        if not isinstance(self.missing, Mapping):
+            return [tidy(word) for word in self.missing or ()]
+        if column is None:
+            return []
+        return [tidy(word) for word in self.missing.get(column, ())]
+
+    def for_columns(self, names: Sequence[str]) -> "Reading":
+        """Return this reading with the columns of `missing` spelt as they are among `names`."""
+        if not isinstance(self.missing, Mapping):
+            return self
+        matcher = Matcher(names)
+        missing: dict[str, list[str]] = {}
+        for given, words in self.missing.items():
+            position = matcher.find(given)
+            missing.setdefault(given if position is None else names[position], []).extend(words)
+        return replace(self, missing=missing)
+
+    def missing_words(self, column: str | None, among_numbers: bool) -> frozenset[str]:
+        """Return the cells that mean "missing" in a column of numbers or of text, in lower case."""
+        listed = frozenset({"", *(word.casefold() for word in self.listed_missing(column))})
+        if self.replaces_usual_missing:
+            return listed
+        return listed | self.usual_missing(among_numbers)
+
+    def usual_missing(self, among_numbers: bool) -> frozenset[str]:
+        """Return the cells that mean "missing" unless a list replaces them, in lower case."""
+        usual = MISSING_NUMBER if among_numbers else MISSING
+        if self.rules <= 1 and not among_numbers:  # which read a dot in a text column as a level
+            return usual - {"."}
+        if self.rules <= 2:  # which read an error cell as any other word
+            return usual
+        return usual | ERROR_CELLS
+
+    def missing_codes(self, column: str | None) -> list[float]:
+        """Return the numbers that mean "missing" in a column, such as -999."""
+        numbers = [number_in(word) for word in self.listed_missing(column)]
         return [float(number) for number in numbers if number is not None]
 
     def drops(self, name: str) -> bool:
@@ -209,7 +248,7 @@ class Arrays:
     def mark_missing(self) -> None:
         """Put NaN, in place, for the codes in the reading of `extras`. Sparse rows keep zeros."""
         values = self.features if isinstance(self.features, np.ndarray) else self.features.data
-        for code in self.extras.reading.missing_codes:
+        for code in self.extras.reading.missing_codes(column=None):
             values[values == code] = np.nan
 
     def take(self, rows: np.ndarray) -> "Arrays":

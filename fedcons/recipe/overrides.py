@@ -38,7 +38,6 @@ _WORD_LIST_KEYS = (
     "data.files",
     "data.positive",
     "data.classes",
-    "data.missing_values",
     *_COLUMN_LIST_KEYS,
 )
 #: The keys that hold a list, for which a single value may stand.
@@ -47,8 +46,10 @@ _LIST_KEYS = (*_WORD_LIST_KEYS, "compare.optimizers", "cv.values")
 FLAT_LIST_KEYS = (*_WORD_LIST_KEYS, "cv.values", "model.bounds")
 #: The keys that map each column to something.
 _BY_COLUMN_KEYS = ("data.reference", "data.levels")
+#: This one holds either a list of cells, or a mapping from a column to such a list.
+_MISSING_KEY = "data.missing_values"
 #: The keys that hold a mapping, and may be set an entry at a time: `data.reference.sex=F`.
-_MAPPING_KEYS = ("compare.sweep", "model.class_weight", *_BY_COLUMN_KEYS)
+_MAPPING_KEYS = ("compare.sweep", "model.class_weight", _MISSING_KEY, *_BY_COLUMN_KEYS)
 #: The keys whose values on the command line need not be valid YAML.
 _LENIENT_KEYS = (*_TEXT_KEYS, *_COLUMN_KEYS, *_WORD_LIST_KEYS, "data.test")
 
@@ -66,6 +67,8 @@ def parse_value(key: str, text: str) -> object:
     It is YAML, except that names and paths need no quotes, whatever they hold, and that a list
     needs no brackets.
     """
+    if key == _MISSING_KEY or key.startswith(f"{_MISSING_KEY}."):
+        return _parse_missing_values(key, text)
     if key.startswith("data.reference."):
         key = "data.target"  # a level is written as a column's name is
     elif key.startswith("data.levels."):
@@ -92,13 +95,22 @@ def parse_value(key: str, text: str) -> object:
     if key == "data.test":
         is_list_or_number = isinstance(value, list | float | int)
         return value if is_quoted or is_list_or_number else text
-    if key == "data.missing_values" and "'" not in text and '"' not in text:
-        # These keep their spelling, since null and ~ may be among them.
-        words = text.removeprefix("[").removesuffix("]").split(",")
-        return [word.strip() for word in words]
     if key in _LIST_KEYS and not _is_list_for(key, value):
         return [value] if is_quoted else _split_list(text)
     return value
+
+
+def _parse_missing_values(key: str, text: str) -> object:
+    """Read the mapping of data.missing_values, or a list of cells in any of its short forms."""
+    if text.strip() in ("", "null", "~"):
+        return None
+    if key == _MISSING_KEY and text.lstrip().startswith("{"):
+        return notation.parse(text, key)
+    if "'" in text or '"' in text:
+        return parse_value("data.classes", text)
+    # These keep their spelling, since null and ~ may be among them.
+    words = text.removeprefix("[").removesuffix("]").split(",")
+    return [word.strip() for word in words]
 
 
 def _is_list_for(key: str, value: object) -> bool:
@@ -188,7 +200,8 @@ def _assign_entry(tree: Tree, key: str, value: object) -> None:
     section = tree.setdefault(section_name, {})
     if not isinstance(section.get(name), dict):
         section[name] = {}
-    section[name][entry] = value
+    is_missing_values = f"{section_name}.{name}" == _MISSING_KEY
+    section[name][entry] = _as_cells(key, value) if is_missing_values else value
 
 
 def _hint_for_unknown(key: str) -> str:
@@ -202,6 +215,10 @@ def _hint_for_unknown(key: str) -> str:
 
 def _normalised(key: str, value: object) -> object:
     """Turn the short forms of a value, such as one item for a list, into the schema's form."""
+    if key == _MISSING_KEY and isinstance(value, dict):
+        return {column: _as_cells(f"{key}.{column}", cells) for column, cells in value.items()}
+    if key == _MISSING_KEY and value is not None:
+        return _as_cells(key, value)
     if key in _LIST_KEYS:
         if value is None:
             section, name = key.split(".")
@@ -220,6 +237,14 @@ def _normalised(key: str, value: object) -> object:
     return value
 
 
+def _as_cells(key: str, value: object) -> list[str]:
+    """Turn one plain value, or a list of them, into a list of text."""
+    cells = value if isinstance(value, list) else [value]
+    if not all(isinstance(cell, str | int | float) for cell in cells):
+        raise InputError(f"{key} must be a list of plain values, such as [1, 2]")
+    return [str(cell) for cell in cells]
+
+
 def _as_column_names(value: object) -> object:
     """Turn a name that YAML took for a Boolean or a fraction back into text."""
     if isinstance(value, list):
@@ -230,8 +255,8 @@ def _as_column_names(value: object) -> object:
 def overlay(tree: Tree, overrides: Tree) -> None:
     """Lay `overrides` over `tree`, in place, key by key.
 
-    A new source of data, or a new optimizer, replaces the old one with its settings. References and
-    levels are overridden column by column.
+    A new source of data, or a new optimizer, replaces the old one with its settings. References,
+    levels and codes for missing are overridden column by column.
     """
     old_data = tree.get("data", {})
     new_data = overrides.get("data", {})
@@ -240,9 +265,15 @@ def overlay(tree: Tree, overrides: Tree) -> None:
             old_data.pop(source, None)
     if new_data.get("files"):
         old_data.pop("split", None)  # a file for each agent leaves nothing to split
-    for name in ("reference", "levels"):
-        if new_data.get(name):
-            new_data[name] = old_data.get(name, {}) | new_data[name]
+    for name in ("reference", "levels", "missing_values"):
+        old, new = old_data.get(name), new_data.get(name)
+        if new and isinstance(new, dict) and isinstance(old, dict):
+            new_data[name] = old | new
+        elif new and isinstance(new, dict) and old:
+            raise InputError(
+                f"data.{name} is a list in the recipe and a mapping on the command line, and would "
+                "lose the list; give each column's cells in the recipe"
+            )
 
     old_optimizer = tree.get("optimizer", {}).get("name")
     new_optimizer = overrides.get("optimizer", {}).get("name")

@@ -52,7 +52,8 @@ class Data:
     reference: Tree = field(default_factory=dict)
     levels: Tree = field(default_factory=dict)
     missing: str = "mean"
-    missing_values: list[str] | None = None
+    #: A list of cells, or a mapping from a column to such a list.
+    missing_values: Any = None
     sample_weight: Any = None
     time: Any = None
     standardize: bool | None = None

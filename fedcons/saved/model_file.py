@@ -14,7 +14,7 @@ from fedcons.data.read import read_file
 from fedcons.data.rows import target_table
 from fedcons.data.schema import Schema
 from fedcons.data.spelling import number_in
-from fedcons.data.table import Arrays, Matrix, Reading, Rows, Table
+from fedcons.data.table import Arrays, Matrix, MissingValues, Reading, Rows, Table
 from fedcons.data.target import Target
 from fedcons.errors import InputError
 from fedcons.models.losses import KINDS
@@ -43,7 +43,7 @@ class Fit:
     #: How the training files were read: `data.encoding`, `data.missing_values`, and the version
     #: of the reading rules.
     encoding: str
-    missing: list[str] | None = None
+    missing: MissingValues = None
     rules: int = 1
     #: The columns that are added to the score, under "model.offset" and "model.exposure".
     offsets: dict[str, str] | None = None
@@ -77,7 +77,7 @@ class Fit:
             names=tuple(names + offsets),
             numeric=tuple(numeric + offsets),
             may_be_levels=tuple(categorical),
-            missing=None if self.missing is None else tuple(self.missing),
+            missing=self.missing,
             rules=self.rules,
         )
 

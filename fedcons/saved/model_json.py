@@ -16,7 +16,7 @@ from fedcons.errors import InputError
 from fedcons.models.losses import KINDS
 from fedcons.saved.model_file import Fit
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 #: What JSON of the wrong shape can raise on its way to becoming a `Fit`.
 _DAMAGE = (ValueError, LookupError, TypeError, AttributeError, RecursionError, OverflowError)
 _OFFSET_KEYS = {"model.exposure", "model.offset"}
@@ -62,6 +62,7 @@ def fit_to_json(fit: Fit) -> dict[str, object]:
         "first_index": fit.schema.first_index,
         "encoding": fit.encoding,
         "missing_values": fit.missing,
+        "rules": fit.rules,
     }
     return stored
 
@@ -121,7 +122,7 @@ def _fit_from_json(stored: dict[str, Any]) -> Fit:
         nameless=files["headerless_columns"],
         encoding=files["encoding"],
         missing=files.get("missing_values"),
-        rules=min(stored["format_version"], RULES),
+        rules=files.get("rules", stored["format_version"]),  # the two were once the same
         offsets=stored.get("offsets"),
     )
     "".encode(fit.encoding)  # this raises unless it names a text encoding
@@ -131,6 +132,7 @@ def _fit_from_json(stored: dict[str, Any]) -> Fit:
         and _terms_are_sound(fit.schema)
         and _classes_are_sound(fit)
         and (fit.offsets or {}).keys() <= _OFFSET_KEYS
+        and fit.rules in range(1, RULES + 1)
     )
     if not is_sound:
         raise ValueError("a value is not of the kind that training writes")
@@ -147,9 +149,9 @@ def _names_are_text(fit: Fit) -> bool:
         [fit.status, target.name],
         target.classes,
         target.positive,
-        fit.missing,
         list((fit.offsets or {}).values()),
     ]
+    lists += fit.missing.values() if isinstance(fit.missing, dict) else [fit.missing]
     for column in fit.schema.inputs.columns:
         lists.append([column.name, column.unit or ""])
         levels = column.levels

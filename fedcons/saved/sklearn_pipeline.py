@@ -17,6 +17,7 @@ from sklearn.impute import SimpleImputer
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import FunctionTransformer, OneHotEncoder
 
+from fedcons.data.schema import Column
 from fedcons.data.spelling import TRUTHS, are_truths, number_in
 from fedcons.data.table import Reading
 from fedcons.errors import InputError
@@ -38,29 +39,34 @@ def _any_of(words: Iterable[str]) -> str:
     return rf"(?i)^\s*(?:{alternatives})\s*$"
 
 
-def _steps_to_numbers(reading: Reading, units: Iterable[str] = ()) -> list[object]:
-    """Return steps that read cells as numbers, with NaN for the missing ones."""
+def _steps_to_numbers(
+    reading: Reading, column: str | None, units: Iterable[str] = ()
+) -> list[object]:
+    """Return steps that read cells as numbers, with NaN for the missing ones.
+
+    Without `column`, they suit any column that has no codes of its own for missing.
+    """
     steps: list[object] = []
     for unit in units:
         digit_and_unit = rf"(?i)(\d)\s*{re.escape(unit)}\s*$"
         steps.append(_frame_method("replace", digit_and_unit, r"\1", regex=True))
 
-    replacements = {_any_of(reading.missing_words(among_numbers=True)): np.nan}
+    replacements = {_any_of(reading.missing_words(column, among_numbers=True)): np.nan}
     for truth in (0, 1):
         words = [word for word, value in TRUTHS.items() if value == truth]
         replacements[_any_of(words)] = truth
     steps.append(_frame_method("replace", replacements, regex=True))
     steps.append(_frame_method("astype", float))
 
-    for code in reading.missing_codes:
+    for code in reading.missing_codes(column):
         steps.append(_frame_method("replace", code, np.nan))
     return steps
 
 
-def _steps_to_text(reading: Reading) -> list[object]:
+def _steps_to_text(reading: Reading, column: str) -> list[object]:
     """Return steps that read cells as text with tidy spaces, with NaN for the missing ones."""
     replacements: dict[str, object] = {
-        _any_of(reading.missing_words(among_numbers=False)): np.nan,
+        _any_of(reading.missing_words(column, among_numbers=False)): np.nan,
         r"^\s+|\s+$": "",
     }
     return [
@@ -82,16 +88,17 @@ def _levels_as_numbers(names: list[str]) -> list[float] | None:
     return numbers if len(set(numbers)) == len(names) else None
 
 
-def _level_encoder(levels: list[str | None], reading: Reading) -> tuple[Pipeline, object]:
+def _level_encoder(column: Column, reading: Reading) -> tuple[Pipeline, object]:
     """Return the one-hot encoding of a categorical column, and a value to fit it on."""
+    levels = column.levels or []
     names = [level for level in levels if level is not None]
     missing = [np.nan for level in levels if level is None]
     numbers = _levels_as_numbers(names)
     if numbers is None:
-        steps = _steps_to_text(reading)
+        steps = _steps_to_text(reading, column.name)
         categories = np.array([*names, *missing], dtype=object)
     else:
-        steps = _steps_to_numbers(reading)
+        steps = _steps_to_numbers(reading, column.name)
         categories = np.array([*numbers, *missing])
     encoder = OneHotEncoder(categories=[categories], handle_unknown="ignore")
     return make_pipeline(*steps, encoder), categories[0]
@@ -100,20 +107,27 @@ def _level_encoder(levels: list[str | None], reading: Reading) -> tuple[Pipeline
 def _prepare_frames(fit: Fit) -> tuple[_Steps, np.ndarray]:
     """Return the fitted steps for a data frame, and the weights in the order of their outputs."""
     schema = fit.schema
-    reading = fit.reading()
+    reading = fit.reading().for_columns([column.name for column in schema.columns])
     index_of_term = {term: index for index, term in enumerate(schema.terms)}
 
     # An imputer that is fitted on one row of the means fills in those means.
     numeric = [column.name for column in schema.columns if column.levels is None]
     stand_in_row = {name: schema.means[index_of_term[name]] for name in numeric}
     units = sorted({column.unit for column in schema.columns if column.unit})
-    imputer = make_pipeline(*_steps_to_numbers(reading, units), SimpleImputer())
-    transformers = [("numbers", imputer, numeric)]
-    output_terms = list(numeric)
+    with_codes = []
+    if not reading.replaces_usual_missing:
+        with_codes = [name for name in numeric if reading.listed_missing(name)]
+    plain = [name for name in numeric if name not in with_codes]
+    imputer = make_pipeline(*_steps_to_numbers(reading, None, units), SimpleImputer())
+    transformers = [("numbers", imputer, plain)]
+    for index, name in enumerate(with_codes):
+        imputer = make_pipeline(*_steps_to_numbers(reading, name, units), SimpleImputer())
+        transformers.append((f"numbers_{index}", imputer, [name]))
+    output_terms = [*plain, *with_codes]
 
     for index, column in enumerate(schema.columns):
         if column.levels is not None:
-            encoder, level = _level_encoder(column.levels, reading)
+            encoder, level = _level_encoder(column, reading)
             stand_in_row[column.name] = level
             transformers.append((f"levels_{index}", encoder, [column.name]))
             output_terms += column.terms
@@ -140,7 +154,7 @@ def _prepare_arrays(fit: Fit) -> tuple[_Steps, np.ndarray]:
 
     # NaN is filled in first, since an imputer of any other value refuses it.
     steps: _Steps = [("impute", SimpleImputer(missing_values=np.nan).fit(means))]
-    for number, code in enumerate(reversed(fit.reading().missing_codes), start=1):
+    for number, code in enumerate(reversed(fit.reading().missing_codes(None)), start=1):
         steps.append((f"impute{number}", SimpleImputer(missing_values=code).fit(means)))
     return steps, weights
 

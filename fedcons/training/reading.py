@@ -49,6 +49,8 @@ def roles_of(recipe: Recipe) -> Roles:
         folds=recipe.cv.folds,
         limits=_limits_of(recipe),
     )
+    if isinstance(data.missing_values, dict):
+        roles.with_missing_codes = list(data.missing_values)
     if model.formula is not None:
         from fedcons.data.formula.parsing import parse
 
@@ -81,7 +83,7 @@ def reading_of(data: Data, roles: Roles) -> Reading:
         names=tuple(name for name in mentioned if isinstance(name, str)),
         may_be_levels=(roles.target, *roles.as_levels),
         drop=tuple(unread),
-        missing=None if data.missing_values is None else tuple(data.missing_values),
+        missing=data.missing_values,
         numeric=tuple(numeric),
     )
 

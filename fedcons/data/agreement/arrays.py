@@ -19,7 +19,8 @@ _MANY_INDICES = 2**17
 def agree_on_arrays(network: Network, arrays: Arrays, roles: Roles) -> Schema:
     """Return a schema of numeric columns, each named for its position or its LIBSVM index."""
     categorical_features = set(roles.as_levels) - {"y"}
-    if roles.drop or roles.numeric or roles.formula or categorical_features:
+    lists_columns = roles.drop or roles.numeric or roles.with_missing_codes or categorical_features
+    if roles.formula or lists_columns:
         raise InputError(
             "model.formula and the keys that list columns, such as data.drop, are for tables, not "
             "for .npz or LIBSVM"

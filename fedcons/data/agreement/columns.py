@@ -126,6 +126,7 @@ def resolve_lists(network: Network, table: Table, roles: Roles) -> Listed:
     categorical = _find_listed(network, table, roles.categorical, "data.categorical")
     categorical |= _find_listed(network, table, roles.reference, "data.reference")
     categorical |= _find_listed(network, table, roles.levels, "data.levels")
+    _find_listed(network, table, roles.with_missing_codes, "data.missing_values")
     in_formula = set()
     if roles.formula:
         in_formula = _find_listed(network, table, roles.formula.columns, "model.formula")

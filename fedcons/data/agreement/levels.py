@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 
 from fedcons import notes
 from fedcons.data.agreement.vocabulary import agree_on_spellings
-from fedcons.data.cells import WORDLIKE, Levels, count_levels
+from fedcons.data.cells import WORDLIKE, Levels, count_levels, warn_of_unlisted_missing
 from fedcons.data.roles import Roles
 from fedcons.data.schema import Column
 from fedcons.data.spelling import Matcher, listed, quote, tidy
@@ -116,6 +116,8 @@ def agree_on_levels(
         if missing_cells[common]:
             text.column.levels.append(None)
         _warn_of_rare_levels(text, agreed)
+        if not declared[common]:
+            warn_of_unlisted_missing(table, text.own_name, text.cells)
     return sent, missing_cells
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from fedcons.data.agreement.classes import agree_on_classes, warn_of_stray_labels
 from fedcons.data.agreement.levels import declared_levels, reference_first
 from fedcons.data.agreement.vocabulary import from_agent_zero
-from fedcons.data.cells import read_levels
+from fedcons.data.cells import read_levels, warn_of_unlisted_missing
 from fedcons.data.roles import LAST_COLUMN, Name, Roles
 from fedcons.data.rows import target_name, target_table
 from fedcons.data.spelling import TRUTHS, Matcher, in_order, listed, quote
@@ -72,6 +72,8 @@ def agree_on_target(
         declared = declared_levels(table, name, labels, roles)
         is_categorical = roles.positive is not None or name in table.present(roles.as_levels)
         check_labels(table, name, labels, declared=is_categorical)
+    if not declared:
+        warn_of_unlisted_missing(table, name, labels)
     min_count = roles.limits.min_count
     agree_on_classes(network, table, labels, target, declared, min_count)
     if target.classes and not target.positive:

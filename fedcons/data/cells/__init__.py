@@ -4,7 +4,14 @@
 instead. `levels.py` reads a column as categories. The sites decide together which reading is used.
 """
 
-from fedcons.data.cells.levels import WORDLIKE, Levels, count_codes, count_levels, read_levels
+from fedcons.data.cells.levels import (
+    WORDLIKE,
+    Levels,
+    count_codes,
+    count_levels,
+    read_levels,
+    warn_of_unlisted_missing,
+)
 from fedcons.data.cells.numbers import LARGEST, Doubt, Kind, Numbers, read_numbers, require_numbers
 
 __all__ = [
@@ -19,4 +26,5 @@ __all__ = [
     "read_levels",
     "read_numbers",
     "require_numbers",
+    "warn_of_unlisted_missing",
 ]

@@ -8,9 +8,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from fedcons import notes
 from fedcons.data import spelling
+from fedcons.data.cells.numbers import LIST_REPLACES_USUAL
 from fedcons.data.notation import among, to_numpy
-from fedcons.data.table import Reading, Table
+from fedcons.data.table import Table
 
 #: Spellings of "missing" that can also be a region, a name or "not applicable".
 WORDLIKE = ("NA", "N/A", "Nan", "Nat", "null")
@@ -67,8 +69,9 @@ def read_levels(table: Table, name: str, labels: bool = False) -> Levels:
     if labels:
         cells = [text.removesuffix(".") for text in cells]
 
-    numeric = _are_numbers(cells, table.reading)
-    missing_keys = {spelling.key(word) for word in table.reading.missing_words(numeric)}
+    reading = table.reading
+    numeric = _are_numbers(cells, reading.missing_words(name, among_numbers=True))
+    missing_keys = {spelling.key(word) for word in reading.missing_words(name, numeric)}
     missing_cells = {text for text in cells if spelling.key(text) in missing_keys}
 
     # Cells that differed may be one spelling now that they are tidy.
@@ -77,8 +80,10 @@ def read_levels(table: Table, name: str, labels: bool = False) -> Levels:
     code_of_cell = np.array([positions.get(text, -1) for text in cells], dtype=int)
 
     doubt = None
-    if not numeric and table.reading.missing is None:
-        doubt = _doubtful_missing_word(missing_cells, spellings)
+    if not numeric and not reading.replaces_usual_missing:
+        listed = {word.casefold() for word in reading.listed_missing(name)}
+        usual_cells = {text for text in missing_cells if text.casefold() not in listed}
+        doubt = _doubtful_missing_word(usual_cells, spellings)
     return Levels(spellings, code_of_cell[to_numpy(encoded.indices)], doubt)
 
 
@@ -88,9 +93,8 @@ def _spelling_of(value: str | float | None) -> str:
     return spelling.tidy(value)
 
 
-def _are_numbers(cells: list[str], reading: Reading) -> bool:
+def _are_numbers(cells: list[str], missing: frozenset[str]) -> bool:
     """Whether there are numbers, and beside them only what means "missing" among numbers."""
-    missing = reading.missing_words(among_numbers=True)
     filled = [text for text in cells if text.casefold() not in missing]
     return bool(filled) and all(spelling.number_in(text) is not None for text in filled)
 
@@ -112,6 +116,25 @@ def _doubtful_missing_word(missing_cells: set[str], levels: list[str]) -> str | 
     return None
 
 
+def warn_of_unlisted_missing(table: Table, name: str, levels: Levels) -> None:
+    """Warn of a level such as NA, which would be missing but for a list in data.missing_values.
+
+    A list that has a blank or any of the usual cells shows that its author knows what it replaces.
+    """
+    reading = table.reading
+    usual = reading.usual_missing(among_numbers=False)
+    listed = {word.casefold() for word in reading.listed_missing(name)}
+    if not reading.replaces_usual_missing or not listed or listed & usual:
+        return
+    for level in levels.common(1):
+        if level.casefold() in usual:
+            notes.own(
+                f"{table.source}: {spelling.quote(level)} is read as a level of "
+                f"{spelling.quote(name)}; {LIST_REPLACES_USUAL}",
+                name,
+            )
+
+
 def count_levels(table: Table, name: str) -> tuple[int, int]:
     """Count the distinct and the filled cells, without the cost of reading them as levels."""
     cells = table.cells(name)
@@ -119,7 +142,7 @@ def count_levels(table: Table, name: str) -> tuple[int, int]:
         filled = cells.filter(pc.invert(pc.is_null(cells, nan_is_null=True)))
     else:
         cells = pc.utf8_trim_whitespace(cells)
-        is_missing = among(cells, table.reading.missing_words(among_numbers=False))
+        is_missing = among(cells, table.reading.missing_words(name, among_numbers=False))
         filled = cells.filter(pa.array(~is_missing))
     return len(filled.unique()), len(filled)
 

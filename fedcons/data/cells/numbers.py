@@ -19,6 +19,11 @@ _INFINITIES = ["inf", "+inf", "-inf", "infinity", "-infinity", "∞", "-∞"]
 _NUMBER_THEN_LETTERS = r"^[-+−.,]?\d.*[\pL°²³]"
 #: A column holds dates if this share of its filled cells do.
 _MIN_DATE_SHARE = 0.8
+#: The advice for a cell such as NA, which would be missing but for data.missing_values.
+LIST_REPLACES_USUAL = (
+    "a list in data.missing_values replaces the usual cells for missing, so add this one to it, or "
+    "give each column's codes, as in {bmi: [999]}"
+)
 
 
 class Kind(Enum):
@@ -87,14 +92,15 @@ def read_numbers(table: Table, name: str, units: bool = False) -> Numbers:
         filled_rows = np.flatnonzero(matches(cells, "."))
         return Numbers(Kind.DATE, np.full(len(cells), np.nan), words=filled_rows)
 
-    numbers = _read_quickly(table, cells)
+    numbers = _read_quickly(table, name)
     if numbers is None:
         numbers = _parse(table, name, units)
     if numbers.kind not in (Kind.NUMBER, Kind.MEASURE):
         return numbers
 
-    if table.reading.missing_codes:
-        is_code = np.isin(numbers.values, table.reading.missing_codes)
+    missing_codes = table.reading.missing_codes(name)
+    if missing_codes:
+        is_code = np.isin(numbers.values, missing_codes)
         if is_code.any():
             numbers.values = np.where(is_code, np.nan, numbers.values)
     too_large = np.abs(numbers.values) > LARGEST
@@ -122,6 +128,9 @@ def require_numbers(
         row = int(numbers.words[0])
         if row == 0 and not table.has_header:
             advice = f"if this line is a header, set data.header=true; otherwise {advice}"
+        cell = spelling.tidy(table.columns[name][row].as_py())
+        if cell.casefold() in table.reading.usual_missing(among_numbers=True):
+            advice = LIST_REPLACES_USUAL
         raise table.refuse(name, row, f"is not a number; {advice}")
     if unit and numbers.unit and numbers.unit.casefold() != unit.casefold():
         place = f"{table.source}, column {spelling.quote(name)}"
@@ -133,13 +142,14 @@ def require_numbers(
     return numbers.values
 
 
-def _read_quickly(table: Table, cells: pa.Array) -> Numbers | None:
+def _read_quickly(table: Table, name: str) -> Numbers | None:
     """Read a column of floats, or of text that is plainly numbers. Return None for any other."""
+    cells = table.columns[name]
     if cells.type == pa.float64():
         return Numbers(Kind.NUMBER, to_numpy(cells))
     if table.decimal == "," or table.decimal_is_guessed:
         return None
-    missing = table.reading.missing_words(among_numbers=True)
+    missing = table.reading.missing_words(name, among_numbers=True)
     values = notation.plain_numbers(cells, table.decimal, missing)
     return None if values is None else Numbers(Kind.NUMBER, values)
 
@@ -149,7 +159,7 @@ def _parse(table: Table, name: str, units: bool) -> Numbers:
     encoded = pc.utf8_trim_whitespace(table.columns[name]).dictionary_encode()
     distinct = encoded.dictionary
     cell_of_row = to_numpy(encoded.indices)
-    is_filled = ~among(distinct, table.reading.missing_words(among_numbers=True))
+    is_filled = ~among(distinct, table.reading.missing_words(name, among_numbers=True))
     # The rows that have each distinct cell. Missing cells get no say in what follows.
     counts = np.where(is_filled, np.bincount(cell_of_row, minlength=len(distinct)), 0)
 

@@ -8,7 +8,7 @@ text, for data/cells.py to interpret, except that a long file's plain numbers ar
 import contextlib
 import mmap
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import chain, islice
 from typing import NamedTuple
@@ -231,7 +231,7 @@ def _read_compactly(
     text. One that turns out to have such a cell is read again, as text. `positions` says where
     each of the table's columns is in a batch.
     """
-    missing = table.reading.missing_words(among_numbers=True)
+    missing = {name: table.reading.missing_words(name, among_numbers=True) for name in positions}
     mark = None if table.decimal_is_guessed else table.decimal
     # Mapped memory goes back to the system as soon as it is freed.
     numbers = {
@@ -245,7 +245,7 @@ def _read_compactly(
     rows = 0
     for batch in read_batches():
         for name in list(numbers):
-            values = plain_numbers(batch.columns[positions[name]], mark, missing)
+            values = plain_numbers(batch.columns[positions[name]], mark, missing[name])
             if values is None:
                 del numbers[name]
                 to_read_again[name] = []
@@ -270,7 +270,9 @@ def _read_compactly(
             table.columns[name] = pa.concat_arrays(texts.pop(name))
 
 
-def _plainly_numeric_columns(table: Table, mark: str | None, missing: frozenset[str]) -> list[str]:
+def _plainly_numeric_columns(
+    table: Table, mark: str | None, missing: Mapping[str, frozenset[str]]
+) -> list[str]:
     """Name the columns that hold only plain numbers so far, and whose spelling cannot matter."""
     spelling_matters = table.present(table.reading.may_be_levels)
     names = []
@@ -279,6 +281,6 @@ def _plainly_numeric_columns(table: Table, mark: str | None, missing: frozenset[
             continue
         if mark == "," and len(cells.unique()) <= _FEW_DIFFERENT_CELLS:
             continue
-        if plain_numbers(cells, mark, missing) is not None:
+        if plain_numbers(cells, mark, missing[name]) is not None:
             names.append(name)
     return names

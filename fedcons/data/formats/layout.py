@@ -81,7 +81,7 @@ def find_layout(rows: Sequence[Row], reading: Reading, source: str) -> Layout:
                 return Layout(start=first, titles=first - 1, width=width, header=header)
 
     titles = 0
-    while titles < min(_MAX_TITLES, len(rows) - 1) and _is_title(rows[titles], width):
+    while titles < min(_MAX_TITLES, len(rows) - 1) and _is_title(rows[titles], width, reading):
         titles += 1
     return Layout(start=titles, titles=titles, width=width, header=None)
 
@@ -158,8 +158,11 @@ def _differs_from_body(names: list[str], body: Sequence[Row]) -> bool:
     return is_half_filled and not recurs and not any(map(is_value, names))
 
 
-def _is_title(row: Row, width: int) -> bool:
+def _is_title(row: Row, width: int, reading: Reading) -> bool:
     """Whether a row of a file without a header is a comment, or too few words to be data."""
+    is_missing = row[0].strip().casefold() in reading.usual_missing(among_numbers=True)
+    if is_missing and len(row) == width and reading.rules > 2:  # such as #N/A
+        return False
     if row[0].startswith("#"):
         return True
     filled = _not_blank(row)
@@ -209,6 +212,7 @@ def name_columns(
             raise InputError(f"{fault}, {quote(name)} (a duplicate); rename one", public=fault)
     if not table.columns:
         raise InputError(f"{source} has no named columns")
+    table.reading = reading.for_columns(list(table.columns))
     return table
 
 

@@ -143,7 +143,7 @@ def _apply_labels(table: Table, name: str, labels: _Labels, is_categorical: bool
     A scale that has labels only for its ends stays a column of numbers, with a note.
     """
     encoded = table.columns[name].dictionary_encode(null_encoding="encode")
-    codes = _missing_as_none(encoded.dictionary.to_pylist(), table.reading)
+    codes = _missing_as_none(encoded.dictionary.to_pylist(), table.reading, name)
     used = [code for code in codes if code is not None]
     labelled = [code for code in used if code in labels]
     if is_categorical or len(labelled) == len(used):
@@ -156,8 +156,8 @@ def _apply_labels(table: Table, name: str, labels: _Labels, is_categorical: bool
         table.notes.append(Note(f"{table.source}: {fault}; {advice}", name))
 
 
-def _missing_as_none(codes: list[object], reading: Reading) -> list[object]:
-    missing = {*reading.missing_codes, *reading.missing_words(among_numbers=False)}
+def _missing_as_none(codes: list[object], reading: Reading, name: str) -> list[object]:
+    missing = {*reading.missing_codes(name), *reading.missing_words(name, among_numbers=False)}
     # Only NaN differs from itself, and a code may be text, which math.isnan would refuse.
     return [None if code in missing or code != code else code for code in codes]
 
