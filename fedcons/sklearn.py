@@ -16,7 +16,7 @@ from sklearn.utils.validation import check_is_fitted
 from typing_extensions import Self
 
 from fedcons.data.formats.frame import read_frame
-from fedcons.data.table import Reading
+from fedcons.data.table import RULES, Reading
 from fedcons.errors import DivergedError, InputError
 from fedcons.network.graph import Topology
 from fedcons.recipe.schema import Model, Stop, Tree
@@ -158,6 +158,7 @@ class _Estimator(BaseEstimator):
         self.n_rounds_ = fitted.rounds
         self._schema = fitted.schema
         self._encodes = fitted.encoded
+        self._rules = RULES
         self.terms_ = fitted.schema.terms if fitted.schema else None
         if isinstance(self, ClassifierMixin):
             self.coef_ = fitted.weights
@@ -174,7 +175,8 @@ class _Estimator(BaseEstimator):
         if schema and (self._encodes or _needs_encoding(X)):
             if not hasattr(X, "iloc"):
                 raise InputError("this estimator encodes a data frame's columns, so give it one")
-            table = read_frame(X, "the data frame", Reading())
+            rules = getattr(self, "_rules", 2)  # a pickle that does not say was made under these
+            table = read_frame(X, "the data frame", Reading(rules=rules))
             features = schema.fill(schema.values(table))
         else:
             features = self._validate(X, accept_sparse="csr", dtype=np.float64, reset=False)

@@ -12,9 +12,8 @@ from fedcons.data.agreement.screening import screen
 from fedcons.data.cells import Kind, count_codes, read_levels, read_numbers
 from fedcons.data.disclosure import totals as disclosure
 from fedcons.data.roles import Roles
-from fedcons.data.schema import level_codes
 from fedcons.data.table import Rows, Table
-from fedcons.data.target import Target
+from fedcons.data.target import Target, spell_as_positive
 from fedcons.errors import InputError
 from fedcons.network.exchange import Network
 from fedcons.network.purposes import Purpose
@@ -39,9 +38,11 @@ class Line(NamedTuple):
 
 def _replace_target_by_events(table: Table, target: str, roles: Roles) -> None:
     """Turn the target's labels into 1 for `data.positive` and 0 for the rest. Gaps stay gaps."""
+    spell_as_positive(table, target, roles.positive)
     events = Target(target, ["0", "1"], roles.positive).encode(table, target, roles.rule)
     missing = read_levels(table, target, labels=True).codes < 0
     table.columns[target] = pa.array(np.where(missing, np.nan, events))
+    table.codebooks.pop(target, None)
 
 
 def _include_every_column(network: Network, table: Table, roles: Roles) -> Roles:
@@ -52,7 +53,9 @@ def _include_every_column(network: Network, table: Table, roles: Roles) -> Roles
     with network.together():
         target = table.name_of(roles.target, "data.target")
         extras = [table.name_of(given, key) for key, given in roles.extras.items()]
-        has_words = bool(roles.positive) and read_numbers(table, target).kind != Kind.NUMBER
+        has_words = bool(roles.positive) and (
+            target in table.codebooks or read_numbers(table, target).kind != Kind.NUMBER
+        )
 
     if roles.positive:
         (any_has_words,) = network.any(Purpose.TARGET, has_words)
@@ -106,7 +109,7 @@ def describe(network: Network, table: Rows, roles: Roles) -> tuple[int, list[Lin
     own_totals = []
     for column, name in zip(columns, own_names, strict=True):
         if column.levels:
-            codes = level_codes(table, name, column.levels)
+            codes = column.read_positions(table, name)
             own_totals.append(count_codes(codes, len(column.levels)))
         else:
             own_totals.append(_count_and_sum(agreement.numbers[name]))

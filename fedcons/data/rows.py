@@ -3,12 +3,13 @@
 import numpy as np
 
 from fedcons import notes
-from fedcons.data.cells import Doubt, read_levels, read_numbers, require_numbers
+from fedcons.data.cells import Doubt, read_levels, read_numbers
 from fedcons.data.extras import rows_lacking_extras
 from fedcons.data.roles import LAST_COLUMN, Name, Roles
 from fedcons.data.schema import Schema
 from fedcons.data.spelling import quote
 from fedcons.data.table import Arrays, Rows, Table, first_true
+from fedcons.data.target import spell_as_positive
 from fedcons.errors import InputError
 
 #: What an error says of a missing value, under data.missing=refuse.
@@ -42,6 +43,7 @@ def with_target(rows: Rows, name: str, roles: Roles) -> Rows:
     """Return the rows that have a target. The rest are dropped with a warning, or refused."""
     table = target_table(rows)
     if roles.rule.classifies:
+        spell_as_positive(table, name, roles.positive)
         lacking = read_levels(table, name, labels=True).codes < 0
     else:
         numbers = read_numbers(table, name)
@@ -91,8 +93,5 @@ def _rows_lacking_features(rows: Rows, schema: Schema | None) -> np.ndarray:
     if schema is None:
         return lacking
     for column, name in zip(schema.columns, schema.names_in(rows), strict=True):
-        if column.levels:
-            lacking |= read_levels(rows, name).codes < 0
-        else:
-            lacking |= np.isnan(require_numbers(rows, name, "correct it", unit=column.unit))
+        lacking |= column.rows_lacking(rows, name)
     return lacking

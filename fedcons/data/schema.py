@@ -38,6 +38,10 @@ class Column:
     levels: list[str | None] | None = None
     #: What a number's cell may end in.
     unit: str | None = None
+    #: The level that each code stands for, if the training files had value labels.
+    codes: dict[str, str] | None = None
+    #: Whether a file that has value labels holds this column's numbers in those, not in its codes.
+    labels_are_numbers: bool = False
 
     @property
     def level_names(self) -> list[str]:
@@ -56,6 +60,26 @@ class Column:
         """Whether every level spells a number."""
         levels = self.levels or ()
         return all(level is not None and number_in(level) is not None for level in levels)
+
+    def read_numbers(self, table: Table, name: str) -> np.ndarray:
+        """Return a numeric column's values, with NaN for missing ones. `name` is the table's."""
+        if self.labels_are_numbers:
+            table = table.with_labels_as_cells(name)
+        return require_numbers(table, name, "correct it", unit=self.unit)
+
+    def read_positions(self, table: Table, name: str) -> np.ndarray:
+        """Return each row's position among the levels, or -1 for a level that is not there."""
+        levels = self.levels or []
+        named_levels = [level for level in levels if level is not None]
+        missing_position = len(levels) - 1 if levels[-1] is None else -1
+        cells = read_levels(table, name, known=named_levels)
+        return cells.positions_in(named_levels, missing_position, self.codes)
+
+    def rows_lacking(self, table: Table, name: str) -> np.ndarray:
+        """Return, for each row, whether its cell is missing."""
+        if self.levels is None:
+            return np.isnan(self.read_numbers(table, name))
+        return read_levels(table, name, known=filter(None, self.levels)).codes < 0
 
 
 class FormulaDesign(Protocol):
@@ -185,15 +209,13 @@ class Schema:
             first_term = np.broadcast_to(start, len(table))
             if column.levels is not None:
                 # A row gets 1 in its level's term. An unknown level puts 0 in the first term.
-                codes = level_codes(table, name, column.levels)
+                codes = column.read_positions(table, name)
                 yield Entries(first_term + np.maximum(codes, 0), codes >= 0)
             elif name in numbers:
                 table.release(name)
                 yield Entries(first_term, numbers.pop(name))
             else:
-                yield Entries(
-                    first_term, require_numbers(table, name, "correct it", unit=column.unit)
-                )
+                yield Entries(first_term, column.read_numbers(table, name))
             start += len(column.terms)
 
     def _from_arrays(self, arrays: Arrays) -> Matrix:
@@ -229,10 +251,3 @@ class Schema:
                 f"{arrays.source}, {line}, column {quote(name)}: a value "
                 "is infinite or too large; correct it"
             )
-
-
-def level_codes(table: Table, name: str, agreed: list[str | None]) -> np.ndarray:
-    """Return each row's position among the agreed levels, or -1 for a level that is not there."""
-    named_levels = [level for level in agreed if level is not None]
-    missing_code = len(agreed) - 1 if agreed[-1] is None else -1
-    return read_levels(table, name).positions_in(named_levels, missing_code)

@@ -3,7 +3,7 @@
 import re
 import string
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
 
 #: The cells that mean "missing" in any column, in lower case.
@@ -118,9 +118,12 @@ class Matcher:
 
     The exact spelling wins. Otherwise a name is found by its `key`, unless another name in the
     list shares that. With `truths`, and if all the names are truth values, "yes" finds "true".
+    `codes` gives the name that each code stands for, so that a code finds it too.
     """
 
-    def __init__(self, names: Sequence[str], truths: bool = False) -> None:
+    def __init__(
+        self, names: Sequence[str], truths: bool = False, codes: Mapping[str, str] | None = None
+    ) -> None:
         self._truths = truths and are_truths(names)
         self._by_spelling = {name: position for position, name in enumerate(names)}
         #: A key that several names share leads to None.
@@ -128,6 +131,8 @@ class Matcher:
         for position, name in enumerate(names):
             name_key = key(name, self._truths)
             self._by_key[name_key] = None if name_key in self._by_key else position
+        for code, name in (codes or {}).items():
+            self._by_key.setdefault(key(code), self._by_spelling.get(name))
 
     def find(self, value: object) -> int | None:
         """Return the position of the name that `value` spells, or None if there is no one such."""

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from fedcons.data.formats.codebook import Codebook
 from fedcons.data.spelling import (
     ERROR_CELLS,
     MISSING,
@@ -132,6 +133,9 @@ class Table:
     dates: set[str] = field(default_factory=set)
     categories: set[str] = field(default_factory=set)
     index: set[str] = field(default_factory=set)
+    #: The value labels of each column that has any, and the levels of each ordered category.
+    codebooks: dict[str, Codebook] = field(default_factory=dict)
+    orders: dict[str, list[str]] = field(default_factory=dict)
     #: By column, why it cannot be used. That is an error only once its cells are asked for.
     faults: dict[str, str] = field(default_factory=dict)
     #: The columns that site.columns keeps out of a study. They still count for positions.
@@ -174,6 +178,18 @@ class Table:
         indices = pa.array(rows, pa.int64())
         columns = {name: cells.take(indices) for name, cells in self.columns.items()}
         return replace(self, columns=columns, lines=self.lines[rows])
+
+    def with_labels_as_cells(self, name: str) -> "Table":
+        """Return a table of one column, in which each code that has a label is that label."""
+        codebook = self.codebooks.get(name)
+        if codebook is None:
+            return self
+        encoded = self.cells(name).dictionary_encode()
+        codes = map(tidy, encoded.dictionary.to_pylist())
+        labels = pa.array([codebook.labels.get(code, code) for code in codes], pa.large_string())
+        return replace(
+            self, columns={name: labels.take(encoded.indices).fill_null("")}, codebooks={}
+        )
 
     def name_of(self, wanted: str | int, option: str) -> str:
         """Return this table's name for a column that the recipe gives by name or by position.

@@ -31,6 +31,8 @@ class Target:
     numeric: bool | None = None
     #: A formula's left side, if it transforms the column.
     response: str | None = None
+    #: The class that each code stands for, if the training files had value labels.
+    codes: dict[str, str] | None = None
 
     @property
     def event(self) -> list[str] | None:
@@ -50,7 +52,7 @@ class Target:
             return self._encode_numbers(table, name, rule)
         labels = read_levels(table, name, labels=True)
         if self.positive is None:
-            return labels.positions_in(self.classes, missing=_UNKNOWN_CLASS)
+            return labels.positions_in(self.classes, _UNKNOWN_CLASS, self.codes)
         return self._encode_events(labels, self.positive)
 
     def _encode_numbers(self, table: Table, name: str, rule: TargetRule) -> np.ndarray:
@@ -84,6 +86,12 @@ class Target:
         return labels.per_row(codes, missing=_UNKNOWN_CLASS)
 
 
+def spell_as_positive(table: Table, name: str, positive: list[str] | None) -> None:
+    """Make a labelled target's classes match data.positive, whether that has labels or codes."""
+    if positive and name in table.codebooks:
+        table.codebooks = table.codebooks | {name: table.codebooks[name].spelt_as_in(positive)}
+
+
 def are_positive(labels: Iterable[str], positive: list[str]) -> list[bool]:
     """Return, for each label, whether it is a spelling of any value in data.positive."""
     # Each value has a matcher of its own, since two of them may spell the same thing.
@@ -99,7 +107,8 @@ def check_labels(table: Table, name: str, labels: Levels, declared: bool) -> Non
     distinct = len(labels.spellings)
     subject = f"{table.source}: the target {quote(name)}"
     if not declared:
-        _refuse_stray_words(table, name, labels)
+        if name not in table.codebooks:
+            _refuse_stray_words(table, name, labels)
         if _looks_continuous(labels, len(table)):
             raise InputError(
                 f"{subject} is continuous, with {distinct:,} different values, but a classifier "

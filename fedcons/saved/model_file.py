@@ -69,7 +69,9 @@ class Fit:
         """Return how to read a new file. `given` supplies its encoding, header and decimal mark."""
         columns = self.schema.inputs.columns if self.tabular else []
         names = [column.name for column in columns]
-        numeric = [column.name for column in columns if not column.levels]
+        numeric = [
+            column.name for column in columns if not (column.levels or column.labels_are_numbers)
+        ]
         categorical = [column.name for column in columns if column.levels]
         offsets = list((self.offsets or {}).values())
         return replace(

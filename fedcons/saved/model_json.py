@@ -33,6 +33,10 @@ def _columns_to_json(schema: Schema) -> list[dict[str, object]]:
             entry["mean"] = means[column.name]
         if column.unit:
             entry["unit"] = column.unit
+        if column.codes:
+            entry["codes"] = column.codes
+        if column.labels_are_numbers:
+            entry["labels_are_numbers"] = True
         entries.append(entry)
     return entries
 
@@ -71,7 +75,13 @@ def _columns_from_json(entries: list[dict[str, Any]]) -> Schema:
     columns = []
     means = []
     for entry in entries:
-        column = Column(entry["name"], entry.get("levels"), entry.get("unit"))
+        column = Column(
+            entry["name"],
+            entry.get("levels"),
+            entry.get("unit"),
+            entry.get("codes"),
+            bool(entry.get("labels_are_numbers")),
+        )
         columns.append(column)
         mean = 0.0 if column.levels else float(entry["mean"])
         means += [mean] * len(column.terms)
@@ -153,7 +163,7 @@ def _names_are_text(fit: Fit) -> bool:
     ]
     lists += fit.missing.values() if isinstance(fit.missing, dict) else [fit.missing]
     for column in fit.schema.inputs.columns:
-        lists.append([column.name, column.unit or ""])
+        lists.append([column.name, column.unit or "", *(column.codes or {}).values()])
         levels = column.levels
         if levels and column.terms[-1].endswith(MISSING_LEVEL):
             levels = levels[:-1]  # the missing value is stored as null

@@ -20,6 +20,7 @@ import torch
 
 from fedcons.data.prepared import Prepared
 from fedcons.data.spelling import Matcher, listed, quote
+from fedcons.data.target import Target
 from fedcons.errors import InputError, PooledError
 from fedcons.models.cox import CoxObjective
 from fedcons.models.linear import LinearModel
@@ -50,10 +51,11 @@ def _balanced_class_weights(network: Network, prepared: Prepared, n_classes: int
     return counts.sum() / (n_classes * np.maximum(counts, _LEAST_COUNT))
 
 
-def _given_class_weights(by_label: dict[str, float], classes: list[str]) -> np.ndarray:
+def _given_class_weights(by_label: dict[str, float], target: Target) -> np.ndarray:
     """Return a weight for each class. A class that is not named weighs 1."""
+    classes = target.classes or []
     weights = np.ones(len(classes))
-    matcher = Matcher(classes, truths=True)
+    matcher = Matcher(classes, truths=True, codes=target.codes)
     for label, weight in by_label.items():
         index = matcher.find(label)
         if index is None:
@@ -75,7 +77,7 @@ def _row_weights(
     if isinstance(class_weight, str):  # "balanced" is the only word that it may be
         per_class = _balanced_class_weights(network, prepared, len(classes))
     else:
-        per_class = _given_class_weights(class_weight, classes)
+        per_class = _given_class_weights(class_weight, prepared.target)
     if shard.weights is None:
         return per_class[shard.y]
     return per_class[shard.y] * shard.weights

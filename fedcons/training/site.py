@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -122,7 +123,10 @@ def _keep_classes(rows: Rows, data: Data, roles: Roles) -> Rows:
     """Return the rows whose class is in `data.classes`, or all if that is not given."""
     if data.classes is None:
         return rows
-    labels = read_levels(target_table(rows), target_name(rows, roles.target), labels=True)
+    table, name = target_table(rows), target_name(rows, roles.target)
+    if name in table.codebooks:
+        table = replace(table, codebooks={name: table.codebooks[name].spelt_as_in(data.classes)})
+    labels = read_levels(table, name, labels=True)
     matcher = Matcher(data.classes, truths=True)
     is_wanted = (matcher.find(label) is not None for label in labels.spellings)
     kept = labels.per_row(is_wanted, False)  # a row without a label is not kept

@@ -11,11 +11,13 @@ import numpy as np
 from fedcons import notes
 from fedcons.data.agreement.vocabulary import agree_on_spellings
 from fedcons.data.cells import Levels
-from fedcons.data.spelling import Matcher, in_order, listed, number_in, quote
+from fedcons.data.spelling import Matcher, in_order, key, listed, number_in, quote
 from fedcons.data.table import Table, first_true
 from fedcons.data.target import MAX_CLASSES, Target, are_positive
 from fedcons.errors import InputError, PooledError
+from fedcons.network.agreement import digest
 from fedcons.network.exchange import Network
+from fedcons.network.masking.blinding import first_with_same
 from fedcons.network.purposes import Purpose
 
 #: A label in more rows than this is never taken for a slip of the hand.
@@ -122,6 +124,31 @@ def _require_positive(network: Network, table: Table, own: list[str], positive: 
             raise PooledError(f"{fault}; {values}", public=fault)
     if absent:
         notes.shared(fault)
+
+
+def warn_of_other_meanings(network: Network, table: Table, name: str, target: Target) -> None:
+    """Warn if data.positive gives codes, and the sites' files label those differently.
+
+    No label is sent. `name` is this site's own for the target.
+    """
+    codebook = table.codebooks.get(name)
+    meanings = []
+    if codebook:
+        codes = codebook.named_by_code(target.positive or ())
+        meanings = [key(codebook.labels[code]) for code in codes]
+    labelling_agents = network.who(Purpose.TARGET, bool(meanings))
+    if len(labelling_agents) < 2:
+        return
+    firsts = first_with_same(network, Purpose.FINDINGS, digest(meanings))
+    first, *others = labelling_agents
+    for agent in others:
+        if firsts[agent] != firsts[first]:
+            notes.shared(
+                f"agent {agent} has other labels than agent {first} for the codes in "
+                "data.positive; make sure that they mean the same, or list the labels there",
+                target.name,
+                agent,
+            )
 
 
 def _join_labels(network: Network, labels: Levels, name: str, min_count: int) -> list[str]:

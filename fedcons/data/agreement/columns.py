@@ -8,9 +8,15 @@ import numpy as np
 
 from fedcons import notes
 from fedcons.data.agreement.kinds import Evidence, pool_evidence
-from fedcons.data.agreement.levels import TextColumn, agree_on_levels, without_identifiers
+from fedcons.data.agreement.levels import (
+    TextColumn,
+    agree_on_levels,
+    levels_in_recipe,
+    without_identifiers,
+)
 from fedcons.data.agreement.vocabulary import agree_on_spellings, from_agent_zero
 from fedcons.data.cells import Kind, Levels, Numbers, read_levels, read_numbers, require_numbers
+from fedcons.data.cells.labels import labelling_of, warn_of_odd_labels, warn_of_unused_labels
 from fedcons.data.roles import Name, Roles
 from fedcons.data.rows import MISSING_REFUSED
 from fedcons.data.schema import Column, Schema
@@ -35,6 +41,8 @@ class Agreement:
     sent: dict[str, list[str]] = field(default_factory=dict)
     #: Missing cells at all sites, in each text column.
     missing_cells: dict[str, int] = field(default_factory=dict)
+    #: The text columns whose levels neither the recipe nor any file puts in order.
+    sorted_by_name: set[str] = field(default_factory=set)
 
 
 @dataclass
@@ -97,7 +105,10 @@ def agree_on_columns(
     _agree_on_units(network, features, roles.limits.min_count)
     texts = without_identifiers(network, table, features.texts, listed_columns.categorical)
 
-    levels = {name: read_levels(table, name) for name in texts.values()}
+    levels = {
+        name: read_levels(table, name, known=levels_in_recipe(table, name, roles) or ())
+        for name in texts.values()
+    }
     with network.together():
         incomplete = _rows_to_drop(table, features.numbers, levels, roles.missing)
     if incomplete.any():
@@ -116,7 +127,8 @@ def agree_on_columns(
     columns = [
         column for column in features.columns if column.levels or column.name in features.units
     ]
-    return Agreement(Schema(columns), features.numbers, sent, missing_cells), table
+    sorted_by_name = {text.column.name for text in text_columns if text.is_sorted_by_name}
+    return Agreement(Schema(columns), features.numbers, sent, missing_cells, sorted_by_name), table
 
 
 def resolve_lists(network: Network, table: Table, roles: Roles) -> Listed:
@@ -194,12 +206,17 @@ def _agree_on_kinds(
             for warning in evidence.warnings:
                 notes.shared(f"{subject} {warning}", common)
 
-            features.columns.append(Column(common))
+            features.columns.append(Column(common, labels_are_numbers=evidence.labels_are_numbers))
             if evidence.is_numeric:
-                numbers = parsed[name]
-                features.numbers[name] = require_numbers(table, name, _ADVICE_FOR_A_WORD, numbers)
+                warn_of_unused_labels(table, name, evidence.labels_are_numbers)
+                source, numbers = table, parsed[name]
+                if evidence.labels_are_numbers:
+                    source = table.with_labels_as_cells(name)
+                    numbers = read_numbers(source, name, units=True)
+                features.numbers[name] = require_numbers(source, name, _ADVICE_FOR_A_WORD, numbers)
                 features.units[common] = _Unit(numbers.unit, numbers.rows_with_unit)
             else:
+                warn_of_odd_labels(table, name, is_declared=name in listed_columns.categorical)
                 features.texts[common] = name
     return features
 
@@ -220,7 +237,7 @@ def examine(
             if name in listed_columns.numeric:
                 evidence.append(Evidence.of_declared_numbers(parsed[name]))
             else:
-                evidence.append(Evidence.of_cells(parsed[name]))
+                evidence.append(Evidence.of_cells(parsed[name], labelling_of(table, name)))
     return evidence, parsed
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fedcons.data.cells import Doubt, Kind, Numbers
+from fedcons.data.cells.labels import Labelling
 from fedcons.network.exchange import Network
 from fedcons.network.purposes import Purpose
 
@@ -12,7 +13,7 @@ from fedcons.network.purposes import Purpose
 _READ_AS_LEVELS = {Doubt.ZEROS, Doubt.CATEGORY, Doubt.TICKS}
 #: The doubts that listing the column in data.numeric answers.
 _ANSWERED_BY_DATA_NUMERIC = {*_READ_AS_LEVELS, Doubt.PADDED}
-_FLAGS_PER_COLUMN = len(Kind) + len(Doubt) + 1
+_FLAGS_PER_COLUMN = len(Kind) + len(Doubt) + len(Labelling) + 1
 
 
 @dataclass
@@ -26,12 +27,15 @@ class Evidence:
     doubts: set[Doubt] = field(default_factory=set)
     #: Whether the cells are codes even if they look like numbers.
     coded: bool = False
+    labellings: set[Labelling] = field(default_factory=set)
 
     @classmethod
-    def of_cells(cls, numbers: Numbers) -> "Evidence":
+    def of_cells(cls, numbers: Numbers, labelling: Labelling | None = None) -> "Evidence":
         """Describe a column of which the recipe says nothing."""
+        if labelling in (Labelling.WORDS, Labelling.NUMBERS):
+            return cls({Kind.TEXT}, labellings={labelling})
         doubts = set() if numbers.doubt is None else {numbers.doubt}
-        return cls({numbers.kind}, doubts, numbers.coded)
+        return cls({numbers.kind}, doubts, numbers.coded, {labelling} if labelling else set())
 
     @classmethod
     def of_declared_numbers(cls, numbers: Numbers) -> "Evidence":
@@ -47,16 +51,18 @@ class Evidence:
     def to_flags(self) -> list[bool]:
         kinds = [kind in self.kinds for kind in Kind]
         doubts = [doubt in self.doubts for doubt in Doubt]
-        return [*kinds, *doubts, self.coded]
+        labellings = [labelling in self.labellings for labelling in Labelling]
+        return [*kinds, *doubts, *labellings, self.coded]
 
     @classmethod
     def from_flags(cls, flags: np.ndarray) -> "Evidence":
         *named_flags, coded = flags
-        is_set = dict(zip([*Kind, *Doubt], named_flags, strict=True))
+        is_set = dict(zip([*Kind, *Doubt, *Labelling], named_flags, strict=True))
         return cls(
             kinds={kind for kind in Kind if is_set[kind]},
             doubts={doubt for doubt in Doubt if is_set[doubt]},
             coded=bool(coded),
+            labellings={labelling for labelling in Labelling if is_set[labelling]},
         )
 
     @property
@@ -74,6 +80,11 @@ class Evidence:
             return False
         kinds = self.kinds - {Kind.EMPTY}
         return Kind.NUMBER in kinds or kinds in ({Kind.BOOLEAN}, {Kind.MEASURE})
+
+    @property
+    def labels_are_numbers(self) -> bool:
+        """Whether labels such as 0.5 or yes stand for the numbers that unlabelled files hold."""
+        return self.is_numeric and self.labellings == {Labelling.NUMBERS}
 
     @property
     def warnings(self) -> list[str]:

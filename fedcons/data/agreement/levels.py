@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
 from fedcons import notes
+from fedcons.data.agreement.order import DISPUTED, Order, agree_on_orders
 from fedcons.data.agreement.vocabulary import agree_on_spellings
 from fedcons.data.cells import WORDLIKE, Levels, count_levels, warn_of_unlisted_missing
 from fedcons.data.roles import Roles
@@ -28,6 +29,8 @@ class TextColumn:
     column: Column
     own_name: str
     cells: Levels
+    #: Whether nothing gave the levels an order. `agree_on_levels` fills this in too.
+    is_sorted_by_name: bool = True
 
 
 class _Cardinality(NamedTuple):
@@ -103,19 +106,26 @@ def agree_on_levels(
     missing_cells = {common: int(total) for common, total in zip(sent, totals, strict=True)}
     warn_of_missing_words(network, {text.column.name: text.cells for text in texts})
 
+    agreed = {}
     for text, vocabulary in zip(texts, vocabularies, strict=True):
         common = text.column.name
         if vocabulary.apart:
             notes.shared(vocabulary.remark(f"in column {quote(common)}, the levels"), common)
-        agreed = declared[common] or vocabulary.names
-        _require_within_limits(common, agreed)
-        if not agreed:
+        agreed[text.own_name] = declared[common] or vocabulary.names
+        _require_within_limits(common, agreed[text.own_name])
+
+    orders = agree_on_orders(network, table, agreed)
+    for text in texts:
+        common = text.column.name
+        order = orders[text.own_name]
+        if not order.levels:
             notes.shared(f"left out the column {quote(common)}, which has no level to send", common)
             continue
-        text.column.levels = [*reference_first(table, text.own_name, agreed, roles)]
-        if missing_cells[common]:
-            text.column.levels.append(None)
-        _warn_of_rare_levels(text, agreed)
+        levels = choose_order(table, text.own_name, order, declared[common], roles, common)
+        text.column.levels = [*levels, None] if missing_cells[common] else [*levels]
+        text.column.codes = order.codes
+        text.is_sorted_by_name = not (declared[common] or order.is_given)
+        _warn_of_rare_levels(text, levels)
         if not declared[common]:
             warn_of_unlisted_missing(table, text.own_name, text.cells)
     return sent, missing_cells
@@ -130,7 +140,7 @@ def _require_within_limits(name: str, spellings: Collection[str]) -> None:
 
 
 def _warn_of_rare_levels(text: TextColumn, agreed: list[str]) -> None:
-    rows = int(text.cells.rows_outside(agreed).sum())
+    rows = int(text.cells.rows_outside(agreed, text.column.codes).sum())
     if rows:
         notes.own(
             f"{rows:,} row(s) have a level of {quote(text.own_name)} that is too rare to send, "
@@ -163,12 +173,17 @@ def setting_for(table: Table, name: str, settings: Mapping[str, T]) -> T | None:
     return None
 
 
-def declared_levels(table: Table, name: str, cells: Levels, roles: Roles) -> list[str] | None:
-    """Return the column's levels in data.levels, if it is there. A row with another is refused."""
+def levels_in_recipe(table: Table, name: str, roles: Roles) -> list[str] | None:
+    """Return the column's levels in data.levels, if it is there."""
     given = setting_for(table, name, roles.levels)
-    if given is None:
+    return None if given is None else [tidy(level) for level in given]
+
+
+def declared_levels(table: Table, name: str, cells: Levels, roles: Roles) -> list[str] | None:
+    """Do as `levels_in_recipe`, and refuse a row that has another level."""
+    declared = levels_in_recipe(table, name, roles)
+    if declared is None:
         return None
-    declared = [tidy(level) for level in given]
     strays = cells.rows_outside(declared)
     if strays.any():
         fault = f"is not in data.levels, {listed(declared)}; correct it, or add it there"
@@ -176,12 +191,20 @@ def declared_levels(table: Table, name: str, cells: Levels, roles: Roles) -> lis
     return declared
 
 
-def reference_first(table: Table, name: str, levels: list[str], roles: Roles) -> list[str]:
-    """Return a column's levels with its entry in data.reference, if it has one, at the front."""
+def choose_order(
+    table: Table, name: str, order: Order, declared: list[str] | None, roles: Roles, common: str
+) -> list[str]:
+    """Return a column's levels as they are declared, or else as the files order them.
+
+    Its entry in data.reference, if it has one, comes first. `common` is all sites' name for it.
+    """
+    levels = declared or order.levels
+    if order.is_disputed and not declared:
+        notes.shared(DISPUTED.format(quote(common)), common)
     reference = setting_for(table, name, roles.reference)
     if reference is None:
         return levels
-    position = Matcher(levels, truths=True).find(reference)
+    position = Matcher(levels, truths=True, codes=order.codes).find(reference)
     if position is None:
         raise PooledError(
             f"data.reference has {quote(reference)} for {quote(name)}, which has only "

@@ -2,16 +2,23 @@
 
 import contextlib
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from fedcons.data.agreement.classes import agree_on_classes, warn_of_stray_labels
-from fedcons.data.agreement.levels import declared_levels, reference_first
+from fedcons.data.agreement.classes import (
+    agree_on_classes,
+    warn_of_other_meanings,
+    warn_of_stray_labels,
+)
+from fedcons.data.agreement.levels import choose_order, declared_levels
+from fedcons.data.agreement.order import agree_on_orders
 from fedcons.data.agreement.vocabulary import from_agent_zero
 from fedcons.data.cells import read_levels, warn_of_unlisted_missing
+from fedcons.data.cells.labels import warn_of_odd_labels
 from fedcons.data.roles import LAST_COLUMN, Name, Roles
 from fedcons.data.rows import target_name, target_table
-from fedcons.data.spelling import TRUTHS, Matcher, in_order, listed, quote
+from fedcons.data.spelling import TRUTHS, Matcher, are_truths, in_order, listed, quote
 from fedcons.data.table import Rows, Table
 from fedcons.data.target import Target, check_labels
 from fedcons.errors import InputError, PooledError
@@ -74,10 +81,17 @@ def agree_on_target(
         check_labels(table, name, labels, declared=is_categorical)
     if not declared:
         warn_of_unlisted_missing(table, name, labels)
+    warn_of_odd_labels(table, name, is_declared=True)
     min_count = roles.limits.min_count
     agree_on_classes(network, table, labels, target, declared, min_count)
-    if target.classes and not target.positive:
-        target.classes = reference_first(table, name, target.classes, roles)
+    if target.positive:
+        warn_of_other_meanings(network, table, name, target)
+    elif target.classes:
+        order = agree_on_orders(network, table, {name: target.classes})[name]
+        if are_truths(target.classes):  # "yes" is the event, even if its code is the lower
+            order = replace(order, levels=target.classes, is_disputed=False)
+        target.classes = choose_order(table, name, order, declared, roles, target.name)
+        target.codes = order.codes
         if roles.rule.has_follow_up_time and _are_all_events(target.classes):
             # No row is censored, but the event must still be the class "1" of two.
             target.positive = target.classes

@@ -17,7 +17,6 @@ from fedcons.data.agreement.screen_levels import screen_labels, screen_levels
 from fedcons.data.agreement.screen_numbers import screen_codings, screen_numbers
 from fedcons.data.cells import require_numbers
 from fedcons.data.roles import Roles
-from fedcons.data.schema import level_codes
 from fedcons.data.spelling import quote
 from fedcons.data.table import Table
 from fedcons.data.target import Target
@@ -72,7 +71,7 @@ def screen(
     codes = {}
     for column, name in columns:
         if column.levels:
-            codes[column.name] = level_codes(table, name, column.levels)
+            codes[column.name] = column.read_positions(table, name)
     findings += screen_levels(network, schema, codes)
 
     # The half makes a level's code hash differently from the same whole number.

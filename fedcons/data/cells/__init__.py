@@ -1,7 +1,8 @@
 """What a column's cells mean. Nothing here is exchanged with other sites.
 
 `numbers.py` reads a column as numbers, and says whether it looks like truth values, dates or text
-instead. `levels.py` reads a column as categories. The sites decide together which reading is used.
+instead. `levels.py` reads a column as categories, and `labels.py` judges its value labels. The
+sites decide together which reading is used.
 """
 
 from fedcons.data.cells.levels import (

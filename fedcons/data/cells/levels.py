@@ -1,8 +1,8 @@
 """Reading a column as categories."""
 
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
@@ -28,6 +28,8 @@ class Levels:
     codes: np.ndarray
     #: One of WORDLIKE that was taken for missing, but may well be a level.
     doubt: str | None = None
+    #: For each spelling that is a label, the code that it stands for in the file.
+    file_codes: dict[str, str] = field(default_factory=dict)
 
     @property
     def counts(self) -> np.ndarray:
@@ -41,28 +43,41 @@ class Levels:
 
     def take(self, rows: np.ndarray) -> "Levels":
         """Return the column at these rows. It keeps even the spellings that they do not have."""
-        return Levels(self.spellings, self.codes[rows], self.doubt)
+        return replace(self, codes=self.codes[rows])
 
     def per_row(self, per_spelling: Iterable[int], missing: int) -> np.ndarray:
         """Give each row its spelling's entry in `per_spelling`, or `missing` if it has none."""
         return np.array([*per_spelling, missing])[self.codes]  # the code -1 picks the last
 
-    def positions_in(self, names: list[str], missing: int = -1) -> np.ndarray:
-        """Return each row's position among the names, or -1 if it has another spelling."""
-        matcher = spelling.Matcher(names, truths=True)
-        positions = (matcher.find(text) for text in self.spellings)
-        return self.per_row((-1 if found is None else found for found in positions), missing)
+    def positions_in(
+        self, names: list[str], missing: int = -1, named_codes: Mapping[str, str] | None = None
+    ) -> np.ndarray:
+        """Return each row's position among the names, or -1 if it has another spelling.
 
-    def rows_outside(self, names: list[str]) -> np.ndarray:
+        A label finds its code among the names, and a bare code finds its name in `named_codes`.
+        """
+        matcher = spelling.Matcher(names, truths=True, codes=named_codes)
+        as_codes = spelling.Matcher(names)
+        positions = []
+        for text in self.spellings:
+            position = matcher.find(text)
+            if position is None and text in self.file_codes:
+                position = as_codes.find(self.file_codes[text])
+            positions.append(-1 if position is None else position)
+        return self.per_row(positions, missing)
+
+    def rows_outside(
+        self, names: list[str], named_codes: Mapping[str, str] | None = None
+    ) -> np.ndarray:
         """Return, for each row, whether it is filled with something that is none of the names."""
-        matcher = spelling.Matcher(names, truths=True)
-        return self.per_row((not matcher.knows(text) for text in self.spellings), missing=False)
+        return self.positions_in(names, missing=0, named_codes=named_codes) < 0
 
 
-def read_levels(table: Table, name: str, labels: bool = False) -> Levels:
-    """Read a column as categories, whatever it holds.
+def read_levels(table: Table, name: str, labels: bool = False, known: Iterable[str] = ()) -> Levels:
+    """Read a column as categories, whatever it holds. A code that has a label is spelt as that.
 
-    With `labels`, a final full stop is ignored, as some exports end each line with one.
+    With `labels`, they are a target's, and a final full stop is ignored, as some exports end each
+    line with one. `known` are levels for certain, even if spelt as missing cells usually are.
     """
     encoded = table.cells(name).dictionary_encode(null_encoding="encode")
     cells = [_spelling_of(value) for value in encoded.dictionary.to_pylist()]
@@ -70,21 +85,35 @@ def read_levels(table: Table, name: str, labels: bool = False) -> Levels:
         cells = [text.removesuffix(".") for text in cells]
 
     reading = table.reading
+    codebook = table.codebooks.get(name)
     numeric = _are_numbers(cells, reading.missing_words(name, among_numbers=True))
+    listed_keys = {spelling.key(word) for word in reading.listed_missing(name)}
     missing_keys = {spelling.key(word) for word in reading.missing_words(name, numeric)}
+    if reading.rules > 2:
+        certain = [*known, *(codebook.labels if codebook else ())]
+        missing_keys -= {spelling.key(level) for level in certain} - {"", *listed_keys}
     missing_cells = {text for text in cells if spelling.key(text) in missing_keys}
 
     # Cells that differed may be one spelling now that they are tidy.
-    spellings = list(dict.fromkeys(text for text in cells if text not in missing_cells))
+    spelt = {text: text for text in cells if text not in missing_cells}
+    file_codes = {}
+    if codebook:
+        spelt = {code: codebook.name_of(code) for code in spelt}
+        if labels:
+            spelt = {code: text.removesuffix(".") or text for code, text in spelt.items()}
+        if not codebook.is_ambiguous:
+            file_codes = {text: code for code, text in spelt.items()}
+    spellings = list(dict.fromkeys(spelt.values()))
     positions = {text: position for position, text in enumerate(spellings)}
-    code_of_cell = np.array([positions.get(text, -1) for text in cells], dtype=int)
+    code_of_cell = np.array(
+        [positions[spelt[text]] if text in spelt else -1 for text in cells], int
+    )
 
     doubt = None
     if not numeric and not reading.replaces_usual_missing:
-        listed = {word.casefold() for word in reading.listed_missing(name)}
-        usual_cells = {text for text in missing_cells if text.casefold() not in listed}
+        usual_cells = {text for text in missing_cells if spelling.key(text) not in listed_keys}
         doubt = _doubtful_missing_word(usual_cells, spellings)
-    return Levels(spellings, code_of_cell[to_numpy(encoded.indices)], doubt)
+    return Levels(spellings, code_of_cell[to_numpy(encoded.indices)], doubt, file_codes)
 
 
 def _spelling_of(value: str | float | None) -> str:
@@ -124,7 +153,12 @@ def warn_of_unlisted_missing(table: Table, name: str, levels: Levels) -> None:
     reading = table.reading
     usual = reading.usual_missing(among_numbers=False)
     listed = {word.casefold() for word in reading.listed_missing(name)}
-    if not reading.replaces_usual_missing or not listed or listed & usual:
+    if (
+        not reading.replaces_usual_missing
+        or not listed
+        or listed & usual
+        or name in table.codebooks
+    ):
         return
     for level in levels.common(1):
         if level.casefold() in usual:

@@ -10,7 +10,7 @@ import numpy as np
 
 from fedcons.data.disclosure.rule import ALL_ROWS, Columns, Groups, Rule, Subset
 from fedcons.data.roles import Roles
-from fedcons.data.schema import Column, Schema, level_codes
+from fedcons.data.schema import Column, Schema
 from fedcons.data.spelling import quote
 from fedcons.data.split import assign_folds
 from fedcons.data.table import Matrix, Table
@@ -120,7 +120,7 @@ def require_for_columns(
     counted: list[Groups | Columns] = []
     for column, name in zip(schema.columns, schema.names_in(table), strict=True):
         if column.levels:
-            counted.append(_levels(column, level_codes(table, name, column.levels), as_terms))
+            counted.append(_levels(column, column.read_positions(table, name), as_terms))
         else:
             subject = f"the column {quote(column.name)}"
             counted.append(_one_column(subject, numbers[name], "list it in data.drop"))

@@ -87,7 +87,8 @@ def typed_table(
     table.index = set(map(tidy, index)) & set(table.columns)
 
     dropped = table.present(reading.drop)
-    for (field, _), column in zip(columns, converted, strict=True):
+    for typed, column in zip(columns, converted, strict=True):
+        field = typed.field
         name = tidy(field.name)
         if name not in table.columns or name in dropped:
             continue
@@ -103,6 +104,9 @@ def typed_table(
             )
         if field.name in categories:
             table.categories.add(name)
+        order = _order_of(typed, reading.rules)
+        if order:
+            table.orders[name] = order
 
     for name in sorted(table.index - dropped - table.present(reading.names)):
         advice = "list it in data.numeric or data.categorical to use it"
@@ -125,6 +129,15 @@ def _convert(column: TypedColumn, rules: int) -> _Converted:
     kind = cells.type
     holds_dates = types.is_timestamp(kind) or types.is_date(kind) or types.is_time(kind)
     return _Converted(_as_numbers_or_text(cells, rules), holds_dates)
+
+
+def _order_of(column: TypedColumn, rules: int) -> list[str]:
+    """Return the levels of an ordered category, spelt as its cells are. Any other has none."""
+    cells = column.cells
+    if rules <= 2 or cells is None or not types.is_dictionary(cells.type) or not cells.type.ordered:
+        return []
+    levels = _convert(TypedColumn(column.field, cells.dictionary), rules).cells
+    return [] if levels is None else [tidy(level) for level in levels.to_pylist()]
 
 
 def _unwrap(cells: pa.Array, field: pa.Field) -> tuple[pa.Array, _Extension]:
@@ -159,6 +172,10 @@ def _as_numbers_or_text(cells: pa.Array, rules: int) -> pa.Array | None:
         counts = cells.cast(pa.int64()).cast(pa.float64(), safe=False)
         # The first version of the rules left durations in the file's own unit.
         return pc.divide(counts, _UNITS_PER_SECOND[kind.unit] if rules > 1 else 1.0)
+    if types.is_float32(kind) and rules > 2:  # the shortest decimal is the one that was typed
+        return cells.cast(pa.large_string()).cast(pa.float64())
+    if types.is_float16(kind) and rules > 2:
+        return pa.array(cells.to_numpy(zero_copy_only=False).astype(str).astype(np.float64))
     if types.is_float16(kind):
         return pa.array(cells.to_numpy(zero_copy_only=False).astype(np.float64))
     if types.is_integer(kind) and _has_inexact_integer(cells):

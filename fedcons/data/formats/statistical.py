@@ -17,14 +17,15 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from fedcons.data.formats.codebook import Codebook
 from fedcons.data.formats.content import Content
 from fedcons.data.formats.frame import read_frame
 from fedcons.data.notation import to_numpy
-from fedcons.data.spelling import listed, quote, tidy
+from fedcons.data.spelling import tidy
 from fedcons.data.table import Reading, Table
 from fedcons.errors import InputError
-from fedcons.notes import Note
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -70,8 +71,12 @@ def read(content: Content) -> Table:
     categorical = table.present(reading.may_be_levels)
     for name_in_file, labels in loaded.labels_by_column.items():
         name = tidy(name_in_file)
-        if name in table.columns and name not in keep_codes:
-            _apply_labels(table, name, labels, is_categorical=name in categorical)
+        if name not in table.columns or name in table.dates:
+            continue
+        if reading.rules > 2:
+            _attach_labels(table, name, labels, keeps_codes=name in keep_codes)
+        elif name not in keep_codes:
+            _replace_codes_by_labels(table, name, labels, is_categorical=name in categorical)
     return table
 
 
@@ -116,6 +121,10 @@ def _load_to_stdout(reader: str, path: str, source: str, size_limit: str) -> Non
     frame = None
     if size <= int(size_limit):
         frame, metadata = read_file(path)
+        # pyreadstat widens Stata's floats, which would hide that they have seven digits.
+        for column, kind in metadata.readstat_variable_types.items():
+            if kind == "float" and frame[column].dtype == np.float64:
+                frame[column] = frame[column].astype(np.float32)
 
     # A file names each set of labels, and several columns may share one.
     label_sets = dict(metadata.value_labels)
@@ -137,23 +146,33 @@ def _sas_catalogues(source: Path) -> list[Path]:
     return [path for path in candidates if path.is_file()]
 
 
-def _apply_labels(table: Table, name: str, labels: _Labels, is_categorical: bool) -> None:
-    """Replace a column's codes by their labels, if it is categorical or every code in use has one.
+def _attach_labels(table: Table, name: str, labels: _Labels, keeps_codes: bool) -> None:
+    """Give a column its codebook, and blank the codes whose labels data.missing_values lists."""
+    cells = table.columns[name]
+    distinct = cells.unique()
+    codebook = Codebook.of(labels, used=distinct.drop_null().to_pylist())
+    listed = table.reading.listed_missing(name)
+    missing = {code for word in listed for code in codebook.codes_named(word)}
+    if missing:
+        is_missing = [tidy(code) in missing for code in distinct.to_pylist()]
+        rows = pc.is_in(cells, distinct.filter(pa.array(is_missing, pa.bool_())))
+        table.columns[name] = pc.if_else(rows, None if cells.type == pa.float64() else "", cells)
+    if codebook.labels and not keeps_codes:
+        table.codebooks[name] = codebook
 
-    A scale that has labels only for its ends stays a column of numbers, with a note.
+
+def _replace_codes_by_labels(
+    table: Table, name: str, labels: _Labels, is_categorical: bool
+) -> None:
+    """Make a column's labels its cells, if it is categorical or every code in use has one.
+
+    This is how the first two versions of the reading rules took labels.
     """
     encoded = table.columns[name].dictionary_encode(null_encoding="encode")
     codes = _missing_as_none(encoded.dictionary.to_pylist(), table.reading, name)
-    used = [code for code in codes if code is not None]
-    labelled = [code for code in used if code in labels]
-    if is_categorical or len(labelled) == len(used):
+    if is_categorical or all(code is None or code in labels for code in codes):
         words = np.array([_word_for(code, labels) for code in codes], object)
         table.columns[name] = pa.array(words[to_numpy(encoded.indices)], pa.large_string())
-    elif labelled:
-        shown = listed([f"{tidy(code)}={labels[code]}" for code in labelled])
-        fault = f"{quote(name)} has labels for only some values, {shown}, so it keeps its codes"
-        advice = "list any that mean missing in data.missing_values"
-        table.notes.append(Note(f"{table.source}: {fault}; {advice}", name))
 
 
 def _missing_as_none(codes: list[object], reading: Reading, name: str) -> list[object]:

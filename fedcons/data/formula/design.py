@@ -12,7 +12,7 @@ from formulaic.parser.types import Factor, Term
 from scipy import sparse
 
 from fedcons import notes
-from fedcons.data.cells import LARGEST, require_numbers
+from fedcons.data.cells import LARGEST
 from fedcons.data.disclosure import totals
 from fedcons.data.disclosure.rule import Rule
 from fedcons.data.formula.factors import (
@@ -24,7 +24,7 @@ from fedcons.data.formula.factors import (
     formula_error,
 )
 from fedcons.data.formula.parsing import code_of, expand, factors_of, parse
-from fedcons.data.schema import DENSE_LEVELS, Column, Schema, level_codes
+from fedcons.data.schema import DENSE_LEVELS, Column, Schema
 from fedcons.data.spelling import Matcher, quote
 from fedcons.data.table import MAX_COLUMNS, Matrix, Table, first_true
 from fedcons.errors import InputError, PooledError
@@ -185,9 +185,9 @@ class _InputColumns:
 
         own_name = self._own_names[position]
         if column.levels is None:
-            numbers = require_numbers(self._table, own_name, "correct it", unit=column.unit)
+            numbers = column.read_numbers(self._table, own_name)
             return np.where(np.isnan(numbers), self._means[column.name], numbers)
-        codes = level_codes(self._table, own_name, column.levels)
+        codes = column.read_positions(self._table, own_name)
         unknown = np.count_nonzero(codes < 0)
         if unknown:
             notes.own(

@@ -45,7 +45,6 @@ def test_labels_and_missing_codes(path):
     assert words(table, "sex") == ["female", "male", "male", None]
     np.testing.assert_equal(require_numbers(table, "kg", ""), [61.5, np.nan, 80, 70])
     np.testing.assert_equal(require_numbers(table, "pain", ""), [1, 2, 5, 5])
-    assert [note.column for note in table.notes] == ["pain"]
 
 
 def test_keys_choose_codes_or_labels(path):
