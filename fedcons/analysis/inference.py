@@ -6,26 +6,40 @@ terms that are not, which leaves out one level of a column as the reference.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
 from fedcons import notes
-from fedcons.data.matrices import blocks
+from fedcons.analysis.collinearity import (
+    Basis,
+    combinations_in_blocks,
+    find_basis,
+    sizes_in_files,
+    solve_scaled,
+)
+from fedcons.analysis.information import (
+    PooledSums,
+    RowFactors,
+    pool_products,
+    pool_sums,
+    row_factors_at,
+)
 from fedcons.data.schema import Schema
 from fedcons.data.spelling import listed
-from fedcons.errors import InputError
-from fedcons.models.gram import weighted_gram
+from fedcons.errors import InputError, StalledError
 from fedcons.network.purposes import Purpose
-from fedcons.network.triangles import symmetric, triangle
 from fedcons.recipe.schema import Model
 from fedcons.solving.model_task import ModelTask
 
 MAX_TERMS = 5000
-#: A term is collinear if those before it leave less than this share of its sum of squares.
-_COLLINEAR = 1e-11
+#: What the status "converged" promises of the scores' relative error, at the default tolerance.
+_PROMISED_ERROR = 1e-5
+_DEFAULT_TOL = 1e-7
 #: The upper end of a 95% interval is at this quantile.
 _UPPER_QUANTILE = 0.975
+NEARLY_COLLINEAR_ADVICE = "drop one, use their difference, or centre a column before taking powers"
 #: A remark names at most this many terms.
 _MOST_LISTED = 20
 
@@ -43,21 +57,6 @@ class Inference:
 
 
 @dataclass
-class _PooledSums:
-    """The sums over all sites' rows that inference needs, at the fitted model."""
-
-    #: The information matrix, with a row and a column for each term and for the intercept.
-    information: np.ndarray
-    #: The sum of each row's gradient times its transpose. Only robust errors need it.
-    gradient_products: np.ndarray | None
-    deviance: float
-    #: Pearson's χ², or 0 if the loss has no dispersion to estimate.
-    pearson: float
-    #: The number of rows that have any weight.
-    rows: float
-
-
-@dataclass
 class _Terms:
     """Which terms the table has, by their numbers."""
 
@@ -70,6 +69,9 @@ class _Terms:
     #: The levels against which the other levels are stated, and which have no row.
     references: list[int]
 
+    def listed(self, numbers: list[int]) -> str:
+        return listed([self.names[term] for term in numbers], _MOST_LISTED)
+
 
 def require_supported(task: ModelTask) -> None:
     """Refuse a model that `infer` cannot handle, before any time is spent on fitting it."""
@@ -77,69 +79,6 @@ def require_supported(task: ModelTask) -> None:
         raise InputError("model.inference needs two classes; make them with data.positive")
     if task.width > MAX_TERMS:
         raise InputError(f"model.inference takes at most {MAX_TERMS:,} terms, not {task.width:,}")
-
-
-def _own_gram(task: ModelTask, row_factors: np.ndarray) -> np.ndarray:
-    """Return the triangle of Xᵀ diag(row_factors) X, for this site's rows and a column of ones."""
-    size = task.width + 1
-    total = triangle(np.zeros((size, size)))
-    for rows, block in blocks(task.local_loss.features):
-        total = total + triangle(weighted_gram(block, row_factors[rows]))
-    return total
-
-
-def _pool_sums(task: ModelTask, x: np.ndarray) -> _PooledSums:
-    """Pool the matrices and the figures in one tree sum."""
-    local = task.local_loss
-    loss = local.loss
-    weights = np.ones(len(local.targets)) if task.row_weights is None else task.row_weights
-    scores = local.fitted(x)
-    losses, slopes = loss.value_and_slope(scores, local.targets)
-
-    if loss.has_follow_up_time:
-        # A Cox model has no intercept, so the last row and column are zeros.
-        own_matrices = [triangle(np.pad(local.curvature(x) * local.total_weight, (0, 1)))]
-    elif task.model.robust:
-        own_matrices = [
-            _own_gram(task, weights * loss.curvature(scores, local.targets)[:, 0]),
-            _own_gram(task, (weights * slopes[:, 0]) ** 2),
-        ]
-    else:
-        own_matrices = [_own_gram(task, weights * loss.information(scores, local.targets)[:, 0])]
-
-    deviances = loss.deviance(scores, local.targets)
-    if deviances is None:
-        deviances = 2 * losses
-    own_deviance = weights @ deviances[:, 0]
-    own_pearson = weights @ slopes[:, 0] ** 2 if loss.has_dispersion else 0
-    own_figures = np.array([own_deviance, own_pearson, np.count_nonzero(weights)])
-
-    *triangles, figures = task.network.sum(Purpose.INFERENCE, *own_matrices, own_figures)
-    deviance, pearson, rows = figures.tolist()
-    square = np.empty((task.width + 1, task.width + 1))
-    return _PooledSums(
-        information=symmetric(triangles[0], square),
-        gradient_products=symmetric(triangles[-1], square) if task.model.robust else None,
-        deviance=deviance,
-        pearson=pearson,
-        rows=rows,
-    )
-
-
-def _independent_terms(information: np.ndarray, order: list[int]) -> list[int]:
-    """Return the terms, taken in `order`, that add something to those before them.
-
-    This is a Cholesky factorisation that skips a term whose pivot is too small.
-    """
-    factor = np.zeros_like(information)
-    kept: list[int] = []
-    for term in order:
-        factored = factor[: len(kept)]
-        remainder = information[term] - factored[:, term] @ factored
-        if remainder[term] > _COLLINEAR * information[term, term] > 0:
-            factor[len(kept)] = remainder / np.sqrt(remainder[term])
-            kept.append(term)
-    return kept
 
 
 def _first_levels(schema: Schema) -> list[int]:
@@ -153,7 +92,9 @@ def _first_levels(schema: Schema) -> list[int]:
     return first_levels
 
 
-def _choose_terms(task: ModelTask, information: np.ndarray) -> _Terms:
+def _choose_terms(
+    task: ModelTask, x: np.ndarray, sums: PooledSums, factors: RowFactors
+) -> tuple[_Terms, Basis]:
     schema = task.prepared.schema
     names = schema.terms
     intercept_name = "Intercept" if schema.design else "intercept"
@@ -168,36 +109,49 @@ def _choose_terms(task: ModelTask, information: np.ndarray) -> _Terms:
     first_levels = _first_levels(schema)
     tried_last = set(first_levels)
     order = [term for term in candidates if term not in tried_last] + first_levels
-    estimated = _independent_terms(information, order)
+    information = sums.information
+    sizes = sizes_in_files(schema, information, total_weight=information[-1, -1] or sums.rows)
+    products = partial(pool_products, task, x, factors.information)
+    basis = find_basis(information, order, sizes, products)
+    estimated = basis.estimated
     if not estimated:
         raise InputError("no term varies within a site, so model.inference has nothing to test")
 
     references = [term for term in first_levels if term not in estimated]
     shown = [term for term in candidates if term not in references]
-    return _Terms([*names, intercept_name], shown, estimated, references)
+    return _Terms([*names, intercept_name], shown, estimated, references), basis
 
 
-def _inverse(matrix: np.ndarray) -> np.ndarray:
-    """Invert a positive definite matrix, after scaling it to a unit diagonal for accuracy."""
-    roots = np.sqrt(matrix.diagonal())
-    scales = np.outer(roots, roots)
-    factor = linalg.cho_factor(matrix / scales)
-    return linalg.cho_solve(factor, np.eye(len(matrix))) / scales
+def _require_fitted(
+    task: ModelTask,
+    factors: RowFactors,
+    basis: Basis,
+    weights: np.ndarray,
+    terms: _Terms,
+    tol: float | None,
+) -> None:
+    """Raise `StalledError` unless the solver has fitted even the badly conditioned terms.
 
-
-def _restate(
-    x: np.ndarray, width: int, estimated: list[int], information: np.ndarray, inverse: np.ndarray
-) -> np.ndarray:
-    """Return weights for the estimated terms alone that give the same scores as `x`.
-
-    Each other term is a combination of the estimated ones, so its weight is handed on to them.
-    `inverse` is that of the estimated terms' information.
+    Rounding may have hidden one from it. The estimates would then be those of a model without that
+    term, beside the errors of a model with it.
     """
-    intercept = x[width:].sum()  # this is 0 for a model that has none
-    weights = np.r_[x[:width], intercept]
-    others = weights.copy()
-    others[estimated] = 0
-    return weights[estimated] + inverse @ (information[estimated] @ others)
+    if not basis.refined or _settings_without_penalty(task.model):
+        return
+    own_gradient = np.zeros(len(basis.estimated))
+    vectors = basis.vectors[:, basis.estimated]
+    for rows, _, values in combinations_in_blocks(task.local_loss.features, vectors):
+        own_gradient += factors.gradient[rows] @ values
+    (gradient,) = task.network.sum(Purpose.INFERENCE, own_gradient)
+
+    # These are the squared sizes of a Newton step's change to the scores, and of the scores.
+    information = basis.information[np.ix_(basis.estimated, basis.estimated)]
+    step = gradient @ solve_scaled(information, gradient[:, None])[:, 0]
+    allowed = _PROMISED_ERROR * max(1, (tol or _DEFAULT_TOL) / _DEFAULT_TOL)
+    if step > allowed**2 * (weights @ information @ weights):
+        raise StalledError(
+            f"rounding hides {terms.listed(basis.refined)} from the solver, as other terms nearly "
+            f"match it; {NEARLY_COLLINEAR_ADVICE}"
+        )
 
 
 def _to_own_units(schema: Schema, terms: _Terms) -> np.ndarray:
@@ -267,20 +221,29 @@ def _settings_without_penalty(model: Model) -> list[str]:
     return settings
 
 
-def _remark_and_warn(model: Model, terms: _Terms) -> list[str]:
+def _remark_and_warn(task: ModelTask, terms: _Terms, has_weights: bool) -> list[str]:
     """Return the remarks that go under the table, and warn of what makes it less than it seems."""
+    model = task.model
     remarks = []
     if terms.references:
-        references = [terms.names[term] for term in terms.references]
-        remarks.append(f"reference levels: {listed(references, _MOST_LISTED)}")
+        remarks.append(f"reference levels: {terms.listed(terms.references)}")
     if model.robust:
         remarks.append("standard errors are robust (HC0)")
+    elif has_weights:
+        meaning = "precisions" if task.loss.has_dispersion else "counts of rows"
+        caveat = (
+            f"standard errors take the weights as {meaning}; for sampling weights or class "
+            "weights, set model.robust=true"
+        )
+        remarks.append(caveat)
+        if not task.loss.has_dispersion:  # then even the weights' scale changes the errors
+            notes.shared(f"the {caveat}")
 
-    collinear = [terms.names[term] for term in terms.shown if term not in terms.estimated]
+    collinear = [term for term in terms.shown if term not in terms.estimated]
     if collinear:
         notes.shared(
-            f"no estimate for {listed(collinear, _MOST_LISTED)}: constant, or collinear with "
-            "earlier columns"
+            f"no estimate for {terms.listed(collinear)}: constant, or collinear with earlier "
+            "columns"
         )
 
     settings = " and ".join(_settings_without_penalty(model))
@@ -291,18 +254,28 @@ def _remark_and_warn(model: Model, terms: _Terms) -> list[str]:
     return remarks
 
 
-def infer(task: ModelTask, x: np.ndarray) -> Inference:
-    """Compute the table of coefficients, the deviance and the AIC of the fitted model `x`."""
-    sums = _pool_sums(task, x)
-    terms = _choose_terms(task, sums.information)
+def infer(task: ModelTask, x: np.ndarray, tol: float | None = None) -> Inference:
+    """Compute the table of coefficients, the deviance and the AIC of the fitted model `x`.
+
+    It raises `StalledError` at every agent if `x` turns out to be short of the optimum, by more
+    than the solver's `tol` allows.
+    """
+    factors = row_factors_at(task, x)
+    sums = pool_sums(task, x, factors)
+    terms, basis = _choose_terms(task, x, sums, factors)
     n_estimated = len(terms.estimated)
     estimated_block = np.ix_(terms.estimated, terms.estimated)
     degrees_of_freedom = sums.rows - n_estimated if sums.rows > n_estimated else np.nan
 
-    covariance = _inverse(sums.information[estimated_block])
-    weights = _restate(x, task.width, terms.estimated, sums.information, inverse=covariance)
+    # The weights and their covariance are those of the basis's columns.
+    intercept = x[task.width :].sum()  # this is 0 for a model that has none
+    weights = basis.restate(np.r_[x[: task.width], intercept])
+    _require_fitted(task, factors, basis, weights, terms, tol)
+    covariance = solve_scaled(basis.information[estimated_block], np.eye(n_estimated))
     if sums.gradient_products is not None:  # the sandwich estimator
-        covariance = covariance @ sums.gradient_products[estimated_block] @ covariance
+        products = partial(pool_products, task, x, factors.gradient**2)
+        filling = basis.with_residuals(sums.gradient_products, basis.refined, products)
+        covariance = covariance @ filling[estimated_block] @ covariance
     elif task.loss.has_dispersion:
         covariance *= sums.pearson / degrees_of_freedom
 
@@ -310,7 +283,7 @@ def infer(task: ModelTask, x: np.ndarray) -> Inference:
     dispersion = sums.pearson / (sums.rows if task.loss.quadratic else degrees_of_freedom)
     aic = 2 * (n_estimated - _log_likelihood(task, x, dispersion))
 
-    to_own_units = _to_own_units(task.prepared.schema, terms)
+    to_own_units = _to_own_units(task.prepared.schema, terms) @ basis.vectors[estimated_block]
     with np.errstate(all="ignore"):
         estimate = to_own_units @ weights
         variance = np.sum((to_own_units @ covariance) * to_own_units, axis=1)
@@ -319,4 +292,5 @@ def infer(task: ModelTask, x: np.ndarray) -> Inference:
     columns = {"term": [terms.names[term] for term in terms.shown]}
     for heading, values in tests.items():
         columns[heading] = values.tolist()
-    return Inference(columns, _remark_and_warn(task.model, terms), sums.deviance, aic)
+    remarks = _remark_and_warn(task, terms, has_weights=sums.weighted_rows > 0)
+    return Inference(columns, remarks, sums.deviance, aic)

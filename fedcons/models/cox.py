@@ -50,6 +50,12 @@ class CoxObjective(Objective):
         hessian = (scaled.T @ scaled - means.T @ means) * self._factor
         return hessian.diagonal().copy() if diagonal else hessian
 
+    def row_curvature_product(self, x: np.ndarray, changes: np.ndarray) -> np.ndarray:
+        """Multiply the summed loss's Hessian in the rows' scores by each column of `changes`."""
+        risks = self._sets.at(self.fitted(x)[:, 0])
+        spread = [risks.spread(mean[:, None]) for mean in risks.means(changes).T]
+        return np.asarray(risks.expected_events() * changes - np.hstack(spread))
+
     def curvature_product(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
         risks = self._sets.at(self.fitted(x)[:, 0])
         change = self.scores(direction)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fedcons.analysis.inference import NEARLY_COLLINEAR_ADVICE
 from fedcons.analysis.metrics import pooled_metrics
 from fedcons.data.prepared import Prepared
 from fedcons.data.spelling import listed, quote
@@ -91,7 +92,7 @@ def _reason_with_terms(task: ModelTask, outcome: Outcome) -> str | None:
     if outcome.status == "stalled":
         terms = _nearly_collinear(task, x)
         if len(terms) > 1:
-            advice = "may be nearly collinear; drop one, or use their difference"
+            advice = f"may be nearly collinear; {NEARLY_COLLINEAR_ADVICE}"
             return f"{outcome.reason}: {listed(terms)} {advice}"
     if outcome.unbounded:
         sizes = np.abs(task.prepared_weights(x)).max(axis=0)

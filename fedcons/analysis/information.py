@@ -1,0 +1,124 @@
+"""The sums over all sites' rows from which standard errors are made."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fedcons.analysis.collinearity import combinations_in_blocks
+from fedcons.data.matrices import blocks
+from fedcons.models.cox import CoxObjective
+from fedcons.models.gram import weighted_gram
+from fedcons.network.purposes import Purpose
+from fedcons.network.triangles import symmetric, triangle
+from fedcons.solving.model_task import ModelTask
+
+
+@dataclass
+class PooledSums:
+    """The sums over all sites' rows that inference needs, at the fitted model."""
+
+    #: The information matrix, with a row and a column for each term and for the intercept.
+    information: np.ndarray
+    #: The sum of each row's gradient times its transpose. Only robust errors need it.
+    gradient_products: np.ndarray | None
+    deviance: float
+    #: Pearson's χ², or 0 if the loss has no dispersion to estimate.
+    pearson: float
+    #: The number of rows that have any weight.
+    rows: float
+    #: The number of rows whose weight is neither 0 nor 1.
+    weighted_rows: float
+
+
+@dataclass
+class RowFactors:
+    """What each of this site's rows counts for in the pooled sums, at the fitted model."""
+
+    weights: np.ndarray
+    #: The slope of the row's loss in its score, before it is weighted.
+    slopes: np.ndarray
+    #: Its factor in the information matrix. A Cox model's has terms between rows, and so has none.
+    information: np.ndarray | None
+
+    @property
+    def gradient(self) -> np.ndarray:
+        return np.asarray(self.weights * self.slopes)
+
+
+def _own_gram(task: ModelTask, row_factors: np.ndarray) -> np.ndarray:
+    """Return the triangle of Xᵀ diag(row_factors) X, for this site's rows and a column of ones."""
+    size = task.width + 1
+    total = triangle(np.zeros((size, size)))
+    for rows, block in blocks(task.local_loss.features):
+        total = total + triangle(weighted_gram(block, row_factors[rows]))
+    return total
+
+
+def row_factors_at(task: ModelTask, x: np.ndarray) -> RowFactors:
+    local = task.local_loss
+    loss = local.loss
+    weights = np.ones(len(local.targets)) if task.row_weights is None else task.row_weights
+    scores = local.fitted(x)
+    _, slopes = loss.value_and_slope(scores, local.targets)
+    if loss.has_follow_up_time:
+        return RowFactors(weights, slopes[:, 0], information=None)
+    # The sandwich takes the observed information, and the usual errors take the expected.
+    per_row = loss.curvature if task.model.robust else loss.information
+    return RowFactors(weights, slopes[:, 0], weights * per_row(scores, local.targets)[:, 0])
+
+
+def pool_sums(task: ModelTask, x: np.ndarray, factors: RowFactors) -> PooledSums:
+    """Pool the matrices and the figures in one tree sum."""
+    local = task.local_loss
+    loss = local.loss
+    weights = factors.weights
+    if factors.information is None:
+        # A Cox model has no intercept, so the last row and column are zeros.
+        own_matrices = [triangle(np.pad(local.curvature(x) * local.total_weight, (0, 1)))]
+    else:
+        own_matrices = [_own_gram(task, factors.information)]
+    if task.model.robust:
+        own_matrices.append(_own_gram(task, factors.gradient**2))
+
+    scores = local.fitted(x)
+    deviances = loss.deviance(scores, local.targets)
+    if deviances is None:
+        losses, _ = loss.value_and_slope(scores, local.targets)
+        deviances = 2 * losses
+    own_figures = [
+        weights @ deviances[:, 0],
+        weights @ factors.slopes**2 if loss.has_dispersion else 0,
+        np.count_nonzero(weights),
+        np.count_nonzero((weights != 0) & (weights != 1)),
+    ]
+
+    *triangles, figures = task.network.sum(Purpose.INFERENCE, *own_matrices, np.array(own_figures))
+    deviance, pearson, rows, weighted_rows = figures.tolist()
+    square = np.empty((task.width + 1, task.width + 1))
+    return PooledSums(
+        information=symmetric(triangles[0], square),
+        gradient_products=symmetric(triangles[-1], square) if task.model.robust else None,
+        deviance=deviance,
+        pearson=pearson,
+        rows=rows,
+        weighted_rows=weighted_rows,
+    )
+
+
+def pool_products(
+    task: ModelTask, x: np.ndarray, row_factors: np.ndarray | None, vectors: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Provide `Products`, with rows weighted by `row_factors`, or as in a Cox model's Hessian."""
+    local = task.local_loss
+    with_terms = np.zeros(vectors.shape)
+    with_each_other = np.zeros((vectors.shape[1],) * 2)
+    is_cox = isinstance(local, CoxObjective)
+    for rows, block, values in combinations_in_blocks(local.features, vectors, in_one_block=is_cox):
+        if isinstance(local, CoxObjective):
+            weighted = local.row_curvature_product(x, values)
+        elif row_factors is not None:
+            weighted = row_factors[rows, None] * values
+        with_terms += np.vstack([block.T @ weighted, weighted.sum(axis=0)])
+        with_each_other += values.T @ weighted
+    with_terms, with_each_other = task.network.sum(Purpose.INFERENCE, with_terms, with_each_other)
+    return with_terms, with_each_other
