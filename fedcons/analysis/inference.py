@@ -81,17 +81,6 @@ def require_supported(task: ModelTask) -> None:
         raise InputError(f"model.inference takes at most {MAX_TERMS:,} terms, not {task.width:,}")
 
 
-def _first_levels(schema: Schema) -> list[int]:
-    """Return the term of each categorical column's first level."""
-    first_levels = []
-    start = 0
-    for column in schema.columns:
-        if column.levels:
-            first_levels.append(start)
-        start += len(column.terms)
-    return first_levels
-
-
 def _choose_terms(
     task: ModelTask, x: np.ndarray, sums: PooledSums, factors: RowFactors
 ) -> tuple[_Terms, Basis]:
@@ -106,7 +95,7 @@ def _choose_terms(
         candidates.insert(0, task.width)
 
     # The first levels are tried last, so that they are the ones that turn out to be collinear.
-    first_levels = _first_levels(schema)
+    first_levels = schema.first_levels
     tried_last = set(first_levels)
     order = [term for term in candidates if term not in tried_last] + first_levels
     information = sums.information

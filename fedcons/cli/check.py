@@ -39,7 +39,8 @@ def _unused_purposes(recipe: Recipe, outline: DataOutline | None) -> set[Purpose
     is_table = outline is not None and outline.is_table
     is_indexed = outline is not None and outline.indexed
     may_be_binary = outline is not None and outline.may_be_binary
-    classifies = has_rows and roles_of(recipe).rule.classifies
+    roles = roles_of(recipe)
+    classifies = has_rows and roles.rule.classifies
     is_used = {
         Purpose.COMMON_MODEL: False,  # these two are for training loops
         Purpose.MEMBERSHIP: False,
@@ -57,7 +58,7 @@ def _unused_purposes(recipe: Recipe, outline: DataOutline | None) -> set[Purpose
         Purpose.SCREENING: is_table,
         Purpose.FINDINGS: is_table,
         Purpose.INDICES: is_indexed,
-        Purpose.CLASSES: classifies and not recipe.data.positive,
+        Purpose.CLASSES: classifies and not (roles.positive or roles.response),
         Purpose.TEST_FILE: has_rows and not isinstance(recipe.data.test, float),
         Purpose.HISTOGRAM: may_be_binary and recipe.data.time is None,
         Purpose.INFERENCE: recipe.model.inference,

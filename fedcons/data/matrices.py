@@ -32,6 +32,8 @@ def dense_from_columns(columns: Iterable[Entries], rows: int, width: int) -> np.
     turned. Memory is thus touched no sooner than the table frees its own.
     """
     matrix = np.zeros((rows, width))
+    if not width:
+        return matrix
     band_rows = max(_MIN_BAND_ROWS, math.ceil(rows / _MAX_BANDS))
     bands = [slice(start, start + band_rows) for start in range(0, rows, band_rows)]
     transposes = [matrix[band].reshape(width, -1) for band in bands]  # views of the same memory

@@ -50,13 +50,12 @@ def prepare(network: Network, rows: Rows, roles: Roles) -> Prepared:
 
     # Find the target and the extra columns, and keep the rows that have them.
     common_name, own_name = agree_on_target_name(network, rows, roles.target)
-    response = roles.formula.response if roles.formula else None
-    target = Target(common_name, positive=roles.positive, response=response)
+    target = Target(common_name, positive=roles.positive, response=roles.response)
     labels = {}
     with checking_target(network, rows, roles, common_name):
         if isinstance(rows, Table) and rows.has_header and not common_name.isdigit():
             rows.name_of(common_name, "data.target")  # refuses a site that lacks agent 0's target
-        if roles.rule.classifies:
+        if roles.target_has_levels:
             labels[common_name] = read_levels(target_table(rows), own_name, labels=True)
         rows = with_target(rows, own_name, roles)
     table = target_table(rows)
@@ -73,7 +72,8 @@ def prepare(network: Network, rows: Rows, roles: Roles) -> Prepared:
     else:
         agreement = Agreement(agree_on_arrays(network, rows, roles))
     table = target_table(rows)
-    require_terms(agreement.schema, tabular)
+    if not (roles.formula and roles.formula.is_intercept_only):
+        require_terms(agreement.schema, tabular)
     # A formula's terms are counted later, once they are known.
     terms = 0 if roles.formula else len(agreement.schema.numeric)
     rule = totals.rule_for(network, roles)
@@ -89,8 +89,8 @@ def prepare(network: Network, rows: Rows, roles: Roles) -> Prepared:
     if rule.applies:
         totals.require_rows_for_terms(rule, len(rows), roles, target, terms)  # now for every class
         rule = totals.require_for_target(rule, roles, target, y, extras)
-        if response and not roles.rule.classifies:
-            _require_for_response(rule, response, require_numbers(table, own_name, advice=""))
+        if roles.response:
+            _require_for_response(rule, roles.response, table, own_name, roles.target_has_levels)
         if isinstance(rows, Table):
             totals.require_for_columns(
                 rule, rows, agreement.schema, agreement.numbers, as_terms=True
@@ -195,12 +195,15 @@ def _agree_on_headerless_width(network: Network, table: Table) -> int | None:
     return int(widest)
 
 
-def _require_for_response(rule: Rule, response: str, column: np.ndarray) -> None:
+def _require_for_response(
+    rule: Rule, response: str, table: Table, name: str, has_levels: bool
+) -> None:
     """Apply the rule to a target's column, and to each step by which a formula transforms it."""
-    from fedcons.data.formula.parsing import transform_target
+    from fedcons.data.formula.response import transform_target
 
-    totals.require_for_expression(rule, response, column)
-    transform_target(response, column, totals.expression_watcher(rule))
+    if not has_levels:
+        totals.require_for_expression(rule, response, require_numbers(table, name, advice=""))
+    transform_target(response, table, name, totals.expression_watcher(rule))
 
 
 def _count_rows(network: Network, kept: int, read: int) -> tuple[int, int]:

@@ -84,6 +84,18 @@ class Roles:
         return {option: name for option, name in by_option.items() if name is not None}
 
     @property
+    def response(self) -> str | None:
+        """The formula's left side, if it is more than the target's name."""
+        return self.formula.response if self.formula else None
+
+    @property
+    def target_has_levels(self) -> bool:
+        """Whether the target's column is read as levels. If not, it is read as numbers."""
+        if self.formula and self.formula.response:
+            return bool(self.formula.target_levels)
+        return self.rule.classifies
+
+    @property
     def as_levels(self) -> list[Name]:
         """The columns that are categories, whatever they look like."""
         in_formula = self.formula.categorical if self.formula else []

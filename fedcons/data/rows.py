@@ -42,7 +42,7 @@ def target_name(rows: Rows, wanted: Name) -> str:
 def with_target(rows: Rows, name: str, roles: Roles) -> Rows:
     """Return the rows that have a target. The rest are dropped with a warning, or refused."""
     table = target_table(rows)
-    if roles.rule.classifies:
+    if roles.target_has_levels:
         spell_as_positive(table, name, roles.positive)
         lacking = read_levels(table, name, labels=True).codes < 0
     else:
@@ -85,10 +85,14 @@ def complete_rows(rows: Rows, roles: Roles, schema: Schema | None = None) -> Row
     return rows
 
 
+def rows_with_missing_numbers(arrays: Arrays) -> np.ndarray:
+    # A NaN survives the product, which needs no large temporary and suits sparse rows too.
+    return np.isnan(arrays.features @ np.zeros(arrays.features.shape[1]))
+
+
 def _rows_lacking_features(rows: Rows, schema: Schema | None) -> np.ndarray:
     if isinstance(rows, Arrays):
-        # A NaN survives the product, which needs no large temporary and suits sparse rows too.
-        return np.isnan(rows.features @ np.zeros(rows.features.shape[1]))
+        return rows_with_missing_numbers(rows)
     lacking = np.zeros(len(rows), dtype=bool)
     if schema is None:
         return lacking

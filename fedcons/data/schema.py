@@ -137,7 +137,18 @@ class Schema:
             return np.ones(len(self.columns), dtype=bool)
         is_numeric = [column.levels is None for column in self.columns]
         term_counts = [len(column.levels) if column.levels else 1 for column in self.columns]
-        return np.repeat(is_numeric, term_counts)
+        return np.repeat(np.array(is_numeric, dtype=bool), np.array(term_counts, dtype=int))
+
+    @property
+    def first_levels(self) -> list[int]:
+        """The term of each text column's first level."""
+        first_levels = []
+        start = 0
+        for column in self.columns:
+            if column.levels:
+                first_levels.append(start)
+            start += len(column.terms)
+        return first_levels
 
     @property
     def positions(self) -> np.ndarray:
@@ -251,3 +262,9 @@ class Schema:
                 f"{arrays.source}, {line}, column {quote(name)}: a value "
                 "is infinite or too large; correct it"
             )
+
+
+def unknown_levels_warning(rows: int, column: str, effect: str) -> str:
+    """Word the warning for rows whose level is none of the agreed ones. `effect` ends it."""
+    fault = f"{rows:,} row(s) have a level of {quote(column)} that the model lacks"
+    return f"{fault}, and count as {effect}"

@@ -23,7 +23,7 @@ class Target:
     """
 
     name: str
-    #: None for a regression. With `positive` they are "0" and "1".
+    #: None for a regression. With `positive` or `response` they are "0" and "1".
     classes: list[str] | None = None
     #: The labels that make the class "1", if data.positive lists them.
     positive: list[str] | None = None
@@ -50,24 +50,38 @@ class Target:
         """
         if self.classes is None:
             return self._encode_numbers(table, name, rule)
+        if self.response:
+            y = self._transformed(table, name, self.response)
+            is_neither = (y != 0) & (y != 1)
+            if is_neither.any():
+                fault = (
+                    f"makes {self.response} neither 0 nor 1; a classifier needs a condition there"
+                )
+                raise table.refuse(name, first_true(is_neither), fault)
+            return y.astype(int)
         labels = read_levels(table, name, labels=True)
         if self.positive is None:
             return labels.positions_in(self.classes, _UNKNOWN_CLASS, self.codes)
         return self._encode_events(labels, self.positive)
 
     def _encode_numbers(self, table: Table, name: str, rule: TargetRule) -> np.ndarray:
-        y = require_numbers(table, name, "a regression needs a numeric target")
         if self.response:
-            # Only a run with a formula pays for loading formulaic and pandas.
-            from fedcons.data.formula.parsing import transform_target
-
-            y = transform_target(self.response, y)
-            undefined = np.isnan(y) | (np.abs(y) > LARGEST)
-            if undefined.any():
-                raise table.refuse(name, first_true(undefined), f"has no {self.response}")
+            y = self._transformed(table, name, self.response)
+        else:
+            y = require_numbers(table, name, "a regression needs a numeric target")
         refused = rule.refuses(y)
         if refused.any():
             raise table.refuse(name, first_true(refused), rule.refusal)
+        return y
+
+    def _transformed(self, table: Table, name: str, response: str) -> np.ndarray:
+        # Only a run with a formula pays for loading formulaic and pandas.
+        from fedcons.data.formula.response import transform_target
+
+        y = transform_target(response, table, name)
+        undefined = np.isnan(y) | (np.abs(y) > LARGEST)
+        if undefined.any():
+            raise table.refuse(name, first_true(undefined), f"has no {response}")
         return y
 
     def _encode_events(self, labels: Levels, positive: list[str]) -> np.ndarray:

@@ -62,7 +62,7 @@ def check(recipe: Recipe) -> None:
     _check_inference(model)
     _check_survival(model, data)
     _check_offsets(model)
-    _check_formula(model, data)
+    _check_formula(model, data, recipe.cv)
 
     _check_cross_validation(recipe.cv)
     if recipe.local_baseline and data.test is None:
@@ -269,7 +269,7 @@ def _check_offsets(model: Model) -> None:
             raise InputError(f"model.kind=svm does not take {key}")
 
 
-def _check_formula(model: Model, data: Data) -> None:
+def _check_formula(model: Model, data: Data, cv: CrossValidation) -> None:
     if model.formula is None:
         return
     from fedcons.data.formula.parsing import parse  # slow to import, and most runs have no formula
@@ -281,9 +281,14 @@ def _check_formula(model: Model, data: Data) -> None:
             f"model.formula has the target '{formula.target}', and data.target is "
             f"'{data.target}'; leave one out"
         )
-    if formula.response and KINDS[model.kind].classifies:
+    if formula.response and data.positive:
+        raise InputError("model.formula's left side and data.positive both say what the event is")
+    has_intercept = model.intercept and not KINDS[model.kind].has_follow_up_time
+    if formula.is_intercept_only and not has_intercept:
+        raise InputError("model.formula's right side has no column, and the model has no intercept")
+    if formula.is_intercept_only and cv.folds:
         raise InputError(
-            "model.formula cannot transform classes; choose the event by data.positive"
+            "model.formula has only an intercept, so cv.folds has no penalty to choose"
         )
 
 

@@ -60,6 +60,8 @@ def _describe_target(target: Target) -> str:
         return f"{subject}: the event is {listed(target.positive, 20)}, against all other values"
     if not target.classes:
         return subject
+    if target.response:
+        return f"{subject}: the event is that it is true, or 1"
     if len(target.classes) == 2:
         negative, positive = target.classes
         return (

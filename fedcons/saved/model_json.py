@@ -184,7 +184,7 @@ def _terms_are_sound(schema: Schema) -> bool:
     if not all(column.terms for column in schema.inputs.columns):
         return False
     terms = schema.terms
-    if not terms or len(set(terms)) < len(terms):
+    if not (terms or schema.design) or len(set(terms)) < len(terms):
         return False
     rises = np.diff(schema.positions, prepend=-1, append=MAX_INDEX + 1)
     return bool((rises > 0).all())

@@ -300,7 +300,7 @@ class ModelTask:
         clipped = np.clip(unclipped, -np.inf if low is None else low, high)
         weights, _ = self.split(x)
         weights[:] = clipped * self.column_units
-        return float(np.abs(unclipped - clipped).max())
+        return float(np.abs(unclipped - clipped).max(initial=0))
 
     def distance(self, x: np.ndarray, optimum: np.ndarray) -> float:
         """Return the distance between the two models' scores, relative to the optimum's scores."""

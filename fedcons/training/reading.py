@@ -73,7 +73,7 @@ def reading_of(data: Data, roles: Roles) -> Reading:
     unread = [name for name in data.drop if str(name).casefold() not in needed]
 
     numeric = [*data.numeric, *extras]
-    if not roles.rule.classifies:
+    if not roles.target_has_levels:
         numeric.append(roles.target)
 
     return Reading(

@@ -99,6 +99,8 @@ def agree_on_columns(
     Also returns the rows that data.missing leaves, to which the agreement's numbers belong.
     """
     listed_columns = resolve_lists(network, table, roles)
+    if roles.formula and roles.formula.subtracted:
+        _warn_of_unknown_names(network, table, roles.formula.subtracted)
     left_out = used | listed_columns.unused
     own_names = _agree_on_names(network, [name for name in table.columns if name not in left_out])
     features = _agree_on_kinds(network, table, own_names, listed_columns)
@@ -143,12 +145,24 @@ def resolve_lists(network: Network, table: Table, roles: Roles) -> Listed:
     if roles.formula:
         in_formula = _find_listed(network, table, roles.formula.columns, "model.formula")
         categorical |= table.present(roles.formula.categorical)
-        if not roles.formula.takes_others:
+        if roles.formula.takes_others:
+            unused |= table.present(roles.formula.subtracted) - in_formula
+        else:
             unused |= table.columns.keys() - in_formula
     # A data frame's index is a feature only if the recipe asks for it.
     unused |= table.index - categorical - numeric - in_formula
     unused |= table.withheld - categorical - numeric - in_formula  # the rest are refused when read
     return Listed(unused, numeric, categorical)
+
+
+def _warn_of_unknown_names(network: Network, table: Table, subtracted: list[str]) -> None:
+    """Warn of what a formula subtracts from `.` to no effect, so that a column stays in."""
+    (anywhere,) = network.any(Purpose.COLUMNS, [bool(table.present([name])) for name in subtracted])
+    for name, some_site_has_it in zip(subtracted, anywhere, strict=True):
+        if not some_site_has_it:
+            notes.shared(
+                f"model.formula subtracts {quote(name)}, which no site has; check the name"
+            )
 
 
 def _find_listed(network: Network, table: Table, wanted: Collection[Name], option: str) -> set[str]:

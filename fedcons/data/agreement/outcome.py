@@ -69,7 +69,11 @@ def agree_on_target(
     For a classifier, this also fills in the classes of `target`. `name` is this site's own for it.
     """
     table = target_table(rows)
-    if not roles.rule.classifies:
+    if roles.formula and roles.formula.target_levels:
+        _require_levels_somewhere(network, table, name, roles.formula.target_levels)
+    if roles.response and roles.rule.classifies:
+        target.classes, target.numeric = ["0", "1"], True
+    if roles.response or not roles.rule.classifies:
         with checking_target(network, rows, roles, target.name):
             y = target.encode(table, name, roles.rule)
         return y, []
@@ -103,6 +107,17 @@ def agree_on_target(
     return y, in_order(labels.common(min_count))
 
 
+def _require_levels_somewhere(network: Network, table: Table, name: str, levels: list[str]) -> None:
+    """Refuse a left side that names a level of the target which no site has."""
+    from fedcons.data.formula.response import find_own_level
+
+    held = [find_own_level(table, name, level) is not None for level in levels]
+    (held_anywhere,) = network.any(Purpose.TARGET, held)
+    for level, is_held in zip(levels, held_anywhere, strict=True):
+        if not is_held:
+            raise PooledError(f"model.formula: no site's target has the level {quote(level)}")
+
+
 def weigh_classes(
     network: Network,
     rows: Rows,
@@ -120,8 +135,9 @@ def weigh_classes(
         np.bincount(y, weights, minlength=class_count),
     )
     _require_enough_classes(rows, roles, target, class_weights)
-    table = target_table(rows)
-    warn_of_stray_labels(table, read_levels(table, name, labels=True), target, class_rows)
+    if not target.response:
+        table = target_table(rows)
+        warn_of_stray_labels(table, read_levels(table, name, labels=True), target, class_rows)
 
 
 def _are_all_events(classes: list[str]) -> bool:
@@ -148,6 +164,6 @@ def _require_enough_classes(
     elif np.count_nonzero(class_weights) < 2:
         hint = " (by default the last column)" if _is_target_by_default(rows, roles) else ""
         raise PooledError(
-            f"the target {quote(target.name)}{hint} has only one class at all sites together, "
-            "and a classifier needs two; check data.target and data.positive"
+            f"the target {quote(target.response or target.name)}{hint} has only one class at all "
+            "sites together, and a classifier needs two; check data.target and data.positive"
         )

@@ -59,7 +59,7 @@ def screen(
         target, own_name = outcome
         for extra in roles.extras.values():
             numbers[str(extra)] = require_numbers(table, str(extra), advice="")
-        if target.classes is None:
+        if not roles.target_has_levels:
             numbers[target.name] = require_numbers(table, own_name, advice="")
         else:
             classes[target.name] = target.encode(table, own_name, roles.rule)

@@ -35,7 +35,8 @@ def names_that_may_leave(rows: Rows, roles: Roles, target: str, may_be_feature: 
     """
     table = target_table(rows)
     names = Names()
-    if roles.rule.classifies and not (roles.positive or setting_for(table, target, roles.levels)):
+    classes_are_given = roles.positive or roles.response or setting_for(table, target, roles.levels)
+    if roles.rule.classifies and not classes_are_given:
         labels = read_levels(table, target, labels=True)
         names.classes = in_order(labels.common(roles.limits.min_count))
     if not isinstance(rows, Table):

@@ -40,7 +40,9 @@ def _classes(target: Target, y: np.ndarray, advice: str) -> Groups:
 
     def subject(position: int) -> str:
         if not target.positive:
-            return f"the class {quote(classes[position])} of {quote(target.name)}"
+            return (
+                f"the class {quote(classes[position])} of {quote(target.response or target.name)}"
+            )
         return "the class of data.positive" if position else "the class outside data.positive"
 
     return Groups(subject, y, len(classes), advice)

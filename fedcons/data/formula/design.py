@@ -24,8 +24,8 @@ from fedcons.data.formula.factors import (
     formula_error,
 )
 from fedcons.data.formula.parsing import code_of, expand, factors_of, parse
-from fedcons.data.schema import DENSE_LEVELS, Column, Schema
-from fedcons.data.spelling import Matcher, quote
+from fedcons.data.schema import DENSE_LEVELS, Column, Schema, unknown_levels_warning
+from fedcons.data.spelling import Matcher, listed, quote
 from fedcons.data.table import MAX_COLUMNS, Matrix, Table, first_true
 from fedcons.errors import InputError, PooledError
 from fedcons.network.purposes import Purpose
@@ -114,7 +114,7 @@ class Design:
     ) -> dict[str, Value]:
         """Return each factor's values, by its text. Without a table, they are for no rows."""
         columns = _InputColumns(self.inputs, table)
-        evaluator = Evaluator(columns.values, moments, watcher)
+        evaluator = Evaluator(columns.values, columns.level, moments, watcher)
         made_categorical = [columns.find(name) for name in parse(self.formula).categorical]
         values = {}
         for factor in dict.fromkeys(factors_of(self._terms())):
@@ -125,6 +125,7 @@ class Design:
             if column is not None and column in made_categorical and column.is_numbered:
                 code = f"I({code})"  # beside C(x), a plain x of numbers is still those numbers
             values[factor.expr] = evaluator.evaluate(code)
+        columns.warn_of_unknown_levels(evaluator.references)
         return values
 
     def _multiply_out(
@@ -167,14 +168,42 @@ class _InputColumns:
 
     def values(self, name: str, as_levels: bool) -> Value:
         """Return a column's values. The schema has already settled whether they are levels."""
+        position = self._position_of(name)
+        if position not in self._read:
+            self._read[position] = self._read_column(position)
+        return self._read[position]
+
+    def level(self, name: str, level: object) -> int:
+        """Return the position of a level that the formula gives by its name or by its code."""
+        column = self._columns[self._position_of(name)]
+        names = column.level_names
+        position = Matcher(names, truths=True, codes=column.codes).find(level)
+        if position is None:
+            raise PooledError(
+                f"model.formula: no site has the level {quote(level)}; there are {listed(names)}"
+            )
+        return position
+
+    def warn_of_unknown_levels(self, references: dict[str, str]) -> None:
+        """Say what the unknown levels count as, given the `Evaluator`'s references."""
+        by_position = {self._position_of(name): level for name, level in references.items()}
+        for position, values in self._read.items():
+            unknown = np.count_nonzero(values.isna()) if isinstance(values, pd.Categorical) else 0
+            if not unknown:
+                continue
+            name = self._columns[position].name
+            effect = "none of its levels"  # the formula only compares the column with some
+            if position in by_position:
+                effect = f"its reference level, {quote(by_position[position])}"
+            notes.own(unknown_levels_warning(int(unknown), name, effect), name)
+
+    def _position_of(self, name: str) -> int:
         position = self._matcher.find(name)
         if position is None:
             raise PooledError(
                 f"model.formula: the column {quote(name)} was left out, or has another role"
             )
-        if position not in self._read:
-            self._read[position] = self._read_column(position)
-        return self._read[position]
+        return position
 
     def _read_column(self, position: int) -> Value:
         column = self._columns[position]
@@ -188,13 +217,6 @@ class _InputColumns:
             numbers = column.read_numbers(self._table, own_name)
             return np.where(np.isnan(numbers), self._means[column.name], numbers)
         codes = column.read_positions(self._table, own_name)
-        unknown = np.count_nonzero(codes < 0)
-        if unknown:
-            notes.own(
-                f"{unknown:,} row(s) have a level of {quote(column.name)} that the model lacks, "
-                "and count as its reference level",
-                column.name,
-            )
         return pd.Categorical.from_codes(codes, column.level_names)
 
 

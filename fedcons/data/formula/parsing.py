@@ -1,6 +1,7 @@
 """What a formula says, as far as that needs no data."""
 
 import math
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -9,9 +10,11 @@ import numpy as np
 import pandas as pd
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.algos import tokenize
 from formulaic.parser.types import ASTNode, Factor, Term, Token
 
-from fedcons.data.formula.factors import Evaluator, Moments, Value, Watcher, formula_error
+from fedcons.data.formula.factors import Evaluator, Moments, Value, formula_error
+from fedcons.data.formula.names import StandIns
 from fedcons.data.spelling import quote
 from fedcons.data.table import MAX_COLUMNS
 from fedcons.errors import InputError
@@ -36,11 +39,30 @@ class Formula:
     target: str | None = None
     #: The whole left side, if it is more than that column, such as "log(y)".
     response: str | None = None
+    #: The target's levels that the left side names, as in I(stage == "III").
+    target_levels: list[str] = field(default_factory=list)
     #: The columns that the right side names, and those of them that it takes as levels.
     columns: list[str] = field(default_factory=list)
     categorical: list[str] = field(default_factory=list)
     #: Whether it has a `.`, which stands for all other columns.
     takes_others: bool = False
+    #: The columns that it subtracts from `.`, as in `. - id`. They may still be in other terms.
+    subtracted: list[str] = field(default_factory=list)
+    #: The columns whose contrasts depend on the order of their levels.
+    ordered: list[str] = field(default_factory=list)
+
+    @property
+    def is_intercept_only(self) -> bool:
+        return not (self.columns or self.takes_others)
+
+
+class _Uses(NamedTuple):
+    """What `_uses_of` found in some terms."""
+
+    #: For each column, whether the terms take it as levels.
+    is_categorical: dict[str, bool]
+    levels: list[str]
+    ordered: list[str]
 
 
 class Sides(NamedTuple):
@@ -52,57 +74,80 @@ class Sides(NamedTuple):
 
 def parse(text: str) -> Formula:
     """Read a formula, and refuse it if it is malformed or calls anything that is not allowed."""
+    text = unicodedata.normalize("NFC", text)  # as the names of columns are
     left, right = expand(text, [_OTHERS])
-    is_categorical = _columns_of(right, may_centre=True)
-    if not is_categorical:
+    uses = _uses_of(right, may_centre=True)
+    intercept = any(str(term) == "1" for term in right)
+    if not uses.is_categorical and not intercept:
         raise formula_error("its right side has no column")
-    columns = [name for name in is_categorical if name != _OTHERS]
+    columns = [name for name in uses.is_categorical if name != _OTHERS]
     formula = Formula(
         text,
-        intercept=any(str(term) == "1" for term in right),
+        intercept=intercept,
         columns=columns,
-        categorical=[name for name in columns if is_categorical[name]],
-        takes_others=_OTHERS in is_categorical,
+        categorical=[name for name in columns if uses.is_categorical[name]],
+        takes_others=_OTHERS in uses.is_categorical,
+        ordered=uses.ordered,
     )
     if left:
-        formula.target, formula.response = _parse_left_side(left)
-        if formula.target in columns:
-            raise formula_error(f"{quote(formula.target)} is on both sides")
+        _parse_left_side(formula, left)
+    if formula.takes_others:
+        formula.subtracted = _subtracted_from_others(formula)
     return formula
 
 
-def _parse_left_side(terms: list[Term]) -> tuple[str, str | None]:
-    """Return the target's column, and the whole left side if it transforms that."""
+def _subtracted_from_others(formula: Formula) -> list[str]:
+    """Return the names that no term has as a plain factor, even if `.` stands for them."""
+    written = (token.token for token in tokenize(formula.text) if token.kind is Token.Kind.NAME)
+    names = [name for name in dict.fromkeys(written) if name not in (".", formula.target)]
+    left_in = {factor.expr for factor in factors_of(expand(formula.text, [_OTHERS, *names]).right)}
+    return [name for name in names if name not in left_in]
+
+
+def _parse_left_side(formula: Formula, terms: list[Term]) -> None:
+    """Fill in the formula's target, and the whole left side if it transforms that."""
     factors = factors_of(terms)
-    is_categorical = _columns_of(terms, may_centre=False)
-    if len(factors) != 1 or len(is_categorical) != 1 or any(is_categorical.values()):
-        raise formula_error("the left side must be one column, or a transform such as log(y)")
+    uses = _uses_of(terms, may_centre=False)
+    is_one_column = len(factors) == 1 and len(uses.is_categorical) == 1
+    if not is_one_column or (any(uses.is_categorical.values()) and not uses.levels):
+        raise formula_error(
+            "the left side must be one column, or a transform of one such as log(y) or I(y > 30)"
+        )
     (factor,) = factors
-    (target,) = is_categorical
-    return target, None if factor.expr == target else factor.expr
+    (target,) = uses.is_categorical
+    if target in formula.columns:
+        raise formula_error(f"{quote(target)} is on both sides")
+    formula.target = target
+    formula.response = None if factor.expr == target else factor.expr
+    formula.target_levels = uses.levels
 
 
-def _columns_of(terms: list[Term], may_centre: bool) -> dict[str, bool]:
-    """Map each column that the terms use to whether they take it as levels.
+def _uses_of(terms: list[Term], may_centre: bool) -> _Uses:
+    """Find the columns and levels that the terms use.
 
     This evaluates them on no rows, which also finds whatever is not allowed.
     """
     is_categorical: dict[str, bool] = {}
+    levels = []
 
     def record_column(name: str, as_levels: bool) -> Value:
         is_categorical[name] = as_levels or is_categorical.get(name, False)
         return pd.Categorical([]) if as_levels else np.zeros(0)
+
+    def record_level(name: str, level: object) -> int:
+        levels.append(str(level))
+        return 0
 
     def placeholder_moments(code: str, values: np.ndarray) -> Moments:
         if not may_centre:
             raise formula_error("the left side cannot be centred or scaled")
         return Moments(mean=0, squared_deviations=1, rows=2)
 
-    evaluator = Evaluator(record_column, placeholder_moments)
+    evaluator = Evaluator(record_column, record_level, placeholder_moments)
     for code in dict.fromkeys(code_of(factor) for factor in factors_of(terms)):
         if code and np.isscalar(evaluator.evaluate(code)):
             raise formula_error(f"{quote(code)} uses no column")
-    return is_categorical
+    return _Uses(is_categorical, levels, sorted(evaluator.ordered))
 
 
 def expand(text: str, columns: Sequence[str]) -> Sides:
@@ -110,19 +155,23 @@ def expand(text: str, columns: Sequence[str]) -> Sides:
     if len(text) > MAX_LENGTH:
         raise formula_error(f"it is over the limit of {MAX_LENGTH:,} characters")
     context = {"__formulaic_variables_available__": list(columns)}
+    stand_ins = StandIns()
     try:
+        plain_text = stand_ins.hide(text)
         # A short formula can make too many terms to build, so they are counted first.
-        tree = _PARSER.get_ast(text, context=dict(context))
+        tree = _PARSER.get_ast(plain_text, context=dict(context))
         if _bound_terms(tree, len(columns)) > MAX_COLUMNS:
             raise formula_error(
                 f"it is over the limit of {MAX_COLUMNS:,} terms, or has a bad power"
             )
-        sides = _PARSER.get_terms(text, context=context)
+        sides = _PARSER.get_terms(plain_text, context=context)
     except InputError:
         raise
     except FormulaicError as error:
-        reason = str(error).splitlines()[0]
+        reason = stand_ins.restore(str(error).splitlines()[0])
         raise formula_error(f"{quote(text)} cannot be read: {reason}") from None
+    except RecursionError:
+        raise formula_error("it is too long or too deeply nested; use . for many columns") from None
     except Exception:  # formulaic lets through whatever Python's own parser raises
         raise formula_error(f"{quote(text)} cannot be read; write it as y ~ a + b") from None
 
@@ -131,7 +180,17 @@ def expand(text: str, columns: Sequence[str]) -> Sides:
     right = sides.rhs if has_left_side else sides.root
     if any(len(term.factors) > MAX_FACTORS for term in right):
         raise formula_error(f"an interaction is over the limit of {MAX_FACTORS} factors")
-    return Sides(list(left), sorted(right, key=lambda term: term.degree))
+    left, right = ([_with_names(term, stand_ins) for term in side] for side in (left, right))
+    return Sides(left, sorted(right, key=lambda term: term.degree))
+
+
+def _with_names(term: Term, stand_ins: StandIns) -> Term:
+    return Term(
+        Factor(stand_ins.restore(factor.expr), eval_method="python")
+        if factor.eval_method == Factor.EvalMethod.PYTHON
+        else factor
+        for factor in term.factors
+    )
 
 
 def _bound_terms(node: ASTNode | Token | None, columns: int) -> float:
@@ -171,18 +230,3 @@ def code_of(factor: Factor) -> str | None:
             f"{quote(factor.expr)} is no column; put a name with spaces in backticks"
         )
     return None
-
-
-def transform_target(response: str, y: np.ndarray, watcher: Watcher | None = None) -> np.ndarray:
-    """Apply a formula's left side, such as "log(y)", to the target's values."""
-
-    def the_target(name: str, as_levels: bool) -> Value:
-        return y
-
-    def no_moments(code: str, values: np.ndarray) -> Moments:
-        raise ValueError("`parse` lets no left side be centred or scaled")
-
-    values = Evaluator(the_target, no_moments, watcher).evaluate(response)
-    if np.shape(values) != y.shape:
-        raise formula_error("the left side must make one column")
-    return np.asarray(values, dtype=float)
