@@ -20,6 +20,7 @@ from fedcons.data.table import RULES, Reading
 from fedcons.errors import DivergedError, InputError
 from fedcons.network.graph import Topology
 from fedcons.recipe.schema import Model, Stop, Tree
+from fedcons.saved.new_rows import as_python_warnings, check_new_rows
 from fedcons.training import in_memory
 
 __all__ = ["LinearRegression", "LinearSVC", "LogisticRegression", "PoissonRegressor"]
@@ -178,6 +179,8 @@ class _Estimator(BaseEstimator):
             rules = getattr(self, "_rules", 2)  # a pickle that does not say was made under these
             table = read_frame(X, "the data frame", Reading(rules=rules))
             features = schema.fill(schema.values(table))
+            with as_python_warnings(stacklevel=3):
+                check_new_rows(schema, table)
         else:
             features = self._validate(X, accept_sparse="csr", dtype=np.float64, reset=False)
         return features @ self.coef_.T + self.intercept_

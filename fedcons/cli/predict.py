@@ -38,7 +38,10 @@ def _class_columns(heading: str, values: np.ndarray, classes: list[str]) -> dict
 def _output_columns(fit: Fit, scores: np.ndarray) -> dict[str, np.ndarray]:
     classes = fit.classes
     if classes is None:
-        return {"prediction": fit.means(scores), "score": scores[:, 0]}
+        columns = {"prediction": fit.means(scores), "score": scores[:, 0]}
+        if fit.kind == "cox":
+            columns["relative_hazard"] = fit.relative_hazards(scores)
+        return columns
     columns = {"prediction": np.array(classes, dtype=object)[fit.class_indices(scores)]}
     columns |= _class_columns("score", scores, classes)
     if fit.kind == "logistic":

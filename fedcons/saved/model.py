@@ -11,6 +11,7 @@ from fedcons.data.table import Matrix, Rows, arrays_of
 from fedcons.errors import InputError
 from fedcons.saved.model_file import Fit
 from fedcons.saved.model_json import load_fit
+from fedcons.saved.new_rows import as_python_warnings
 
 if TYPE_CHECKING:
     import torch
@@ -64,28 +65,40 @@ class SavedModel:
         arrays.mark_missing()
         return arrays
 
+    def _scores(self, data: Data) -> np.ndarray:
+        with as_python_warnings(stacklevel=3):
+            return self._fit.scores(self._rows(data))
+
     def transform(self, data: Data) -> np.ndarray:
         """Return a column for each of `terms`, in its own units, with missing values filled."""
-        values = self._fit.values(self._rows(data))
+        with as_python_warnings(stacklevel=2):
+            values = self._fit.values(self._rows(data))
         return values.toarray() if sparse.issparse(values) else values
 
     def decision_function(self, data: Data) -> np.ndarray:
         """Return w·x + b and any offset. Three classes or more have a column each."""
-        scores = self._fit.scores(self._rows(data))
+        scores = self._scores(data)
         return scores if scores.shape[1] > 1 else scores[:, 0]
 
     def predict(self, data: Data) -> np.ndarray:
-        """Return each row's class, its expected value, or for cox its relative hazard."""
-        scores = self._fit.scores(self._rows(data))
-        if self.classes is None:
+        """Return each row's class, its expected value, or for cox exp(score)."""
+        scores = self._scores(data)
+        if self.classes is not None:
+            return self.classes[self._fit.class_indices(scores)]
+        with as_python_warnings(stacklevel=2):
             return self._fit.means(scores)
-        return self.classes[self._fit.class_indices(scores)]
+
+    def relative_hazard(self, data: Data) -> np.ndarray:
+        """Return each row's hazard over that of the mean training row, for a Cox model."""
+        if self.kind != "cox":
+            raise InputError(f"only a Cox model has hazards, and this is {self.kind}")
+        return self._fit.relative_hazards(self._scores(data))
 
     def predict_proba(self, data: Data) -> np.ndarray:
         """Return each row's probabilities, with a column for each of `classes`."""
         if self.kind != "logistic":
             raise InputError(f"only a logistic model has probabilities, and this is {self.kind}")
-        return self._fit.probabilities(self._fit.scores(self._rows(data)))
+        return self._fit.probabilities(self._scores(data))
 
     def to_sklearn(self) -> "Pipeline":
         """Return a fitted pipeline of scikit-learn's own classes, which loads without fedcons."""

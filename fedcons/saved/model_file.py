@@ -7,8 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from scipy import special
 
+from fedcons import notes
 from fedcons.data.extras import offset_of, read_extras
 from fedcons.data.read import read_file
 from fedcons.data.rows import target_table
@@ -18,6 +20,10 @@ from fedcons.data.table import Arrays, Matrix, MissingValues, Reading, Rows, Tab
 from fedcons.data.target import Target
 from fedcons.errors import InputError
 from fedcons.models.losses import KINDS
+from fedcons.saved.new_rows import check_new_rows
+
+#: Beyond this score, exp(score) overflows or loses its digits.
+_LARGEST_EXPONENT = 708
 
 
 @dataclass
@@ -47,6 +53,10 @@ class Fit:
     rules: int = 1
     #: The columns that are added to the score, under "model.offset" and "model.exposure".
     offsets: dict[str, str] | None = None
+    #: Whether it was trained with data.missing=refuse, which then holds for new rows too.
+    refuses_missing: bool = False
+    #: For a Cox model, the mean of the training rows' scores. The first two formats lack it.
+    mean_score: float | None = None
 
     @property
     def classes(self) -> list[str] | None:
@@ -112,7 +122,10 @@ class Fit:
 
     def values(self, rows: Rows) -> Matrix:
         """Return a column for each term, in its own units, with the missing values filled in."""
-        return self.schema.fill(self.schema.values(self._with_training_names(rows)))
+        rows = self._with_training_names(rows)
+        values = self.schema.values(rows)
+        check_new_rows(self.schema, rows, self.refuses_missing)
+        return self.schema.fill(values)
 
     def scores(self, rows: Rows) -> np.ndarray:
         """Return w·x + b and any offset, with a column for each output."""
@@ -128,9 +141,38 @@ class Fit:
         return (scores[:, 0] > 0).astype(int)
 
     def means(self, scores: np.ndarray) -> np.ndarray:
-        """Return each row's expected value or, for a Cox model, its relative hazard."""
+        """Return each row's expected value or, for a Cox model, exp(score)."""
+        kind = KINDS[self.kind]
         with np.errstate(over="ignore"):
-            return KINDS[self.kind].mean(scores[:, 0])
+            means = kind.mean(scores[:, 0])
+        out_of_range = np.count_nonzero(np.abs(scores) > _LARGEST_EXPONENT)
+        if out_of_range and self.kind != "linear":
+            advice = "use relative_hazard" if kind.has_follow_up_time else "check those rows"
+            notes.own(
+                f"{out_of_range:,} prediction(s) are too large or too small to hold, since they "
+                f"are exp(score); {advice}"
+            )
+        return means
+
+    def relative_hazards(self, scores: np.ndarray) -> np.ndarray:
+        """Return a Cox model's hazard for each row, over that of the mean training row."""
+        mean_score = self._score_of_mean_columns() if self.mean_score is None else self.mean_score
+        with np.errstate(over="ignore"):
+            return np.asarray(np.exp(scores[:, 0] - mean_score))
+
+    def _score_of_mean_columns(self) -> float:
+        """Score a row that has each numeric column's mean, and each other column's first level."""
+        inputs = self.schema.inputs
+        if self.schema.design is None:
+            means = inputs.means.copy()
+            means[inputs.first_levels] = 1
+            return float(self.weights[0] @ means)
+        cells = {column.name: pa.array(column.level_names[:1] or [""]) for column in inputs.columns}
+        try:
+            values = self.schema.values(Table("the mean row", cells, np.ones(1, dtype=int)))
+        except InputError:  # the formula is not defined at the means
+            return 0.0
+        return float((values @ self.weights[0])[0])
 
     def probabilities(self, scores: np.ndarray) -> np.ndarray:
         """Return a logistic model's probabilities, with a column for each class."""

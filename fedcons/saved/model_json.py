@@ -53,6 +53,8 @@ def fit_to_json(fit: Fit) -> dict[str, object]:
     }
     if fit.offsets:
         stored["offsets"] = fit.offsets
+    if fit.mean_score is not None:
+        stored["mean_score"] = fit.mean_score
     design = fit.schema.design
     if design:
         stored["formula"] = {
@@ -66,6 +68,7 @@ def fit_to_json(fit: Fit) -> dict[str, object]:
         "first_index": fit.schema.first_index,
         "encoding": fit.encoding,
         "missing_values": fit.missing,
+        "refuses_missing": fit.refuses_missing,
         "rules": fit.rules,
     }
     return stored
@@ -134,6 +137,8 @@ def _fit_from_json(stored: dict[str, Any]) -> Fit:
         missing=files.get("missing_values"),
         rules=files.get("rules", stored["format_version"]),  # the two were once the same
         offsets=stored.get("offsets"),
+        refuses_missing=bool(files.get("refuses_missing")),
+        mean_score=float(stored["mean_score"]) if "mean_score" in stored else None,
     )
     "".encode(fit.encoding)  # this raises unless it names a text encoding
     is_sound = (
@@ -172,7 +177,7 @@ def _names_are_text(fit: Fit) -> bool:
 
 
 def _numbers_are_sound(fit: Fit) -> bool:
-    arrays = (fit.weights, fit.intercepts, fit.schema.inputs.means)
+    arrays = (fit.weights, fit.intercepts, fit.schema.inputs.means, fit.mean_score or 0)
     if not all(np.isfinite(array).all() for array in arrays):
         return False
     counts = (fit.nameless or 0, fit.schema.first_index or 0)

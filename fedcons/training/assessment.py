@@ -94,7 +94,7 @@ def _reason_with_terms(task: ModelTask, outcome: Outcome) -> str | None:
         if len(terms) > 1:
             advice = f"may be nearly collinear; {NEARLY_COLLINEAR_ADVICE}"
             return f"{outcome.reason}: {listed(terms)} {advice}"
-    if outcome.unbounded:
+    if outcome.unbounded and task.width:
         sizes = np.abs(task.prepared_weights(x)).max(axis=0)
         largest = task.prepared.schema.terms[sizes.argmax()]
         return f"{outcome.reason}, or drop the cause: the largest is {quote(largest)}"
@@ -120,7 +120,9 @@ def _nearly_collinear(task: ModelTask, x: np.ndarray) -> list[str]:
     hidden_gradient = hidden @ (hidden.T @ (gradient / scales))
     shares = np.abs(hidden_gradient)[: task.width]
     terms = task.prepared.schema.terms
-    return [terms[index] for index in np.flatnonzero(shares > _NOTABLE_SHARE * shares.max())]
+    return [
+        terms[index] for index in np.flatnonzero(shares > _NOTABLE_SHARE * shares.max(initial=0))
+    ]
 
 
 def _is_separable(task: ModelTask, train_metrics: Scores) -> bool:
@@ -155,7 +157,19 @@ def _make_fit(task: ModelTask, outcome: Outcome, data: Data) -> Fit:
         missing=data.missing_values,
         rules=RULES,
         offsets=_offset_columns(prepared),
+        refuses_missing=data.missing == "refuse",
+        mean_score=_mean_score(task, weights[0]) if task.loss.has_follow_up_time else None,
     )
+
+
+def _mean_score(task: ModelTask, weights: np.ndarray) -> float:
+    """Return the mean score of all sites' rows, for weights in the columns' own units."""
+    schema, shard = task.prepared.schema, task.prepared.shard
+    scores = shard.features @ (weights * schema.scales) + weights @ schema.centres
+    if shard.offset is not None:
+        scores = scores + shard.offset
+    (total,) = task.network.sum(Purpose.METRICS, scores.sum())
+    return float(total / task.prepared.rows)
 
 
 def _largest_coefficients(fit: Fit, prepared_weights: np.ndarray) -> list[Coefficient]:

@@ -227,7 +227,9 @@ def test_cox(train, command):
     assert run.result["metrics"]["train"]["concordance"] == pytest.approx(right)
     assert run.model.intercept == 0 and run.model.classes is None
     line = command("predict", run.folder, "site0.csv").out.splitlines()[1]
-    np.testing.assert_allclose(json.loads(f"[{line}]"), [np.exp(z[0]), z[0]])
+    np.testing.assert_allclose(
+        json.loads(f"[{line}]"), [np.exp(z[0]), z[0], np.exp(z[0] - z.mean())]
+    )
 
 
 def test_cox_without_censoring_and_with_a_site_that_has_no_event(train):
