@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Protocol
 import numpy as np
 
 from fedcons.data.disclosure.limits import Limits
+from fedcons.data.table import RULES
 
 if TYPE_CHECKING:  # it loads formulaic and pandas, which only a run with a formula needs
     from fedcons.data.formula.parsing import Formula
@@ -69,6 +70,8 @@ class Roles:
     l2: float | None = None
     #: `cv.folds`.
     folds: int | str | None = None
+    #: The version of the reading rules. Only a resumed run has an earlier one.
+    rules: int = RULES
     #: Those of the `site` section.
     limits: Limits = field(default_factory=Limits)
 

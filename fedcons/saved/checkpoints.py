@@ -9,10 +9,12 @@ import json
 import os
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 
 from fedcons import notes
+from fedcons.data.table import RULES
 from fedcons.errors import InputError
 from fedcons.network.agreement import contrast
 from fedcons.network.exchange import Network
@@ -60,6 +62,23 @@ def earlier_optimizers(network: Network, run: Path) -> list[str]:
     return names
 
 
+class EarlierReading(NamedTuple):
+    """The version of the rules by which a run read its files, and its fingerprint of them."""
+
+    rules: int
+    fingerprint: str
+
+
+def earlier_reading(run: Path, agent: int) -> EarlierReading | None:
+    """Return how an agent read its file when the run began, if it has a record."""
+    with contextlib.suppress(OSError, ValueError, LookupError, TypeError, AttributeError):
+        stored = json.loads((agent_folder(run, agent) / "problem.json").read_bytes())
+        rules = stored.get("rules", stored["format_version"])  # the two were once the same
+        if rules in range(1, RULES + 1):
+            return EarlierReading(rules, stored["problem"][DATA_KEY])
+    return None
+
+
 class Checkpoints:
     """One agent's folder of checkpoints. All agents call `begin` once, and then `save`, together.
 
@@ -75,11 +94,18 @@ class Checkpoints:
         #: The steps at which every agent has a checkpoint, in rising order.
         self._common_steps: list[int] = []
 
-    def begin(self, resume: bool) -> ResumePoint | None:
-        """Record the problem and, if `resume` is set, return the point to go on from, if any."""
+    def begin(self, resume: bool, rules: int = RULES) -> ResumePoint | None:
+        """Record the problem and, if `resume` is set, return the point to go on from, if any.
+
+        `rules` is the version of those by which the files were read.
+        """
         point = self._latest_in_common() if resume else None
         with self._network.together():
-            description = {"format_version": FORMAT_VERSION, "problem": self._problem}
+            description = {
+                "format_version": FORMAT_VERSION,
+                "rules": rules,
+                "problem": self._problem,
+            }
             write_json(self._folder / "problem.json", description)
         return point
 

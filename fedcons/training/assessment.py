@@ -6,7 +6,6 @@ from fedcons.analysis.inference import NEARLY_COLLINEAR_ADVICE
 from fedcons.analysis.metrics import pooled_metrics
 from fedcons.data.prepared import Prepared
 from fedcons.data.spelling import listed, quote
-from fedcons.data.table import RULES
 from fedcons.errors import NoOptimumError
 from fedcons.network.purposes import Purpose
 from fedcons.optim.numerics.problem import DENSE_LIMIT
@@ -155,7 +154,7 @@ def _make_fit(task: ModelTask, outcome: Outcome, data: Data) -> Fit:
         nameless=prepared.headerless_width,
         encoding=data.encoding,
         missing=data.missing_values,
-        rules=RULES,
+        rules=prepared.roles.rules,
         offsets=_offset_columns(prepared),
         refuses_missing=data.missing == "refuse",
         mean_score=_mean_score(task, weights[0]) if task.loss.has_follow_up_time else None,

@@ -85,6 +85,7 @@ def reading_of(data: Data, roles: Roles) -> Reading:
         drop=tuple(unread),
         missing=data.missing_values,
         numeric=tuple(numeric),
+        rules=roles.rules,
     )
 
 

@@ -11,15 +11,23 @@ from fedcons import notes
 from fedcons.analysis.cross_validation import cross_validate
 from fedcons.analysis.inference import Inference, infer, require_supported
 from fedcons.analysis.local_baseline import compare_with_local
+from fedcons.data.table import RULES
 from fedcons.errors import StalledError
 from fedcons.network.exchange import Network
+from fedcons.network.purposes import Purpose
 from fedcons.recipe.optimizers import OPTIMIZERS, Method
 from fedcons.recipe.schema import COUPLED, Recipe, common_settings
 from fedcons.report import console, summary
 from fedcons.report.events import TensorBoardLog
 from fedcons.report.progress import ProgressLine, is_logged, scalars_of
 from fedcons.saved import run_folder
-from fedcons.saved.checkpoints import DATA_KEY, OPTIMIZER_KEY, Checkpoints, earlier_optimizers
+from fedcons.saved.checkpoints import (
+    DATA_KEY,
+    OPTIMIZER_KEY,
+    Checkpoints,
+    earlier_optimizers,
+    earlier_reading,
+)
 from fedcons.saved.files import write_whole
 from fedcons.saved.results import Results, Selection
 from fedcons.solving.coupled_task import CoupledTask
@@ -66,7 +74,7 @@ def train(recipe: Recipe, context: RunContext) -> bool:
 
     # Read, agree and encode.
     began = time.perf_counter()
-    task = build_task(network, recipe)
+    task = build_task(network, recipe, context.location.folder if recipe.resume else None)
     read_seconds = time.perf_counter() - began
     selection = _choose_penalty(recipe, task, method)
 
@@ -105,8 +113,11 @@ def require_consent(network: Network, recipe: Recipe) -> None:
         network.unmask("local_baseline shows each site's own scores")
 
 
-def build_task(network: Network, recipe: Recipe) -> Task:
-    """Read this agent's rows, agree on their columns with the others, and encode them."""
+def build_task(network: Network, recipe: Recipe, resumed: Path | None = None) -> Task:
+    """Read this agent's rows, agree on their columns with the others, and encode them.
+
+    `resumed` is the folder of the run that is to go on, if there is one.
+    """
     graph = network.graph
     dataset = recipe.data.dataset
     if dataset in COUPLED:
@@ -114,6 +125,8 @@ def build_task(network: Network, recipe: Recipe) -> Task:
         return CoupledTask(network, dataset, recipe.seed)
 
     task = make_model_task(network, recipe)
+    if resumed is not None:
+        task = _as_first_read(task, recipe, resumed)
     prepared = task.prepared
     problem = f"{recipe.model.kind}, {prepared.rows:,} rows, {task.width:,} terms"
     console.say(summary.agents_line(graph.size, graph.name, problem))
@@ -121,8 +134,28 @@ def build_task(network: Network, recipe: Recipe) -> Task:
     return task
 
 
-def make_model_task(network: Network, recipe: Recipe) -> ModelTask:
-    prepared = load_site(network, recipe.data, roles_of(recipe), recipe.seed)
+def _as_first_read(task: ModelTask, recipe: Recipe, folder: Path) -> ModelTask:
+    """Read the files again if the run began under earlier rules, which read them otherwise."""
+    network = task.network
+    earlier = earlier_reading(folder, network.rank)
+    own_rules = 0
+    if earlier and earlier.rules < RULES and earlier.fingerprint != task.fingerprint():
+        own_rules = earlier.rules
+    (rules,) = network.max(Purpose.CONTROL, own_rules)
+    if not rules:
+        return task
+    with notes.muted():
+        task = make_model_task(network, recipe, int(rules))
+    notes.shared(
+        "this run began under an earlier release, and goes on reading its files as that did; "
+        "a new run may read their labels, decimals or missing cells better"
+    )
+    return task
+
+
+def make_model_task(network: Network, recipe: Recipe, rules: int = RULES) -> ModelTask:
+    roles = replace(roles_of(recipe), rules=rules)
+    prepared = load_site(network, recipe.data, roles, recipe.seed)
     task = ModelTask(network, prepared, recipe.model)
     if recipe.model.inference:
         require_supported(task)
@@ -173,7 +206,8 @@ def _start(recipe: Recipe, context: RunContext, task: Task, method: Method) -> _
         if location.restart_note:
             write_whole(location.restart_note, bytes(folder))
         checkpoints = Checkpoints(network, folder, _describe_problem(recipe, solver))
-        resume_point = checkpoints.begin(recipe.resume)
+        rules = task.prepared.roles.rules if isinstance(task, ModelTask) else RULES
+        resume_point = checkpoints.begin(recipe.resume, rules)
         with network.together():
             if is_writer:
                 run_folder.write_recipe(folder, recipe)

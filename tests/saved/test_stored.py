@@ -15,7 +15,10 @@ import fedcons
 from tests.commands import ROOT, distance, pooled_scores, prepared
 from tests.saved.optimizer_forms import FORMS, LOOPS, PICKLED, advance, loop, quadratic, wrapped
 
-pytestmark = pytest.mark.usefixtures("shared_agents")
+pytestmark = [
+    pytest.mark.usefixtures("shared_agents"),
+    pytest.mark.filterwarnings("ignore:.*filled in"),
+]
 
 STORED = ROOT / "tests/stored"
 
@@ -60,6 +63,49 @@ def test_a_stored_model_reads_files_as_it_did(command):
     pd.testing.assert_frame_equal(
         *map(pd.read_csv, (io.StringIO(printed), folder / "typed.csv")), rtol=1e-12
     )
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("version", ["readings-v2", "models-v3"])
+def test_labels_decimals_and_error_cells_are_read_as_they_were(version):
+    """The second version merged labels, widened floats and took #NULL! for a level."""
+    folder = STORED / version
+    rows, scores = folder / "rows.dta", pd.read_csv(folder / "scores.csv")
+    stored = pickle.loads((folder / "pickles.pkl").read_bytes())
+    cox = fedcons.load(folder / "cox")
+    frame = pd.read_stata(rows, convert_categoricals=False)
+    x = frame[["stage"]].assign(level=pd.Categorical(frame.hba1c))
+    np.testing.assert_allclose(
+        fedcons.load(folder / "labels").decision_function(rows), scores.labels
+    )
+    np.testing.assert_allclose(stored["model"].decision_function(rows), scores.labels)
+    np.testing.assert_allclose(stored["estimator"].predict(x), scores.estimator)
+    np.testing.assert_allclose(cox.decision_function(rows), scores.cox)
+    if "relative_hazard" in scores:
+        np.testing.assert_allclose(cox.relative_hazard(rows), scores.relative_hazard)
+
+
+@pytest.mark.parametrize("name", ["cox", "plain_cox"])
+def test_an_earlier_cox_models_hazard_is_relative_to_means_and_first_levels(name):
+    model = fedcons.load(STORED / "readings-v2" / name)
+    frame = pd.read_stata(STORED / "readings-v2/rows.dta", convert_categoricals=False)
+    mean = frame.hba1c.astype(float).mean()
+    row = pd.DataFrame({"dose": ["High"], "agree": "..", "hba1c": mean, "stage": "#NULL!"})
+    assert model.relative_hazard(row) == pytest.approx([1])
+
+
+@pytest.mark.parametrize(("version", "rules"), [("readings-v2", 2), ("models-v3", 3)])
+def test_a_resumed_run_reads_its_files_as_it_began(command, version, rules):
+    shutil.copytree(STORED / version, "copy")
+    terms = fedcons.load("copy/labels").terms
+    for first, last, status in ((3, 6, 3), (6, 999, 0)):
+        ran = command(
+            "train", "copy/labels", "resume=true", f"stop.max_steps={last}", status=status
+        )
+        assert f"from step {first}" in ran.out
+        assert ("as that did" in ran.err) == (rules == 2)
+    assert fedcons.load("copy/labels").terms == terms
+    assert json.loads(Path("copy/labels/model.json").read_text())["files"]["rules"] == rules
 
 
 def test_a_checkpoint_from_before_columns_were_balanced(command):

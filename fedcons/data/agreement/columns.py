@@ -145,10 +145,10 @@ def resolve_lists(network: Network, table: Table, roles: Roles) -> Listed:
     if roles.formula:
         in_formula = _find_listed(network, table, roles.formula.columns, "model.formula")
         categorical |= table.present(roles.formula.categorical)
-        if roles.formula.takes_others:
-            unused |= table.present(roles.formula.subtracted) - in_formula
-        else:
+        if not roles.formula.takes_others:
             unused |= table.columns.keys() - in_formula
+        elif roles.rules > 2:  # the earlier ones read these too, and their gaps dropped rows
+            unused |= table.present(roles.formula.subtracted) - in_formula
     # A data frame's index is a feature only if the recipe asks for it.
     unused |= table.index - categorical - numeric - in_formula
     unused |= table.withheld - categorical - numeric - in_formula  # the rest are refused when read

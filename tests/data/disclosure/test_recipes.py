@@ -78,6 +78,14 @@ MORE_PRYING = {
         {**linear("bp ~ I(mrn < 1003)"), "data": {"sample_weight": "odd"}},
         "with a weight above 0",
     ),
+    "a condition's levels": (linear("bp ~ C(mrn == 2017, contr.sum)"), "'mrn == 2017'"),
+    "a chain": (linear("bp ~ I(2017 <= mrn < 2019)"), "'2017 <= mrn < 2019'"),
+    "a list": (linear("bp ~ I(mrn in [2017, 2018])"), "'mrn in [2017, 2018]'"),
+    "a condition as the class": ({"model": {"formula": "I(mrn == 2017) ~ bp"}}, "the class '1'"),
+    "a part of the class": (
+        {"model": {"formula": "I(mrn == 2017 or mrn > 3000) ~ bp"}},
+        "'mrn == 2017'",
+    ),
     "a term in a fold": ({**linear("bp ~ I(mrn < 1003)"), "cv": {"folds": 2}}, "outside fold 0"),
 }
 
@@ -124,6 +132,18 @@ def test_an_honest_recipe_gives_the_pooled_fit(command, formula):
     run = at_all_sites()[1]
     wanted = smf.logit(formula, pooled).fit(disp=0).predict(pooled)
     np.testing.assert_allclose(run.model.predict_proba(pooled)[:, 1], wanted, atol=1e-6)
+    assert run.result["masked"]
+
+
+def test_a_condition_on_each_side_and_an_ordered_category_under_masks(command):
+    formula = "I(bp > 130) ~ C(age >= 65) + C(stage, contr.diff)"
+    pooled = write_clinics(model={"formula": formula, "l2": 0})
+    order = pd.CategoricalDtype(sorted(pooled.stage.unique(), reverse=True), ordered=True)
+    pd.read_csv("south.csv").astype({"stage": order}).to_parquet("south.csv")
+    run = at_all_sites()[0]
+    pooled = pooled.astype({"stage": order}).assign(high=(pooled.bp > 130) * 1)
+    wanted = smf.logit("high ~ C(age >= 65) + C(stage, Diff)", pooled).fit(disp=0)
+    np.testing.assert_allclose(list(run.model.coefficients.values()), wanted.params[1:], atol=1e-6)
     assert run.result["masked"]
 
 
