@@ -88,7 +88,8 @@ def _load_in_subprocess(content: Content) -> _Loaded:
         f"from {__name__} import _load_to_stdout; _load_to_stdout(*sys.argv[1:])"
     )
     with _path_to_unpacked(content) as path:
-        arguments = [reader, path, content.source, str(content.unpacking_limit())]
+        limit, rules = content.unpacking_limit(), content.reading.rules
+        arguments = [reader, path, content.source, str(limit), str(rules)]
         process = subprocess.run([sys.executable, "-c", program, *arguments], capture_output=True)
     if process.returncode != 0:
         last_line = process.stderr.decode(errors="replace").strip().rpartition("\n")[2]
@@ -108,7 +109,7 @@ def _path_to_unpacked(content: Content) -> Iterator[str]:
         yield copy.name
 
 
-def _load_to_stdout(reader: str, path: str, source: str, size_limit: str) -> None:
+def _load_to_stdout(reader: str, path: str, source: str, size_limit: str, rules: str) -> None:
     """Read the file at `path` with pyreadstat's `reader`, and pickle the result to the output.
 
     This is the whole of the reading process. `source` is the path that the user gave.
@@ -132,12 +133,19 @@ def _load_to_stdout(reader: str, path: str, source: str, size_limit: str) -> Non
         for catalogue in _sas_catalogues(Path(source)):
             _, catalogue_metadata = pyreadstat.read_sas7bcat(str(catalogue))
             label_sets |= catalogue_metadata.value_labels
+    set_names = metadata.variable_to_label
+    if reader in _SAS_READERS and int(rules) > 2:
+        label_sets = {_sas_format(name): labels for name, labels in label_sets.items()}
+        set_names = {column: _sas_format(name) for column, name in set_names.items()}
     labels_by_column = {
-        column: label_sets[set_name]
-        for column, set_name in metadata.variable_to_label.items()
-        if set_name in label_sets
+        column: label_sets[name] for column, name in set_names.items() if name in label_sets
     }
     pickle.dump(_Loaded(size, frame, labels_by_column), sys.stdout.buffer)
+
+
+def _sas_format(name: str) -> str:
+    """Return a SAS format's name without the width and the dot that it may be written with."""
+    return name.upper().rstrip("0123456789.")
 
 
 def _sas_catalogues(source: Path) -> list[Path]:

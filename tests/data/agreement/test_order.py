@@ -1,5 +1,7 @@
 """A typed file's own order, codes and labels, against statsmodels on the pooled rows."""
 
+import gzip
+
 import numpy as np
 import pandas as pd
 import pyreadstat
@@ -9,6 +11,7 @@ import fedcons.sklearn
 from fedcons.data.cells import require_numbers
 from fedcons.data.formats.frame import read_frame
 from fedcons.data.table import Reading
+from tests.commands import ROOT
 from tests.data.tables import EXACT, assert_logit, assert_ols, case, paths, pooled, table_of
 
 pytestmark = pytest.mark.usefixtures("shared_agents")
@@ -78,6 +81,15 @@ def test_sites_that_lack_levels_or_save_them_in_other_ways(train, forms):
     parts = [save(0, rows(codes=(1, 3)), forms[0]), save(1, rows(codes=(2, 3), seed=1), forms[1])]
     run = train(*LINEAR, "model.formula=y ~ C(dose, contr.diff)")
     assert_ols(run, "y ~ C(dose, contr.diff)", labelled(pd.concat(parts, ignore_index=True)))
+
+
+def test_sas_files_and_their_catalogue(train, tmp_path):
+    for name, source in {"formats.sas7bcat": "formats.sas7bcat", "site0": "doses.sas7bdat"}.items():
+        packed = (ROOT / f"tests/cases/sas/{source}.gz").read_bytes()
+        (tmp_path / name).write_bytes(gzip.decompress(packed))
+    pyreadstat.write_xport(rows(), "site1", variable_format={"dose": "DOSE8."})
+    frame = pd.concat([pyreadstat.read_sas7bdat("site0")[0], rows()], ignore_index=True)
+    assert_ols(train(*LINEAR, "model.formula=y ~ dose"), "y ~ dose", labelled(frame))
 
 
 def test_files_that_label_only_their_own_codes(train):
