@@ -29,7 +29,7 @@ class Order:
     levels: list[str]
     #: The level that each labelled code stands for, if all files that have labels agree on that.
     codes: dict[str, str] | None = None
-    #: Whether the order is the files', and whether the files contradict each other.
+    #: Whether the files settle the place of every level, and whether they contradict each other.
     is_given: bool = False
     is_disputed: bool = False
 
@@ -81,7 +81,8 @@ def _agree_on_order(network: Network, table: Table, name: str, levels: list[str]
     )
     order = Order(levels, is_disputed=bool(is_disputed))
     if not is_disputed:
-        order = Order([levels[position] for position in proposal], is_given=True)
+        is_certain = bool(total.rank.any() or total.has_code.all())
+        order = Order([levels[position] for position in proposal], is_given=is_certain)
     if not codes_differ:
         labelled = np.flatnonzero((total.has_label > 0) & (total.has_code > 0))
         _adopt_codes(order, {levels[position]: tidy(codes[position]) for position in labelled})

@@ -102,6 +102,13 @@ def test_files_that_label_only_their_own_codes(train):
     assert_ols(run, "y ~ dose", labelled(pd.concat(parts, ignore_index=True)))
 
 
+def test_files_that_leave_the_order_open(train):
+    save(0, rows(codes=(1, 3)), "parquet", {1: "Low", 3: "High"})
+    save(1, rows(codes=(1, 2), seed=1), "parquet", {1: "Low", 2: "Medium"})
+    run = train(*LINEAR, "model.formula=y ~ C(dose, contr.poly)")
+    assert "in the order 'Low', 'High', 'Medium'; if that is wrong" in run.err
+
+
 def test_files_that_contradict_each_other(train):
     save(0, rows(), "sav")
     save(1, rows(seed=1), "sav", {1: "High", 2: "Medium", 3: "Low"})
