@@ -53,6 +53,15 @@ def test_codes_belong_to_a_column(train):
     )
 
 
+def test_a_declared_level_is_not_missing(train):
+    keys = *case("missing-list", "y ~ stage"), "data.levels.stage=[NA,I,II,III]"
+    run = train(*keys, "data.missing=refuse")
+    frame = pooled("missing-list", keep_default_na=False)
+    assert_ols(
+        run, "y ~ stage", frame.astype({"stage": pd.CategoricalDtype(["NA", "I", "II", "III"])})
+    )
+
+
 def test_two_codes_in_one_column(train):
     run = train(
         *case("two-missing-codes", "y ~ bmi"),

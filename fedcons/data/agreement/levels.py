@@ -160,7 +160,8 @@ def warn_of_missing_words(network: Network, columns: dict[str, Levels]) -> None:
             if is_doubted:
                 notes.shared(
                     f"in the column {quote(name)}, '{word}' is read as missing; if it is a level, "
-                    "list only what means missing in data.missing_values, such as ['']",
+                    "declare data.levels, or list only what means missing in data.missing_values, "
+                    "such as ['']",
                     name,
                 )
 

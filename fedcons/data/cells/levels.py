@@ -132,7 +132,7 @@ def _doubtful_missing_word(missing_cells: set[str], levels: list[str]) -> str | 
     """Return a word that was taken for missing, if the column suggests that it is a level."""
     if not levels:
         return None
-    folded = {text.casefold() for text in missing_cells}
+    folded = {text.casefold() for text in missing_cells} - spelling.ERROR_CELLS
     for word in WORDLIKE:
         if word.casefold() not in folded:
             continue

@@ -74,7 +74,8 @@ class Sides(NamedTuple):
 
 def parse(text: str) -> Formula:
     """Read a formula, and refuse it if it is malformed or calls anything that is not allowed."""
-    text = unicodedata.normalize("NFC", text)  # as the names of columns are
+    # The names of columns are tidied in the same ways. A pasted formula may have no-break spaces.
+    text = unicodedata.normalize("NFC", text).replace("\u00a0", " ")
     left, right = expand(text, [_OTHERS])
     uses = _uses_of(right, may_centre=True)
     intercept = any(str(term) == "1" for term in right)

@@ -121,6 +121,10 @@ def test_what_counts_as_subtracted(formula, subtracted):
     assert parse(formula).subtracted == subtracted
 
 
+def test_a_formula_that_was_pasted():
+    assert parse("y ~ cafe\u0301\u00a0+ I(age\u00a0> 5)").columns == ["caf\u00e9", "age"]
+
+
 def test_an_order_that_nobody_chose_is_shown(train, frame):
     trend = keys("y ~ C(stage, contr.poly)")
     assert "order 'I', 'II', 'III'; if that is wrong, give" in train(*trend).err
