@@ -83,6 +83,12 @@ def _missing_by_column(agreement: Agreement, missing_by_term: np.ndarray) -> dic
 
 def _check_against_columns(formula: "Formula", agreement: Agreement, roles: Roles) -> None:
     """See that the formula means what it seems to, now that its columns are known."""
+    for power in formula.idle_powers:
+        notes.shared(
+            f"model.formula: {power} crosses a column with itself, which leaves it as it is; for "
+            f"its power, write I({power})"
+        )
+
     columns = agreement.schema.columns
     matcher = Matcher([column.name for column in columns])
     for name in formula.subtracted:

@@ -21,9 +21,9 @@ from fedcons.data.formula.factors import (
     MomentSource,
     Value,
     Watcher,
-    formula_error,
 )
 from fedcons.data.formula.parsing import code_of, expand, factors_of, parse
+from fedcons.data.formula.syntax import formula_error
 from fedcons.data.schema import DENSE_LEVELS, Column, Schema, unknown_levels_warning
 from fedcons.data.spelling import Matcher, listed, quote
 from fedcons.data.table import MAX_COLUMNS, Matrix, Table, first_true

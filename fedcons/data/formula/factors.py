@@ -18,10 +18,8 @@ from formulaic import transforms
 from formulaic.materializers import FactorValues
 
 from fedcons.data.formula.allowed import (
-    CONTRASTS,
     FUNCTIONS,
     IDENTITY,
-    MAX_CONTRAST_LEVELS,
     OPERATORS,
     ORDERED_CONTRASTS,
     POOLED,
@@ -30,6 +28,20 @@ from fedcons.data.formula.allowed import (
     Function,
 )
 from fedcons.data.formula.names import as_python
+from fedcons.data.formula.syntax import (
+    arguments_of,
+    column_named_by,
+    dotted_name,
+    formula_error,
+    is_condition,
+    joins_conditions,
+    literal_options,
+    not_allowed,
+    number_written,
+    read_contrasts,
+    require_cheap_to_repeat,
+    require_column,
+)
 from fedcons.data.spelling import Matcher, listed, number_in, quote
 from fedcons.errors import InputError
 
@@ -69,10 +81,6 @@ _MAX_DEGREE = 10
 _TRUTH_LEVELS = ["False", "True"]
 
 
-def formula_error(fault: str) -> InputError:
-    return InputError(f"model.formula: {fault}")
-
-
 @dataclass
 class Evaluator:
     """Works out a factor's values from its text, and refuses anything that is not allowed.
@@ -109,13 +117,13 @@ class Evaluator:
 
     def _watched(self, node: ast.expr, value: Value) -> Value:
         """Show the watcher one column of numbers that has been worked out, and return it."""
-        is_computed = type(value) is np.ndarray and value.ndim == 1 and not _column_name(node)
+        is_computed = type(value) is np.ndarray and value.ndim == 1 and not column_named_by(node)
         if self.watcher and is_computed:
             self.watcher(ast.unparse(node), value)
         return value
 
     def _value(self, node: ast.expr) -> Value:
-        column_name = _column_name(node)
+        column_name = column_named_by(node)
         if column_name:
             return self.column(column_name, False)
         match node:
@@ -136,22 +144,23 @@ class Evaluator:
             case ast.UnaryOp(operator, operand) if type(operator) in OPERATORS:
                 return self._operate(operator, operand)
             case ast.Call(function):
-                function_name = _dotted_name(function)
+                function_name = dotted_name(function)
                 if function_name:
                     return self._call(function_name, node)
-        raise _not_allowed(node)
+        raise not_allowed(node)
 
     def _numbers(self, node: ast.expr) -> np.ndarray:
         """Evaluate what must be one column of numbers. Levels will do if they all spell one."""
         value = self._watched(node, self._value(node))
-        fault = f"{quote(ast.unparse(node))} is not one column of numbers"
+        fault = "is not one column of numbers"
         if isinstance(value, FactorValues):
-            raise formula_error(fault)
+            raise formula_error(f"{quote(ast.unparse(node))} {fault}")
         if not isinstance(value, pd.Categorical):
             return np.asarray(value, dtype=float)
         numbers = [number_in(level) for level in value.categories]
         if None in numbers:
-            raise formula_error(f"{fault}; if it has value labels, data.numeric keeps its codes")
+            advice = "if it has value labels, data.numeric keeps its codes"
+            raise formula_error(f"{quote(ast.unparse(node))} {fault}; {advice}")
         # An unknown level has the code -1, which picks the NaN.
         return np.array([*numbers, np.nan], dtype=float)[value.codes]
 
@@ -159,11 +168,13 @@ class Evaluator:
         """Evaluate a comparison, or a chain of them such as 50 <= age < 65."""
         operands = [node.left, *node.comparators]
         if len(node.ops) > 1:
-            if any(map(_joins_conditions, operands)):  # Python binds & and | first
+            if any(map(joins_conditions, operands)):  # Python binds & and | first
                 raise formula_error(
                     f"{quote(ast.unparse(node))} needs parentheses round each comparison, as in "
                     "(age > 50) & (age < 65)"
                 )
+            for middle in operands[1:-1]:
+                require_cheap_to_repeat(middle)
             links = [
                 ast.Compare(left, [comparison], [right])
                 for comparison, (left, right) in zip(node.ops, pairwise(operands), strict=True)
@@ -178,7 +189,7 @@ class Evaluator:
         elif type(comparison) in OPERATORS:
             return self._operate(comparison, left, right)
         else:
-            raise _not_allowed(node)
+            raise not_allowed(node)
         return _as_floats(~holds if isinstance(comparison, ast.NotIn | ast.NotEq) else holds)
 
     def _is_among(self, left: ast.expr, choices: ast.expr) -> np.ndarray:
@@ -186,6 +197,7 @@ class Evaluator:
             raise formula_error(
                 f'{quote(ast.unparse(choices))} must be a list, such as ["I", "II"]'
             )
+        require_cheap_to_repeat(left)
         return reduce(np.logical_or, (self._are_equal(left, choice) for choice in choices.elts))
 
     def _are_equal(self, left: ast.expr, right: ast.expr) -> np.ndarray:
@@ -193,9 +205,9 @@ class Evaluator:
         if isinstance(left, ast.Constant):
             left, right = right, left
         if isinstance(right, ast.Constant) and isinstance(right.value, str):
-            name = _require_column(left)
+            name = require_column(left)
             return np.asarray(self.column(name, True).codes == self.level(name, right.value))
-        name_if_any, code = _column_name(left), _number_written(right)
+        name_if_any, code = column_named_by(left), number_written(right)
         if name_if_any and code is not None:
             values = self.column(name_if_any, False)
             if isinstance(values, pd.Categorical) and None in map(number_in, values.categories):
@@ -206,7 +218,7 @@ class Evaluator:
         self, node: ast.expr, levels: pd.Categorical, reference: int
     ) -> pd.Categorical:
         """Put the level at the position `reference` in place of every unknown one."""
-        name = _column_name(node)
+        name = column_named_by(node)
         if name is None or levels.categories.empty:
             return levels
         self.references.setdefault(name, levels.categories[reference])
@@ -248,15 +260,15 @@ class Evaluator:
 
     def _categorical(self, call: ast.Call) -> Value:
         """Evaluate C(column) or C(column, contrasts). A condition may stand for the column."""
-        options = _arguments(call)[1:]
+        options = arguments_of(call)[1:]
         has_other_keyword = any(keyword.arg != "contrasts" for keyword in call.keywords)
         if not call.args or len(options) > 1 or has_other_keyword:
             raise formula_error("C takes a column and its contrasts; declare levels in data.levels")
         subject = call.args[0]
-        name = _column_name(subject)
+        name = column_named_by(subject)
         if name is not None:
             levels = self.column(name, True)
-        elif _is_condition(subject):
+        elif is_condition(subject):
             levels = pd.Categorical.from_codes(self._numbers(subject).astype(int), _TRUTH_LEVELS)
         else:
             raise formula_error(
@@ -268,16 +280,15 @@ class Evaluator:
                 self._with_reference(subject, levels, 0), levels=list(levels.categories)
             )
 
-        kind, given_reference = _read_contrasts(options[0], len(levels.categories))
+        kind, given_reference = read_contrasts(options[0], len(levels.categories))
         if name is not None and kind in ORDERED_CONTRASTS:
             self.ordered.add(name)
-        reference = 0
-        if given_reference is not None:
-            reference = (
-                _truth_position(given_reference)
-                if name is None
-                else self.level(name, given_reference)
-            )
+        if given_reference is None:
+            reference = 0
+        elif name is None:
+            reference = _truth_position(given_reference)
+        else:
+            reference = self.level(name, given_reference)
         arguments = []
         if given_reference is not None and not levels.categories.empty:
             arguments = [levels.categories[reference]]
@@ -287,7 +298,7 @@ class Evaluator:
 
     def _spline(self, call: ast.Call) -> Value:
         """Evaluate bs(...), whose knots and bounds must be given so that all sites' are alike."""
-        options = _literal_options(call, *_SPLINE_OPTIONS)
+        options = literal_options(call, *_SPLINE_OPTIONS)
         lacks_bound = options.get("lower_bound") is None or options.get("upper_bound") is None
         if options.get("df") or lacks_bound:
             raise formula_error(
@@ -301,7 +312,7 @@ class Evaluator:
 
     def _polynomial(self, call: ast.Call) -> Value:
         """Evaluate poly(...), as plain powers, since orthogonal ones would depend on the rows."""
-        options = _literal_options(call, "degree", "raw")
+        options = literal_options(call, "degree", "raw")
         if not options.get("raw"):
             raise formula_error(f"poly {WOULD_LEARN}; add raw=True, or use I(center(x)**2)")
         if options.get("degree", 1) not in range(1, _MAX_DEGREE + 1):
@@ -323,74 +334,6 @@ def _centre_and_scale(function: str, values: np.ndarray, moments: Moments) -> np
     return centred / np.sqrt(moments.squared_deviations / max(1, degrees_of_freedom))
 
 
-def _dotted_name(node: ast.expr) -> str | None:
-    """Return a name such as "age" or "np.log", or None if the node is anything else."""
-    if isinstance(node, ast.Name):
-        return node.id
-    if isinstance(node, ast.Attribute):
-        owner = _dotted_name(node.value)
-        if owner:
-            return f"{owner}.{node.attr}"
-    return None
-
-
-def _column_name(node: ast.expr) -> str | None:
-    """Return the column that a node names, plainly or as Q("a name"), or None if it names none."""
-    match node:
-        case ast.Call(ast.Name("Q"), [ast.Constant(str(name))], []):
-            return name
-    return _dotted_name(node)
-
-
-def _arguments(call: ast.Call) -> list[ast.expr]:
-    return [*call.args, *(keyword.value for keyword in call.keywords)]
-
-
-def _literal_options(call: ast.Call, *names: str) -> dict[str, Any]:
-    """Return a call's arguments after the first, by name. Their values must be written out."""
-    given = dict(zip(names, call.args[1:], strict=False))
-    given |= {str(keyword.arg): keyword.value for keyword in call.keywords}
-    has_unknown_name = any(name not in names for name in given)
-    if not call.args or len(call.args) > len(names) + 1 or has_unknown_name:
-        raise formula_error(f"{ast.unparse(call.func)} takes a column, and then {', '.join(names)}")
-    return {name: ast.literal_eval(node) for name, node in given.items()}
-
-
-def _require_column(node: ast.expr) -> str:
-    name = _column_name(node)
-    if name is None:
-        raise formula_error(f"only a column has levels, and {quote(ast.unparse(node))} is none")
-    return name
-
-
-def _not_allowed(node: ast.expr) -> InputError:
-    return formula_error(f"{quote(ast.unparse(node))} is not allowed, since a formula runs no code")
-
-
-def _number_written(node: ast.expr) -> object:
-    """Return the number or the truth value that a node spells out, or None if it is neither."""
-    match node:
-        case ast.Constant(int() | float()) | ast.UnaryOp(ast.USub(), ast.Constant(int() | float())):
-            return ast.literal_eval(node)
-    return None
-
-
-def _joins_conditions(node: ast.expr) -> bool:
-    return isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr)
-
-
-def _is_condition(node: ast.expr) -> bool:
-    """Whether an expression is true or false in every row."""
-    match node:
-        case ast.Compare() | ast.BoolOp() | ast.UnaryOp(ast.Not() | ast.Invert()):
-            return True
-        case ast.Call(ast.Attribute(attr="isin")):
-            return True
-        case ast.Call(ast.Name("I"), [inner]):
-            return _is_condition(inner)
-    return _joins_conditions(node)
-
-
 def _truth_position(level: object) -> int:
     position = Matcher(_TRUTH_LEVELS, truths=True, codes={"0": "False", "1": "True"}).find(level)
     if position is None:
@@ -398,22 +341,3 @@ def _truth_position(level: object) -> int:
             f"a condition has the levels {listed(_TRUTH_LEVELS)}, not {quote(level)}"
         )
     return position
-
-
-def _read_contrasts(node: ast.expr, level_count: int) -> tuple[str, object]:
-    """Return the kind of contrasts in C's second argument, and the reference if it names one."""
-    if isinstance(node, ast.Call):
-        name = _dotted_name(node.func)
-        arguments = _arguments(node)
-    else:
-        name = _dotted_name(node)
-        arguments = []
-    kind = CONTRASTS.get(name or "")
-    most_arguments = 1 if kind == "treatment" else 0
-    if kind is None or len(arguments) > most_arguments:
-        raise formula_error(f"C takes the contrasts {', '.join(CONTRASTS)}, or Treatment(level)")
-    if kind != "treatment" and level_count > MAX_CONTRAST_LEVELS:
-        raise formula_error(
-            f"{name} is over the limit of {MAX_CONTRAST_LEVELS:,} levels; leave the contrasts out"
-        )
-    return kind, ast.literal_eval(arguments[0]) if arguments else None

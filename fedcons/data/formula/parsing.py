@@ -13,8 +13,9 @@ from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos import tokenize
 from formulaic.parser.types import ASTNode, Factor, Term, Token
 
-from fedcons.data.formula.factors import Evaluator, Moments, Value, formula_error
+from fedcons.data.formula.factors import Evaluator, Moments, Value
 from fedcons.data.formula.names import StandIns
+from fedcons.data.formula.syntax import formula_error
 from fedcons.data.spelling import quote
 from fedcons.data.table import MAX_COLUMNS
 from fedcons.errors import InputError
@@ -50,6 +51,8 @@ class Formula:
     subtracted: list[str] = field(default_factory=list)
     #: The columns whose contrasts depend on the order of their levels.
     ordered: list[str] = field(default_factory=list)
+    #: Powers of one column outside a call, such as age**2, which stand for the column itself.
+    idle_powers: list[str] = field(default_factory=list)
 
     @property
     def is_intercept_only(self) -> bool:
@@ -70,13 +73,15 @@ class Sides(NamedTuple):
 
     left: list[Term]
     right: list[Term]
+    #: See `Formula.idle_powers`.
+    idle_powers: list[str]
 
 
 def parse(text: str) -> Formula:
     """Read a formula, and refuse it if it is malformed or calls anything that is not allowed."""
     # The names of columns are tidied in the same ways. A pasted formula may have no-break spaces.
     text = unicodedata.normalize("NFC", text).replace("\u00a0", " ")
-    left, right = expand(text, [_OTHERS])
+    left, right, idle_powers = expand(text, [_OTHERS])
     uses = _uses_of(right, may_centre=True)
     intercept = any(str(term) == "1" for term in right)
     if not uses.is_categorical and not intercept:
@@ -89,6 +94,7 @@ def parse(text: str) -> Formula:
         categorical=[name for name in columns if uses.is_categorical[name]],
         takes_others=_OTHERS in uses.is_categorical,
         ordered=uses.ordered,
+        idle_powers=idle_powers,
     )
     if left:
         _parse_left_side(formula, left)
@@ -165,6 +171,7 @@ def expand(text: str, columns: Sequence[str]) -> Sides:
             raise formula_error(
                 f"it is over the limit of {MAX_COLUMNS:,} terms, or has a bad power"
             )
+        idle_powers = [stand_ins.restore(power) for power in _idle_powers(tree)]
         sides = _PARSER.get_terms(plain_text, context=context)
     except InputError:
         raise
@@ -182,7 +189,7 @@ def expand(text: str, columns: Sequence[str]) -> Sides:
     if any(len(term.factors) > MAX_FACTORS for term in right):
         raise formula_error(f"an interaction is over the limit of {MAX_FACTORS} factors")
     left, right = ([_with_names(term, stand_ins) for term in side] for side in (left, right))
-    return Sides(left, sorted(right, key=lambda term: term.degree))
+    return Sides(left, sorted(right, key=lambda term: term.degree), idle_powers)
 
 
 def _with_names(term: Term, stand_ins: StandIns) -> Term:
@@ -192,6 +199,14 @@ def _with_names(term: Term, stand_ins: StandIns) -> Term:
         else factor
         for factor in term.factors
     )
+
+
+def _idle_powers(node: ASTNode | Token | None) -> list[str]:
+    if not isinstance(node, ASTNode):
+        return []
+    if node.operator.symbol in ("**", "^") and isinstance(node.args[0], Token):
+        return [f"{node.args[0]}**{node.args[1]}"]
+    return [power for operand in node.args for power in _idle_powers(operand)]
 
 
 def _bound_terms(node: ASTNode | Token | None, columns: int) -> float:

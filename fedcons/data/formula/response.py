@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 from fedcons.data.cells import read_levels, require_numbers
-from fedcons.data.formula.factors import Evaluator, Moments, Value, Watcher, formula_error
+from fedcons.data.formula.factors import Evaluator, Moments, Value, Watcher
+from fedcons.data.formula.syntax import formula_error
 from fedcons.data.spelling import Matcher
 from fedcons.data.table import Table
 

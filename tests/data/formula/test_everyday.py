@@ -121,6 +121,12 @@ def test_what_counts_as_subtracted(formula, subtracted):
     assert parse(formula).subtracted == subtracted
 
 
+def test_a_power_outside_a_call_is_warned_of(train, frame):
+    run = train(*keys("y ~ age^2 + (bmi + stage)**2"))
+    (warning,) = run.result["warnings"]
+    assert warning["message"].endswith("write I(age**2)")
+
+
 def test_a_formula_that_was_pasted():
     assert parse("y ~ cafe\u0301\u00a0+ I(age\u00a0> 5)").columns == ["caf\u00e9", "age"]
 
@@ -142,6 +148,8 @@ def test_an_order_that_nobody_chose_is_shown(train, frame):
         ("y ~ C(floor(age / 10))", "a column or a condition"),
         ("y ~ C(age > 50, Treatment('old'))", "'False', 'True'"),
         ("y ~ I(age is 50)", "runs no code"),
+        ("y ~ I(" + "0 < (" * 40 + "age" + ") < 2" * 40 + ")", "within another"),
+        ("y ~ I(" + "(" * 40 + "age" + " in [0, 1])" * 40 + ")", "within another"),
         ("y ~ 0", "no column"),
         ("C(y) ~ age", "left side"),
     ],
