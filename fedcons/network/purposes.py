@@ -21,7 +21,10 @@ class Purpose(Enum):
     COUNTS = "the rows behind each class, level, term, part of a formula, fold and held-out set"
     TARGET = "the size of each class or the target's sum, and what kind of labels it has"
     MOMENTS = "its rows and dropped rows, and each numeric column's gaps, sum and sum of squares"
-    SCREENING = "each level's rows, and each numeric column's zeros, codes and sums of logs"
+    SCREENING = (
+        "each level's rows and whether it has any, and each numeric column's zeros, codes and "
+        "sums of logs"
+    )
     FINDINGS = (
         "the columns in which it seems to differ from the rest, and a checksum of its rows, which "
         "masks blind"

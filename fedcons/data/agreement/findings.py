@@ -1,7 +1,13 @@
-"""What screening can find at a site."""
+"""What screening can find at a site, and which site is named when two camps disagree."""
 
 from enum import Enum
 from typing import NamedTuple
+
+import numpy as np
+
+from fedcons.data.agreement.vocabulary import CASTING_VOTE
+from fedcons.network.exchange import Network
+from fedcons.network.purposes import Purpose
 
 #: Fewer values than this show nothing.
 MIN_VALUES = 10
@@ -27,3 +33,18 @@ class Finding(NamedTuple):
     cause: Cause
     #: What only this site hears, since it may quote values.
     detail: str = ""
+
+
+def outvoted(network: Network, sides: np.ndarray) -> np.ndarray:
+    """Return, for each column, whether this site is in the smaller of two camps, or the only one.
+
+    Its side is below or above 0 if it disagrees with other sites, as by having smaller or larger
+    values, and otherwise 0. In a tie, agent 0's side is taken to be right.
+    """
+    weight = CASTING_VOTE if network.rank == 0 else 1
+    smaller, larger = network.sum(
+        Purpose.SCREENING, np.where(sides < 0, weight, 0), np.where(sides > 0, weight, 0)
+    )
+    own_camp = np.where(sides > 0, larger, smaller)
+    other_camp = np.where(sides > 0, smaller, larger)
+    return (sides != 0) & ((own_camp <= other_camp) | (other_camp == 0))

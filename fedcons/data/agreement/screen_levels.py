@@ -2,12 +2,12 @@
 
 import re
 from difflib import SequenceMatcher, get_close_matches
-from itertools import product
+from itertools import compress, product
 from typing import NamedTuple
 
 import numpy as np
 
-from fedcons.data.agreement.findings import MIN_VALUES, Cause, Finding
+from fedcons.data.agreement.findings import MIN_VALUES, Cause, Finding, outvoted
 from fedcons.data.agreement.screen_numbers import screen_codings
 from fedcons.data.cells import count_codes, read_levels
 from fedcons.data.schema import Schema
@@ -22,43 +22,57 @@ _ROMAN_NUMERAL = re.compile("[ivx]+[abc]?")
 
 
 class _LevelCounts(NamedTuple):
-    """The rows that have each level of one column, at this site and at all sites together."""
+    """How the levels of one column are used, at this site and at all sites together."""
 
     column: str
     levels: list[str]
+    #: The rows that have each level.
     own: np.ndarray
     total: np.ndarray
+    #: The sites that have each level, and those that have any.
+    sites: np.ndarray
+    site_count: int
 
     @property
     def rest(self) -> np.ndarray:
         """The rows at the other sites."""
         return self.total - self.own
 
-    @property
-    def shares_no_level(self) -> bool:
-        """Whether this site has levels, and no other site has any of them."""
-        return bool(self.own.any() and not self.rest[self.own > 0].any())
+
+class _Rivals(NamedTuple):
+    """The positions of a level of this site, and of one that others seem to use in its place."""
+
+    ours: int
+    theirs: int
 
 
 def screen_levels(network: Network, schema: Schema, codes: dict[str, np.ndarray]) -> list[Finding]:
     """Find the columns in which this site seems to have the other sites' levels under other names.
 
-    `codes` holds each row's position among the agreed levels, by column.
+    `codes` holds each row's position among the agreed levels, by column. The names that fewer sites
+    use are taken to be wrong, and in a tie those that agent 0 does not use.
     """
+    if not codes:
+        return []
     columns = _pool_counts(network, schema, codes)
-    (sites_sharing_none,) = network.sum(
-        Purpose.SCREENING, [counts.shares_no_level for counts in columns]
-    )
-    findings = []
-    for counts, lone_sites in zip(columns, sites_sharing_none, strict=True):
+    sides = np.zeros(len(columns))
+    is_wrong = np.zeros(len(columns), dtype=bool)
+    for position, counts in enumerate(columns):
         if min(counts.own.sum(), counts.rest.sum()) < MIN_VALUES:
             continue
+        rivals = _separate_sets(counts) or _alike_names(counts)
+        if rivals is None:
+            continue
+        if counts.sites[rivals.ours] == counts.sites[rivals.theirs]:
+            sides[position] = 1 if rivals.ours < rivals.theirs else -1
+        is_wrong[position] = counts.sites[rivals.ours] < counts.sites[rivals.theirs]
+    is_wrong |= outvoted(network, sides)
+
+    findings = []
+    for counts in compress(columns, is_wrong):
         held = [counts.levels[level] for level in np.flatnonzero(counts.own)]
-        # If most sites have levels of their own, those are wards or doctors.
-        stands_alone = counts.shares_no_level and len(held) > 1 and lone_sites < network.size / 2
-        if stands_alone or _has_renamed_level(counts, wins_ties=network.rank == 0):
-            detail = f"the levels of {quote(counts.column)} are {listed(held)}"
-            findings.append(Finding(counts.column, Cause.LEVELS, detail))
+        detail = f"the levels of {quote(counts.column)} are {listed(held)}"
+        findings.append(Finding(counts.column, Cause.LEVELS, detail))
     return findings
 
 
@@ -70,30 +84,50 @@ def _pool_counts(
         if column.levels:
             levels[column.name] = [level for level in column.levels if level is not None]
     own_counts = [count_codes(codes[name], len(levels[name])) for name in levels]
-    # The last 0 gives the sum something to add when there is no text column.
-    *totals, _ = network.sum(Purpose.SCREENING, *own_counts, 0)
+    site_counts, *totals = network.sum(
+        Purpose.SCREENING,
+        [own.any() for own in own_counts],
+        *([own, own > 0] for own in own_counts),
+    )
     return [
-        _LevelCounts(name, levels[name], own, total)
-        for name, own, total in zip(levels, own_counts, totals, strict=True)
+        _LevelCounts(name, levels[name], own, rows, sites, int(site_count))
+        for name, own, (rows, sites), site_count in zip(
+            levels, own_counts, totals, site_counts, strict=True
+        )
     ]
 
 
-def _has_renamed_level(counts: _LevelCounts, wins_ties: bool) -> bool:
-    """Whether a level that is frequent here is named like one that is frequent only elsewhere.
+def _separate_sets(counts: _LevelCounts) -> _Rivals | None:
+    """Look for two camps of sites, each with its own set of levels for nearly all of its rows.
 
-    The site is at fault only if its spelling is the less used of the two.
+    A level such as "unknown" may be in both sets. If there are more camps than two, the levels are
+    more likely wards or doctors.
     """
+    camp = counts.sites[counts.own.argmax()]
+    is_held = counts.own > 0
+    ours = np.flatnonzero(is_held & (counts.sites == camp))
+    theirs = np.flatnonzero(~is_held & (counts.sites == counts.site_count - camp))
+    fewer, more = sorted([len(ours), len(theirs)])
+    if camp == counts.site_count or fewer < 2:
+        return None
+    if counts.own[is_held & (counts.sites <= camp)].sum() < 0.8 * counts.own.sum():
+        return None
+    # Without a majority that shares its levels, only sets of about one size are suspect.
+    if 2 * camp == counts.site_count and more > 1.5 * fewer:
+        return None
+    return _Rivals(int(ours[0]), int(theirs[0]))
+
+
+def _alike_names(counts: _LevelCounts) -> _Rivals | None:
+    """Look for a level that is frequent here and is named like one that is only elsewhere."""
     own, rest = counts.own, counts.rest
     frequent_here = np.flatnonzero(own >= own.sum() / 10)
     frequent_only_elsewhere = np.flatnonzero((rest >= rest.sum() / 10) & (own == 0))
-    for ours, theirs in product(frequent_here, frequent_only_elsewhere):
-        if not _are_alike(counts.levels[ours], counts.levels[theirs]):
-            continue
-        if counts.total[ours] < counts.total[theirs]:
-            return True
-        if counts.total[ours] == counts.total[theirs] and not wins_ties:
-            return True
-    return False
+    # They are sorted so that the sites on both sides come upon the same pair.
+    for ours, theirs in sorted(product(frequent_here, frequent_only_elsewhere), key=sorted):
+        if _are_alike(counts.levels[ours], counts.levels[theirs]):
+            return _Rivals(int(ours), int(theirs))
+    return None
 
 
 def _are_alike(one: str, other: str) -> bool:

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fedcons.data.agreement import oddities
-from fedcons.data.agreement.findings import MIN_VALUES, Cause, Finding
+from fedcons.data.agreement.findings import MIN_VALUES, Cause, Finding, outvoted
 from fedcons.data.agreement.oddities import MissingCode
-from fedcons.data.agreement.vocabulary import CASTING_VOTE
 from fedcons.data.spelling import quote
 from fedcons.data.table import Table
 from fedcons.network.exchange import Network
@@ -81,7 +80,7 @@ def screen_numbers(network: Network, table: Table, columns: dict[str, np.ndarray
     totals = [_Sums(*row) for row in total_rows]
     others = [_Sums(*row) for row in total_rows - own_rows]
     shifts = [_unit_shift(column.sums, rest) for column, rest in zip(examined, others, strict=True)]
-    is_outvoted = _outvoted(network, np.sign(shifts))
+    is_outvoted = outvoted(network, np.sign(shifts))
 
     for position, (name, code, has_dates, own) in enumerate(examined):
         if code and (code.blatant or _is_rare_elsewhere(own, others[position])):
@@ -169,21 +168,6 @@ def _describe_shift(name: str, own: _Sums, shift: float) -> str:
     if 30_000 < math.exp(own.log_mean) < 60_000 and shift > 4:
         detail += ", as a spreadsheet's dates are"
     return detail
-
-
-def _outvoted(network: Network, sides: np.ndarray) -> np.ndarray:
-    """Return, for each column, whether this site is in the smaller of two camps, or the only one.
-
-    Its side is −1 if its values are smaller than the rest's, 1 if they are larger, and 0 if they
-    are alike. In a tie, agent 0's side is taken to be right.
-    """
-    weight = CASTING_VOTE if network.rank == 0 else 1
-    smaller, larger = network.sum(
-        Purpose.SCREENING, np.where(sides < 0, weight, 0), np.where(sides > 0, weight, 0)
-    )
-    own_camp = np.where(sides > 0, larger, smaller)
-    other_camp = np.where(sides > 0, smaller, larger)
-    return (sides != 0) & ((own_camp <= other_camp) | (other_camp == 0))
 
 
 def _zero_means_missing(own: _Sums, total: _Sums) -> bool:

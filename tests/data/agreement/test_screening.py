@@ -113,3 +113,30 @@ def test_honest_sites_get_no_warning(train, data, words):
 
 def test_cholesterol_of_zero(train, heart):
     assert blamed(train(*heart)) == {(2, "4"), (3, "4")}
+
+
+def case(name):
+    return f"data.files={ROOT}/tests/cases/tables/{name}/*.csv"
+
+
+def write(frames):
+    for site, frame in enumerate(frames):
+        frame.to_csv(f"site{site}.csv", index=False)
+    return "data.files=site*.csv"
+
+
+def test_two_sites_that_share_no_level(train):
+    run = train(case("two-sites-levels"), "model.kind=linear", "data.target=y")
+    assert blamed(run) == {(1, "sex")} and "under other names" in run.err
+
+
+def test_two_camps_of_levels_are_told_from_wards(train):
+    frames = list(sites(4))
+    for site, frame in enumerate(frames):
+        frame["ward"] = np.resize([f"ward {site}{bed}" for bed in "abc"], 100)
+        frame["band"] = np.resize([f"band {site}", f"band {site + 1}"], 100)
+        if site in (1, 2):
+            frame["sex"] = frame.sex.map({"F": "Vrouw", "M": "Heer"})
+        frame["with unknown"] = some(frame.sex, "unknown")
+    run = train(write(frames), "data.target=y")
+    assert blamed(run) == {(site, column) for site in (1, 2) for column in ("sex", "with unknown")}
