@@ -22,7 +22,7 @@ class Purpose(Enum):
     TARGET = "the size of each class or the target's sum, and what kind of labels it has"
     MOMENTS = "its rows and dropped rows, and each numeric column's gaps, sum and sum of squares"
     SCREENING = (
-        "each level's rows and whether it has any, and each numeric column's zeros, codes and "
+        "each level's rows and whether it has any, each numeric column's zeros, codes, form and "
         "sums of logs"
     )
     FINDINGS = (

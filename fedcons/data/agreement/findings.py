@@ -17,8 +17,15 @@ class Cause(Enum):
     """A likely mistake. Its name is what is sent, and its value is the warning for a column."""
 
     TOTALS = "seems to have a row of totals in {}; delete that row"
-    CODE = "seems to have a code for missing, such as -999, in {}; list it in data.missing_values"
-    ZERO = "has zeros in {} that seem to mean missing, since other sites have none; blank them"
+    CODE = (
+        "seems to have a code for missing, such as -999, in {}; list that column's codes under "
+        "data.missing_values"
+    )
+    ZERO = (
+        "has zeros in {} that seem to mean missing, since most sites have none; list 0 for that "
+        "column under data.missing_values"
+    )
+    YEAR = "seems to have years of two digits in {}; write all four"
     DATE = "seems to have dates typed as numbers in {}; derive a duration, or drop the column"
     UNIT = "seems to have another unit or scale for {} than the other sites; convert it"
     CODING = "seems to code {} otherwise than the other sites, as 1/2 against 0/1; recode it"

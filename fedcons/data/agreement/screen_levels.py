@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fedcons.data.agreement.findings import MIN_VALUES, Cause, Finding, outvoted
-from fedcons.data.agreement.screen_numbers import screen_codings
+from fedcons.data.agreement.oddities import Forms, forms_of
 from fedcons.data.cells import count_codes, read_levels
 from fedcons.data.schema import Schema
 from fedcons.data.spelling import listed, number_in, quote
@@ -158,7 +158,12 @@ def screen_labels(network: Network, table: Table, target: Target, name: str) -> 
     numbers = [number_in(label) for label in labels.spellings]
     # A word stands as -1, which belongs to neither of the codings that are compared.
     label_values = np.array([-1 if number is None else float(number) for number in numbers])
-    findings = screen_codings(network, {target.name: label_values[labels.codes]})
+    values = label_values[labels.codes]
+    forms = forms_of(values, ordinary=values)
+    (all_forms,) = network.sum(Purpose.SCREENING, forms)
+    findings = []
+    if forms.has_rarer_coding_among(Forms(*all_forms)):
+        findings.append(Finding(target.name, Cause.CODING))
 
     label_count = len(labels.spellings)
     has_positive = any(are_positive(labels.spellings, positive))

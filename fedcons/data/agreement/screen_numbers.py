@@ -1,43 +1,62 @@
 """Screening numeric columns for totals, codes for missing, dates, other units and other codings."""
 
+import json
 import math
+import re
 from typing import NamedTuple
 
 import numpy as np
 
 from fedcons.data.agreement import oddities
 from fedcons.data.agreement.findings import MIN_VALUES, Cause, Finding, outvoted
-from fedcons.data.agreement.oddities import MissingCode
+from fedcons.data.agreement.oddities import Forms
+from fedcons.data.disclosure.rule import ALL_ROWS, Columns
 from fedcons.data.spelling import quote
 from fedcons.data.table import Table
 from fedcons.network.exchange import Network
 from fedcons.network.purposes import Purpose
 
-#: The logs of the pounds in a kilogram, and of the centimetres in an inch.
-_LOG_FAMILIAR_FACTORS = np.log([2.205, 2.54])
+#: How many spreads a code must lie from the ordinary values. A code in several cells
+#: need not be as far out as one in a single cell, and still less if it is rare at the other sites.
+_FAR = 6
+_FAR_IF_REPEATED = 4
+_FAR_IF_RARE_ELSEWHERE = 2
+#: Codes are judged as if values differed by a fifth at least, or 99 would be far from 90 ± 1.
+_LEAST_SPREAD = 0.2
+#: The log of a factor by which honest sites seldom differ.
+_LOG_LARGE_FACTOR = math.log(8)
+#: The codes that are most often true values as well.
+_SHORT_CODES = (-1, 9, 99)
+#: A smaller spread is only rounding, and the values are constant.
+_NO_SPREAD = 1e-6
 #: `math.exp` overflows a little above this.
 _LARGEST_LOG = 700
+#: A column's name that needs no quotes as a key in YAML.
+_PLAIN_NAME = re.compile(r"\w([\w .-]*\w)?")
 
 
 class _Sums(NamedTuple):
     """What is pooled of one numeric column. It is sent as a row of numbers, in this order.
 
-    Every field adds up over sites. The logs are of the absolute values, without zeros and without
-    a suspected code for missing. A change of unit moves them all by the same amount.
+    Every field adds up over sites. The *ordinary* values are all but the suspected codes.
     """
 
     value_count: float
+    #: The cells that hold a suspected code, or one of `_SHORT_CODES` as an ordinary value.
     code_count: float
-    zero_count: float
-    negative_count: float
+    ordinary_count: float
+    #: Of the ordinary values on the scale of `oddities.compressed`, on which codes are judged.
+    compressed_sum: float
+    compressed_squares: float
+    #: Of the logs of their sizes, without zeros. A change of unit moves all by the same amount.
     log_count: float
     log_sum: float
     log_squares: float
     #: The logs' squared deviations from the mean of their own site.
     log_squares_within_sites: float
-    #: The sites that have enough values to judge and nearly no zeros, and all that have enough.
+    #: The sites that have zeros, and those that have enough values to be sure that they do not.
+    sites_with_zeros: float
     sites_without_zeros: float
-    sites_with_enough: float
 
     @property
     def log_mean(self) -> float:
@@ -46,177 +65,210 @@ class _Sums(NamedTuple):
     @property
     def log_spread(self) -> float:
         """The logs' standard deviation, which includes the differences between sites."""
-        return math.sqrt(max(self.log_squares / self.log_count - self.log_mean**2, 0))
+        return _deviation(self.log_count, self.log_sum, self.log_squares)
 
     @property
     def log_spread_within_sites(self) -> float:
         return math.sqrt(max(self.log_squares_within_sites, 0) / self.log_count)
 
+    def distance_of(self, code: float) -> float:
+        """Return how many spreads a code lies from the other values, or 0 if they show nothing."""
+        count = self.log_count if code == 0 else self.ordinary_count
+        if count < MIN_VALUES:
+            return 0
+        spread = _deviation(count, self.compressed_sum, self.compressed_squares)
+        if spread < _NO_SPREAD:  # the code is the column's second value, as in -1 and 1
+            return 0
+        distance = abs(oddities.compressed(code) - self.compressed_sum / count)
+        return float(distance / max(spread, _LEAST_SPREAD))
+
+
+def _deviation(count: float, total: float, squares: float) -> float:
+    return math.sqrt(max(squares / count - (total / count) ** 2, 0))
+
 
 class _Examined(NamedTuple):
     """What this site can tell of one column before it compares."""
 
-    name: str
-    code: MissingCode | None
+    #: The number of cells that hold each suspected code, and those that hold 0 if it stands apart.
+    suspects: dict[float, int]
+    suspect_zeros: int
     has_dates: bool
+    forms: Forms
     sums: _Sums
+    #: In a study, the counts of the rows behind the sums.
+    rows_behind: np.ndarray | None
 
 
 def screen_numbers(network: Network, table: Table, columns: dict[str, np.ndarray]) -> list[Finding]:
     """Look for mistakes in this site's numeric columns, alone and against the other sites' sums."""
+    if not columns:
+        return []
     findings = []
-    examined = []
+    examined = {}
+    # Fewer rows than there are sums could be solved for, even if site.min_count allows them.
+    least_rows = max(network.min_count, MIN_VALUES) if network.min_count > 1 else None
     with_totals = oddities.columns_with_totals(columns)
     for name, values in columns.items():
         if name in with_totals:
             detail = f"{table.line_of(len(values) - 1)} holds the sum of {quote(name)}"
             findings.append(Finding(name, Cause.TOTALS, detail))
             values = values[:-1]
-        examined.append(_examine(name, values[~np.isnan(values)]))
+        examined[name] = _examine(values[~np.isnan(values)], least_rows)
 
-    own_rows = np.array([column.sums for column in examined], dtype=float)
-    own_rows = own_rows.reshape(-1, len(_Sums._fields))
-    (total_rows,) = network.sum(Purpose.SCREENING, own_rows)
-    totals = [_Sums(*row) for row in total_rows]
-    others = [_Sums(*row) for row in total_rows - own_rows]
-    shifts = [_unit_shift(column.sums, rest) for column, rest in zip(examined, others, strict=True)]
-    is_outvoted = outvoted(network, np.sign(shifts))
+    rests, forms = _pool(network, examined, least_rows)
+    shifts = {name: _unit_shift(own.sums, rests[name]) for name, own in examined.items()}
+    is_outvoted = outvoted(network, np.array(list(shifts.values())))
 
-    for position, (name, code, has_dates, own) in enumerate(examined):
-        if code and (code.blatant or _is_rare_elsewhere(own, others[position])):
-            detail = f"{code.count:,} cell(s) of {quote(name)} hold {code.value:.12g}"
-            findings.append(Finding(name, Cause.CODE, detail))
-        if has_dates:
-            findings.append(Finding(name, Cause.DATE))
-        elif is_outvoted[position]:
-            findings.append(Finding(name, Cause.UNIT, _describe_shift(name, own, shifts[position])))
-        if _zero_means_missing(own, totals[position]):
-            detail = f"{own.zero_count:,} cell(s) of {quote(name)} hold 0"
-            findings.append(Finding(name, Cause.ZERO, detail))
-    return findings
-
-
-def _examine(name: str, values: np.ndarray) -> _Examined:
-    """Examine a column's values, which have no NaN."""
-    code = oddities.find_missing_code(values)
-    genuine = values if code is None else values[values != code.value]
-    logs = np.log(np.abs(genuine[genuine != 0]))
-    zero_count = len(genuine) - len(logs)
-    has_enough = len(values) >= 3 * MIN_VALUES
-    sums = _Sums(
-        value_count=len(values),
-        code_count=len(values) - len(genuine),
-        zero_count=zero_count,
-        negative_count=int((genuine < 0).sum()),
-        log_count=len(logs),
-        log_sum=logs.sum(),
-        log_squares=logs @ logs,
-        log_squares_within_sites=logs.var() * len(logs) if len(logs) else 0,
-        sites_without_zeros=int(has_enough and zero_count <= len(values) / 100),
-        sites_with_enough=int(has_enough),
-    )
-    return _Examined(name, code, oddities.has_dates(values), sums)
-
-
-def _is_rare_elsewhere(own: _Sums, rest: _Sums) -> bool:
-    """Whether this site has a code several times, and at 20 times the other sites' rate."""
-    if own.code_count < 3 or not rest.value_count:
-        return False
-    # The half keeps their rate above zero when they have no code at all.
-    return own.code_count * rest.value_count >= 20 * (rest.code_count + 0.5) * own.value_count
-
-
-def _unit_shift(own: _Sums, rest: _Sums) -> float:
-    """Return the log of the factor between this site's values and the rest's, or 0.
-
-    It is 0 unless the factor is so far beyond the values' spread that it must be another unit.
-    """
-    if min(own.log_count, rest.log_count) < MIN_VALUES:
-        return 0
-    narrower, wider = sorted([own.log_spread_within_sites, rest.log_spread_within_sites])
-    if narrower < 1e-6:  # a property of the site, not of its rows
-        return 0
-    shift = own.log_mean - rest.log_mean
-    distance = abs(shift)
-    distance_in_spreads = distance / wider
-    if distance >= math.log(50) and distance_in_spreads >= 4:
-        return shift
-
-    # A smaller factor counts only if the values have one sign, and are spread alike: a unit moves
-    # the logs, and keeps their spread.
-    negative_share = (own.negative_count + rest.negative_count) / (own.log_count + rest.log_count)
-    if 0.02 < negative_share < 0.98 or wider > 2.5 * narrower:
-        return 0
-    if distance >= math.log(8) and distance_in_spreads >= 2:
-        return shift
-    if distance >= math.log(4) and distance_in_spreads >= 3.5:
-        return shift
-
-    # Pounds and inches are smaller factors still, so the other sites must also agree closely.
-    is_familiar = np.abs(_LOG_FAMILIAR_FACTORS - distance).min() < 0.1
-    spread = max(own.log_spread_within_sites, rest.log_spread)
-    if is_familiar and distance >= 3.5 * spread and spread < 1.5 * narrower:
-        return shift
-    return 0
-
-
-def _describe_shift(name: str, own: _Sums, shift: float) -> str:
-    factor = math.exp(min(abs(shift), _LARGEST_LOG))
-    direction = "larger" if shift > 0 else "smaller"
-    detail = f"{quote(name)} is about {factor:.3g} times {direction}"
-    # A spreadsheet counts days from 1900, so these are the years 1982 to 2064.
-    if 30_000 < math.exp(own.log_mean) < 60_000 and shift > 4:
-        detail += ", as a spreadsheet's dates are"
-    return detail
-
-
-def _zero_means_missing(own: _Sums, total: _Sums) -> bool:
-    """Whether this site has many zeros in a measurement far from 0, where others have none."""
-    if own.zero_count < max(5, own.value_count / 10) or total.log_count < MIN_VALUES:
-        return False
-    is_far_from_zero = 0.01 < total.log_spread < 0.35
-    # Grades such as 0, 1 and 2 have real zeros.
-    is_grade = total.log_mean < math.log(3) and math.exp(total.log_mean) >= 1
-    most_sites_have_none = 2 * total.sites_without_zeros >= max(total.sites_with_enough, 1)
-    return is_far_from_zero and not is_grade and most_sites_have_none
-
-
-class _Coding(NamedTuple):
-    """The numbers of sites at which a column holds just 0 and 1, just 1 and 2, or other values.
-
-    A site with a constant, or with too few rows to be sure of a pair, counts in none.
-    """
-
-    zero_one: int = 0
-    one_two: int = 0
-    other: int = 0
-
-
-def screen_codings(network: Network, columns: dict[str, np.ndarray]) -> list[Finding]:
-    """Find columns that hold 0 and 1 at some sites, 1 and 2 at the rest, and all three at none."""
-    own_codings = [_coding_of(values[~np.isnan(values)]) for values in columns.values()]
-    own_rows = np.array(own_codings).reshape(-1, len(_Coding._fields))
-    (total_rows,) = network.sum(Purpose.SCREENING, own_rows)
-    findings = []
-    for name, own, row in zip(columns, own_codings, total_rows, strict=True):
-        total = _Coding(*row)
-        if not total.zero_one or not total.one_two or total.other:
+    for (name, own), has_other_unit in zip(examined.items(), is_outvoted, strict=True):
+        if own.forms.has_short_years_among(forms[name]):
+            findings.append(Finding(name, Cause.YEAR))
             continue
-        # The fewer sites are named, and in a tie those with 1 and 2.
-        has_rarer_coding = own.one_two if total.one_two <= total.zero_one else own.zero_one
-        if has_rarer_coding:
+        findings += _codes_for_missing(name, own, rests[name])
+        if own.has_dates:
+            findings.append(Finding(name, Cause.DATE))
+        elif has_other_unit and not forms[name].show_short_years:
+            detail = _describe_shift(name, own.sums, shifts[name])
+            findings.append(Finding(name, Cause.UNIT, detail))
+        if own.forms.has_rarer_coding_among(forms[name]):
             findings.append(Finding(name, Cause.CODING))
     return findings
 
 
-def _coding_of(values: np.ndarray) -> _Coding:
-    if not len(values):
-        return _Coding()
-    ends = (values.min(), values.max())
-    if ends[0] == ends[1]:
-        return _Coding()
-    if ends not in ((0, 1), (1, 2)) or not np.isin(values, ends).all():
-        return _Coding(other=1)
-    if len(values) < 2 * MIN_VALUES:
-        return _Coding()
-    return _Coding(zero_one=1) if ends == (0, 1) else _Coding(one_two=1)
+def _examine(values: np.ndarray, least_rows: int | None) -> _Examined:
+    """Examine a column's values, which have no NaN."""
+    suspects = {code: int((values == code).sum()) for code in oddities.suspected_codes(values)}
+    ordinary = values[~np.isin(values, list(suspects))] if suspects else values
+    nonzero = ordinary[ordinary != 0]
+    logs = np.log(np.abs(nonzero))
+    compressed = oddities.compressed(nonzero)
+    zero_count = len(ordinary) - len(nonzero)
+    has_zeros = zero_count > len(values) / 1000
+    sums = _Sums(
+        value_count=len(values),
+        code_count=sum(suspects.values()) + int(np.isin(ordinary, _SHORT_CODES).sum()),
+        ordinary_count=len(ordinary),
+        compressed_sum=compressed.sum(),
+        compressed_squares=compressed @ compressed,
+        log_count=len(logs),
+        log_sum=logs.sum(),
+        log_squares=logs @ logs,
+        log_squares_within_sites=logs.var() * len(logs) if len(logs) else 0,
+        sites_with_zeros=has_zeros,
+        sites_without_zeros=not has_zeros and len(values) >= 3 * MIN_VALUES,
+    )
+    rows_behind = None
+    if least_rows:
+        (rows_behind,) = Columns(str, logs, advice="").counts(ALL_ROWS.rows, least_rows)
+    return _Examined(
+        suspects=suspects,
+        suspect_zeros=zero_count if has_zeros and oddities.zero_stands_apart(nonzero) else 0,
+        has_dates=oddities.has_dates(values),
+        forms=oddities.forms_of(values, ordinary),
+        sums=sums,
+        rows_behind=rows_behind,
+    )
+
+
+def _pool(
+    network: Network, examined: dict[str, _Examined], least_rows: int | None
+) -> tuple[dict[str, _Sums], dict[str, Forms]]:
+    """Return, by column, the sums of the other sites and the forms at all sites.
+
+    The sums leave out codes and zeros, so in a study they may stand on too few rows although the
+    whole column does not. Then no site sends that column's.
+    """
+    sent = np.array([own.sums for own in examined.values()], dtype=float)
+    if least_rows:
+        own_counts = np.array([own.rows_behind for own in examined.values()])
+        (counts,) = network.sum(Purpose.COUNTS, own_counts)
+        sent[((counts > 0) & (counts < least_rows)).any(axis=1)] = 0
+    sums, forms = network.sum(Purpose.SCREENING, sent, [own.forms for own in examined.values()])
+    return (
+        {name: _Sums(*row) for name, row in zip(examined, sums - sent, strict=True)},
+        {name: Forms(*row) for name, row in zip(examined, forms, strict=True)},
+    )
+
+
+def _codes_for_missing(name: str, own: _Examined, rest: _Sums) -> list[Finding]:
+    """Judge this site's suspected codes against the ordinary values, and advise on any."""
+    total = _Sums(*np.add(own.sums, rest))
+    far = _distance_needed(own, rest)
+    # The other sites judge if they can, since this one may be far larger, or have more faults.
+    distances = {code: rest.distance_of(code) or total.distance_of(code) for code in own.suspects}
+    codes = []
+    if any(distance >= far for distance in distances.values()):
+        codes = [code for code, distance in distances.items() if distance >= _FAR_IF_RARE_ELSEWHERE]
+    cause = Cause.CODE if codes else Cause.ZERO
+    cell_count = sum(own.suspects[code] for code in codes)
+
+    # Many columns have true zeros far below their other values, but then at most sites.
+    most_have_none = total.sites_without_zeros >= total.sites_with_zeros
+    if own.suspect_zeros >= 3 and most_have_none and total.distance_of(0) >= _FAR:
+        codes.append(0)
+        cell_count += own.suspect_zeros
+    if not codes:
+        return []
+
+    spelt = [f"{code:.12g}" for code in sorted(codes)]
+    detail = (
+        f"{cell_count:,} cell(s) of {quote(name)} hold {' or '.join(spelt)}; if that means "
+        f"missing, add {{{_as_yaml_key(name)}: [{', '.join(spelt)}]}} to data.missing_values"
+    )
+    return [Finding(name, cause, detail)]
+
+
+def _as_yaml_key(name: str) -> str:
+    if _PLAIN_NAME.fullmatch(name):
+        return name
+    return json.dumps(name, ensure_ascii=not name.isprintable())
+
+
+def _distance_needed(own: _Examined, rest: _Sums) -> float:
+    """Return how far out a suspect must lie to be taken for a code."""
+    count = sum(own.suspects.values())
+    # A value in every row may be one fact about the site, such as its number.
+    if count in (1, own.sums.value_count):
+        return _FAR
+    # The half keeps the other sites' rate above zero when they have no code at all.
+    rate_elsewhere = (rest.code_count + 0.5) / max(rest.value_count, 1)
+    if count >= 3 and count >= 20 * rate_elsewhere * own.sums.value_count:
+        return _FAR_IF_RARE_ELSEWHERE
+    return _FAR_IF_REPEATED
+
+
+def _log_factor(own: _Sums, rest: _Sums) -> float:
+    """Return the log of the factor between this site's values and the rest's, or 0 if too few."""
+    if min(own.log_count, rest.log_count) < MIN_VALUES:
+        return 0
+    return own.log_mean - rest.log_mean
+
+
+def _unit_shift(own: _Sums, rest: _Sums) -> float:
+    """Return `_log_factor` if it is so far beyond the values' spread that it is a unit, or 0."""
+    shift = _log_factor(own, rest)
+    if not shift:
+        return 0
+    narrower, wider = sorted([own.log_spread_within_sites, rest.log_spread_within_sites])
+    if narrower < _NO_SPREAD:  # a property of the site, not of its rows
+        return 0
+    if abs(shift) >= max(_LOG_LARGE_FACTOR, 2 * wider):
+        return shift
+    # For a factor as small as that of pounds, the other sites must also agree with each other, and
+    # be spread as this one is: a unit moves the logs, and keeps their spread.
+    if abs(shift) >= max(math.log(2), 3 * wider, 3 * rest.log_spread) and wider <= 2.5 * narrower:
+        return shift
+    return 0
+
+
+def _as_factor(shift: float) -> str:
+    factor = math.exp(min(abs(shift), _LARGEST_LOG))
+    return f"about {factor:.3g} times {'larger' if shift > 0 else 'smaller'}"
+
+
+def _describe_shift(name: str, own: _Sums, shift: float) -> str:
+    detail = f"{quote(name)} is {_as_factor(shift)}"
+    # A spreadsheet counts days from 1900, so these are the years 1982 to 2064.
+    if math.log(30_000) < own.log_mean < math.log(60_000) and shift > 4:
+        detail += ", as a spreadsheet's dates are"
+    return detail

@@ -14,7 +14,7 @@ from fedcons import notes
 from fedcons.data.agreement.columns import Agreement
 from fedcons.data.agreement.findings import MIN_VALUES, Cause, Finding
 from fedcons.data.agreement.screen_levels import screen_labels, screen_levels
-from fedcons.data.agreement.screen_numbers import screen_codings, screen_numbers
+from fedcons.data.agreement.screen_numbers import screen_numbers
 from fedcons.data.cells import require_numbers
 from fedcons.data.roles import Roles
 from fedcons.data.spelling import quote
@@ -66,7 +66,6 @@ def screen(
             if roles.positive:
                 findings += screen_labels(network, table, target, own_name)
     findings += screen_numbers(network, table, numbers)
-    findings += screen_codings(network, numbers)
 
     codes = {}
     for column, name in columns:

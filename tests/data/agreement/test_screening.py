@@ -1,9 +1,18 @@
 """A site that disagrees is named, and sites that only differ are not."""
 
+import re
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
 
+from fedcons import spawn
+from fedcons.data.agreement.screen_numbers import screen_numbers
+from fedcons.data.formats.frame import read_frame
+from fedcons.data.table import Reading
+from fedcons.network.exchange import open_network
+from fedcons.recipe import notation
 from tests.commands import ROOT
 
 pytestmark = pytest.mark.usefixtures("shared_agents")
@@ -125,6 +134,110 @@ def write(frames):
     return "data.files=site*.csv"
 
 
+def causes(run):
+    """The warnings that every site hears, by agent and column."""
+    warnings = [w for w in run.result["warnings"] if re.match(r"agent \d+ ", w["message"])]
+    found = {(w["agent"], w["column"]): w["message"] for w in warnings}
+    assert len(found) == len(warnings)
+    return found
+
+
+def advice(run):
+    """The mappings that the sites are told to paste, as a recipe reads them."""
+    texts = re.findall(r"add (\{.*\}) to data\.missing_values", run.err)
+    return [notation.parse(text, "the advice") for text in texts]
+
+
+def test_two_codes_are_both_named_and_only_at_their_site(train):
+    run = train(case("two-missing-codes"), "model.kind=linear")
+    (message,) = causes(run).values()
+    assert blamed(run) == {(1, "bmi")} and "998" not in message
+    assert "{bmi: [998, 999]}" in run.err
+
+
+def test_a_code_is_advised_for_its_own_column(train):
+    run = train(case("missing-list"), "model.kind=linear", "data.target=y")
+    assert blamed(run) == {(0, "smoker"), (1, "smoker")}
+    assert run.err.count("{smoker: [9]}") == 2
+
+
+def test_codes_of_each_kind_are_advised_in_a_form_that_can_be_pasted(train):
+    frames = list(sites(3))
+    for frame in frames:
+        frame["both ends"] = frame["no values"] = frame["zero"] = frame["with zero"] = frame.kg
+        frame['a: "b", #ü'] = frame.smokes + 1
+        frame["born"] = 2015 + frame.index % 10
+    odd = frames[1]
+    odd.loc[:3, "both ends"] = [-9, -8, 999.9, 9999]
+    odd.loc[:3, 'a: "b", #ü'] = [7, 7, 9, 9]
+    odd.loc[:3, "born"] = 99
+    odd.loc[:3, "zero"] = 0
+    odd.loc[:3, "with zero"] = [0, 0, 0, 999]
+    odd["no values"] = -999
+    run = train(write(frames), "data.target=y")
+    wanted = {
+        "both ends": [-9, -8, 999.9, 9999],
+        "no values": [-999],
+        "zero": [0],
+        "with zero": [0, 999],
+        'a: "b", #ü': [7, 9],
+        "born": [99],
+    }
+    assert advice(run) == [{column: codes} for column, codes in wanted.items()]
+    assert blamed(run) == {(1, column) for column in wanted}
+
+
+def test_an_ordinary_nine_is_no_code(train):
+    assert blamed(train(case("ordinary-nine"), "model.kind=linear")) == set()
+
+
+def test_true_values_that_look_like_codes_get_no_warning(train):
+    rng = np.random.default_rng(0)
+    frames = []
+    for rows, number in [(3000, 9), (100, 1), (100, 3)]:
+        small = rng.integers(1, 4, rows)
+        is_rare = np.arange(rows) < 0.08 * rows
+        is_common = np.arange(rows) < 0.5 * rows
+        longer = np.resize([9, 9, 9, 10], rows)
+        columns = {
+            "nine is common elsewhere": np.where(is_common, longer, small),
+            "nine is as rare elsewhere": np.where(is_rare, longer, small + 1),
+            "site": number,
+            "sign": rng.choice([-1, 1], rows),
+            "scale without zero": rng.choice([-2, -1, 1, 2], rows),
+            "cylinders": rng.choice([4, 6, 8], rows),
+            "mostly zero": np.where(is_common, 0, rng.normal(2000, 50, rows).round()),
+            "y": rng.normal(size=rows),
+        }
+        if number == 9:
+            columns["nine is common elsewhere"] = np.where(is_rare, 9, small)
+            columns["nine is as rare elsewhere"] = np.where(is_rare, 9, small + 1)
+        frames.append(pd.DataFrame(columns))
+    assert blamed(train(write(frames), "model.kind=linear")) == set()
+
+
+def test_years_of_two_digits(train):
+    frames = list(sites(3))
+    for frame in frames:
+        for column in ("all", "some", "most sites", "only nineties"):
+            frame[column] = np.resize([1998, 1999, 2000, 2005, 2017, 2024], 100)
+        frame["recent"] = 2015 + frame.index % 10
+    frames[0][["all", "most sites"]] %= 100
+    frames[1][["recent", "most sites"]] %= 100
+    frames[2].loc[:9, "some"] %= 100
+    frames[2].loc[:1, "only nineties"] %= 100
+    found = causes(train(write(frames), "data.target=y"))
+    assert set(found) == {
+        (0, "all"),
+        (0, "most sites"),
+        (1, "most sites"),
+        (1, "recent"),
+        (2, "some"),
+        (2, "only nineties"),
+    }
+    assert all("years of two digits" in message for message in found.values())
+
+
 def test_two_sites_that_share_no_level(train):
     run = train(case("two-sites-levels"), "model.kind=linear", "data.target=y")
     assert blamed(run) == {(1, "sex")} and "under other names" in run.err
@@ -140,3 +253,38 @@ def test_two_camps_of_levels_are_told_from_wards(train):
         frame["with unknown"] = some(frame.sex, "unknown")
     run = train(write(frames), "data.target=y")
     assert blamed(run) == {(site, column) for site in (1, 2) for column in ("sex", "with unknown")}
+
+
+def test_a_site_alone_sees_its_codes_and_its_mixed_years(command):
+    (frame,) = sites(1)
+    frame["year"] = np.resize([1998, 99, 2000, 2005], 100)
+    frame.loc[:1, "kg"] = [998, 999]
+    err = command("check", write([frame]), "data.target=y").err
+    assert "{kg: [998, 999]}" in err
+    assert "two digits in the column 'year'" in err and "{year:" not in err
+
+
+def _screening_totals(least):
+    network = open_network()
+    frame = pd.DataFrame({"flag": np.arange(40.0) % 2, "size": np.arange(40.0) + 100})
+    if network.rank == 1:
+        frame.loc[0, "flag"] = 37
+    table = read_frame(frame, "a frame", Reading())
+    totals = []
+
+    def recorded(why, *parts):
+        pooled = network.sum(why, *parts)
+        totals.extend(np.concatenate([np.ravel(total) for total in pooled]))
+        return pooled
+
+    study = SimpleNamespace(rank=network.rank, min_count=least, sum=recorded)
+    screen_numbers(study, table, {name: frame[name].to_numpy() for name in frame})
+    return totals
+
+
+@pytest.mark.parametrize(("least", "is_shown"), [(1, True), (5, False)])
+def test_a_study_sums_no_logs_that_stand_on_one_row(least, is_shown):
+    """The column has enough rows for site.min_count, but the logs of 0 and 1 add nothing."""
+    totals, *_ = spawn(_screening_totals, 3, (least,))
+    assert np.isclose(totals, np.log(37)).any() == is_shown
+    assert np.isclose(totals, 3 * np.log(np.arange(100, 140)).sum()).any()
