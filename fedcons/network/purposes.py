@@ -23,7 +23,7 @@ class Purpose(Enum):
     MOMENTS = "its rows and dropped rows, and each numeric column's gaps, sum and sum of squares"
     SCREENING = (
         "each level's rows and whether it has any, each numeric column's zeros, codes, form and "
-        "sums of logs"
+        "sums of logs, and the sums of a count and its exposure"
     )
     FINDINGS = (
         "the columns in which it seems to differ from the rest, and a checksum of its rows, which "

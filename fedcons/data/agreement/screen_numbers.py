@@ -35,6 +35,29 @@ _LARGEST_LOG = 700
 _PLAIN_NAME = re.compile(r"\w([\w .-]*\w)?")
 
 
+class Rate(NamedTuple):
+    """A target that the model takes in proportion to an exposure, with this site's values."""
+
+    count_column: str
+    #: That of model.exposure, or else of model.offset.
+    exposure_column: str
+    counts: np.ndarray
+    log_exposures: np.ndarray
+
+
+class _RateSums(NamedTuple):
+    """What is pooled of a `Rate`."""
+
+    rows: float
+    events: float
+    exposure: float
+    log_exposure: float
+
+    @property
+    def log_rate(self) -> float:
+        return math.log(self.events) - math.log(self.exposure)
+
+
 class _Sums(NamedTuple):
     """What is pooled of one numeric column. It is sent as a row of numbers, in this order.
 
@@ -100,7 +123,9 @@ class _Examined(NamedTuple):
     rows_behind: np.ndarray | None
 
 
-def screen_numbers(network: Network, table: Table, columns: dict[str, np.ndarray]) -> list[Finding]:
+def screen_numbers(
+    network: Network, table: Table, columns: dict[str, np.ndarray], rate: Rate | None
+) -> list[Finding]:
     """Look for mistakes in this site's numeric columns, alone and against the other sites' sums."""
     if not columns:
         return []
@@ -118,6 +143,10 @@ def screen_numbers(network: Network, table: Table, columns: dict[str, np.ndarray
 
     rests, forms = _pool(network, examined, least_rows)
     shifts = {name: _unit_shift(own.sums, rests[name]) for name, own in examined.items()}
+    if rate:
+        count_shift = _log_factor(examined[rate.count_column].sums, rests[rate.count_column])
+        findings += _screen_rate(network, rate, count_shift)
+        shifts[rate.count_column] = shifts[rate.exposure_column] = 0
     is_outvoted = outvoted(network, np.array(list(shifts.values())))
 
     for (name, own), has_other_unit in zip(examined.items(), is_outvoted, strict=True):
@@ -259,6 +288,42 @@ def _unit_shift(own: _Sums, rest: _Sums) -> float:
     if abs(shift) >= max(math.log(2), 3 * wider, 3 * rest.log_spread) and wider <= 2.5 * narrower:
         return shift
     return 0
+
+
+def _screen_rate(network: Network, rate: Rate, count_shift: float) -> list[Finding]:
+    """Look for another unit in a count or its exposure. `count_shift` is the counts' `_log_factor`.
+
+    Both grow with the size of a district, so only a change in their ratio shows a unit.
+    """
+    own = _RateSums(
+        rows=len(rate.counts),
+        events=rate.counts.sum(),
+        exposure=np.exp(np.minimum(rate.log_exposures, _LARGEST_LOG / 2)).sum(),
+        log_exposure=rate.log_exposures.sum(),
+    )
+    (total,) = network.sum(Purpose.SCREENING, own)
+    rest = _RateSums(*(total - own))
+    shift = 0.0
+    if count_shift and min(own.events, own.exposure, rest.events, rest.exposure) > 0:
+        shift = own.log_rate - rest.log_rate
+    (is_outvoted,) = outvoted(network, np.array([shift if abs(shift) >= _LOG_LARGE_FACTOR else 0]))
+    if not is_outvoted:
+        return []
+
+    exposure_shift = own.log_exposure / own.rows - rest.log_exposure / rest.rows
+    # A few wild cells can move the totals, but another unit moves the mean logs as well.
+    if abs(count_shift - exposure_shift) < abs(shift) / 2:
+        return []
+    detail = (
+        f"the rate of {quote(rate.count_column)} for its {quote(rate.exposure_column)} is "
+        f"{_as_factor(shift)}"
+    )
+    if abs(exposure_shift) > abs(count_shift):
+        return [Finding(rate.exposure_column, Cause.UNIT, detail)]
+    # True rates can differ tenfold, and counts are not given in tens.
+    if abs(shift) >= math.log(50):
+        return [Finding(rate.count_column, Cause.UNIT, detail)]
+    return []
 
 
 def _as_factor(shift: float) -> str:

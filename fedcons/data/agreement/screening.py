@@ -14,8 +14,9 @@ from fedcons import notes
 from fedcons.data.agreement.columns import Agreement
 from fedcons.data.agreement.findings import MIN_VALUES, Cause, Finding
 from fedcons.data.agreement.screen_levels import screen_labels, screen_levels
-from fedcons.data.agreement.screen_numbers import screen_numbers
+from fedcons.data.agreement.screen_numbers import Rate, screen_numbers
 from fedcons.data.cells import require_numbers
+from fedcons.data.extras import offset_of
 from fedcons.data.roles import Roles
 from fedcons.data.spelling import quote
 from fedcons.data.table import Table
@@ -55,17 +56,19 @@ def screen(
     }
     classes = {}
     findings = []
+    rate = None
     if outcome is not None:
         target, own_name = outcome
         for extra in roles.extras.values():
             numbers[str(extra)] = require_numbers(table, str(extra), advice="")
         if not roles.target_has_levels:
             numbers[target.name] = require_numbers(table, own_name, advice="")
+            rate = _rate_of(roles, target, numbers)
         else:
             classes[target.name] = target.encode(table, own_name, roles.rule)
             if roles.positive:
                 findings += screen_labels(network, table, target, own_name)
-    findings += screen_numbers(network, table, numbers)
+    findings += screen_numbers(network, table, numbers, rate)
 
     codes = {}
     for column, name in columns:
@@ -79,6 +82,17 @@ def screen(
     for finding in findings:
         if finding.detail:
             notes.own(f"in {table.source}, {finding.detail}", finding.column)
+
+
+def _rate_of(roles: Roles, target: Target, numbers: dict[str, np.ndarray]) -> Rate | None:
+    """Return a numeric target with its exposure, if the model has one."""
+    log_exposures = offset_of({key: numbers[str(name)] for key, name in roles.extras.items()})
+    # Only under a log link is an offset the log of an exposure, and those models refuse negatives.
+    has_log_link = roles.rule.refuses(np.array([-1.0])).any()
+    if log_exposures is None or not has_log_link:
+        return None
+    exposure_column = roles.offset if roles.exposure is None else roles.exposure
+    return Rate(target.name, str(exposure_column), numbers[target.name], log_exposures)
 
 
 def _warn_every_site(network: Network, findings: list[Finding], fingerprint: str | None) -> None:

@@ -216,6 +216,43 @@ def test_true_values_that_look_like_codes_get_no_warning(train):
     assert blamed(train(write(frames), "model.kind=linear")) == set()
 
 
+def test_larger_districts_are_no_other_unit(train):
+    run = train(case("big-site-alarm"), "model.kind=poisson", "model.exposure=pop")
+    assert blamed(run) == set()
+
+
+@pytest.mark.parametrize(
+    ("factors", "key", "wanted"),
+    [
+        ({"pop": 1 / 1000}, "model.exposure=pop", {(1, "pop")}),
+        ({"pop": 1 / 30}, "model.offset=log_pop", {(1, "log_pop")}),
+        ({"pop": 20, "cases": 20_000}, "model.exposure=pop", {(1, "cases")}),
+        ({"pop": 1000, "cases": 1000}, "model.offset=log_pop", set()),
+        ({"cases": 10}, "model.exposure=pop", set()),
+    ],
+)
+def test_a_count_and_its_exposure_are_judged_by_their_rate(train, factors, key, wanted):
+    rng = np.random.default_rng(0)
+    frames = [frame[["sex"]].assign(pop=rng.lognormal(9, 0.5, 100)) for frame in sites(3)]
+    for site, frame in enumerate(frames):
+        frame["cases"] = rng.poisson(frame["pop"] / 300)
+        if site == 1:
+            frame[list(factors)] *= list(factors.values())
+        frame["log_pop"] = np.log(frame["pop"])
+    run = train(write(frames), "model.kind=poisson", "model.formula=cases ~ sex", key)
+    assert blamed(run) == wanted
+
+
+def test_a_site_without_rows_hides_no_mistake(train):
+    frames = [frame.assign(y=frame.share % 7, pop=1000) for frame in sites(4)]
+    frames[0]["kg"] = np.nan
+    frames[2]["sex"] = frames[2].sex.map({"F": "Vrouw", "M": "Heer"})
+    frames[2]["age"] = some(frames[2].age, 999)
+    model = "data.target=y", "model.kind=poisson", "model.exposure=pop"
+    run = train(write(frames), "data.missing=drop", *model)
+    assert set(causes(run)) == {(2, "age"), (2, "sex")}
+
+
 def test_years_of_two_digits(train):
     frames = list(sites(3))
     for frame in frames:
@@ -278,7 +315,7 @@ def _screening_totals(least):
         return pooled
 
     study = SimpleNamespace(rank=network.rank, min_count=least, sum=recorded)
-    screen_numbers(study, table, {name: frame[name].to_numpy() for name in frame})
+    screen_numbers(study, table, {name: frame[name].to_numpy() for name in frame}, rate=None)
     return totals
 
 
