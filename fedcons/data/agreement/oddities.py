@@ -88,9 +88,9 @@ def zero_stands_apart(nonzero: np.ndarray) -> bool:
 
 
 def _stands_apart(code: float, nearest: float, spread: float) -> bool:
-    """Whether the gap to the nearest other value is more than one step, and than their spread."""
+    """Whether the gap to the nearest other value exceeds their spread, and is no step of 1."""
     gap = abs(compressed(code) - compressed(nearest))
-    return bool(abs(code - nearest) > 1 and gap >= spread)
+    return bool(abs(code - nearest) != 1 and gap > spread)
 
 
 class Forms(NamedTuple):

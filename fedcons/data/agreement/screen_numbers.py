@@ -102,8 +102,9 @@ class _Sums(NamedTuple):
         spread = _deviation(count, self.compressed_sum, self.compressed_squares)
         if spread < _NO_SPREAD:  # the code is the column's second value, as in -1 and 1
             return 0
-        distance = abs(oddities.compressed(code) - self.compressed_sum / count)
-        return float(distance / max(spread, _LEAST_SPREAD))
+        if code != 0:  # 0 is far from 0.4 ± 0.04, although those are close on this scale
+            spread = max(spread, _LEAST_SPREAD)
+        return float(abs(oddities.compressed(code) - self.compressed_sum / count) / spread)
 
 
 def _deviation(count: float, total: float, squares: float) -> float:

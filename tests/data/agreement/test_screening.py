@@ -167,11 +167,12 @@ def test_codes_of_each_kind_are_advised_in_a_form_that_can_be_pasted(train):
         frame["both ends"] = frame["no values"] = frame["zero"] = frame["with zero"] = frame.kg
         frame['a: "b", #ü'] = frame.smokes + 1
         frame["born"] = 2015 + frame.index % 10
+        frame["fraction"] = frame.kg / 200
     odd = frames[1]
     odd.loc[:3, "both ends"] = [-9, -8, 999.9, 9999]
     odd.loc[:3, 'a: "b", #ü'] = [7, 7, 9, 9]
     odd.loc[:3, "born"] = 99
-    odd.loc[:3, "zero"] = 0
+    odd.loc[:3, ["zero", "fraction"]] = 0
     odd.loc[:3, "with zero"] = [0, 0, 0, 999]
     odd["no values"] = -999
     run = train(write(frames), "data.target=y")
@@ -182,6 +183,7 @@ def test_codes_of_each_kind_are_advised_in_a_form_that_can_be_pasted(train):
         "with zero": [0, 999],
         'a: "b", #ü': [7, 9],
         "born": [99],
+        "fraction": [0],
     }
     assert advice(run) == [{column: codes} for column, codes in wanted.items()]
     assert blamed(run) == {(1, column) for column in wanted}
