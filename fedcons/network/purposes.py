@@ -16,7 +16,10 @@ class Purpose(Enum):
     INDICES = "which LIBSVM indices it uses, if there are very many to choose from"
     CARDINALITY = "the number of levels and of filled cells in each text column"
     LEVELS = "the names of its levels"
-    SPELLINGS = "which spelling it uses, of a name that sites spell in several ways"
+    SPELLINGS = (
+        "which spelling it uses, of a name that sites spell in several ways, and the order and "
+        "codes that its file gives the levels"
+    )
     CLASSES = "the names of its classes"
     COUNTS = "the rows behind each class, level, term, part of a formula, fold and held-out set"
     TARGET = "the size of each class or the target's sum, and what kind of labels it has"
@@ -26,8 +29,8 @@ class Purpose(Enum):
         "sums of logs, and the sums of a count and its exposure"
     )
     FINDINGS = (
-        "the columns in which it seems to differ from the rest, and a checksum of its rows, which "
-        "masks blind"
+        "the columns in which it seems to differ from the rest, and checksums of its rows and of "
+        "the target's value labels, which masks blind"
     )
     TEST_FILE = "a hash of its test file, which masks blind"
     PARAMETERS = "its weight, checksums of its parameters, and those that differ between agents"
