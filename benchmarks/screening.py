@@ -1,6 +1,7 @@
 """How often screening warns of honest sites, and how often it finds a fault that was put in."""
 
 import contextlib
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import product
@@ -25,8 +26,8 @@ from fedcons.recipe.schema import Recipe
 from fedcons.training.reading import reading_of, roles_of
 
 SITE_COUNTS = (2, 3, 4, 8)
-#: The rules were chosen with the seed 0.
-SEED = 1
+#: The rules were chosen with other seeds.
+SEED = 2
 #: The draws for each table, split and number of sites.
 REPEATS = 4
 
@@ -47,7 +48,6 @@ class Trial:
 
     data_set: str
     split: str
-    sites: int
     alarms: set[Alarm]
     fault: str | None = None
     #: The warnings that the fault calls for.
@@ -92,7 +92,7 @@ def _trials_of(network: Network, recipe: Recipe, data: DataSet, draw: Draw) -> I
     }
     together = _alarms(network, recipe, own.assign(**spoilt_features))
     honest = {alarm for alarm in together if alarm.column in own}
-    yield Trial(data.name, draw.split, network.size, honest)
+    yield Trial(data.name, draw.split, honest)
 
     for spoilt in draw.faults:
         if spoilt.fault in spoilt_features:
@@ -103,7 +103,7 @@ def _trials_of(network: Network, recipe: Recipe, data: DataSet, draw: Draw) -> I
             alarms = _alarms(network, recipe, frame)
         cause = FAULTS[spoilt.fault].cause
         wanted = frozenset(Alarm(site, spoilt.column, cause) for site in spoilt.culprits)
-        yield Trial(data.name, draw.split, network.size, alarms - honest, spoilt.fault, wanted)
+        yield Trial(data.name, draw.split, alarms - honest, spoilt.fault, wanted)
 
 
 def _agent(load: Loader, folder: Path, seed: int, repeats: int) -> list[Trial]:
@@ -134,28 +134,32 @@ def _count(flags: list[bool]) -> str:
 def report(*groups: list[Trial]) -> None:
     """Print the rates, with a column for each group of trials."""
 
-    def false_alarms(splits: list[str], sites: tuple[int, ...] = SITE_COUNTS) -> Iterator[str]:
+    def false_alarms(splits: list[str]) -> Iterator[str]:
         for trials in groups:
-            chosen = [trial for trial in trials if trial.split in splits and trial.sites in sites]
+            chosen = [trial for trial in trials if trial.split in splits]
             yield _count([bool(trial.alarms) for trial in chosen if trial.fault is None])
 
     def found(faults: list[str]) -> Iterator[str]:
         for trials in groups:
             chosen = [trial for trial in trials if trial.fault in faults]
             yield _share([trial.is_found for trial in chosen])
-            yield _share([trial.has_right_cause for trial in chosen]).partition(" ")[0]
 
     rows = [[split, *false_alarms([split])] for split in SPLITS]
-    rows += [[f"All, {count} sites", *false_alarms([*SPLITS], (count,))] for count in SITE_COUNTS]
     rows.append(["All", *false_alarms([*SPLITS])])
     table("Honest split | False alarms, tuning tables | Other tables", rows)
 
     rows = [[fault, *found([fault])] for fault in FAULTS]
     rows.append(["All", *found([*FAULTS])])
-    table("Fault | Found, tuning tables | With its cause | Other tables | With its cause", rows)
+    table("Fault | Found, tuning tables | Other tables", rows)
     for trials in groups:
-        wrong = _count([trial.blames_the_innocent for trial in trials if trial.fault])
-        print(f"\nA fault brought a warning on a site without it in {wrong} trials.")
+        faulty = [trial for trial in trials if trial.fault]
+        right = _count([trial.has_right_cause for trial in faulty if trial.is_found])
+        wrong = _count([trial.blames_the_innocent for trial in faulty])
+        honest = [trial for trial in trials if trial.fault is None]
+        alarmed = Counter(trial.data_set for trial in honest if trial.alarms)
+        print(f"\nThe false alarms, by table: {dict(alarmed.most_common())}")
+        print(f"Of the faults found, {right} got the right cause.")
+        print(f"A fault brought a warning on a site without it in {wrong} trials.")
 
 
 def rates() -> None:

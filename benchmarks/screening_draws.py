@@ -78,19 +78,6 @@ def tuning_sets(data: Path) -> list[DataSet]:
     penguins = pd.read_csv(data / "penguins/penguins.csv").dropna(subset="sex")
     insurance = pd.read_csv(data / "counts/insurance.csv").drop(columns="rownames")
     letter = pd.read_csv(data / "letter/letter-recognition.data", header=None).add_prefix("x")
-    adult_sites = ["race", "work", "country", "job"]
-    return [
-        DataSet("heart", heart, "disease", ["hospital"]),
-        DataSet("adult", _with_birth_year(adult), "income", adult_sites, "logistic", ">50K"),
-        DataSet("housing", housing, "median_house_value", ["ocean_proximity"]),
-        DataSet("penguins", penguins, "sex", ["island", "species", "year"], "logistic", "male"),
-        DataSet("insurance", insurance, "Claims", ["District"], "poisson", exposure="Holders"),
-        DataSet("letter", letter, "x16", ["x0"]),
-    ]
-
-
-def other_sets(data: Path) -> list[DataSet]:
-    """Read the tables whose rates were not looked at until the rules had been chosen."""
     wine = _stack(sorted(data.glob("wine/*.csv")), "colour", sep=";")
     bike = pd.read_csv(data / "bike/hour.csv").drop(columns=["instant", "dteday"])
     bike = bike.assign(year=2011 + bike.pop("yr"), hours=1)
@@ -98,13 +85,41 @@ def other_sets(data: Path) -> list[DataSet]:
     lung = pd.read_csv(data / "survival/lung.csv")
     rossi = pd.read_csv(data / "survival/rossi.csv")
     rossi["arrest"] = rossi.arrest.map({0: "free", 1: "arrested"})
+    adult_sites = ["race", "work", "country", "job"]
     bike_sites = ["season", "year", "mnth", "weathersit"]
     return [
+        DataSet("heart", heart, "disease", ["hospital"]),
+        DataSet("adult", _with_birth_year(adult), "income", adult_sites, "logistic", ">50K"),
+        DataSet("housing", housing, "median_house_value", ["ocean_proximity"]),
+        DataSet("penguins", penguins, "sex", ["island", "species", "year"], "logistic", "male"),
+        DataSet("insurance", insurance, "Claims", ["District"], "poisson", exposure="Holders"),
+        DataSet("letter", letter, "x16", ["x0"]),
         DataSet("wine", wine, "quality", ["colour"]),
         DataSet("bike", bike, "cnt", bike_sites, "poisson", exposure="hours"),
         DataSet("quine", quine, "Days", ["Age", "Eth"], "poisson", exposure="pupils"),
         DataSet("lung", _with_birth_year(lung), "time", ["inst"]),
         DataSet("rossi", _with_birth_year(rossi), "arrest", ["race"], "logistic", "arrested"),
+    ]
+
+
+def other_sets(data: Path) -> list[DataSet]:
+    """Take tables that come with statsmodels. Choose no rule by them, or they test nothing."""
+    from statsmodels import datasets  # which no other benchmark needs
+
+    def frame_of(name: str) -> pd.DataFrame:
+        return getattr(datasets, name).load_pandas().data
+
+    election = _with_birth_year(frame_of("anes96"))
+    election["vote"] = election.vote.map({0: "Clinton", 1: "Dole"})
+    travel = frame_of("modechoice").drop(columns="individual")
+    travel["mode"] = travel["mode"].map({1: "plane", 2: "train", 3: "coach", 4: "private car"})
+    visits = frame_of("randhie").assign(years=1)
+    return [
+        DataSet("fair", frame_of("fair"), "affairs", ["occupation", "religious"]),
+        DataSet("anes96", election, "vote", ["educ", "PID"], "logistic", "Dole"),
+        DataSet("randhie", visits, "mdvis", ["lncoins", "idp"], "poisson", exposure="years"),
+        DataSet("modechoice", travel, "choice", ["psize"]),
+        DataSet("grunfeld", frame_of("grunfeld"), "invest", ["firm"]),
     ]
 
 
