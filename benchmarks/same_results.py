@@ -68,7 +68,12 @@ def _train(words):
         result = json.loads((out / "result.json").read_text())
         (answer,) = [path for path in out.glob("*.json") if path.stem in ("model", "solution")]
         costs = {key: result[key] for key in ("status", "steps", "rounds", "bytes_sent")}
-        return {**costs, "bits": _digest(answer.read_bytes())}
+        # Only the floats are compared, since a later format of the file may have more fields.
+        floats = []
+        json.loads(answer.read_text(), parse_float=floats.append)
+        if not floats:
+            sys.exit(f"{' '.join(words)} stored no number to compare")
+        return {**costs, "bits": _digest(" ".join(floats).encode())}
 
 
 def _loops():
