@@ -10,7 +10,7 @@ import numpy as np
 from fedcons.data.agreement import oddities
 from fedcons.data.agreement.findings import MIN_VALUES, Cause, Finding, outvoted
 from fedcons.data.agreement.oddities import Forms
-from fedcons.data.disclosure.rule import ALL_ROWS, Columns
+from fedcons.data.disclosure.rule import Rule, count_rows_behind
 from fedcons.data.spelling import quote
 from fedcons.data.table import Table
 from fedcons.network.exchange import Network
@@ -121,7 +121,7 @@ class _Examined(NamedTuple):
     forms: Forms
     sums: _Sums
     #: In a study, the counts of the rows behind the sums.
-    rows_behind: np.ndarray | None
+    rows_behind: list[int]
 
 
 def screen_numbers(
@@ -132,17 +132,19 @@ def screen_numbers(
         return []
     findings = []
     examined = {}
-    # Fewer rows than there are sums could be solved for, even if site.min_count allows them.
-    least_rows = max(network.min_count, MIN_VALUES) if network.min_count > 1 else None
+    rule = Rule(network, least=network.min_count)
+    if rule.applies:
+        # Fewer rows than there are sums could be solved for, even if site.min_count allows them.
+        rule = Rule(network, least=max(rule.least, MIN_VALUES))
     with_totals = oddities.columns_with_totals(columns)
     for name, values in columns.items():
         if name in with_totals:
             detail = f"{table.line_of(len(values) - 1)} holds the sum of {quote(name)}"
             findings.append(Finding(name, Cause.TOTALS, detail))
             values = values[:-1]
-        examined[name] = _examine(values[~np.isnan(values)], least_rows)
+        examined[name] = _examine(values[~np.isnan(values)], rule)
 
-    rests, forms = _pool(network, examined, least_rows)
+    rests, forms = _pool(network, examined, rule)
     shifts = {name: _unit_shift(own.sums, rests[name]) for name, own in examined.items()}
     if rate:
         count_shift = _log_factor(examined[rate.count_column].sums, rests[rate.count_column])
@@ -165,7 +167,7 @@ def screen_numbers(
     return findings
 
 
-def _examine(values: np.ndarray, least_rows: int | None) -> _Examined:
+def _examine(values: np.ndarray, rule: Rule) -> _Examined:
     """Examine a column's values, which have no NaN."""
     suspects = {code: int((values == code).sum()) for code in oddities.suspected_codes(values)}
     ordinary = values[~np.isin(values, list(suspects))] if suspects else values
@@ -187,21 +189,18 @@ def _examine(values: np.ndarray, least_rows: int | None) -> _Examined:
         sites_with_zeros=has_zeros,
         sites_without_zeros=not has_zeros and len(values) >= 3 * MIN_VALUES,
     )
-    rows_behind = None
-    if least_rows:
-        (rows_behind,) = Columns(str, logs, advice="").counts(ALL_ROWS.rows, least_rows)
     return _Examined(
         suspects=suspects,
         suspect_zeros=zero_count if has_zeros and oddities.zero_stands_apart(nonzero) else 0,
         has_dates=oddities.has_dates(values),
         forms=oddities.forms_of(values, ordinary),
         sums=sums,
-        rows_behind=rows_behind,
+        rows_behind=count_rows_behind(logs, rule.least) if rule.applies else [],
     )
 
 
 def _pool(
-    network: Network, examined: dict[str, _Examined], least_rows: int | None
+    network: Network, examined: dict[str, _Examined], rule: Rule
 ) -> tuple[dict[str, _Sums], dict[str, Forms]]:
     """Return, by column, the sums of the other sites and the forms at all sites.
 
@@ -209,10 +208,10 @@ def _pool(
     whole column does not. Then no site sends that column's.
     """
     sent = np.array([own.sums for own in examined.values()], dtype=float)
-    if least_rows:
+    if rule.applies:
         own_counts = np.array([own.rows_behind for own in examined.values()])
         (counts,) = network.sum(Purpose.COUNTS, own_counts)
-        sent[((counts > 0) & (counts < least_rows)).any(axis=1)] = 0
+        sent[rule.are_few(counts)] = 0
     sums, forms = network.sum(Purpose.SCREENING, sent, [own.forms for own in examined.values()])
     return (
         {name: _Sums(*row) for name, row in zip(examined, sums - sent, strict=True)},

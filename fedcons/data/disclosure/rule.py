@@ -74,7 +74,7 @@ class Columns:
 
     def counts(self, rows: Selection, least: int) -> np.ndarray:
         columns = _each_column(self.values[rows], most_zeros=least)
-        return np.array([_count_rows_behind(column, least) for column in columns])
+        return np.array([count_rows_behind(column, least) for column in columns])
 
 
 def _each_column(values: Matrix, most_zeros: int) -> Iterator[np.ndarray]:
@@ -87,7 +87,7 @@ def _each_column(values: Matrix, most_zeros: int) -> Iterator[np.ndarray]:
         yield np.r_[np.zeros(min(values.shape[0] - len(stored), most_zeros)), stored]
 
 
-def _count_rows_behind(column: np.ndarray, least: int) -> list[int]:
+def count_rows_behind(column: np.ndarray, least: int) -> list[int]:
     """Count the rows that have a number, and those that differ from what nearly all may have.
 
     If nearly all rows have one value, a column's sum stands on the rest. That value is usually 0 or
@@ -133,7 +133,7 @@ class Rule:
         for subset in self.subsets:  # one at a time, so that a refusal shows few small counts
             own = [things.counts(subset.rows, self.least) for things in counted]
             pooled = self.network.sum(Purpose.COUNTS, *own)
-            are_few = [self._are_few(counts) for counts in pooled]
+            are_few = [self.are_few(counts) for counts in pooled]
             for things, is_few in zip(counted, are_few, strict=True):
                 if is_few.any():
                     self._object(things, int(is_few.argmax()), subset)
@@ -152,11 +152,11 @@ class Rule:
         starts = [0]
         for end in range(1, bin_count):
             parts = counts[starts[-1] : end], counts[end:]
-            if not any(self._are_few(part.sum(axis=0)) for part in parts):
+            if not any(self.are_few(part.sum(axis=0)) for part in parts):
                 starts.append(end)
         return np.searchsorted(starts, bins, side="right") - 1
 
-    def _are_few(self, counts: np.ndarray) -> np.ndarray:
+    def are_few(self, counts: np.ndarray) -> np.ndarray:
         """Say for each row of pooled counts whether any of them breaks the rule."""
         return np.asarray(((counts > 0) & (counts < self.least)).any(axis=-1))
 
