@@ -15,9 +15,9 @@ from benchmarks import screening_draws as draws
 from benchmarks.harness import SETTINGS, table
 from benchmarks.screening_draws import FAULTS, SPLITS, DataSet, Draw
 from fedcons import notes, spawn
-from fedcons.data.agreement.findings import Cause
 from fedcons.data.formats.frame import read_frame
 from fedcons.data.prepare import prepare
+from fedcons.data.screening.findings import Cause
 from fedcons.data.spelling import quote
 from fedcons.errors import InputError
 from fedcons.network.exchange import Network, open_network

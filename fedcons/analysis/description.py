@@ -8,10 +8,10 @@ import numpy as np
 import pyarrow as pa
 
 from fedcons.data.agreement.columns import agree_on_columns, require_headers_alike
-from fedcons.data.agreement.screening import screen
 from fedcons.data.cells import Kind, count_codes, read_levels, read_numbers
 from fedcons.data.disclosure import totals as disclosure
 from fedcons.data.roles import Roles
+from fedcons.data.screening.screen import screen
 from fedcons.data.table import Rows, Table
 from fedcons.data.target import Target, spell_as_positive
 from fedcons.errors import InputError

@@ -20,7 +20,6 @@ from fedcons.data.agreement.outcome import (
     checking_target,
     weigh_classes,
 )
-from fedcons.data.agreement.screening import SiteTarget, screen
 from fedcons.data.cells import read_levels, require_numbers
 from fedcons.data.disclosure import totals
 from fedcons.data.disclosure.rule import Rule
@@ -29,6 +28,7 @@ from fedcons.data.features import encode_features, require_terms
 from fedcons.data.prepared import Prepared, Shard
 from fedcons.data.roles import LAST_COLUMN, Roles
 from fedcons.data.rows import complete_rows, target_name, target_table, with_target
+from fedcons.data.screening.screen import SiteTarget, screen
 from fedcons.data.spelling import key, listed, quote, tidy
 from fedcons.data.table import Arrays, Rows, Table, first_true
 from fedcons.data.target import Target

@@ -7,6 +7,4 @@ All agents call each function that takes a network together, and in the same ord
 - A table's features: `columns.py`, with `kinds.py` for what each holds and `levels.py` for text.
   `vocabulary.py` picks one spelling for each name. `arrays.py` does the same job for arrays.
 - Means and scales: `moments.py`, and then `balance.py` for columns of awkward sizes.
-- Warnings of a site that disagrees with the rest: `screening.py`, which collects the `findings.py`
-  of `screen_numbers.py`, `screen_levels.py` and `oddities.py`.
 """

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 from fedcons import spawn
-from fedcons.data.agreement.screen_numbers import screen_numbers
 from fedcons.data.formats.frame import read_frame
+from fedcons.data.screening.numeric import screen_numbers
 from fedcons.data.table import Reading
 from fedcons.network.exchange import open_network
 from fedcons.recipe import notation

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fedcons.data.agreement.findings import MIN_VALUES, Cause, Finding, outvoted
-from fedcons.data.agreement.oddities import Forms, forms_of
 from fedcons.data.cells import count_codes, read_levels
 from fedcons.data.schema import Schema
+from fedcons.data.screening.findings import MIN_VALUES, Cause, Finding, outvoted
+from fedcons.data.screening.forms import Forms, forms_of
 from fedcons.data.spelling import listed, number_in, quote
 from fedcons.data.table import Table
 from fedcons.data.target import Target, are_positive

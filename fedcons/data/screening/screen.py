@@ -12,12 +12,13 @@ import numpy as np
 
 from fedcons import notes
 from fedcons.data.agreement.columns import Agreement
-from fedcons.data.agreement.findings import MIN_VALUES, Cause, Finding
-from fedcons.data.agreement.screen_levels import screen_labels, screen_levels
-from fedcons.data.agreement.screen_numbers import Rate, screen_numbers
 from fedcons.data.cells import require_numbers
 from fedcons.data.extras import offset_of
 from fedcons.data.roles import Roles
+from fedcons.data.screening.findings import MIN_VALUES, Cause, Finding
+from fedcons.data.screening.levels import screen_labels, screen_levels
+from fedcons.data.screening.numeric import screen_numbers
+from fedcons.data.screening.units import Rate
 from fedcons.data.spelling import quote
 from fedcons.data.table import Table
 from fedcons.data.target import Target

@@ -1,11 +1,8 @@
-"""What one site can see in a numeric column: a totals row, likely codes, its form, and dates."""
+"""What one site can see in a numeric column: a totals row, likely codes for missing, and dates."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import numpy as np
-
-from fedcons.data.agreement.findings import MIN_VALUES
 
 
 def _usual_codes() -> set[float]:
@@ -21,10 +18,6 @@ def _usual_codes() -> set[float]:
 _USUAL_CODES = _usual_codes()
 #: A 7, 8 or 9 below all the other values is only a small value.
 _USUAL_LOW_CODES = _USUAL_CODES - {7, 8, 9}
-#: The first and the last number that is taken for a year.
-_YEARS = (1900, 2100)
-#: A year of two digits may lie this far outside the range of those that have four.
-_YEARS_BEYOND = 10
 
 
 def columns_with_totals(columns: Mapping[str, np.ndarray]) -> set[str]:
@@ -91,81 +84,6 @@ def _stands_apart(code: float, nearest: float, spread: float) -> bool:
     """Whether the gap to the nearest other value exceeds their spread, and is no step of 1."""
     gap = abs(compressed(code) - compressed(nearest))
     return bool(abs(code - nearest) != 1 and gap > spread)
-
-
-class Forms(NamedTuple):
-    """The forms that a column's values have at one site. Summed, they count the sites with each."""
-
-    zero_one: int = 0
-    one_two: int = 0
-    #: Neither of those pairs, and not a constant.
-    other_than_pair: int = 0
-    #: Years of four digits, whole numbers of two, both in one column, and anything else.
-    long_years: int = 0
-    two_digits: int = 0
-    mixed_years: int = 0
-    other_than_years: int = 0
-
-    @property
-    def show_short_years(self) -> bool:
-        """Whether, in a sum over all sites, the column is one of years and some have two digits."""
-        has_both = self.mixed_years or (self.long_years and self.two_digits)
-        return bool(has_both and not self.other_than_years)
-
-    def has_short_years_among(self, sites: "Forms") -> bool:
-        return sites.show_short_years and bool(self.two_digits or self.mixed_years)
-
-    def has_rarer_coding_among(self, sites: "Forms") -> bool:
-        """Whether some sites have 0/1 and the rest 1/2, and this is one of the fewer.
-
-        In a tie, those with 1/2 are named.
-        """
-        if not sites.zero_one or not sites.one_two or sites.other_than_pair:
-            return False
-        return bool(self.one_two if sites.one_two <= sites.zero_one else self.zero_one)
-
-
-def forms_of(values: np.ndarray, ordinary: np.ndarray) -> Forms:
-    """Find the forms of a column, which has no NaN. `ordinary` leaves out the suspected codes."""
-    if not len(values):
-        return Forms()
-    # Years of two digits, such as 7, 8 and 9, or 98 and 99, may all be suspected.
-    judged = ordinary if len(ordinary) else values
-    ends = (judged.min(), judged.max())
-    is_pair = ends in ((0, 1), (1, 2)) and _are_within(judged, 0, 2)
-    is_sure_pair = is_pair and len(judged) >= 2 * MIN_VALUES
-    is_long = _are_within(judged, *_YEARS)
-    is_short = _are_within(judged, 0, 99)
-    is_mixed = _YEARS[0] <= ends[1] <= _YEARS[1] and _mixes_years(values[values <= ends[1]])
-    return Forms(
-        zero_one=is_sure_pair and ends == (0, 1),
-        one_two=is_sure_pair and ends == (1, 2),
-        other_than_pair=not is_pair and ends[0] != ends[1],
-        long_years=is_long and len(judged) >= MIN_VALUES,
-        two_digits=is_short and ends[1] > 0,
-        mixed_years=is_mixed,
-        other_than_years=not (is_long or is_short or is_mixed),
-    )
-
-
-def _are_within(values: np.ndarray, low: int, high: int) -> bool:
-    """Whether there are values, and all are whole numbers from `low` to `high`."""
-    if not len(values) or values.min() < low or values.max() > high:
-        return False
-    return bool((values == values.round()).all())
-
-
-def _mixes_years(values: np.ndarray) -> bool:
-    """Whether some values are years, and the rest are years without their century."""
-    years = values[values > 99]
-    short = values[(values >= 0) & (values <= 99)]
-    if len(years) < 5 or not (_are_within(years, *_YEARS) and _are_within(short, 0, 99)):
-        return False
-    if not short.any():  # zeros alone more likely mean missing
-        return False
-    # So does a 99 among the years 2015 to 2024. Some short year must fit in with the long ones.
-    earliest, latest = years.min() - _YEARS_BEYOND, years.max() + _YEARS_BEYOND
-    return bool(((short - earliest) % 100 <= latest - earliest).any())
 
 
 def _read_as_dates(values: np.ndarray) -> np.ndarray:
