@@ -106,20 +106,20 @@ def _trials_of(network: Network, recipe: Recipe, data: DataSet, draw: Draw) -> I
         yield Trial(data.name, draw.split, alarms - honest, spoilt.fault, wanted)
 
 
-def _agent(load: Loader, folder: Path, seed: int, repeats: int) -> list[Trial]:
+def _agent(load: Loader, folder: Path) -> list[Trial]:
     """Every agent makes the same draws, and screens its own site of each."""
     network = open_network("exponential")
     trials: list[Trial] = []
     for data in load(folder):
         recipe = load_job(["data.file=unread.csv", *data.words]).recipe
-        for draw in draws.draw(data, network.size, seed, repeats):
+        for draw in draws.draw(data, network.size, SEED, REPEATS):
             with contextlib.suppress(InputError):  # such as a draw that has only one class
                 trials += _trials_of(network, recipe, data, draw)
     return trials
 
 
-def run_trials(load: Loader, seed: int = SEED, repeats: int = REPEATS) -> list[Trial]:
-    arguments = (load, SETTINGS.data, seed, repeats)
+def run_trials(load: Loader) -> list[Trial]:
+    arguments = (load, SETTINGS.data)
     return [trial for count in SITE_COUNTS for trial in spawn(_agent, count, arguments)[0]]
 
 

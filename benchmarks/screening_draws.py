@@ -1,7 +1,7 @@
 """Real tables, divided between sites in honest ways, and the faults that are put into them."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -34,15 +34,16 @@ class DataSet:
     kind: str = "linear"
     positive: str | None = None
     exposure: str | None = None
-    #: The recipe's keys.
-    words: list[str] = field(init=False)
 
-    def __post_init__(self) -> None:
-        self.words = [f"data.target={self.target}", f"model.kind={self.kind}"]
+    @property
+    def words(self) -> list[str]:
+        """The recipe's keys."""
+        words = [f"data.target={self.target}", f"model.kind={self.kind}"]
         if self.positive:
-            self.words.append(f"data.positive=['{self.positive}']")
+            words.append(f"data.positive=['{self.positive}']")
         if self.exposure:
-            self.words.append(f"model.exposure={self.exposure}")
+            words.append(f"model.exposure={self.exposure}")
+        return words
 
     @property
     def outcome_columns(self) -> list[str]:

@@ -14,6 +14,7 @@ from fedcons.data.table import Reading
 from fedcons.network.exchange import open_network
 from fedcons.recipe import notation
 from tests.commands import ROOT
+from tests.data.tables import TABLES
 
 pytestmark = pytest.mark.usefixtures("shared_agents")
 
@@ -124,8 +125,8 @@ def test_cholesterol_of_zero(train, heart):
     assert blamed(train(*heart)) == {(2, "4"), (3, "4")}
 
 
-def case(name):
-    return f"data.files={ROOT}/tests/cases/tables/{name}/*.csv"
+def files_of(folder):
+    return f"data.files={TABLES}/{folder}/*.csv"
 
 
 def write(frames):
@@ -149,14 +150,14 @@ def advice(run):
 
 
 def test_two_codes_are_both_named_and_only_at_their_site(train):
-    run = train(case("two-missing-codes"), "model.kind=linear")
+    run = train(files_of("two-missing-codes"), "model.kind=linear")
     (message,) = causes(run).values()
     assert blamed(run) == {(1, "bmi")} and "998" not in message
     assert "{bmi: [998, 999]}" in run.err
 
 
 def test_a_code_is_advised_for_its_own_column(train):
-    run = train(case("missing-list"), "model.kind=linear", "data.target=y")
+    run = train(files_of("missing-list"), "model.kind=linear", "data.target=y")
     assert blamed(run) == {(0, "smoker"), (1, "smoker")}
     assert run.err.count("{smoker: [9]}") == 2
 
@@ -190,7 +191,7 @@ def test_codes_of_each_kind_are_advised_in_a_form_that_can_be_pasted(train):
 
 
 def test_an_ordinary_nine_is_no_code(train):
-    assert blamed(train(case("ordinary-nine"), "model.kind=linear")) == set()
+    assert blamed(train(files_of("ordinary-nine"), "model.kind=linear")) == set()
 
 
 def test_true_values_that_look_like_codes_get_no_warning(train):
@@ -219,7 +220,7 @@ def test_true_values_that_look_like_codes_get_no_warning(train):
 
 
 def test_larger_districts_are_no_other_unit(train):
-    run = train(case("big-site-alarm"), "model.kind=poisson", "model.exposure=pop")
+    run = train(files_of("big-site-alarm"), "model.kind=poisson", "model.exposure=pop")
     assert blamed(run) == set()
 
 
@@ -278,7 +279,7 @@ def test_years_of_two_digits(train):
 
 
 def test_two_sites_that_share_no_level(train):
-    run = train(case("two-sites-levels"), "model.kind=linear", "data.target=y")
+    run = train(files_of("two-sites-levels"), "model.kind=linear", "data.target=y")
     assert blamed(run) == {(1, "sex")} and "under other names" in run.err
 
 

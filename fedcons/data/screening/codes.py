@@ -25,6 +25,7 @@ def codes_for_missing(name: str, own: Examined, rest: Sums) -> list[Finding]:
     # The other sites judge if they can, since this one may be far larger, or have more faults.
     distances = {code: rest.distance_of(code) or total.distance_of(code) for code in own.suspects}
     codes = []
+    # Once one suspect is far enough out, the others need less evidence.
     if any(distance >= far for distance in distances.values()):
         codes = [code for code, distance in distances.items() if distance >= _FAR_IF_RARE_ELSEWHERE]
     cause = Cause.CODE if codes else Cause.ZERO

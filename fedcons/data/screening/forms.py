@@ -7,7 +7,8 @@ import numpy as np
 from fedcons.data.screening.findings import MIN_VALUES
 
 #: The first and the last number that is taken for a year.
-_YEARS = (1900, 2100)
+_FIRST_YEAR = 1900
+_LAST_YEAR = 2100
 #: A year of two digits may lie this far outside the range of those that have four.
 _YEARS_BEYOND = 10
 
@@ -50,18 +51,18 @@ def forms_of(values: np.ndarray, ordinary: np.ndarray) -> Forms:
         return Forms()
     # Years of two digits, such as 7, 8 and 9, or 98 and 99, may all be suspected.
     judged = ordinary if len(ordinary) else values
-    ends = (judged.min(), judged.max())
-    is_pair = ends in ((0, 1), (1, 2)) and _are_within(judged, 0, 2)
+    low, high = judged.min(), judged.max()
+    is_pair = (low, high) in ((0, 1), (1, 2)) and _are_within(judged, 0, 2)
     is_sure_pair = is_pair and len(judged) >= 2 * MIN_VALUES
-    is_long = _are_within(judged, *_YEARS)
+    is_long = _are_within(judged, _FIRST_YEAR, _LAST_YEAR)
     is_short = _are_within(judged, 0, 99)
-    is_mixed = _YEARS[0] <= ends[1] <= _YEARS[1] and _mixes_years(values[values <= ends[1]])
+    is_mixed = _FIRST_YEAR <= high <= _LAST_YEAR and _mixes_years(values[values <= high])
     return Forms(
-        zero_one=is_sure_pair and ends == (0, 1),
-        one_two=is_sure_pair and ends == (1, 2),
-        other_than_pair=not is_pair and ends[0] != ends[1],
+        zero_one=is_sure_pair and low == 0,
+        one_two=is_sure_pair and low == 1,
+        other_than_pair=not is_pair and low != high,
         long_years=is_long and len(judged) >= MIN_VALUES,
-        two_digits=is_short and ends[1] > 0,
+        two_digits=is_short and high > 0,
         mixed_years=is_mixed,
         other_than_years=not (is_long or is_short or is_mixed),
     )
@@ -78,9 +79,10 @@ def _mixes_years(values: np.ndarray) -> bool:
     """Whether some values are years, and the rest are years without their century."""
     years = values[values > 99]
     short = values[(values >= 0) & (values <= 99)]
-    if len(years) < 5 or not (_are_within(years, *_YEARS) and _are_within(short, 0, 99)):
+    if len(years) < 5 or not _are_within(years, _FIRST_YEAR, _LAST_YEAR):
         return False
-    if not short.any():  # zeros alone more likely mean missing
+    # Zeros alone more likely mean missing.
+    if not _are_within(short, 0, 99) or not short.any():
         return False
     # So does a 99 among the years 2015 to 2024. Some short year must fit in with the long ones.
     earliest, latest = years.min() - _YEARS_BEYOND, years.max() + _YEARS_BEYOND

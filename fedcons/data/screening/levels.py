@@ -63,9 +63,11 @@ def screen_levels(network: Network, schema: Schema, codes: dict[str, np.ndarray]
         rivals = _separate_sets(counts) or _alike_names(counts)
         if rivals is None:
             continue
-        if counts.sites[rivals.ours] == counts.sites[rivals.theirs]:
+        our_sites, their_sites = counts.sites[rivals.ours], counts.sites[rivals.theirs]
+        is_wrong[position] = our_sites < their_sites
+        if our_sites == their_sites:
+            # The levels' order puts the two camps on opposite sides, for a vote to break the tie.
             sides[position] = 1 if rivals.ours < rivals.theirs else -1
-        is_wrong[position] = counts.sites[rivals.ours] < counts.sites[rivals.theirs]
     is_wrong |= outvoted(network, sides)
 
     findings = []
@@ -103,17 +105,20 @@ def _separate_sets(counts: _LevelCounts) -> _Rivals | None:
     A level such as "unknown" may be in both sets. If there are more camps than two, the levels are
     more likely wards or doctors.
     """
-    camp = counts.sites[counts.own.argmax()]
+    # This site's camp is the sites that have its most frequent level.
+    camp_size = counts.sites[counts.own.argmax()]
+    other_camp_size = counts.site_count - camp_size
     is_held = counts.own > 0
-    ours = np.flatnonzero(is_held & (counts.sites == camp))
-    theirs = np.flatnonzero(~is_held & (counts.sites == counts.site_count - camp))
+    ours = np.flatnonzero(is_held & (counts.sites == camp_size))
+    theirs = np.flatnonzero(~is_held & (counts.sites == other_camp_size))
     fewer, more = sorted([len(ours), len(theirs)])
-    if camp == counts.site_count or fewer < 2:
+    if other_camp_size == 0 or fewer < 2:
         return None
-    if counts.own[is_held & (counts.sites <= camp)].sum() < 0.8 * counts.own.sum():
+    rows_with_camps_levels = counts.own[counts.sites <= camp_size].sum()
+    if rows_with_camps_levels < 0.8 * counts.own.sum():
         return None
     # Without a majority that shares its levels, only sets of about one size are suspect.
-    if 2 * camp == counts.site_count and more > 1.5 * fewer:
+    if camp_size == other_camp_size and more > 1.5 * fewer:
         return None
     return _Rivals(int(ours[0]), int(theirs[0]))
 

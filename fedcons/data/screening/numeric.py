@@ -38,6 +38,7 @@ def screen_numbers(
     if rate:
         count_shift = log_factor(examined[rate.count_column].sums, rests[rate.count_column])
         findings += screen_rate(network, rate, count_shift)
+        # Their rate has been judged, so neither column is judged alone.
         shifts[rate.count_column] = shifts[rate.exposure_column] = 0
     is_outvoted = outvoted(network, np.array(list(shifts.values())))
 

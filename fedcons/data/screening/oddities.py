@@ -32,13 +32,20 @@ def columns_with_totals(columns: Mapping[str, np.ndarray]) -> set[str]:
 
 def _last_row_over_sum(values: np.ndarray) -> float | None:
     """Divide the last value by the sum of the others, if it is far larger than any of them."""
-    if len(values) <= 5 or abs(values[-1]) < 3 * np.abs(np.nan_to_num(values[:-1][:100])).max():
-        return None  # as in nearly every column, which then need not be read in full
-    sizes = np.abs(np.nan_to_num(values))
-    if np.count_nonzero(sizes) <= 5 or sizes[-1] < 3 * sizes[:-1].max():
+    if len(values) <= 5:
         return None
-    sum_of_others = np.nansum(values) - values[-1]
-    return values[-1] / sum_of_others if sum_of_others else None
+    last, others = values[-1], values[:-1]
+    # The first rows rule out nearly every column, which then need not be read in full.
+    if not _is_far_larger(last, others[:100]) or not _is_far_larger(last, others):
+        return None
+    if np.count_nonzero(np.nan_to_num(values)) <= 5:
+        return None
+    sum_of_others = np.nansum(values) - last
+    return last / sum_of_others if sum_of_others else None
+
+
+def _is_far_larger(value: float, others: np.ndarray) -> bool:
+    return bool(abs(value) >= 3 * np.abs(np.nan_to_num(others)).max())
 
 
 def compressed(values: np.ndarray | float) -> np.ndarray:

@@ -80,7 +80,8 @@ def screen_rate(network: Network, rate: Rate, count_shift: float) -> list[Findin
     shift = 0.0
     if count_shift and min(own.events, own.exposure, rest.events, rest.exposure) > 0:
         shift = own.log_rate - rest.log_rate
-    (is_outvoted,) = outvoted(network, np.array([shift if abs(shift) >= _LOG_LARGE_FACTOR else 0]))
+    side = shift if abs(shift) >= _LOG_LARGE_FACTOR else 0
+    (is_outvoted,) = outvoted(network, np.array([side]))
     if not is_outvoted:
         return []
 
