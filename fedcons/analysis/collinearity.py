@@ -26,6 +26,7 @@ _ROUNDING_OF_VALUES = 1e-14
 _ROUNDING_OF_TERM = 1e-10
 #: Residuals are worked out about this many values at a time.
 _BLOCK_VALUES = 2**20
+NEARLY_COLLINEAR_ADVICE = "drop one, use their difference, or centre a column before taking powers"
 
 #: Takes combinations of the terms, a column for each. Returns, over all sites, their products with
 #: every term, and with each other.

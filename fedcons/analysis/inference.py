@@ -12,34 +12,26 @@ import numpy as np
 from scipy import special
 
 from fedcons import notes
-from fedcons.analysis.collinearity import (
-    Basis,
-    combinations_in_blocks,
-    find_basis,
-    sizes_in_files,
-    solve_scaled,
-)
+from fedcons.analysis.collinearity import Basis, solve_scaled
 from fedcons.analysis.information import (
     PooledSums,
     RowFactors,
+    find_term_basis,
     pool_products,
     pool_sums,
     row_factors_at,
+    term_numbers,
 )
 from fedcons.data.schema import Schema
 from fedcons.data.spelling import listed
-from fedcons.errors import InputError, StalledError
+from fedcons.errors import InputError
 from fedcons.network.purposes import Purpose
 from fedcons.recipe.schema import Model
 from fedcons.solving.model_task import ModelTask
 
 MAX_TERMS = 5000
-#: What the status "converged" promises of the scores' relative error, at the default tolerance.
-_PROMISED_ERROR = 1e-5
-_DEFAULT_TOL = 1e-7
 #: The upper end of a 95% interval is at this quantile.
 _UPPER_QUANTILE = 0.975
-NEARLY_COLLINEAR_ADVICE = "drop one, use their difference, or centre a column before taking powers"
 #: A remark names at most this many terms.
 _MOST_LISTED = 20
 
@@ -90,57 +82,14 @@ def _choose_terms(
     if intercept_name in names:
         intercept_name = f"({intercept_name})"
 
-    candidates = list(range(task.width))
-    if task.model.intercept:
-        candidates.insert(0, task.width)
-
-    # The first levels are tried last, so that they are the ones that turn out to be collinear.
-    first_levels = schema.first_levels
-    tried_last = set(first_levels)
-    order = [term for term in candidates if term not in tried_last] + first_levels
-    information = sums.information
-    sizes = sizes_in_files(schema, information, total_weight=information[-1, -1] or sums.rows)
-    products = partial(pool_products, task, x, factors.information)
-    basis = find_basis(information, order, sizes, products)
+    basis = find_term_basis(task, x, factors, sums.information)
     estimated = basis.estimated
     if not estimated:
         raise InputError("no term varies within a site, so model.inference has nothing to test")
 
-    references = [term for term in first_levels if term not in estimated]
-    shown = [term for term in candidates if term not in references]
+    references = [term for term in schema.first_levels if term not in estimated]
+    shown = [term for term in term_numbers(task) if term not in references]
     return _Terms([*names, intercept_name], shown, estimated, references), basis
-
-
-def _require_fitted(
-    task: ModelTask,
-    factors: RowFactors,
-    basis: Basis,
-    weights: np.ndarray,
-    terms: _Terms,
-    tol: float | None,
-) -> None:
-    """Raise `StalledError` unless the solver has fitted even the badly conditioned terms.
-
-    Rounding may have hidden one from it. The estimates would then be those of a model without that
-    term, beside the errors of a model with it.
-    """
-    if not basis.refined or _settings_without_penalty(task.model):
-        return
-    own_gradient = np.zeros(len(basis.estimated))
-    vectors = basis.vectors[:, basis.estimated]
-    for rows, _, values in combinations_in_blocks(task.local_loss.features, vectors):
-        own_gradient += factors.gradient[rows] @ values
-    (gradient,) = task.network.sum(Purpose.INFERENCE, own_gradient)
-
-    # These are the squared sizes of a Newton step's change to the scores, and of the scores.
-    information = basis.information[np.ix_(basis.estimated, basis.estimated)]
-    step = gradient @ solve_scaled(information, gradient[:, None])[:, 0]
-    allowed = _PROMISED_ERROR * max(1, (tol or _DEFAULT_TOL) / _DEFAULT_TOL)
-    if step > allowed**2 * (weights @ information @ weights):
-        raise StalledError(
-            f"rounding hides {terms.listed(basis.refined)} from the solver, as other terms nearly "
-            f"match it; {NEARLY_COLLINEAR_ADVICE}"
-        )
 
 
 def _to_own_units(schema: Schema, terms: _Terms) -> np.ndarray:
@@ -243,12 +192,8 @@ def _remark_and_warn(task: ModelTask, terms: _Terms, has_weights: bool) -> list[
     return remarks
 
 
-def infer(task: ModelTask, x: np.ndarray, tol: float | None = None) -> Inference:
-    """Compute the table of coefficients, the deviance and the AIC of the fitted model `x`.
-
-    It raises `StalledError` at every agent if `x` turns out to be short of the optimum, by more
-    than the solver's `tol` allows.
-    """
+def infer(task: ModelTask, x: np.ndarray) -> Inference:
+    """Compute the table of coefficients, the deviance and the AIC of the fitted model `x`."""
     factors = row_factors_at(task, x)
     sums = pool_sums(task, x, factors)
     terms, basis = _choose_terms(task, x, sums, factors)
@@ -259,7 +204,6 @@ def infer(task: ModelTask, x: np.ndarray, tol: float | None = None) -> Inference
     # The weights and their covariance are those of the basis's columns.
     intercept = x[task.width :].sum()  # this is 0 for a model that has none
     weights = basis.restate(np.r_[x[: task.width], intercept])
-    _require_fitted(task, factors, basis, weights, terms, tol)
     covariance = solve_scaled(basis.information[estimated_block], np.eye(n_estimated))
     if sums.gradient_products is not None:  # the sandwich estimator
         products = partial(pool_products, task, x, factors.gradient**2)

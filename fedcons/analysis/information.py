@@ -1,10 +1,11 @@
-"""The sums over all sites' rows from which standard errors are made."""
+"""The information matrix, and the other sums over all sites' rows that standard errors need."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from fedcons.analysis.collinearity import combinations_in_blocks
+from fedcons.analysis.collinearity import Basis, combinations_in_blocks, find_basis, sizes_in_files
 from fedcons.data.matrices import blocks
 from fedcons.models.cox import CoxObjective
 from fedcons.models.gram import weighted_gram
@@ -54,17 +55,36 @@ def _own_gram(task: ModelTask, row_factors: np.ndarray) -> np.ndarray:
     return total
 
 
-def row_factors_at(task: ModelTask, x: np.ndarray) -> RowFactors:
+def _own_information(task: ModelTask, x: np.ndarray, factors: RowFactors) -> np.ndarray:
+    """Return the triangle of this site's share of the information matrix."""
+    if factors.information is not None:
+        return _own_gram(task, factors.information)
+    # A Cox model has no intercept, so the last row and column are zeros.
+    local = task.local_loss
+    return triangle(np.pad(local.curvature(x) * local.total_weight, (0, 1)))
+
+
+def row_factors_at(task: ModelTask, x: np.ndarray, output: int = 0) -> RowFactors:
+    """Return the factors for the weights of one output. Most models have no other."""
     local = task.local_loss
     loss = local.loss
     weights = np.ones(len(local.targets)) if task.row_weights is None else task.row_weights
     scores = local.fitted(x)
     _, slopes = loss.value_and_slope(scores, local.targets)
     if loss.has_follow_up_time:
-        return RowFactors(weights, slopes[:, 0], information=None)
+        return RowFactors(weights, slopes[:, output], information=None)
     # The sandwich takes the observed information, and the usual errors take the expected.
     per_row = loss.curvature if task.model.robust else loss.information
-    return RowFactors(weights, slopes[:, 0], weights * per_row(scores, local.targets)[:, 0])
+    information = per_row(scores, local.targets)[:, output]
+    if loss.couples_outputs:  # the loss has given the class's probability
+        information = information * (1 - information)
+    return RowFactors(weights, slopes[:, output], weights * information)
+
+
+def pool_information(task: ModelTask, x: np.ndarray, factors: RowFactors) -> np.ndarray:
+    """Pool the information matrix alone."""
+    (packed,) = task.network.sum(Purpose.DERIVATIVES, _own_information(task, x, factors))
+    return symmetric(packed, np.empty((task.width + 1, task.width + 1)))
 
 
 def pool_sums(task: ModelTask, x: np.ndarray, factors: RowFactors) -> PooledSums:
@@ -72,11 +92,7 @@ def pool_sums(task: ModelTask, x: np.ndarray, factors: RowFactors) -> PooledSums
     local = task.local_loss
     loss = local.loss
     weights = factors.weights
-    if factors.information is None:
-        # A Cox model has no intercept, so the last row and column are zeros.
-        own_matrices = [triangle(np.pad(local.curvature(x) * local.total_weight, (0, 1)))]
-    else:
-        own_matrices = [_own_gram(task, factors.information)]
+    own_matrices = [_own_information(task, x, factors)]
     if task.model.robust:
         own_matrices.append(_own_gram(task, factors.gradient**2))
 
@@ -120,5 +136,24 @@ def pool_products(
             weighted = row_factors[rows, None] * values
         with_terms += np.vstack([block.T @ weighted, weighted.sum(axis=0)])
         with_each_other += values.T @ weighted
-    with_terms, with_each_other = task.network.sum(Purpose.INFERENCE, with_terms, with_each_other)
+    with_terms, with_each_other = task.network.sum(Purpose.DERIVATIVES, with_terms, with_each_other)
     return with_terms, with_each_other
+
+
+def term_numbers(task: ModelTask) -> list[int]:
+    """Return the numbers of the model's terms, with the intercept's first if it has one."""
+    numbers = list(range(task.width))
+    return [task.width, *numbers] if task.model.intercept else numbers
+
+
+def find_term_basis(
+    task: ModelTask, x: np.ndarray, factors: RowFactors, information: np.ndarray
+) -> Basis:
+    """Find the terms that can be estimated, given the pooled information matrix."""
+    schema = task.prepared.schema
+    # The first levels are tried last, so that they are the ones that turn out to be collinear.
+    tried_last = set(schema.first_levels)
+    order = [term for term in term_numbers(task) if term not in tried_last] + schema.first_levels
+    sizes = sizes_in_files(schema, information, information[-1, -1] or task.total_weight)
+    products = partial(pool_products, task, x, factors.information)
+    return find_basis(information, order, sizes, products)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fedcons.analysis.inference import NEARLY_COLLINEAR_ADVICE
+from fedcons.analysis.collinearity import NEARLY_COLLINEAR_ADVICE
 from fedcons.analysis.metrics import pooled_metrics
 from fedcons.data.prepared import Prepared
 from fedcons.data.spelling import listed, quote
@@ -88,7 +88,8 @@ def _assess_model(record: RunRecord, task: ModelTask, outcome: Outcome, data: Da
 def _reason_with_terms(task: ModelTask, outcome: Outcome) -> str | None:
     """Return the solver's reason for failing, with the terms that are likely to be its cause."""
     x = outcome.measurement.x
-    if outcome.status == "stalled":
+    has_advice = NEARLY_COLLINEAR_ADVICE in (outcome.reason or "")
+    if outcome.status == "stalled" and not has_advice:
         terms = _nearly_collinear(task, x)
         if len(terms) > 1:
             advice = f"may be nearly collinear; {NEARLY_COLLINEAR_ADVICE}"

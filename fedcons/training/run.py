@@ -9,10 +9,10 @@ import numpy as np
 
 from fedcons import notes
 from fedcons.analysis.cross_validation import cross_validate
-from fedcons.analysis.inference import Inference, infer, require_supported
+from fedcons.analysis.hidden_terms import stalled_if_hidden
+from fedcons.analysis.inference import infer, require_supported
 from fedcons.analysis.local_baseline import compare_with_local
 from fedcons.data.table import RULES
-from fedcons.errors import StalledError
 from fedcons.network.exchange import Network
 from fedcons.network.purposes import Purpose
 from fedcons.recipe.optimizers import OPTIMIZERS, Method
@@ -84,11 +84,12 @@ def train(recipe: Recipe, context: RunContext) -> bool:
 
     # Analyse and write.
     with run.solver.unmetered():
-        outcome, inference = _infer_if_asked(recipe, task, outcome)
+        if isinstance(task, ModelTask):
+            outcome = stalled_if_hidden(task, outcome, recipe.stop.tol)
         results = assess(task, outcome, read_seconds, recipe.data)
         results.record.cv = selection
         if outcome.status == "converged" and isinstance(task, ModelTask):
-            _add_analyses(results, recipe, task, outcome.measurement.x, selection, inference)
+            _add_analyses(results, recipe, task, outcome.measurement.x, selection)
         elif outcome.status != "converged" and (recipe.model.inference or recipe.local_baseline):
             notes.shared("model.inference and local_baseline need a converged model")
         results.record.warnings = context.warnings_for(run.folder, run.is_writer)
@@ -239,31 +240,13 @@ def _solve(run: _Started) -> Outcome:
         return solver.run([report, run.checkpointer.after_step])
 
 
-def _infer_if_asked(
-    recipe: Recipe, task: Task, outcome: Outcome
-) -> tuple[Outcome, Inference | None]:
-    """Return a converged model's inference, or a stalled outcome if that finds it unfinished."""
-    if not (recipe.model.inference and outcome.status == "converged"):
-        return outcome, None
-    if not isinstance(task, ModelTask):
-        return outcome, None
-    try:
-        return outcome, infer(task, outcome.measurement.x, recipe.stop.tol)
-    except StalledError as error:
-        return replace(outcome, status="stalled", reason=str(error), verified=False), None
-
-
 def _add_analyses(
-    results: Results,
-    recipe: Recipe,
-    task: ModelTask,
-    x: np.ndarray,
-    selection: Selection | None,
-    inference: Inference | None,
+    results: Results, recipe: Recipe, task: ModelTask, x: np.ndarray, selection: Selection | None
 ) -> None:
     """Add inference and the local baseline of the converged model `x`, if the recipe asks."""
     record = results.record
-    if inference:
+    if recipe.model.inference:
+        inference = infer(task, x)
         results.coefficients = inference.columns
         record.inference = inference.remarks
         record.deviance = inference.deviance

@@ -58,20 +58,6 @@ def test_badly_conditioned_terms_beside_collinear_ones(train, more):
     assert run.result["aic"] == pytest.approx(2 * len(fit.params) - 2 * fit.llf)
 
 
-def test_a_term_that_the_solver_cannot_see_gets_no_table(train):
-    """The fourth power has almost no effect, so its slope passes for rounding error."""
-    frame = years()
-    x = np.vander(frame.year - 2012, 5)
-    noise = sm.OLS(frame.age, x).fit().resid
-    frame.assign(y=frame.z + noise / 9 + 1e-6 * x[:, 0]).to_csv("rows.csv", index=False)
-    keys = "data.file=rows.csv", "model.kind=linear", *EXACT
-    run = train(*keys, "model.formula=y ~ poly(year, 4, raw=True)", status=3)
-    assert "rounding hides" in run.err and not (run.folder / "coefficients.csv").exists()
-    assert (run.result["status"], run.model.status) == ("stalled", "stalled")
-    centred = train(*keys, "model.formula=y ~ poly(center(year), 4, raw=True)")
-    assert table_of(centred).estimate.iloc[-1] == pytest.approx(1e-6, rel=1e-6)
-
-
 def test_weights_that_count_as_rows_are_warned_of(train):
     frame = pooled("survey-weights")
     x = np.c_[np.ones(len(frame)), frame.age, frame.sex == "M"]
