@@ -12,16 +12,8 @@ import numpy as np
 from scipy import special
 
 from fedcons import notes
-from fedcons.analysis.collinearity import Basis, solve_scaled
-from fedcons.analysis.information import (
-    PooledSums,
-    RowFactors,
-    find_term_basis,
-    pool_products,
-    pool_sums,
-    row_factors_at,
-    term_numbers,
-)
+from fedcons.analysis.collinearity import solve_scaled
+from fedcons.analysis.information import Information, pool_products, pool_sums, term_numbers
 from fedcons.data.schema import Schema
 from fedcons.data.spelling import listed
 from fedcons.errors import InputError
@@ -73,23 +65,19 @@ def require_supported(task: ModelTask) -> None:
         raise InputError(f"model.inference takes at most {MAX_TERMS:,} terms, not {task.width:,}")
 
 
-def _choose_terms(
-    task: ModelTask, x: np.ndarray, sums: PooledSums, factors: RowFactors
-) -> tuple[_Terms, Basis]:
+def _choose_terms(task: ModelTask, estimated: list[int]) -> _Terms:
     schema = task.prepared.schema
     names = schema.terms
     intercept_name = "Intercept" if schema.design else "intercept"
     if intercept_name in names:
         intercept_name = f"({intercept_name})"
 
-    basis = find_term_basis(task, x, factors, sums.information)
-    estimated = basis.estimated
     if not estimated:
         raise InputError("no term varies within a site, so model.inference has nothing to test")
 
     references = [term for term in schema.first_levels if term not in estimated]
     shown = [term for term in term_numbers(task) if term not in references]
-    return _Terms([*names, intercept_name], shown, estimated, references), basis
+    return _Terms([*names, intercept_name], shown, estimated, references)
 
 
 def _to_own_units(schema: Schema, terms: _Terms) -> np.ndarray:
@@ -192,19 +180,19 @@ def _remark_and_warn(task: ModelTask, terms: _Terms, has_weights: bool) -> list[
     return remarks
 
 
-def infer(task: ModelTask, x: np.ndarray) -> Inference:
-    """Compute the table of coefficients, the deviance and the AIC of the fitted model `x`."""
-    factors = row_factors_at(task, x)
+def infer(information: Information) -> Inference:
+    """Compute the table of coefficients, the deviance and the AIC of a fitted model."""
+    task, x = information.task, information.x
+    (output,) = information.outputs
+    factors, basis = output.factors, output.basis
     sums = pool_sums(task, x, factors)
-    terms, basis = _choose_terms(task, x, sums, factors)
+    terms = _choose_terms(task, basis.estimated)
     n_estimated = len(terms.estimated)
     estimated_block = np.ix_(terms.estimated, terms.estimated)
     degrees_of_freedom = sums.rows - n_estimated if sums.rows > n_estimated else np.nan
 
-    # The weights and their covariance are those of the basis's columns.
-    intercept = x[task.width :].sum()  # this is 0 for a model that has none
-    weights = basis.restate(np.r_[x[: task.width], intercept])
-    covariance = solve_scaled(basis.information[estimated_block], np.eye(n_estimated))
+    # The covariance is that of the weights of the basis's columns.
+    covariance = solve_scaled(output.matrix, np.eye(n_estimated))
     if sums.gradient_products is not None:  # the sandwich estimator
         products = partial(pool_products, task, x, factors.gradient**2)
         filling = basis.with_residuals(sums.gradient_products, basis.refined, products)
@@ -218,7 +206,7 @@ def infer(task: ModelTask, x: np.ndarray) -> Inference:
 
     to_own_units = _to_own_units(task.prepared.schema, terms) @ basis.vectors[estimated_block]
     with np.errstate(all="ignore"):
-        estimate = to_own_units @ weights
+        estimate = to_own_units @ output.weights
         variance = np.sum((to_own_units @ covariance) * to_own_units, axis=1)
         tests = _wald_tests(task, estimate, np.sqrt(variance), degrees_of_freedom)
 

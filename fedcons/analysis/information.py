@@ -1,7 +1,7 @@
 """The information matrix, and the other sums over all sites' rows that standard errors need."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -16,10 +16,8 @@ from fedcons.solving.model_task import ModelTask
 
 @dataclass
 class PooledSums:
-    """The sums over all sites' rows that inference needs, at the fitted model."""
+    """The sums over all sites' rows that inference needs, besides the information matrix."""
 
-    #: The information matrix, with a row and a column for each term and for the intercept.
-    information: np.ndarray
     #: The sum of each row's gradient times its transpose. Only robust errors need it.
     gradient_products: np.ndarray | None
     deviance: float
@@ -46,6 +44,37 @@ class RowFactors:
         return np.asarray(self.weights * self.slopes)
 
 
+@dataclass
+class OutputInformation:
+    """What the rows say about the weights of one output. Most models have no other."""
+
+    factors: RowFactors
+    basis: Basis
+    #: The fitted weights and the information matrix of the basis's estimated columns.
+    weights: np.ndarray
+    matrix: np.ndarray
+
+
+@dataclass
+class Information:
+    """The pooled information at the fitted model `x`, which is worked out once, if it is needed."""
+
+    task: ModelTask
+    x: np.ndarray
+
+    @cached_property
+    def outputs(self) -> list[OutputInformation]:
+        """The first use of this sends messages, so all agents make it together."""
+        task, x = self.task, self.x
+        outputs = []
+        for factors, weights, intercept in zip(_row_factors(task, x), *task.split(x), strict=True):
+            basis = _find_term_basis(task, x, factors)
+            restated = basis.restate(np.r_[weights, intercept])
+            matrix = basis.information[np.ix_(basis.estimated, basis.estimated)]
+            outputs.append(OutputInformation(factors, basis, restated, matrix))
+        return outputs
+
+
 def _own_gram(task: ModelTask, row_factors: np.ndarray) -> np.ndarray:
     """Return the triangle of Xᵀ diag(row_factors) X, for this site's rows and a column of ones."""
     size = task.width + 1
@@ -55,46 +84,48 @@ def _own_gram(task: ModelTask, row_factors: np.ndarray) -> np.ndarray:
     return total
 
 
-def _own_information(task: ModelTask, x: np.ndarray, factors: RowFactors) -> np.ndarray:
-    """Return the triangle of this site's share of the information matrix."""
-    if factors.information is not None:
-        return _own_gram(task, factors.information)
-    # A Cox model has no intercept, so the last row and column are zeros.
-    local = task.local_loss
-    return triangle(np.pad(local.curvature(x) * local.total_weight, (0, 1)))
-
-
-def row_factors_at(task: ModelTask, x: np.ndarray, output: int = 0) -> RowFactors:
-    """Return the factors for the weights of one output. Most models have no other."""
+def _row_factors(task: ModelTask, x: np.ndarray) -> list[RowFactors]:
+    """Return the factors for each output."""
     local = task.local_loss
     loss = local.loss
     weights = np.ones(len(local.targets)) if task.row_weights is None else task.row_weights
     scores = local.fitted(x)
     _, slopes = loss.value_and_slope(scores, local.targets)
     if loss.has_follow_up_time:
-        return RowFactors(weights, slopes[:, output], information=None)
+        return [RowFactors(weights, slopes[:, 0], information=None)]
     # The sandwich takes the observed information, and the usual errors take the expected.
     per_row = loss.curvature if task.model.robust else loss.information
-    information = per_row(scores, local.targets)[:, output]
-    if loss.couples_outputs:  # the loss has given the class's probability
+    information = per_row(scores, local.targets)
+    if loss.couples_outputs:  # the loss has given each class's probability
         information = information * (1 - information)
-    return RowFactors(weights, slopes[:, output], weights * information)
+    return [
+        RowFactors(weights, slopes[:, output], weights * information[:, output])
+        for output in range(task.outputs)
+    ]
 
 
-def pool_information(task: ModelTask, x: np.ndarray, factors: RowFactors) -> np.ndarray:
-    """Pool the information matrix alone."""
-    (packed,) = task.network.sum(Purpose.DERIVATIVES, _own_information(task, x, factors))
+def _unpack(task: ModelTask, packed: np.ndarray) -> np.ndarray:
+    """Turn a triangle into a matrix with a row and a column for each term and for the intercept."""
     return symmetric(packed, np.empty((task.width + 1, task.width + 1)))
 
 
+def _pool_information(task: ModelTask, x: np.ndarray, factors: RowFactors) -> np.ndarray:
+    if factors.information is None:
+        # A Cox model has no intercept, so the last row and column are zeros.
+        local = task.local_loss
+        own = triangle(np.pad(local.curvature(x) * local.total_weight, (0, 1)))
+    else:
+        own = _own_gram(task, factors.information)
+    (packed,) = task.network.sum(Purpose.DERIVATIVES, own)
+    return _unpack(task, packed)
+
+
 def pool_sums(task: ModelTask, x: np.ndarray, factors: RowFactors) -> PooledSums:
-    """Pool the matrices and the figures in one tree sum."""
+    """Pool the figures, and any matrix for robust errors, in one tree sum."""
     local = task.local_loss
     loss = local.loss
     weights = factors.weights
-    own_matrices = [_own_information(task, x, factors)]
-    if task.model.robust:
-        own_matrices.append(_own_gram(task, factors.gradient**2))
+    own_matrices = [_own_gram(task, factors.gradient**2)] if task.model.robust else []
 
     scores = local.fitted(x)
     deviances = loss.deviance(scores, local.targets)
@@ -110,10 +141,8 @@ def pool_sums(task: ModelTask, x: np.ndarray, factors: RowFactors) -> PooledSums
 
     *triangles, figures = task.network.sum(Purpose.INFERENCE, *own_matrices, np.array(own_figures))
     deviance, pearson, rows, weighted_rows = figures.tolist()
-    square = np.empty((task.width + 1, task.width + 1))
     return PooledSums(
-        information=symmetric(triangles[0], square),
-        gradient_products=symmetric(triangles[-1], square) if task.model.robust else None,
+        gradient_products=_unpack(task, triangles[0]) if task.model.robust else None,
         deviance=deviance,
         pearson=pearson,
         rows=rows,
@@ -146,10 +175,9 @@ def term_numbers(task: ModelTask) -> list[int]:
     return [task.width, *numbers] if task.model.intercept else numbers
 
 
-def find_term_basis(
-    task: ModelTask, x: np.ndarray, factors: RowFactors, information: np.ndarray
-) -> Basis:
-    """Find the terms that can be estimated, given the pooled information matrix."""
+def _find_term_basis(task: ModelTask, x: np.ndarray, factors: RowFactors) -> Basis:
+    """Pool the information matrix, and find the terms that can be estimated."""
+    information = _pool_information(task, x, factors)
     schema = task.prepared.schema
     # The first levels are tried last, so that they are the ones that turn out to be collinear.
     tried_last = set(schema.first_levels)

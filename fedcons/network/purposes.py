@@ -45,9 +45,7 @@ class Purpose(Enum):
     SOLUTION = "its own variables, for solution.json"
     METRICS = "sums of errors"
     HISTOGRAM = "a histogram of scores for each of two classes"
-    INFERENCE = (
-        "its Hessian and likelihood at the fit, and for robust errors its summed squared gradients"
-    )
+    INFERENCE = "its likelihood at the fit, and for robust errors its summed squared gradients"
     FOLDS = "for each fold, which classes the other folds hold, and its held-out loss"
     BASELINE = "its held-out scores, with the shared model and with its own"
 

@@ -40,6 +40,8 @@ class Outcome:
     measurement: Measurement
     #: Whether the optimizer found that no optimum exists.
     unbounded: bool
+    #: Whether the reason already names the terms that are at fault.
+    names_terms: bool = False
 
 
 class Solver:

@@ -88,8 +88,7 @@ def _assess_model(record: RunRecord, task: ModelTask, outcome: Outcome, data: Da
 def _reason_with_terms(task: ModelTask, outcome: Outcome) -> str | None:
     """Return the solver's reason for failing, with the terms that are likely to be its cause."""
     x = outcome.measurement.x
-    has_advice = NEARLY_COLLINEAR_ADVICE in (outcome.reason or "")
-    if outcome.status == "stalled" and not has_advice:
+    if outcome.status == "stalled" and not outcome.names_terms:
         terms = _nearly_collinear(task, x)
         if len(terms) > 1:
             advice = f"may be nearly collinear; {NEARLY_COLLINEAR_ADVICE}"

@@ -108,6 +108,7 @@ def train(plan: Plan, part: TrainingRows, agent_of_row: np.ndarray) -> Fitted:
 def train_shard(plan: Plan, part: TrainingRows) -> Fitted:
     """Do one agent's part of a fit, on its own rows."""
     from fedcons.analysis.hidden_terms import stalled_if_hidden
+    from fedcons.analysis.information import Information
     from fedcons.data.prepare import prepare
     from fedcons.network.exchange import open_network
     from fedcons.recipe.optimizers import Method
@@ -139,7 +140,7 @@ def train_shard(plan: Plan, part: TrainingRows) -> Fitted:
         task.set_penalty("l2", (model.l2 or 0) / task.total_weight)
         task.set_penalty("l1", model.l1 / task.total_weight)
     outcome = Solver(task, Method.from_section(plan.optimizer), plan.stop).run()
-    outcome = stalled_if_hidden(task, outcome, plan.stop.tol)
+    outcome = stalled_if_hidden(outcome, Information(task, outcome.measurement.x), plan.stop.tol)
 
     weights, intercepts = task.in_own_units(outcome.measurement.x)
     return Fitted(

@@ -5,12 +5,11 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-
 from fedcons import notes
 from fedcons.analysis.cross_validation import cross_validate
 from fedcons.analysis.hidden_terms import stalled_if_hidden
 from fedcons.analysis.inference import infer, require_supported
+from fedcons.analysis.information import Information
 from fedcons.analysis.local_baseline import compare_with_local
 from fedcons.data.table import RULES
 from fedcons.network.exchange import Network
@@ -84,12 +83,14 @@ def train(recipe: Recipe, context: RunContext) -> bool:
 
     # Analyse and write.
     with run.solver.unmetered():
+        information = None
         if isinstance(task, ModelTask):
-            outcome = stalled_if_hidden(task, outcome, recipe.stop.tol)
+            information = Information(task, outcome.measurement.x)
+            outcome = stalled_if_hidden(outcome, information, recipe.stop.tol)
         results = assess(task, outcome, read_seconds, recipe.data)
         results.record.cv = selection
-        if outcome.status == "converged" and isinstance(task, ModelTask):
-            _add_analyses(results, recipe, task, outcome.measurement.x, selection)
+        if outcome.status == "converged" and information is not None:
+            _add_analyses(results, recipe, information, selection)
         elif outcome.status != "converged" and (recipe.model.inference or recipe.local_baseline):
             notes.shared("model.inference and local_baseline need a converged model")
         results.record.warnings = context.warnings_for(run.folder, run.is_writer)
@@ -241,12 +242,13 @@ def _solve(run: _Started) -> Outcome:
 
 
 def _add_analyses(
-    results: Results, recipe: Recipe, task: ModelTask, x: np.ndarray, selection: Selection | None
+    results: Results, recipe: Recipe, information: Information, selection: Selection | None
 ) -> None:
-    """Add inference and the local baseline of the converged model `x`, if the recipe asks."""
+    """Add inference and the local baseline of the converged model, if the recipe asks."""
+    task, x = information.task, information.x
     record = results.record
     if recipe.model.inference:
-        inference = infer(task, x)
+        inference = infer(information)
         results.coefficients = inference.columns
         record.inference = inference.remarks
         record.deviance = inference.deviance

@@ -7,6 +7,9 @@ import numpy as np
 
 from fedcons.optim.numerics.problem import Problem
 
+#: The relative error that is accepted of parameters in float64, unless `tol` says otherwise.
+DEFAULT_TOL = 1e-7
+
 
 @dataclass
 class Verdict:

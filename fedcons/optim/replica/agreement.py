@@ -12,6 +12,7 @@ from fedcons.network.exchange import Network
 from fedcons.network.purposes import Purpose
 from fedcons.optim.numerics.parameters import Group, Parameters
 from fedcons.optim.numerics.problem import Closure, Problem
+from fedcons.optim.numerics.verdict import DEFAULT_TOL
 from fedcons.optim.replica import groups, sharing
 from fedcons.optim.replica.model import WholeModel
 from fedcons.optim.replica.unshared import held_by_optimizers
@@ -107,7 +108,7 @@ class Replica:
         parameters = Parameters(param_groups)  # which also refuses any that cannot be trained
         if self.given_tol is not None:
             return self.given_tol
-        return 1e-7 if parameters.are_float64 else max(1e-5, 10 * parameters.eps)
+        return DEFAULT_TOL if parameters.are_float64 else max(1e-5, 10 * parameters.eps)
 
     def _compare(self, settings: Mapping[str, object], checksums: list[int]) -> _Comparison:
         # A hash is the same everywhere if its highest value is its lowest. 48 bits fit a float64.
