@@ -419,10 +419,15 @@ class Network:
         """The fewest rows that a total may stand on."""
         return self._study.min_count if self._study else 1
 
-    def unmask(self, reason: str) -> None:
+    @property
+    def allows_unmasked(self) -> bool:
+        """Whether `unmask` would pass."""
+        return not (self._study and self._study.objectors)
+
+    def unmask(self, reason: str, remedy: str = "") -> None:
         """In a study, require every site's consent to what comes next."""
         if self._study:
-            self._study.unmask(reason)
+            self._study.unmask(reason, remedy)
 
 
 def open_network(topology: Topology = "ring", timeout: float = 60, seed: int = 0) -> Network:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import cycle, pairwise
 from typing import TYPE_CHECKING, ClassVar
 
@@ -76,24 +76,30 @@ class Safeguards:
 
     #: None with two sites, where the total gives the other's terms away.
     masks: "Masks | None"
-    #: The sites that have not set site.allow_unmasked.
+    #: The sites that have not consented to what masks cannot cover.
     objectors: list[str]
     #: The largest of the sites' values of site.min_count.
     min_count: int
     audit: Audit
     #: Why masks have not covered everything. The safeguards of each view share this one list.
     exceptions: list[str]
+    #: How a site consents, in the words of a refusal.
+    consent: str = field(default="site.allow_unmasked=true", kw_only=True)
 
     @property
     def masked(self) -> bool:
         """Whether nothing that needs consent has happened."""
         return not self.exceptions
 
-    def unmask(self, reason: str) -> None:
-        """Require every site's consent. All call it together, before what masks cannot cover."""
+    def unmask(self, reason: str, remedy: str = "") -> None:
+        """Require every site's consent. All call it together, before what masks cannot cover.
+
+        `remedy` is a sentence that says how to do without.
+        """
         if self.objectors:
+            needs = f"{remedy}. Otherwise it needs" if remedy else "It needs"
             raise InputError(
-                f"masks cannot cover this, since {reason}. It needs site.allow_unmasked=true at "
+                f"masks cannot cover this, since {reason}. {needs} {self.consent} at "
                 f"every site, and {', '.join(self.objectors)} did not set that"
             )
         if reason not in self.exceptions:

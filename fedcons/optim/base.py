@@ -418,6 +418,7 @@ class Optimizer(torch.optim.Optimizer):
         cls, optimizer = type(self), weakref.proxy(self)
         method = Method(
             name=cls.__name__,
+            label=cls.label,
             settings={"the optimizer": cls.__name__, **self._shared_settings()},
             shares_model=self.shares_model,
             takes_private_sets=self.takes_private_sets,

@@ -9,7 +9,7 @@ import torch
 
 from fedcons.errors import InputError
 from fedcons.network.membership.terms import Terms
-from fedcons.network.study import Study
+from fedcons.network.study import FEWEST_MASKED, Study
 from fedcons.optim.arguments import UsageError
 from fedcons.optim.exact.iteration import Iteration, Setup
 from fedcons.optim.exact.stepper import FORMAT_VERSION as EXACT_STATE_VERSION
@@ -46,6 +46,8 @@ class Method:
     """What the steppers need to know of an optimizer's class and arguments."""
 
     name: str
+    #: Its name in recipes and results.
+    label: str
     #: The settings on which all agents must agree, by the names that an error uses.
     settings: Mapping[str, object]
     shares_model: bool
@@ -202,10 +204,19 @@ class Steppers:
 
     def _agree(self) -> None:
         method = self._method
+        if method.loop is not None and method.loop.mixing != "all":
+            self._require_consent_to_show_model()  # as it does in both kinds of step
         self._replica.agree(self._local.param_groups, method.settings, method.shares_model)
         if self._replica.has_private_sets and not method.takes_private_sets:
             raise InputError(f"{method.name} cannot take project; use PPCM or DPMM")
         self._progress.converged = False
+
+    def _require_consent_to_show_model(self) -> None:
+        self._replica.network.unmask(
+            f"{self._method.label} shows a site's own model to its neighbours",
+            'For an exact answer, use Newton or LBFGS. In a training loop, pass mixing="all", '
+            "which is the default when PPCM wraps a torch optimizer",
+        )
 
     def _stop(self) -> None:
         stepper = self._connected()
@@ -220,10 +231,19 @@ class Steppers:
         return self._new_exact_stepper()
 
     def _new_exact_stepper(self) -> ExactStepper:
-        method = self._method
-        return ExactStepper(
-            method.name, method.make_iteration, self._local, self._replica, self._progress
+        method, replica = self._method, self._replica
+        stepper = ExactStepper(
+            method.name, method.make_iteration, self._local, replica, self._progress
         )
+        if not stepper.iteration.sends_only_sums:
+            self._require_consent_to_show_model()
+        with_weight = replica.network.size - replica.weightless_sites
+        if replica.weightless_sites and with_weight < FEWEST_MASKED:
+            replica.network.unmask(
+                "fewer than three sites have a weight above 0, so a total would show their own",
+                "Give three sites or more a weight",
+            )
+        return stepper
 
     def _new_loop_stepper(
         self, exact_multipliers: np.ndarray | None = None

@@ -107,6 +107,7 @@ class StudyConnection:
         """The sites must run the same `command`. `log` is where to keep the audit log."""
         self._recipe = recipe
         self._roster = roster
+        self._command = command
         self._audit = Audit(log, roster.names, roster.rank)
         self._masks = Masks()
         card = {
@@ -150,7 +151,8 @@ class StudyConnection:
         cards = self._wait_for_sites()
         self._detector.counts_silence = True
 
-        objectors: list[str] = []
+        # A site that comes back hears of the others' consent when it meets them.
+        objectors = [] if recipe.site.allow_unmasked else [roster.names[roster.rank]]
         if cards is not None:
             self._masks.agree([card["public"] for card in cards])
             consents = zip(roster.names, cards, strict=True)
@@ -168,10 +170,12 @@ class StudyConnection:
             settings={name: digest(value) for name, value in self._settings.items()},
             give_up_links=self._give_up_links,
         )
+        if self._command == "join":
+            Study.current.consent = "join(..., allow_unmasked=True)"
         if cards is None:  # this site has come back
             Study.current.turn_to_wires()
         if Study.current.masks is None:
-            Study.current.unmask(TOO_FEW_TO_MASK)
+            Study.current.unmask(TOO_FEW_TO_MASK, "Make it a study of three sites or more")
         return digest(cards)
 
     def _wait_for_sites(self) -> list[Any] | None:
@@ -216,17 +220,20 @@ def join(
     *,
     listen: str | None = None,
     audit: str | os.PathLike[str] | None = None,
+    allow_unmasked: bool = False,
 ) -> Member:
     """Wait for a study's other sites, and put the optimizers built after this on its links.
 
-    With three or more sites, an optimizer that mixes with all masks its sums. Calling `join` is
-    this site's consent to any other optimizer's showing its model to its neighbours.
+    With three or more sites, an optimizer that mixes with all masks its sums. Whatever masks
+    cannot cover raises `InputError` before it is sent.
 
     Args:
         study: The study file, which gives the sites, the graph to start on and `timeout`.
         key: This site's private key.
         listen: Where to bind, if that is not the site's address.
         audit: A file in which to list every message that leaves.
+        allow_unmasked: This site's consent to what masks cannot cover, such as a study of two
+            sites, or showing its model to its neighbours. It counts only if every site gives it.
 
     Example::
 
@@ -235,10 +242,12 @@ def join(
     """
     if Study.current is not None:
         raise InputError("this process has joined a study already")
+    if not isinstance(allow_unmasked, bool):  # a text such as "false" would count as consent
+        raise InputError(f"allow_unmasked must be True or False, not {allow_unmasked!r}")
     recipe = read_study(study)
     recipe.site.key = os.fspath(key)
     recipe.site.listen = listen
-    recipe.site.allow_unmasked = True
+    recipe.site.allow_unmasked = allow_unmasked
     recipe.site.min_count = 1
     check_sites(recipe)
     roster = Roster.of(recipe)

@@ -37,6 +37,8 @@ class ViewNetwork(Network):
             self._study = replace(study, masks=None, audit=study.audit.among(view.ranks))
             if study.masks:
                 self._study.masks = self._agree_on_masks(study)
+                # A site that has come back knows only of its own consent.
+                study.objectors[:] = self.union(Purpose.MEMBERSHIP, [study.objectors])[0]
 
     def _agree_on_masks(self, study: Study) -> Masks:
         """Make new secrets, since masks cancel only in a sum over all the sites that share them.

@@ -28,6 +28,7 @@ class _Comparison:
     same_values: bool
     has_private_sets: bool
     total_weight: float
+    weightless_sites: int = 0
 
 
 @dataclass
@@ -52,6 +53,8 @@ class Replica:
     scale: float = 1.0
     #: Whether any agent has a `project`.
     has_private_sets: bool = False
+    #: Under masks, how many sites have a weight of 0, and so add nothing to a sum.
+    weightless_sites: int = 0
     layout: groups.Layout = field(default_factory=lambda: groups.layout([]))
     #: Every parameter, with its checksum from when the agents first had it in common.
     first_checksums: dict[torch.Tensor, int] = field(default_factory=dict)
@@ -101,6 +104,7 @@ class Replica:
         if shares_model:
             self.trained |= groups.trainable(param_groups)
         self.has_private_sets = found.has_private_sets
+        self.weightless_sites = found.weightless_sites
         self.scale = self.weight * self.network.size / (found.total_weight or 1)
         self.layout = groups.layout(param_groups)
 
@@ -113,11 +117,23 @@ class Replica:
     def _compare(self, settings: Mapping[str, object], checksums: list[int]) -> _Comparison:
         # A hash is the same everywhere if its highest value is its lowest. 48 bits fit a float64.
         hashes = np.array([int(digest(part)[:12], 16) for part in (settings, checksums)])
+        if self.network.masks:
+            return self._compare_under_masks(self.network.masks.tags(hashes.tolist()))
         own = np.r_[hashes, -hashes, self.project is not None]
         maxima, total_weight = self.network.max_and_sum(Purpose.PARAMETERS, own, self.weight)
         highest, minus_lowest, has_private_sets = np.split(maxima, [len(hashes), 2 * len(hashes)])
         same_settings, same_values = highest == -minus_lowest
         return _Comparison(same_settings, same_values, bool(has_private_sets[0]), total_weight)
+
+    def _compare_under_masks(self, tags: np.ndarray) -> _Comparison:
+        """Show no hash, since the values of a small model could be found from theirs."""
+        differences, private_sets, total_weight, weightless = self.network.sum(
+            Purpose.PARAMETERS, tags, self.project is not None, self.weight, self.weight == 0
+        )
+        same_settings, same_values = differences == 0
+        return _Comparison(
+            same_settings, same_values, private_sets > 0, total_weight, int(weightless)
+        )
 
     def accept_loaded_lrs(self, param_groups: Sequence[Group]) -> None:
         """A loaded state may bring an lr or take it away. That needs no new agreement."""

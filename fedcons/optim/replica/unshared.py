@@ -75,14 +75,24 @@ def buffers_to_average(
     """
     buffers = {} if model is None else dict(model.named_buffers())
     suspects = {} if model is None or is_shared or network.size == 1 else _suspects(model)
-    checksums = [sharing.checksum(tensor) for tensor in suspects.values()]
-    if network.all_equal(Purpose.SETTINGS, digest([sharing.forms_of(buffers), checksums])):
+    if _are_alike(network, buffers, suspects):
         return list(buffers.values()), Unshared()
 
     network.agree({"whether average() has a model": model is not None})
     buffers = sharing.in_common(network, buffers)
     unshared = _find_unshared(network, sharing.in_common(network, suspects), buffers)
     return [buffer for name, buffer in buffers.items() if name not in unshared.faults], unshared
+
+
+def _are_alike(
+    network: Network, buffers: Mapping[str, torch.Tensor], suspects: Mapping[str, torch.Tensor]
+) -> bool:
+    """Say whether all agents have buffers of the same forms, and suspects of the same values."""
+    checksums = [sharing.checksum(tensor) for tensor in suspects.values()]
+    whole = digest([sharing.forms_of(buffers), checksums])
+    if network.hides_sums:  # the values of a small buffer could be found from the hash
+        return not sharing.checksums_differ(network, [int(whole, 16)]).any()
+    return network.all_equal(Purpose.SETTINGS, whole)
 
 
 def _suspects(model: nn.Module) -> dict[str, torch.Tensor]:

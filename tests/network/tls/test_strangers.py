@@ -106,7 +106,7 @@ def test_a_script_that_has_joined_simply_ends(start):
     write_study([True, False])
     script = """if True:
         import sys, torch, fedcons
-        rank = fedcons.join("study.yaml", key=sys.argv[1] + ".key").rank
+        rank = fedcons.join("study.yaml", sys.argv[1] + ".key", allow_unmasked=True).rank
         w = torch.zeros(1, requires_grad=True)
         optimizer = fedcons.optim.PPCM(torch.optim.SGD([w], lr=0.1))
         for _ in range(300):

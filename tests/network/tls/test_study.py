@@ -266,9 +266,8 @@ def test_join_puts_a_loop_on_the_links(command):
         from fedcons.network.gloo.link import GlooLink
 
         GlooLink.post = None
-        return loops(
-            fedcons.join("study.yaml", key=f"{NAMES[torch.distributed.get_rank()]}.key").rank
-        )
+        key = f"{NAMES[torch.distributed.get_rank()]}.key"
+        return loops(fedcons.join("study.yaml", key=key, allow_unmasked=True).rank)
 
     wanted = fedcons.spawn(lambda: loops(torch.distributed.get_rank()), 3)
     np.testing.assert_allclose(fedcons.spawn(site, 3), wanted, atol=1e-7)
@@ -283,7 +282,8 @@ def test_sites_that_are_out_of_step_do_not_hang(command, fault):
         from fedcons.network.exchange import open_network
         from fedcons.network.purposes import Purpose
 
-        rank = fedcons.join("study.yaml", f"{NAMES[torch.distributed.get_rank()]}.key").rank
+        key = f"{NAMES[torch.distributed.get_rank()]}.key"
+        rank = fedcons.join("study.yaml", key, allow_unmasked=True).rank
         if fault == "size":
             return open_network().exchange(np.zeros(1 + rank))
         return open_network().dispatch(Purpose.CONTROL, "nothing", np.zeros(1), [], [1 - rank])()

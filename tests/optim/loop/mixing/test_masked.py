@@ -20,14 +20,14 @@ from fedcons.optim.loop.mixing.spans import Span
 from tests.network.tls.studies import NAMES, write_study
 
 
-def at_sites(work, count=3):
+def at_sites(work, count=3, **terms):
     """Returns what `work` gives at each site over gloo, and then in a study."""
     write_study([True] * count)
 
     def site():
         rank = dist.get_rank()
         plain = work(rank)
-        fedcons.join("study.yaml", f"{NAMES[rank]}.key", audit=f"audit-{rank}")
+        fedcons.join("study.yaml", f"{NAMES[rank]}.key", audit=f"audit-{rank}", **terms)
         return plain, work(rank)
 
     return zip(*fedcons.spawn(site, count), strict=True)
@@ -150,12 +150,12 @@ def test_masked_turns_false_for_good_once_a_site_shows_its_model(command):
     def work(rank):
         return [train(rank, mixing=mixing)["masked"] for mixing in ("all", "neighbours", "all")]
 
-    _, masked = at_sites(work)
+    _, masked = at_sites(work, allow_unmasked=True)
     assert set(map(tuple, masked)) == {(True, False, False)}
 
 
 def test_two_sites_cannot_mask(command):
-    plain, joined = at_sites(train, count=2)
+    plain, joined = at_sites(train, count=2, allow_unmasked=True)
     assert not joined[0]["masked"] and torch.equal(joined[0]["model"], plain[0]["model"])
 
 
@@ -198,7 +198,7 @@ def test_a_site_that_steps_on_alone_is_warned_and_is_not_called_masked(command):
         warnings = sum("still stepping" in call.args[0] for call in warning.call_args_list)
         return early, (warnings, optimizer.masked)
 
-    plain, masked = at_sites(work)
+    plain, masked = at_sites(work, allow_unmasked=True)
     assert plain[0] == ((0, False), (0, False))
     assert masked[0] == ((0, True), (1, False))
 
