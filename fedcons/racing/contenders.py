@@ -8,8 +8,9 @@ import torch
 
 from fedcons.errors import DivergedError, InputError
 from fedcons.network.exchange import Network
-from fedcons.network.gloo.ddp import CountedDDP
+from fedcons.network.gloo.ddp import CountedDDP, broadcast_bytes
 from fedcons.optim.base import Optimizer
+from fedcons.optim.loop.elastic import parcels
 from fedcons.racing.plan import Method
 from fedcons.report import console
 
@@ -89,8 +90,20 @@ class UnderDDP:
         )
 
     def finish(self) -> None:
-        self.model.finish(self.optimizer, self._raise_if_an_agent_is_lost)
+        furthest = self.model.rest(self._raise_if_an_agent_is_lost)
+        if furthest is not None:
+            self._take_state_of(furthest)
         self._reductions_before_step = self.model.reductions.count
+
+    def _take_state_of(self, source: int) -> None:
+        """Give every agent the source's parameters and optimizer state."""
+        parameters = [parameter.detach() for parameter in self.model.parameters()]
+        saved = self.optimizer.state_dict()
+        own = parcels.pack((parameters, saved["state"])) if self._network.rank == source else b""
+        newest, state = parcels.unpack(broadcast_bytes(own, source))
+        for parameter, values in zip(parameters, newest, strict=True):
+            parameter.copy_(values)
+        self.optimizer.load_state_dict({**saved, "state": state})
 
     def _raise_if_an_agent_is_lost(self) -> None:
         """Any use of the links raises then, even one that has no peers and so sends nothing."""

@@ -7,6 +7,7 @@ import sys
 import traceback
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pyarrow as pa
@@ -210,6 +211,24 @@ def test_under_ddp_the_buffers_come_from_an_agent_that_still_trains():
         run.log(batches=model.get_submodule("module.1").num_batches_tracked)
 
     assert compare(train, {"ddp": "ddp"})["ddp"]["batches"] == 5
+
+
+def test_under_ddp_the_longest_loops_optimizer_state_arrives_with_nothing_unpickled():
+    def train(run):
+        torch.manual_seed(0)
+        model = network()
+        model, optimizer = run.prepare(model, torch.optim.Adam(model.parameters()))
+        for rows in uneven_batches(run.rank):
+            step(model, optimizer, rows)
+        with mock.patch("torch.load", side_effect=AssertionError("a peer's bytes were unpickled")):
+            optimizer.finish()
+        states = optimizer.state.values()
+        run.log(counted=min(state["step"] for state in states))
+        run.log(**{f"moment{run.rank}": sum(state["exp_avg_sq"].sum() for state in states)})
+
+    row = compare(train, {"ddp": "ddp"})["ddp"]
+    assert row["counted"] == 5
+    assert row["moment0"] == row["moment1"] == row["moment2"] > 0
 
 
 def test_divergence_is_a_row_and_odd_labels_lose_nothing():

@@ -6,7 +6,6 @@ would slow the rival down. So here only a backward pass communicates, and it lea
 store, which an agent whose loop has ended reads in order to keep the others company.
 """
 
-import io
 import operator
 import time
 from collections.abc import Callable
@@ -171,30 +170,21 @@ class CountedDDP(DistributedDataParallel):
             self.module = module
         module.zero_grad()
 
-    def finish(self, optimizer: torch.optim.Optimizer, check_others: Callable[[], None]) -> None:
-        """Rest until all agents do, and then take the state of the one that trained the longest.
+    def rest(self, check_others: Callable[[], None]) -> int | None:
+        """Rest until all agents do. Returns one that trained the longest, if any has missed a step.
 
         `check_others` is called while it waits, and should raise if an agent has been lost.
         """
         self.reductions.rest(self._reduce_zeros, check_others)
         agents = dist.get_world_size()
         working = self.reductions.working_agents(at_most=agents)
-        if len(working) < agents:
-            parameters = [parameter.detach() for parameter in self.parameters()]
-            saved = optimizer.state_dict()
-            newest, state = _broadcast_tensors((parameters, saved["state"]), working[0])
-            for parameter, values in zip(parameters, newest, strict=True):
-                parameter.copy_(values)
-            optimizer.load_state_dict({**saved, "state": state})
+        return working[0] if len(working) < agents else None
 
 
-def _broadcast_tensors(value: object, source: int) -> Any:
-    """Return the source's nest of tensors and numbers. Nothing else can be read from it."""
-    written = io.BytesIO()
-    if dist.get_rank() == source:
-        torch.save(value, written)
-    length = torch.tensor(written.tell())
+def broadcast_bytes(data: bytes, source: int) -> bytes:
+    """Return the source's bytes at every agent. The others pass none."""
+    length = torch.tensor(len(data))
     dist.broadcast(length, source)
-    data = bytearray(written.getvalue().ljust(int(length)))
-    dist.broadcast(torch.frombuffer(data, dtype=torch.uint8), source)
-    return torch.load(io.BytesIO(data), weights_only=True)
+    message = bytearray(data.ljust(int(length)))
+    dist.broadcast(torch.frombuffer(message, dtype=torch.uint8), source)
+    return bytes(message)
