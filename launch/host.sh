@@ -41,7 +41,8 @@ if [[ $1 == *.py ]]; then
         exit 2
     fi
     # This torchrun knows of no other, so it can start and restart whichever hosts are down.
-    exec "$python" -m torch.distributed.run --standalone --local-addr 127.0.0.1 \
+    exec "$python" -m fedcons.network.gloo.torchrun \
+        --nnodes 1 --master-addr 127.0.0.1 --master-port 0 \
         --max-restarts "${MAX_RESTARTS:-3}" --no-python -- env "RANK=$index" "WORLD_SIZE=$hosts" \
         "MASTER_ADDR=$address" "MASTER_PORT=$port" TORCHELASTIC_USE_AGENT_STORE=False \
         TORCHELASTIC_RUN_ID=none "$python" -u "${arguments[@]}" </dev/null
@@ -50,7 +51,7 @@ fi
 scratch=$(mktemp -d "${TMPDIR:-/tmp}/fedcons.XXXXXX") || exit 2
 trap 'rm -rf "$scratch"' EXIT
 
-"$python" -m torch.distributed.run --nnodes "$hosts" --node-rank "$index" \
+"$python" -m fedcons.network.gloo.torchrun --nnodes "$hosts" --node-rank "$index" \
     --master-addr "$address" --master-port "$port" --nproc-per-node "${AGENTS_PER_HOST:-1}" \
     --max-restarts "${MAX_RESTARTS:-0}" --log-dir "$scratch" \
     -m -- fedcons "${arguments[@]}" </dev/null &

@@ -45,7 +45,28 @@ def address_towards(host: str) -> str | None:
 
 
 def is_loopback(address: str) -> bool:
-    return ipaddress.ip_address(address).is_loopback
+    return ipaddress.ip_address(_unmapped(address)).is_loopback
+
+
+def _unmapped(address: str) -> str:
+    """Return the IPv4 address that one such as ::ffff:127.0.0.1 stands for, and any other as is."""
+    return str(getattr(ipaddress.ip_address(address), "ipv4_mapped", None) or address)
+
+
+def loopback_address_of(host: str) -> str | None:
+    """Find a loopback address that a name or an address resolves to. IPv4 is preferred."""
+    try:
+        found = socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)
+    except OSError:
+        return None
+    addresses = [_unmapped(str(target[0])) for *_, target in found]
+    return min(filter(is_loopback, addresses), key=lambda address: ":" in address, default=None)
+
+
+def listen(address: str, port: int) -> socket.socket:
+    """Listen at an IPv4 or IPv6 address. The empty address is every IPv4 interface."""
+    family = socket.AF_INET6 if ":" in address else socket.AF_INET
+    return socket.create_server((address, port), family=family)
 
 
 def address_of(interface: str) -> str | None:

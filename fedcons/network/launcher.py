@@ -1,10 +1,12 @@
 """What torchrun, or a launcher like it, tells a process through its environment."""
 
+import ipaddress
 import os
 from dataclasses import dataclass
 from pathlib import Path
 
 from fedcons.errors import InputError
+from fedcons.network import host
 
 MAX_AGENTS = 1024
 _VARIABLES = ("RANK", "WORLD_SIZE", "MASTER_ADDR", "MASTER_PORT")
@@ -39,6 +41,44 @@ def current_launch() -> Launch | None:
     if not 0 <= rank < size:
         raise InputError(f"RANK is {rank}, but must be from 0 to WORLD_SIZE - 1 = {size - 1}")
     return Launch(rank, size, local_rank, local_size, _attempt_folder())
+
+
+@dataclass(frozen=True)
+class Master:
+    """Where launched processes meet: MASTER_ADDR and MASTER_PORT."""
+
+    name: str
+    port: int
+    #: Whether the launcher says that some agents are on other hosts.
+    has_other_hosts: bool
+
+    @classmethod
+    def of_this_process(cls) -> "Master | None":
+        """Returns None if no launcher has named one."""
+        env = os.environ
+        name, port = env.get("MASTER_ADDR"), env.get("MASTER_PORT", "")
+        here, in_all = env.get("LOCAL_WORLD_SIZE", ""), env.get("WORLD_SIZE", "")
+        has_other_hosts = here.isdecimal() and in_all.isdecimal() and int(here) < int(in_all)
+        return cls(name, int(port), has_other_hosts) if name and port.isdecimal() else None
+
+    @property
+    def is_host_name(self) -> bool:
+        """Whether other hosts could resolve it to this one, though it means loopback here."""
+        try:
+            ipaddress.ip_address(self.name)
+        except ValueError:
+            return "localhost" not in self.name.lower()
+        return False
+
+    def loopback_address(self) -> str | None:
+        """Return the address to which the run is confined, or None if it may span hosts.
+
+        Debian resolves a host's own name to 127.0.1.1, while other hosts reach it by that name.
+        So a host's name confines a run only if the launcher knows of no other host.
+        """
+        if self.has_other_hosts and self.is_host_name:
+            return None
+        return host.loopback_address_of(self.name)
 
 
 def run_name() -> str:

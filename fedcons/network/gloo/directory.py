@@ -1,6 +1,5 @@
 """Where the agents' doors are. The launcher's store tells a new process, while its host lives."""
 
-import os
 import socket
 import threading
 from dataclasses import dataclass
@@ -10,8 +9,8 @@ import torch.distributed as dist
 
 from fedcons.network import host
 from fedcons.network.gloo.pairs import named_interface
-from fedcons.network.gloo.rendezvous import default_store, rendezvous_store
-from fedcons.network.launcher import current_launch
+from fedcons.network.gloo.rendezvous import default_store, rendezvous_store, store_answers
+from fedcons.network.launcher import Master, current_launch
 
 #: The doors' usual ports are below those that systems hand out, so they stay free over a restart.
 _FIRST_PORT, _PORTS, _PORTS_OF_A_RUN = 10_000, 10_000, 64
@@ -26,8 +25,10 @@ class Place:
     size: int
     #: The address at which the others can reach this host.
     host: str
-    #: The rendezvous, if a launcher has named one.
+    #: The rendezvous's host and port, if a launcher has named them.
     master: tuple[str, int] | None
+    #: Whether other hosts reach this one by a name that it knows only as loopback.
+    is_known_by_name: bool = False
 
     @classmethod
     def of_this_process(cls) -> "Place | None":
@@ -39,11 +40,17 @@ class Place:
             host.schedule_in_batches(launch.local_size)
         else:
             return None
-        name, port = os.environ.get("MASTER_ADDR"), os.environ.get("MASTER_PORT", "")
-        interface = named_interface()
-        own = host.address_of(interface) or host.address_towards(name or socket.gethostname())
-        master = (name, int(port)) if name and port.isdigit() else None
-        return cls(rank, size, own or "127.0.0.1", master) if size > 1 else None
+        if size == 1:
+            return None
+        chosen, master = host.address_of(named_interface()), Master.of_this_process()
+        if master is None:
+            own = chosen or host.address_towards(socket.gethostname())
+            return cls(rank, size, own or "127.0.0.1", None)
+        if loopback := master.loopback_address():
+            return cls(rank, size, chosen or loopback, (loopback, master.port))
+        own = chosen or host.address_towards(master.name) or "127.0.0.1"
+        is_known_by_name = not chosen and host.is_loopback(own)
+        return cls(rank, size, own, (master.name, master.port), is_known_by_name)
 
     def usual_port(self, rank: int) -> int:
         """An agent that starts again takes the same port, where the others keep dialling it."""
@@ -53,15 +60,11 @@ class Place:
 
     def open_door(self) -> socket.socket:
         """Listen at the usual port, or at any other if that is taken."""
-        address = self.host
-        family = socket.AF_INET6 if ":" in address else socket.AF_INET
-        is_on_one_host = self.master is None or self.master[0] in ("localhost", address)
-        if host.is_loopback(address) and not is_on_one_host:
-            address = ""  # the rendezvous host often knows its own name only as 127.0.1.1
+        address = "" if self.is_known_by_name else self.host
         try:
-            return socket.create_server((address, self.usual_port(self.rank)), family=family)
+            return host.listen(address, self.usual_port(self.rank))
         except OSError:
-            return socket.create_server((address, 0), family=family)
+            return host.listen(address, 0)
 
     def doors_of(self, rank: int, address: str | None) -> list[tuple[str, int]]:
         """List where to dial an agent, given any address that it has been known at."""
@@ -69,14 +72,11 @@ class Place:
         ports = [int(port) % 2**16 if port.isdecimal() else 0, self.usual_port(rank)]
         if self.master and name.startswith("127.") and not host.is_loopback(self.host):
             name = self.master[0]
-        if self.master and not name and (rank == 0 or self._is_rendezvous_host()):
+        if not name and host.is_loopback(self.host):
+            name = self.host
+        if self.master and not name and (rank == 0 or self.host == self.master[0]):
             name = self.master[0]
         return [(name, port) for port in dict.fromkeys(ports) if name and port]
-
-    def _is_rendezvous_host(self) -> bool:
-        return self.master is not None and (
-            host.is_loopback(self.host) or self.host == self.master[0]
-        )
 
 
 class Directory:
@@ -121,16 +121,17 @@ class Directory:
             self._asked.discard(rank)
 
     def _probe_store(self) -> None:
-        """Raise if its host does not answer. torch would try for long, and fill the terminal."""
-        if self._place.master and self._place.rank != 0 and not dist.is_initialized():
-            socket.create_connection(self._place.master, _STORE_SECONDS).close()
+        """Raise if the store is another agent's, and does not answer."""
+        master, is_anothers = self._place.master, self._place.rank != 0
+        if master and is_anothers and not dist.is_initialized() and not store_answers(*master):
+            raise ConnectionError("the rendezvous does not answer")
 
     def _open_store(self) -> dist.Store:
-        place = self._place
-        if dist.is_initialized() or place.master is None:
+        place, master = self._place, Master.of_this_process()
+        if dist.is_initialized() or master is None:
             whole = default_store()
         else:
-            whole = rendezvous_store(place.rank, _STORE_SECONDS)
+            whole = rendezvous_store(master, place.rank, _STORE_SECONDS)
         store = dist.PrefixStore(self._prefix, whole)
         store.set(str(place.rank), self._address)
         return store

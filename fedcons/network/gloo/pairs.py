@@ -16,6 +16,7 @@ import torch.distributed as dist
 
 from fedcons.network.gloo import libuv
 from fedcons.network.gloo.rendezvous import GROUP_TIMEOUT, poll
+from fedcons.network.launcher import Master
 
 #: gloo's waits need some timeout, and this one never comes.
 FOREVER = timedelta(days=365)
@@ -31,11 +32,14 @@ def named_interface() -> str:
 def new_device(address: str | None = None) -> Any:
     """Make a gloo device: one listening port and one I/O thread, which many pairs can share.
 
-    It listens on the interface that GLOO_SOCKET_IFNAME names, or else at any given address.
+    It listens on the interface that GLOO_SOCKET_IFNAME names, or else at any given address, or
+    else on loopback if the run is there.
     """
     interface = named_interface()
     if interface:
         return dist.ProcessGroupGloo.create_device(interface=interface)
+    if not address and (master := Master.of_this_process()):
+        address = master.loopback_address()
     if address:
         return dist.ProcessGroupGloo.create_device(hostname=address)
     return dist.ProcessGroupGloo.create_default_device()

@@ -6,19 +6,22 @@ import json
 import logging
 import os
 import secrets
+import socket
 import sys
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass
 from datetime import timedelta
+from functools import partial
 from typing import Any
 
 import torch.distributed as dist
 from torch.distributed import distributed_c10d
 
-from fedcons.errors import AgentLostError
+from fedcons.errors import AgentLostError, InputError
 from fedcons.network import host
-from fedcons.network.launcher import Launch, current_launch
+from fedcons.network.gloo.store import HOW_TO_SPAN_HOSTS, serve_on_loopback
+from fedcons.network.launcher import Launch, Master, current_launch
 from fedcons.network.liveness.calls import current_call
 
 GROUP_TIMEOUT = timedelta(minutes=30)
@@ -26,6 +29,7 @@ GROUP_TIMEOUT = timedelta(minutes=30)
 PATIENCE = GROUP_TIMEOUT.total_seconds()
 #: An agent says what it is waiting for after so many of them.
 _SILENT_WAIT = 60.0
+_PROBE_SECONDS = 5.0
 
 
 @contextlib.contextmanager
@@ -78,17 +82,47 @@ def default_store() -> dist.Store:
     return distributed_c10d._get_default_store()  # noqa: SLF001
 
 
-def rendezvous_store(rank: int, patience: float) -> dist.Store:
+def rendezvous_store(master: Master, rank: int, patience: float) -> dist.Store:
     """Connect to the launcher's store. Rank 0 hosts it, unless torchrun does."""
-    torchrun_hosts_it = os.environ.get("TORCHELASTIC_USE_AGENT_STORE") == "True"
+    hosts_it = rank == 0 and os.environ.get("TORCHELASTIC_USE_AGENT_STORE") != "True"
+    loopback = master.loopback_address()
+    port = serve_on_loopback(master, loopback).port if hosts_it and loopback else master.port
     return dist.TCPStore(
-        os.environ["MASTER_ADDR"],
-        int(os.environ["MASTER_PORT"]),
-        is_master=rank == 0 and not torchrun_hosts_it,
+        loopback or master.name,
+        port,
+        is_master=hosts_it and not loopback,
         timeout=timedelta(seconds=patience),
         wait_for_workers=False,
         multi_tenant=True,
     )
+
+
+def store_answers(address: str, port: int) -> bool:
+    """Say whether a store's port is open. torch would try for long, and fill the terminal."""
+    try:
+        socket.create_connection((address, port), _PROBE_SECONDS).close()
+    except OSError:
+        return False
+    return True
+
+
+def _reach_store(master: Master, rank: int, patience: float) -> dist.Store:
+    """As `rendezvous_store`, but it waits for agent 0, and says what to do if that is in vain."""
+    place = f"the rendezvous at {master.name}:{master.port}"
+    answers = partial(store_answers, master.loopback_address() or master.name, master.port)
+    if rank != 0 and not poll(answers, min(patience, _SILENT_WAIT)):
+        fault = (
+            f"{place} does not answer. Start agent 0 there. If its host resolves {master.name} to "
+            f"loopback, then {HOW_TO_SPAN_HOSTS}"
+        )
+        if patience > _SILENT_WAIT:
+            logging.getLogger("fedcons").warning("this agent still waits, since %s", fault)
+        if not poll(answers, patience - _SILENT_WAIT):
+            raise AgentLostError(fault, 0)
+    try:
+        return rendezvous_store(master, rank, patience)
+    except OSError as error:
+        raise AgentLostError(f"{place} could not be opened: {error.strerror}") from None
 
 
 def start_local_group(folder: str, rank: int, size: int) -> None:
@@ -137,18 +171,25 @@ class RollCall:
     def __init__(self, launch: Launch, greeting: object, patience: float) -> None:
         """Wait up to `patience` seconds for all the other processes."""
         self._launch = launch
-        address = host.address_towards(os.environ["MASTER_ADDR"])
+        master = Master.of_this_process()
+        if master is None:
+            raise InputError("MASTER_ADDR and MASTER_PORT must name the rendezvous")
+        loopback = master.loopback_address()
+        address = loopback or host.address_towards(master.name)
         self._own = _Entry(secrets.token_hex(8), address, greeting)
         self._roll: list[_Entry] = []
         #: A name for this attempt, which all its processes share.
         self.session = ""
         with store_errors():
-            self._store = dist.PrefixStore("fedcons", rendezvous_store(launch.rank, patience))
+            self._store = dist.PrefixStore("fedcons", _reach_store(master, launch.rank, patience))
             self._store.set(f"hello/{launch.rank}", json.dumps(asdict(self._own)))
             if not poll_for_agents(self._roll_stands, patience):
                 absent = next((r for r in range(launch.size) if not self._has_answered(r)), 0)
                 fault = f"agent {absent} did not reach the rendezvous within {patience:g} s"
-                raise AgentLostError(f"{fault}; start every agent, or raise timeout", absent)
+                fault += "; start every agent, or raise timeout"
+                if loopback:
+                    fault += f". {master.name} is loopback here, so {HOW_TO_SPAN_HOSTS}"
+                raise AgentLostError(fault, absent)
             readers = f"{self.session}/seen"
             self._store.add(readers, 1)
             if launch.rank == 0:  # it may host the store, so it must not leave first
@@ -189,8 +230,8 @@ class RollCall:
     def start(self, agent: int) -> None:
         """Start the default process group, with this process as rank `agent`."""
         interface = self._interface()
-        if interface:
-            os.environ.setdefault("GLOO_SOCKET_IFNAME", interface)
+        if interface and not os.environ.get("GLOO_SOCKET_IFNAME"):
+            os.environ["GLOO_SOCKET_IFNAME"] = interface
         host.schedule_in_batches(self._launch.local_size)
         with store_errors():
             store = dist.PrefixStore(self.session, self._store)

@@ -81,10 +81,13 @@ def test_arguments_arrive_whole_under_any_login_shell(over_ssh, login_shell):
     assert words[words.index("train") + 1 :] == as_templates
 
 
-@pytest.mark.parametrize("program", ["fedcons.py", "train"])
+@pytest.mark.parametrize("program", ["script.py", "train"])
 def test_arguments_pass_whole_through_torchrun(tmp_path, program):
-    """The folder's own fedcons.py stands in for the package too."""
-    (tmp_path / "fedcons.py").write_text("import json, sys; print(json.dumps(sys.argv[1:]))")
+    """The folder's own fedcons is the real package but for its command, which is the script."""
+    (tmp_path / "fedcons").mkdir()
+    (tmp_path / "fedcons/__init__.py").write_text(f"__path__.append({str(ROOT / 'fedcons')!r})")
+    for name in ("script.py", "fedcons/__main__.py"):
+        (tmp_path / name).write_text("import json, sys; print(json.dumps(sys.argv[1:]))")
     words = ["--log", "--", "$$", "${local_rank}", *AWKWARD_WORDS]
     environment = os.environ | {"PYTHON": sys.executable}
     command = ROOT / "launch/host.sh", "127.0.0.1:0", 1, 0, program, *words
