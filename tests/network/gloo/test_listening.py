@@ -38,6 +38,7 @@ def resolving_as_debian(getaddrinfo):
 
 def become_launched(name, port):
     """Turn an agent of `spawn` into a process that has only a launcher's four variables."""
+    dist.barrier()  # or the other agent may still be connecting to this group
     dist.destroy_process_group()
     for variable in ("GLOO_SOCKET_IFNAME", "LOCAL_WORLD_SIZE"):
         del os.environ[variable]
