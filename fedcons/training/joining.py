@@ -248,7 +248,8 @@ def join(
     recipe.site.key = os.fspath(key)
     recipe.site.listen = listen
     recipe.site.allow_unmasked = allow_unmasked
-    recipe.site.min_count = 1
+    if allow_unmasked:  # otherwise an estimator counts the rows behind its totals, as `train` does
+        recipe.site.min_count = 1
     check_sites(recipe)
     roster = Roster.of(recipe)
     connection = StudyConnection(recipe, roster, "join", None if audit is None else Path(audit))

@@ -9,6 +9,7 @@ import fedcons
 from fedcons import optim
 from fedcons.sklearn import LinearRegression
 from tests.network.tls.studies import NAMES, write_study
+from tests.optim.loop.sites import refusal_of
 
 CONSENT = "join(..., allow_unmasked=True) at every site"
 
@@ -16,14 +17,6 @@ CONSENT = "join(..., allow_unmasked=True) at every site"
 def join(**terms):
     rank = dist.get_rank()
     return fedcons.join("study.yaml", f"{NAMES[rank]}.key", audit=f"audit-{rank}", **terms).rank
-
-
-def refusal_of(work, *arguments):
-    try:
-        work(*arguments)
-    except fedcons.InputError as error:
-        return str(error)
-    return None
 
 
 def unmasked_purposes(rank):
@@ -83,6 +76,18 @@ def test_each_method_that_shows_a_sites_own_figures_is_refused_by_name(command):
         assert solved == (pytest.approx([2, -3]), True)
         assert estimated == pytest.approx([2, -3])
         assert unmasked_purposes(rank) <= {"settings", "control", "refusal", "columns"}
+
+
+def test_an_estimator_refuses_a_total_that_stands_on_one_row(command):
+    write_study()
+
+    def site():
+        rank = join()
+        x, y = (part.numpy() for part in rows(rank))
+        x[int(rank == 0) :, 1] = 0
+        return refusal_of(LinearRegression().fit, x, y)
+
+    assert all("site.min_count" in refusal for refusal in fedcons.spawn(site, 3))
 
 
 def test_two_sites_are_refused_as_they_join(command):
