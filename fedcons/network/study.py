@@ -34,6 +34,10 @@ _NAME_OR_FIGURE = re.compile(
 )
 
 
+class ConsentError(InputError):
+    """Masks cannot cover what was asked for, and some site has not consented to it."""
+
+
 def without_figures(refusal: str) -> str:
     """Take the numbers out of what a site tells the others, since any may count its rows."""
     return _NAME_OR_FIGURE.sub(lambda found: found[1] or "...", refusal)
@@ -98,7 +102,7 @@ class Safeguards:
         """
         if self.objectors:
             needs = f"{remedy}. Otherwise it needs" if remedy else "It needs"
-            raise InputError(
+            raise ConsentError(
                 f"masks cannot cover this, since {reason}. {needs} {self.consent} at "
                 f"every site, and {', '.join(self.objectors)} did not set that"
             )
@@ -136,3 +140,8 @@ class Study(Safeguards):
     def turn_to_wires(self) -> "Dialler":
         self.uses_wires = True
         return self.give_up_links()
+
+
+def has_masks() -> bool:
+    """Say whether this process has joined a study whose sums are masked."""
+    return Study.current is not None and Study.current.masks is not None

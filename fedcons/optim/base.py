@@ -15,6 +15,7 @@ from fedcons.network.exchange import Network, open_network
 from fedcons.network.graph import Topology
 from fedcons.network.liveness.calls import within
 from fedcons.network.membership.terms import Terms
+from fedcons.network.study import ConsentError
 from fedcons.optim import arguments, old_pickles
 from fedcons.optim.eager import never_compiled
 from fedcons.optim.exact.iteration import Iteration, Setup
@@ -139,7 +140,7 @@ class Optimizer(torch.optim.Optimizer):
             network, weight, tol, project, curvature, model, meets_elsewhere=self._terms is not None
         )
         self._progress = Progress()
-        #: A failure to converge is raised again by every later step.
+        #: A failure to converge, or a lack of consent, is raised again by every later step.
         self._failure: Exception | None = None
         # Only fedcons itself passes a network, and it never uses DDP.
         self._must_look_for_ddp = network is not topology
@@ -449,7 +450,7 @@ class Optimizer(torch.optim.Optimizer):
         try:
             with np.errstate(all="ignore"), within(call):
                 yield
-        except ConvergenceError as error:  # all agents raise it together
+        except (ConvergenceError, ConsentError) as error:  # all agents raise these together
             self._failure = error
             raise
         except (AgentLostError, arguments.UsageError):

@@ -11,6 +11,7 @@ from fedcons.optim.loop.faults import Faults, LossScaling
 from fedcons.optim.loop.gradients import Forces
 from fedcons.optim.loop.inner.closure import Evaluation
 from fedcons.optim.loop.local_step import LocalStep
+from fedcons.optim.loop.own_steps import OwnSteps
 from fedcons.optim.loop.proximal import ConvergenceCheck, ProximalTerms
 from fedcons.optim.loop.settings import LoopSettings
 from fedcons.optim.replica.agreement import Replica
@@ -26,12 +27,16 @@ class Descent:
         settings: LoopSettings,
         rank: int,
         size: int,
+        is_masked: bool,
     ) -> None:
+        self._replica = replica
         self._settings = settings
         self._rank = rank
         self._has_warned = False
         self.local_step = LocalStep(optimizer, settings, size)
         self.faults = Faults()
+        #: None unless the moves are summed under masks.
+        self.own_steps = OwnSteps(optimizer, self.local_step) if is_masked else None
         #: None for a wrapped optimizer, which takes no penalty and no `tol`.
         self._terms: ProximalTerms | None = None
         self.convergence: ConvergenceCheck | None = None
@@ -72,6 +77,8 @@ class Descent:
         if not math.isfinite(squared_norm):
             return False
         lr_factor = 1 / number**self._settings.decay
+        if self.own_steps:
+            self.own_steps.before_step(has_weight=self._replica.scale > 0)
         self.local_step.take(forces, lr_factor, evaluation, find_forces)
         if self._terms and self.convergence:
             step_sizes = self._terms.step_sizes(lr_factor)

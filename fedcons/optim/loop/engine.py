@@ -17,11 +17,13 @@ from fedcons.optim.loop.local_step import LocalStep
 from fedcons.optim.loop.mixing.all import AllMixing
 from fedcons.optim.loop.mixing.base import Mixing, Status
 from fedcons.optim.loop.mixing.neighbours import NeighbourMixing
+from fedcons.optim.loop.move_count import Cover, MoveCount
 from fedcons.optim.loop.reloads import ReloadWatch
 from fedcons.optim.loop.settings import LoopSettings
 from fedcons.optim.numerics.parameters import assign
 from fedcons.optim.progress import Progress
 from fedcons.optim.replica.agreement import Replica
+from fedcons.optim.replica.buffer_copies import BufferCopies
 
 #: The ways of mixing. `mixing` names one.
 MIXINGS: dict[str, Callable[[Replica, LoopSettings, LocalStep], Mixing]] = {
@@ -44,17 +46,24 @@ class Engine:
         replica: Replica,
         progress: Progress,
         settings: LoopSettings,
+        buffers: BufferCopies | None,
     ) -> None:
+        """`buffers` is given if the sums are masked."""
         self._network = network = replica.network
         self._scale = replica.scale
         self._progress = progress
         self._settings = settings
-        self._descent = Descent(optimizer, replica, settings, network.rank, network.size)
+        is_masked = buffers is not None
+        self._descent = Descent(optimizer, replica, settings, network.rank, network.size, is_masked)
+        own_steps = self._descent.own_steps
         self.local_step = self._descent.local_step
         self.tensors = self.local_step.tensors
         self._faults = self._descent.faults
         self._convergence = self._descent.convergence
-        self._reloads = ReloadWatch(self.local_step)
+        self._reloads = ReloadWatch(self.local_step, own_steps)
+        self._count: MoveCount | None = None
+        if own_steps and buffers:
+            self._count = MoveCount(self.local_step, own_steps, buffers, network.rank)
         self._drift = DriftAlarm(network.rank)
 
         #: None for an agent that is alone, whose only status is its own.
@@ -110,6 +119,8 @@ class Engine:
             self._verify_if_due(status)
             exchanges += 1
             is_short_wait = exchanges <= short_wait
+            if self._count:  # what follows moves the weights, but is no step on the site's rows
+                self._count.own_steps.save()
             if not is_short_wait:
                 self._step_along_multipliers(self.mixing)
             self._descent.project()
@@ -148,17 +159,35 @@ class Engine:
 
     def _send(self, busy: bool, has_stepped: bool, holds_multipliers: bool) -> None:
         """Start an exchange, which the next step receives. `busy` is false in `finish`."""
+        cover = self.withhold_uncovered_moves(sends_figures=busy)
         was_finite = self.mixing.stage() if self.mixing else True
         self._faults.count_exchange(was_finite)
         residual = math.inf
         if busy and self._convergence:
             residual = self._convergence.residual(self.disagreement)
+        if not cover.has_figures:
+            residual = math.inf
         failed_agent = self._network.rank if self._faults.failed else None
         has_reloaded = self.mixing is not None and self.mixing.multipliers.is_reset_due
         self._own_status = Status(busy, failed_agent, residual, has_stepped, has_reloaded)
         if self.mixing:
             self.mixing.send(self._own_status, holds_multipliers)
             self._drift.record_exchange(self.disagreement)
+        self.note_common_model()
+
+    # Under a study's masks
+
+    def withhold_uncovered_moves(self, sends_figures: bool = False) -> Cover:
+        """Put back what fewer than three sites have moved. It must come before any mean."""
+        if not (self._count and isinstance(self.mixing, AllMixing)):
+            return Cover(has_moves=True, has_figures=True)
+        common = self.mixing.last_mean()
+        return self._count.withhold(self._network, common, sends_figures=sends_figures)
+
+    def note_common_model(self) -> None:
+        """The weights and buffers have just taken their means."""
+        if self._count:
+            self._count.begin_period()
 
     # What happens only now and then
 
@@ -230,6 +259,8 @@ class Engine:
             saved["is_reset_due"] = self.mixing.multipliers.is_reset_due
             saved["habit"] = self._reloads.habit
             saved["used"] = self.mixing.gradients.used
+            if self._count:
+                saved["own_steps"] = self._count.own_steps.in_weights
             return state.pack(saved) | self.mixing.snapshot()
         return state.pack({**saved, "status": self._own_status})
 
@@ -257,6 +288,8 @@ class Engine:
             anchor.to(tensor.device, copy=True)
             for tensor, anchor in zip(self.tensors, saved["anchors"], strict=False)
         ]
+        if self._count and "own_steps" in saved:
+            self._count.own_steps.in_savepoint = state.unpack(saved["own_steps"])
         if self.mixing:
             self.mixing.restore(saved)
         else:

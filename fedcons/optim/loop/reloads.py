@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fedcons.optim.loop.local_step import LocalStep
+from fedcons.optim.loop.own_steps import OwnSteps
 from fedcons.optim.loop.statistics import Sample, read_samples
 
 #: A reload changes the weights by at least these shares of their last step, and of their length.
@@ -45,7 +46,9 @@ class ReloadWatch:
     Applied to the new ones, they would spoil them.
     """
 
-    def __init__(self, local_step: LocalStep) -> None:
+    def __init__(self, local_step: LocalStep, own_steps: OwnSteps | None) -> None:
+        """`own_steps` is told which tensors a reload has changed."""
+        self._own_steps = own_steps
         self._local_step = local_step
         self._left: Sample | None = None
         self.habit = Habit()
@@ -67,6 +70,8 @@ class ReloadWatch:
         )
         is_reload = change > least and self.habit.is_exceeded_by(change)
         self.habit.record(change)
+        if is_reload and self._own_steps:
+            self._own_steps.note_change((found != left).any(axis=1))
         return bool(is_reload)
 
     def _sample(self) -> Sample:

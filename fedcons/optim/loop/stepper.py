@@ -20,6 +20,7 @@ from fedcons.optim.loop.settings import LoopSettings
 from fedcons.optim.progress import Progress
 from fedcons.optim.replica import groups, sharing
 from fedcons.optim.replica.agreement import Checksums, Replica
+from fedcons.optim.replica.buffer_copies import BufferCopies
 from fedcons.optim.replica.model import NamedChecksums
 from fedcons.optim.state import Packed, pack
 
@@ -59,6 +60,10 @@ class LoopStepper:
         self._exact_multipliers = exact_multipliers
         self._loaded: Packed = {}
         self._replaced_engine: Engine | None = None
+        #: None unless the sums are masked. It is made now, before a batch changes the buffers.
+        self._buffers: BufferCopies | None = None
+        if replica.network.hides_sums and settings.mixing == "all":
+            self._buffers = BufferCopies(replica.model.module if replica.model else None)
         self._check_bounds()
 
     @property
@@ -83,8 +88,10 @@ class LoopStepper:
         engine, _ = self._running_engine()
         engine.look_for_reload()
         engine.drop_exchange()
+        engine.withhold_uncovered_moves()
         sharing.average(self._replica.network, list(self._replica.trained), buffers)
         engine.restart(same_everywhere=True)
+        engine.note_common_model()
 
     def regroup(self) -> None:
         """Go on with the parameter groups as they now are, keeping the multipliers."""
@@ -93,6 +100,7 @@ class LoopStepper:
         if earlier is not None:
             with torch.no_grad():
                 earlier.complete_exchange()
+                earlier.withhold_uncovered_moves()
                 self._engine = self._new_engine()
                 self._engine.inherit(earlier)
                 self._engine.restart(same_everywhere=False)
@@ -121,18 +129,25 @@ class LoopStepper:
 
     def _start(self) -> tuple[Engine, bool]:
         self.stop()
+        # In mid-run, agent 0's weights may differ from the others' by its own steps.
+        is_own = self._buffers is not None and self._replaced_engine is not None
+        weights_changed = not is_own and self._take_loaded_by_agent_0()
+        self._engine = self._start_engine()
+        self._exact_multipliers, self._loaded, self._replaced_engine = None, {}, None
+        return self._engine, weights_changed
+
+    def _take_loaded_by_agent_0(self) -> bool:
+        """Say whether that has changed this agent's model."""
         checksums = self._own_checksums(self._loaded)
         weights_changed = self._replica.take_weights_loaded_by_agent_0(checksums)
         if self._replica.model:
             weights_changed = self._replica.model.take_loaded_by_agent_0(
                 self._replica.network, self._own_model_checksums(self._loaded), weights_changed
             )
-        self._engine = self._start_engine()
-        self._exact_multipliers, self._loaded, self._replaced_engine = None, {}, None
-        return self._engine, weights_changed
+        return weights_changed
 
     def _new_engine(self) -> Engine:
-        return Engine(self._optimizer, self._replica, self._progress, self._settings)
+        return Engine(self._optimizer, self._replica, self._progress, self._settings, self._buffers)
 
     def _start_engine(self) -> Engine:
         """Resume if every agent has loaded its own state of one step, and else start afresh.
@@ -159,7 +174,10 @@ class LoopStepper:
                 return engine
             if greatest_loss == _Loss.MIXING:
                 engine.keep_learnt(saved)
-        engine.restart(same_everywhere=not sharing.differing(network, engine.tensors))
+        differing = sharing.differing(network, engine.tensors)
+        if differing and self._buffers:
+            self._replica.require_cover_for_mean(differing)
+        engine.restart(same_everywhere=not differing)
         if self._exact_multipliers is not None and at_one_step and not any_lacks_multipliers:
             engine.set_multipliers(self._exact_multipliers)
         return engine

@@ -10,6 +10,7 @@ from fedcons.errors import InputError
 from fedcons.network.agreement import digest, require_same
 from fedcons.network.exchange import Network
 from fedcons.network.purposes import Purpose
+from fedcons.network.study import FEWEST_MASKED
 from fedcons.optim.numerics.parameters import Group, Parameters
 from fedcons.optim.numerics.problem import Closure, Problem
 from fedcons.optim.numerics.verdict import DEFAULT_TOL
@@ -161,6 +162,21 @@ class Replica:
             is_untouched = sharing.checksum(tensor) == self.first_checksums[tensor]
             if is_untouched:
                 tensor.detach().copy_(values)
+
+    def require_cover_for_mean(self, differing: Sequence[torch.Tensor]) -> None:
+        """Under masks, refuse a mean of loaded weights in which fewer than three sets are new."""
+        from fedcons.network.masking.blinding import first_with_same
+
+        network = self.network
+        checksums = [sharing.checksum(tensor) for tensor in differing]
+        is_new = checksums != [self.first_checksums[tensor] for tensor in differing]
+        first = first_with_same(network, Purpose.SETTINGS, digest(checksums))[network.rank]
+        (new_sets,) = network.sum(Purpose.PARAMETERS, is_new and first == network.rank)
+        if new_sets < FEWEST_MASKED:
+            network.unmask(
+                "the sites have loaded different weights, and their mean would show one site's",
+                "Load the same weights at every site, or each site's own checkpoint of one step",
+            )
 
     def take_weights_loaded_by_agent_0(self, saved: Checksums) -> bool:
         """Take the values that agent 0 has loaded since `agree`, where this agent has loaded none.

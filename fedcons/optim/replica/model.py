@@ -1,5 +1,6 @@
 """The parts of a model that its optimizer does not hold: frozen weights, and buffers."""
 
+import logging
 from collections.abc import Collection, Mapping
 from itertools import chain
 
@@ -8,9 +9,19 @@ import torch
 from fedcons.errors import InputError
 from fedcons.network.exchange import Network
 from fedcons.network.purposes import Purpose
+from fedcons.network.study import has_masks
 from fedcons.optim.replica import sharing
+from fedcons.optim.replica.unshared import held_by_optimizers
 
 NamedChecksums = Mapping[str, int]
+
+
+def require_consent_to_hand_on_buffers(network: Network) -> None:
+    """In a study, refuse to send the buffers that go with weights which one site alone loaded."""
+    network.unmask(
+        "one site alone has loaded weights, and its buffers have seen its rows since",
+        "Load them at every site, or before making the optimizer",
+    )
 
 
 class WholeModel:
@@ -38,6 +49,8 @@ class WholeModel:
     def share(self, network: Network, held: Collection[torch.Tensor]) -> None:
         """Take agent 0's values for all but the tensors in `held`. Equal ones are not sent."""
         parts = {name: tensor for name, tensor in self._tensors().items() if tensor not in held}
+        if has_masks():
+            parts = _without_own_parameters(parts)
         with network.together():
             for name, tensor in parts.items():
                 if tensor.is_meta or torch.nn.parameter.is_lazy(tensor):
@@ -82,6 +95,25 @@ class WholeModel:
             ]
             tensors = [parts[name] for name in names]
             # By now agent 0's own rows have gone into its buffers.
+            if are_buffers and network.hides_sums:
+                has_buffers = network.rank == 0 and any(changed)
+                if not all(network.any(Purpose.PARAMETERS, took_weights, has_buffers)):
+                    break  # they differ only by the batches that they have seen
+                require_consent_to_hand_on_buffers(network)
             why = Purpose.PARAMETERS if are_buffers else Purpose.COMMON_MODEL
             took_weights |= sharing.take_from_agent_0(network, tensors, changed, loaded, why)
         return took_weights
+
+
+def _without_own_parameters(parts: Mapping[str, torch.Tensor]) -> dict[str, torch.Tensor]:
+    """Leave out those that need gradients, since another optimizer may train them on the rows."""
+    own = [name for name, tensor in parts.items() if tensor.requires_grad]
+    unheld = [name for name in own if parts[name] not in held_by_optimizers]
+    if unheld:
+        logging.getLogger("fedcons").warning(
+            "this optimizer does not hold %d of the model's parameters that need gradients, such "
+            "as %s. In a study each site keeps its own, and none is sent. To share them, give them "
+            "to a fedcons optimizer, or freeze them with requires_grad_(False)",
+            *(len(unheld), unheld[0]),
+        )
+    return {name: tensor for name, tensor in parts.items() if name not in own}

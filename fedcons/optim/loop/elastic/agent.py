@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 
 from fedcons.network.membership.membership import Membership
-from fedcons.network.study import Study
+from fedcons.network.study import has_masks
 from fedcons.optim.loop.descent import Descent
 from fedcons.optim.loop.elastic.common import CommonModel
 from fedcons.optim.loop.elastic.kept import KeptInStep, Stateful
@@ -13,10 +13,12 @@ from fedcons.optim.loop.elastic.pace import Pace
 from fedcons.optim.loop.elastic.rest import RestOfModel
 from fedcons.optim.loop.elastic.versions import Version
 from fedcons.optim.loop.gradients import CorrectedGradients
+from fedcons.optim.loop.move_count import MoveCount
 from fedcons.optim.loop.multipliers import Multipliers
 from fedcons.optim.loop.settings import LoopSettings
 from fedcons.optim.progress import Progress
 from fedcons.optim.replica.agreement import Replica
+from fedcons.optim.replica.buffer_copies import BufferCopies
 
 
 class Agent:
@@ -38,13 +40,18 @@ class Agent:
         self.rank = rank = membership.rank
         size = membership.size
 
-        self.descent = Descent(optimizer, replica, settings, rank, size)
+        is_masked = has_masks()
+        module = replica.model.module if replica.model else None
+        self.descent = Descent(optimizer, replica, settings, rank, size, is_masked)
         self.local_step = self.descent.local_step
         self.multipliers = Multipliers(self.local_step.tensors)
         self.gradients = CorrectedGradients(self.local_step.tensors, self.multipliers, spare=None)
-        is_masked = Study.current is not None and Study.current.masks is not None
         self.common = CommonModel(self.local_step, self.multipliers, settings, size, is_masked)
-        self.rest = RestOfModel(optimizer, replica.model.module if replica.model else None)
+        self.rest = RestOfModel(optimizer, module, is_masked)
+        #: None unless the sums are masked.
+        self.count: MoveCount | None = None
+        if own_steps := self.descent.own_steps:
+            self.count = MoveCount(self.local_step, own_steps, BufferCopies(module), rank)
         self.kept = KeptInStep(optimizer, kept, progress)
         self.pace = Pace(membership.clock.now, settings.local_steps, membership.min_agents)
 
@@ -57,5 +64,7 @@ class Agent:
         self.exchanges_missed = 0
         #: The ranks that took part in the last exchange.
         self.agents = [rank]
-        #: Whether it has warned of a move that was dropped, since too few sites had one.
-        self.has_dropped_move = False
+        #: Whether the weights that it declared at its first step were others than it began with.
+        self.has_loaded = False
+        #: Under masks, whether its weights have been replaced since its last exchange.
+        self.has_reloaded = False

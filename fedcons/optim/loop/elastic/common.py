@@ -11,6 +11,7 @@ import torch
 from fedcons.network.exchange import Network
 from fedcons.network.model_sum.pipeline import ModelSum, PieceMessages
 from fedcons.network.model_sum.routes import Routes
+from fedcons.network.purposes import Purpose
 from fedcons.optim.loop.local_step import LocalStep
 from fedcons.optim.loop.mixing import masked, spans
 from fedcons.optim.loop.mixing.codecs import CODECS, Codec, SmallFloats
@@ -45,6 +46,8 @@ class _HeldMean(RoundedMean):
         self._own_term, self._total = np.zeros(self.kept_words), np.zeros(self.words)
         self.kept_words = 0
         self.trust = 0.0
+        #: The mean of the moves, if it has been summed again without rounding.
+        self._exact_mean: torch.Tensor | None = None
 
     def add(self, messages: PieceMessages) -> None:
         super().add(replace(messages, kept=self._own_term))
@@ -57,10 +60,21 @@ class _HeldMean(RoundedMean):
 
     def take_total(self, messages: PieceMessages) -> None:
         self._total[:] = messages.total
+        self._exact_mean = None
+
+    def add_up_exactly(self, network: Network) -> None:
+        """Sum the moves again, in a form that rounds nothing and so leaves no error to make up."""
+        moves = self._view(self._own_term)
+        self._write_moves(moves)
+        total = network.rough_sum(Purpose.MODEL, moves.double().numpy())
+        self._exact_mean = torch.from_numpy(total / network.size).to(moves.dtype)
+        if self.errors is not None:
+            self.errors.zero_()
 
     def commit(self, movers: int, is_present: bool) -> None:
         """Move by the mean of the agents that have moved."""
-        move, distance = self._decoded(self._total), self._view(self._own_term)
+        move = self._decoded(self._total) if self._exact_mean is None else self._exact_mean
+        distance = self._view(self._own_term)
         if movers != self._exchange.agents:
             move.mul_(self._exchange.agents / movers if movers else 0)
         if self.trust:
@@ -138,6 +152,10 @@ class CommonModel:
     def values(self) -> list[torch.Tensor]:
         return [mean.base for mean in self._means]
 
+    def last_mean(self) -> list[torch.Tensor]:
+        """Return a copy of `values`, in the shapes of the trained tensors."""
+        return spans.by_tensor((mean.span for mean in self._means), self.values(), self._tensors)
+
     def take_values(self, values: Sequence[torch.Tensor]) -> None:
         """Take another agent's `values`, and give them to the parameters too."""
         with self._lender.on_cpu(self._tensors):
@@ -154,6 +172,12 @@ class CommonModel:
             mean.trust = part.trust
         with self._lender.on_cpu(self._tensors if part.trust else []):
             masked.run_sum(network, self._sum, self._means, header)
+
+    def add_up_exactly(self, network: Network, part: Part) -> None:
+        """Follow `add_up` if a move has a reload in it, which is too long to round like a step."""
+        with self._lender.on_cpu(self._tensors if part.trust else []):
+            for mean in self._means:
+                mean.add_up_exactly(network)
 
     def commit(self, part: Part, movers: int, multiplier_steps: np.ndarray) -> None:
         exchange = self._exchange

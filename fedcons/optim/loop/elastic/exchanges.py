@@ -1,18 +1,16 @@
 """The exchanges of one view. All of an exchange's messages come before any of its effects."""
 
-import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fedcons.network.membership.view_network import ViewNetwork
-from fedcons.network.purposes import Purpose
-from fedcons.network.study import FEWEST_MASKED
 from fedcons.optim.loop.elastic import parcels
 from fedcons.optim.loop.elastic.agent import Agent
 from fedcons.optim.loop.elastic.common import Part
 from fedcons.optim.loop.elastic.request import Errand, Request
 from fedcons.optim.loop.mixing.summary import StepFigures, SummaryPiece
+from fedcons.optim.loop.move_count import MoveCount
 
 #: The multipliers are kept for a member until it has missed so many steps and so many exchanges.
 #: After that they would pull the model towards where it was long ago.
@@ -21,7 +19,7 @@ _STALE_STEPS, _STALE_EXCHANGES = 32, 4
 
 @dataclass(frozen=True)
 class _Roll(StepFigures):
-    """The header of a sum. In all but the last array, each member fills only its own place."""
+    """The header of a sum. In all but the last two arrays, each member fills only its own place."""
 
     is_present: np.ndarray
     is_in_step: np.ndarray
@@ -33,6 +31,8 @@ class _Roll(StepFigures):
 
     #: For each buffer, the members that have changed it.
     changed_buffers: np.ndarray
+    #: Under masks, the number of members whose move has a reload in it. Otherwise it is empty.
+    reloads: np.ndarray
 
 
 class Exchanges:
@@ -50,42 +50,42 @@ class Exchanges:
         """Make the next exchange. Without a request, this agent only passes on the others' sums."""
         agent, network = self._agent, self._network
         part = Part(request is not None, request.trust if request else 0.0)
-        if network.hides_sums:
-            part = self._spend_move(request, part)
+        if agent.count:
+            part = self._spend_move(agent.count, request, part)
         header = SummaryPiece(self._own_roll(request, part))
         agent.common.add_up(network, header, part)
         roll = header.summary
+        if roll.reloads.any():
+            agent.common.add_up_exactly(network, part)
         buffer_means = agent.rest.add_up(network, roll.changed_buffers, bool(part.trust))
         kept = self._pass_on_kept(roll, request)
 
         if request is not None and kept is not None:
             agent.kept.take(parcels.unpack(kept), request.is_in_step)
         steps = roll.multiplier_steps(agent.settings, agent.local_step.directions())
+        if roll.reloads.any():  # the multipliers belong to the weights that were replaced
+            agent.common.zero_multipliers()
+            steps[:] = 0
         agent.common.commit(part, int(roll.has_moved.sum()), steps)
         agent.rest.commit(buffer_means, part.is_present)
         self._record(roll)
         if request is not None:
             self._update_own_state(roll, request)
 
-    def _spend_move(self, request: Request | None, part: Part) -> Part:
+    def _spend_move(self, count: MoveCount, request: Request | None, part: Part) -> Part:
         """Let a move into one masked sum at most, and only beside two others.
 
         If the view ends, its sum may have been completed somewhere. A second sum of the same moves,
         without a lost site's, would then show that site's. So the others' are dropped too.
         """
-        (movers,) = self._network.sum(Purpose.MEMBERSHIP, part.trust > 0)
+        common, has_move = self._agent.common.last_mean(), part.trust > 0
+        cover = count.withhold(self._network, common, is_present=part.is_present, has_move=has_move)
         if request is not None:
             request.trust = 0.0
-        if movers >= FEWEST_MASKED:
-            return part
-        if part.trust and not self._agent.has_dropped_move:
-            self._agent.has_dropped_move = True
-            logging.getLogger("fedcons").warning(
-                "agent %d's latest steps do not count, since masks cannot hide the moves of fewer "
-                "than three sites",
-                self._agent.rank,
-            )
-        return replace(part, trust=0.0)
+        if not (has_move and cover.has_moves):
+            return replace(part, trust=0.0)
+        # A share of a reload would leave the model between the old weights and the new.
+        return replace(part, trust=1.0) if self._agent.has_reloaded else part
 
     def _own_roll(self, request: Request | None, part: Part) -> _Roll:
         agent, pace = self._agent, self._agent.pace
@@ -104,6 +104,7 @@ class Exchanges:
             step_seconds=own(0 if is_finishing else pace.step_seconds),
             period_seconds=own(pace.period_seconds),
             changed_buffers=agent.rest.changed_buffers(part.trust > 0),
+            reloads=np.array([part.trust > 0 and agent.has_reloaded] if agent.count else [], float),
         )
 
     def _pass_on_kept(self, roll: _Roll, request: Request | None) -> bytes | None:
@@ -145,4 +146,7 @@ class Exchanges:
         agent.gradients.used |= roll.forces > 0
         agent.agents = [self._network.view.ranks[m] for m in np.flatnonzero(roll.is_present)]
         agent.exchanges_missed, request.trust = 0, 0.0
+        if agent.count:
+            agent.count.begin_period()
+            agent.has_reloaded = False
         request.is_at_end = agent.version.is_final

@@ -6,6 +6,7 @@ from typing import Any, Protocol
 import torch
 
 from fedcons.errors import InputError
+from fedcons.network.study import Study
 from fedcons.optim.loop.elastic import parcels
 from fedcons.optim.progress import Progress
 from fedcons.optim.state import Packed
@@ -30,6 +31,18 @@ def require_stateful(kept: object, is_sent: bool) -> None:
             parcels.pack(kept.state_dict())  # type: ignore[attr-defined]
         except InputError as error:
             raise InputError(f"keep_in_step cannot take this {name}, since {error}") from None
+        _state_to_send(kept)  # type: ignore[arg-type]
+
+
+def _state_to_send(kept: Stateful) -> Any:
+    """In a study, refuse a state with arrays in it, such as weights that the site has stepped."""
+    state = kept.state_dict()
+    if Study.current and (isinstance(kept, torch.optim.Optimizer) or parcels.has_arrays(state)):
+        Study.current.unmask(
+            f"keep_in_step would hand on the tensors of a site's own {type(kept).__name__}",
+            "Give it only schedulers, and other objects whose state is a few numbers",
+        )
+    return state
 
 
 class KeptInStep:
@@ -58,7 +71,7 @@ class KeptInStep:
                 {k: v for k, v in group.items() if k != "params" and parcels.can_pack(v)}
                 for group in self._optimizer.param_groups
             ],
-            "objects": [kept.state_dict() for kept in self._objects],
+            "objects": [_state_to_send(kept) for kept in self._objects],
         }
 
     def take(self, theirs: Packed, is_in_step: bool) -> None:

@@ -1,8 +1,10 @@
 """The first work in every view: all members come to hold one model."""
 
 import logging
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
+
+import torch
 
 from fedcons.network.agreement import digest
 from fedcons.network.membership.news import listed
@@ -13,6 +15,7 @@ from fedcons.optim.loop.elastic.agent import Agent
 from fedcons.optim.loop.elastic.request import Errand, Request
 from fedcons.optim.loop.elastic.versions import Version, choose
 from fedcons.optim.replica import sharing
+from fedcons.optim.replica.model import require_consent_to_hand_on_buffers
 from fedcons.optim.state import Packed
 
 _LOG = logging.getLogger("fedcons")
@@ -33,7 +36,10 @@ def open_view(agent: Agent, network: ViewNetwork, request: Request) -> None:
     if request.declares_weights and not request.has_declared:
         _declare_own_weights(agent, request)
     own = _Report(
-        agent.version, agent.multipliers_view, agent.replica.weight, not request.declares_weights
+        _shown_version(agent.version, network),
+        agent.multipliers_view,
+        agent.replica.weight,
+        not request.declares_weights,
     )
     reports = [
         _Report(**{**fields, "version": Version(**fields["version"])})
@@ -50,7 +56,7 @@ def open_view(agent: Agent, network: ViewNetwork, request: Request) -> None:
     if len(holders) < network.size:
         _hand_over(agent, network, request, versions, holders)
         _warn_of_split(agent.rank, view.ranks, versions, chosen)
-    agent.version = chosen
+    agent.version = replace(chosen, tag=agent.version.tag)
 
     total_weight = sum(report.weight for report in reports)
     agent.replica.scale = own.weight * network.size / total_weight if total_weight else 0.0
@@ -61,8 +67,22 @@ def open_view(agent: Agent, network: ViewNetwork, request: Request) -> None:
     request.is_awaited = any(report.is_at_exchange for report in reports)
 
 
+def _shown_version(version: Version, network: ViewNetwork) -> Version:
+    """Under masks, show only who has the same tag, since that may be a hash of a site's values."""
+    if not network.hides_sums:
+        return version
+    from fedcons.network.masking.blinding import first_with_same
+
+    first = first_with_same(network, Purpose.MEMBERSHIP, version.tag)[network.rank]
+    return replace(version, tag=f"that of member {first}")
+
+
 def _declare_own_weights(agent: Agent, request: Request) -> None:
     """Make them a version. If they differ, the most steps win, and then the lowest rank."""
+    if agent.count and request.errand is Errand.COMPARE:
+        pairs = zip(agent.local_step.tensors, agent.common.last_mean(), strict=True)
+        has_others = any(not torch.equal(own.cpu(), first) for own, first in pairs)
+        agent.has_loaded = has_others or bool(agent.rest.changed_frozen())
     agent.common.take_own_parameters()
     agent.rest.declare(has_run=request.errand is Errand.COMPARE)
     # By the first step, a forward pass has changed the buffers.
@@ -91,14 +111,17 @@ def _hand_over(
         if chosen.lead_over(versions[member]) > 1 or not any(versions[member].exchanges)
     ]
     differing = agent.rest.differing(network)
-    pack = partial(_pack, agent, network, request, differing, with_optimizer=bool(far_behind))
+    with_optimizer = bool(far_behind)
+    if network.hides_sums:  # the optimizer's state comes from the site's own rows
+        with_optimizer = False
+        differing -= _kept_at_site(agent, network, differing, chosen, network.rank in holders)
+    pack = partial(_pack, agent, network, request, differing, with_optimizer)
     parcel = network.relay("a newer model", holders, lacking, pack)
     if parcel is None:
         return
-    _take(
-        agent, network, request, parcels.unpack(parcel), with_optimizer=network.rank in far_behind
-    )
-    agent.version = chosen
+    theirs = parcels.unpack(parcel)
+    _take(agent, request, theirs, with_optimizer=network.rank in far_behind)
+    agent.version = replace(chosen, tag=theirs.get("tag", chosen.tag))
     if network.rank in far_behind and any(chosen.exchanges):
         state = "final model, since they have finished" if request.is_at_end else "model"
         _LOG.warning(
@@ -106,14 +129,30 @@ def _hand_over(
         )
 
 
+def _kept_at_site(
+    agent: Agent, network: ViewNetwork, differing: set[str], chosen: Version, is_holder: bool
+) -> set[str]:
+    """Name the tensors that this site has changed by itself, and so must not hand on.
+
+    Weights that one site alone has loaded are of little use without its buffers, so those go with
+    them, by every site's consent.
+    """
+    buffers = agent.rest.changed_since_common() & differing
+    if not any(chosen.exchanges):
+        has_load, lacks_load = network.any(
+            Purpose.MEMBERSHIP,
+            is_holder and agent.has_loaded and bool(buffers),
+            not (is_holder or agent.has_loaded),
+        )
+        if has_load and lacks_load:
+            require_consent_to_hand_on_buffers(network)
+            buffers = set()
+    return buffers | agent.rest.changed_frozen()
+
+
 def _pack(
     agent: Agent, network: ViewNetwork, request: Request, differing: set[str], with_optimizer: bool
 ) -> bytes:
-    if network.hides_sums:  # the optimizer's state and the latest buffers come from its own rows
-        with_optimizer = False
-        differing = differing - agent.rest.changed_since_common()
-        if differing & agent.rest.declared_after_use:
-            network.unmask("a site handed on buffers that its own rows had gone into")
     state = agent.optimizer.state_dict()["state"] if with_optimizer else None
     if not parcels.can_pack(state):
         _LOG.warning("agent %d cannot send its optimizer's state, which holds objects", agent.rank)
@@ -127,19 +166,22 @@ def _pack(
             "agreement": agent.local_step.statistics.agreement,
             "kept": None if request.errand is Errand.BEGIN else agent.kept.read(request.is_in_step),
             "is_at_end": request.is_at_end,
+            **({"tag": agent.version.tag} if network.hides_sums else {}),
         }
     )
 
 
-def _take(
-    agent: Agent, network: ViewNetwork, request: Request, theirs: Packed, with_optimizer: bool
-) -> None:
+def _take(agent: Agent, request: Request, theirs: Packed, with_optimizer: bool) -> None:
     if theirs["kept"] is not None and request.errand is not Errand.BEGIN:
         agent.kept.take(theirs["kept"], request.is_in_step)
     agent.common.take_values(theirs["values"])
-    if network.hides_sums:  # the means stand in for the buffers that were left out
+    if agent.count:  # the means stand in for the buffers that were left out
         agent.rest.commit(theirs["buffer_means"], is_present=True)
     agent.rest.take(theirs["rest"], theirs["buffer_means"])
+    if agent.count:
+        agent.count.own_steps.begin_period()
+        agent.count.buffers.remember({*theirs["rest"], *theirs["buffer_means"]})
+        agent.has_reloaded = False
     if with_optimizer and theirs["optimizer"] is not None:
         optimizer = agent.optimizer
         optimizer.load_state_dict({**optimizer.state_dict(), "state": theirs["optimizer"]})

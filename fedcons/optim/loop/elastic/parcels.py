@@ -1,6 +1,7 @@
 """Writing a state dict as bytes, and reading one from a peer without unpickling anything."""
 
 import json
+import math
 import struct
 from collections import Counter, OrderedDict
 from typing import Any
@@ -30,6 +31,15 @@ def can_pack(value: object) -> bool:
     except InputError:
         return False
     return True
+
+
+def has_arrays(value: object) -> bool:
+    """Say whether it holds a tensor or an array of more than one value."""
+    if isinstance(value, torch.Tensor | np.ndarray):
+        return math.prod(value.shape) > 1
+    if isinstance(value, dict):
+        value = list(value.values())
+    return isinstance(value, list | tuple | set) and any(map(has_arrays, value))
 
 
 def _describe(value: object, blocks: list[memoryview]) -> object:

@@ -1,6 +1,6 @@
 """The rest of the model, which no step trains: its frozen weights, and its buffers."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from itertools import compress
 
 import numpy as np
@@ -16,10 +16,13 @@ class RestOfModel:
     """Keeps those tensors the same at every member. They are known by name.
 
     Frozen weights are only handed to an agent that joins. A buffer that changes takes the mean of
-    the members that have stepped.
+    the members that have stepped. Under masks, a parameter that needs gradients and that the
+    optimizer does not hold is no part of this: each site keeps its own.
     """
 
-    def __init__(self, optimizer: torch.optim.Optimizer, module: torch.nn.Module | None) -> None:
+    def __init__(
+        self, optimizer: torch.optim.Optimizer, module: torch.nn.Module | None, is_masked: bool
+    ) -> None:
         self._module = module
         trained = groups.trainable(optimizer.param_groups)
         held = [p for group in optimizer.param_groups for p in group["params"]]
@@ -27,14 +30,17 @@ class RestOfModel:
         in_module = set(named.values())
         named |= {f"parameter {k}": p for k, p in enumerate(held) if p not in in_module}
         self.frozen: dict[str, torch.Tensor] = {n: p for n, p in named.items() if p not in trained}
+        if is_masked:
+            self.frozen = {name: p for name, p in self.frozen.items() if not p.requires_grad}
+        #: Under masks, the checksum of each frozen weight when it was declared or taken.
+        self._frozen_checksums: dict[str, int] = {}
+        self._is_masked = is_masked
         self._shapes = {name: buffer.shape for name, buffer in self._named_buffers().items()}
         #: The checksum of each buffer when this agent last had the common one.
         self._checksums: dict[str, int] = {}
         #: The latest mean of each buffer that has changed, as flat float64 values.
         self.means: dict[str, np.ndarray] = {}
-        #: The buffers that count as common only because this agent declared them, after they had
-        #: been loaded or had seen a batch.
-        self.declared_after_use: set[str] = set()
+        self._remember(self.tensors())
 
     def _named_buffers(self) -> dict[str, torch.Tensor]:
         return dict(self._module.named_buffers()) if self._module is not None else {}
@@ -55,17 +61,26 @@ class RestOfModel:
             if name in theirs:
                 sharing.overwrite(tensor, theirs[name].to_dense())
         self.means = means
-        self.declared_after_use = set()
-        self._remember_buffers()
+        # Under masks, a tensor that the other agent has left out stays this one's own.
+        self._remember(theirs if self._is_masked else self.tensors())
 
     def declare(self, has_run: bool) -> None:
-        """Make this agent's buffers the common ones. `has_run` says that they may be in use."""
-        self.declared_after_use |= self.changed_since_common() if has_run else set()
-        self.means = {}
-        self._remember_buffers()
+        """Make this agent's tensors the common ones. `has_run` says that a batch may have come.
 
-    def _remember_buffers(self) -> None:
-        self._checksums = {name: sharing.checksum(b) for name, b in self._buffers().items()}
+        Under masks, buffers that may have seen a batch become common only by taking their mean.
+        """
+        self.means = {}
+        self._remember(self.frozen if self._is_masked and has_run else self.tensors())
+
+    def _remember(self, names: Container[str]) -> None:
+        self._checksums |= _checksums_of(self._buffers(), names)
+        if self._is_masked:
+            self._frozen_checksums |= _checksums_of(self.frozen, names)
+
+    def changed_frozen(self) -> set[str]:
+        """Name the frozen weights that this site has changed, as a running mean of its weights."""
+        present = _checksums_of(self.frozen, self.frozen)
+        return {name for name in present if present[name] != self._frozen_checksums[name]}
 
     def changed_since_common(self) -> set[str]:
         """Name the buffers that this agent has changed since it last had the common ones."""
@@ -115,7 +130,10 @@ class RestOfModel:
                 values = np.where(np.isnan(mean), flatten([buffer]), mean)
                 assign([buffer.detach()], sharing.round_integers([buffer], values))
                 self._checksums[name] = sharing.checksum(buffer)
-                self.declared_after_use.discard(name)
+
+
+def _checksums_of(tensors: Mapping[str, torch.Tensor], names: Container[str]) -> dict[str, int]:
+    return {name: sharing.checksum(tensor) for name, tensor in tensors.items() if name in names}
 
 
 def _has_mean(buffer: torch.Tensor) -> bool:

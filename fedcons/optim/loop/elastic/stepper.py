@@ -20,6 +20,7 @@ from fedcons.optim.loop.old_states import FORMAT_VERSION
 from fedcons.optim.loop.reloads import ReloadWatch
 from fedcons.optim.loop.settings import LoopSettings
 from fedcons.optim.progress import Progress
+from fedcons.optim.replica import sharing
 from fedcons.optim.replica.agreement import Replica
 from fedcons.optim.state import Packed, pack
 
@@ -49,10 +50,12 @@ class ElasticStepper:
         self._steps_taken = 0
         #: Users load weights and states after they make the optimizer.
         self._must_compare = True
+        #: The state that was loaded for that comparison, if any.
+        self._loaded: Packed = {}
         #: Whether its last step brought it the model that the others have finished with.
         self._has_final_model = False
         self._has_warned = False
-        self._reloads = ReloadWatch(self._agent.local_step)
+        self._reloads = ReloadWatch(self._agent.local_step, self._agent.descent.own_steps)
         self._drift = DriftAlarm(membership.rank)
         self._ask(Request(Errand.BEGIN))
 
@@ -110,10 +113,23 @@ class ElasticStepper:
 
     def _compare_if_due(self, is_in_step: bool) -> Request:
         request = Request(Errand.COMPARE, is_in_step)
-        if self._reloads.finds_reload() or self._must_compare:
+        is_reloaded = self._reloads.finds_reload()
+        if self._agent.count and not self._must_compare:
+            # The weights may hold this site's own steps, so a change goes into its masked move.
+            self._agent.has_reloaded |= is_reloaded
+        elif is_reloaded or self._must_compare:
             self._must_compare = False
+            self._drop_loaded_steps()
             self._ask(request)
         return request
+
+    def _drop_loaded_steps(self) -> None:
+        """Take a site's own steps out of weights from its checkpoint, before they are declared."""
+        loaded, self._loaded = self._loaded, {}
+        tensors = self._agent.local_step.tensors
+        if "common" in loaded and loaded["checksums"] == list(map(sharing.checksum, tensors)):
+            for tensor, values in zip(tensors, loaded["common"], strict=True):
+                tensor.detach().copy_(values)
 
     def _step_locally(self, evaluation: Evaluation | None, scaling: LossScaling | None) -> None:
         agent = self._agent
@@ -163,7 +179,8 @@ class ElasticStepper:
 
     def _trust_outside_step(self) -> float:
         """With no gradient at hand, a move counts only if the others' model has not moved on."""
-        return float(self._steps_taken > 0 and not self._agent.exchanges_missed)
+        has_move = self._steps_taken > 0 or self._agent.has_reloaded
+        return float(has_move and not self._agent.exchanges_missed)
 
     def _ask(self, request: Request) -> None:
         agent = self._agent
@@ -187,6 +204,11 @@ class ElasticStepper:
         saved: Packed = {"format_version": FORMAT_VERSION, "steps": self._agent.progress.steps}
         if not local.is_wrapped(self._agent.optimizer):
             saved["trained_values"] = pack(self._agent.local_step.tensors)
+        if "common" in self._loaded:  # no step has used it yet, so it is passed on
+            saved |= {key: self._loaded[key] for key in ("common", "checksums")}
+        elif self._agent.count and self._steps_taken:
+            saved["common"] = self._agent.common.last_mean()
+            saved["checksums"] = list(map(sharing.checksum, self._agent.local_step.tensors))
         return saved
 
     def restore(self, snapshot: Packed) -> None:
@@ -194,4 +216,9 @@ class ElasticStepper:
         tensors = self._agent.local_step.tensors
         for tensor, values in zip(tensors, snapshot.get("trained_values", ()), strict=False):
             tensor.detach().copy_(values)
-        self._must_compare = True
+        if self._agent.count and not self._must_compare:
+            self._agent.count.own_steps.note_change()
+            self._agent.has_reloaded = True
+        else:
+            self._must_compare = True
+            self._loaded = snapshot if self._agent.count else {}

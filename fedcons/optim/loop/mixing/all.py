@@ -9,7 +9,6 @@ Every agent uses the same c, r and T, so the multipliers go on adding up to 0. m
 arithmetic, and keeps that true in spite of rounding.
 """
 
-import logging
 import math
 
 import numpy as np
@@ -18,7 +17,6 @@ import torch
 from fedcons.network.model_sum.pipeline import ModelSum
 from fedcons.network.model_sum.routes import Routes
 from fedcons.network.purposes import Purpose
-from fedcons.network.study import FEWEST_MASKED
 from fedcons.optim import state
 from fedcons.optim.loop.gradients import CorrectedGradients
 from fedcons.optim.loop.local_step import LocalStep
@@ -62,7 +60,6 @@ class AllMixing(Mixing):
         self._tensors = tensors = local_step.tensors
         self._stiffness = np.zeros(len(tensors))
         self._news: Status | None = None
-        self._has_warned = False
 
         routes = Routes(network.graph)
         memory_words, longest_span = _sizes(tensors, routes, network.size)
@@ -121,7 +118,6 @@ class AllMixing(Mixing):
         with self._lender.on_cpu(self._tensors, self._corrections, self._local_step.momenta()):
             masked.run_sum(self._network, self._sum, self._means, header)
         total = header.summary
-        self._warn_if_few_step(total)
         if exchange.is_incomplete:
             self._mix_around_lost_values()
         if exchange.has_reload:
@@ -153,17 +149,6 @@ class AllMixing(Mixing):
         with self._lender.on_cpu(self._tensors):
             for mean in self._means:
                 mean.replace_lost_values(mean.base)
-
-    def _warn_if_few_step(self, total: Summary) -> None:
-        is_shown = self._network.hides_sums and 0 < total.has_stepped < FEWEST_MASKED
-        if is_shown and not self._has_warned:
-            self._has_warned = True
-            self._network.unmask("fewer than three sites were still stepping")
-            logging.getLogger("fedcons").warning(
-                "only %d site(s) are still stepping, so the totals show their moves in spite of "
-                "the masks; give every site the same number of steps",
-                total.has_stepped,
-            )
 
     def _summarise(self, own: Status, holds_multipliers: bool) -> Summary:
         residual = own.residual
@@ -218,19 +203,17 @@ class AllMixing(Mixing):
             "disagreement": self.disagreement,
         }
         return state.pack(saved) | {
-            "bases": self._by_tensor([mean.base for mean in self._means]),
+            "bases": self.last_mean(),
             "errors": self._by_tensor([m.errors for m in self._means if m.errors is not None]),
         }
 
+    def last_mean(self) -> list[torch.Tensor]:
+        """Return copies of the spans' bases. Under masks, those are the common model."""
+        return self._by_tensor([mean.base for mean in self._means])
+
     def _by_tensor(self, by_span: list[torch.Tensor]) -> list[torch.Tensor]:
         """Regroup values into the tensors' shapes, so that a state does not depend on the spans."""
-        tensors: dict[int, torch.Tensor] = {}
-        for mean, values in zip(self._means, by_span, strict=False):
-            for segment in mean.span.segments:
-                if segment.index not in tensors:
-                    tensors[segment.index] = values.new_empty(self._tensors[segment.index].shape)
-                tensors[segment.index].view(-1)[segment.in_tensor] = values[segment.in_span]
-        return [tensors[index] for index in sorted(tensors)]
+        return spans.by_tensor((mean.span for mean in self._means), by_span, self._tensors)
 
     def restore(self, saved: state.Packed) -> None:
         bases = [base.reshape(-1) for base in saved["bases"]]

@@ -1,7 +1,7 @@
 """Summing the sites' moves under a study's masks, in as many bytes as the values themselves take.
 
-Masks need whole numbers that wrap around, in units that all sites share. So an exchange has two
-sums, and both are masked. The first adds up the header, and the size of each site's largest move in
+Masks need whole numbers that wrap around, in units that all sites share. So two masked sums follow
+an exchange's `MoveCount`. The first adds up the header, and the size of each site's largest move in
 each block of the model. That total bounds the block's sum, and so gives its unit. The second adds
 up the moves, in those units.
 """

@@ -1,7 +1,7 @@
 """Cutting a model into spans: runs of values of one type, which may cross from tensor to tensor."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -74,6 +74,19 @@ def cut(
             bounds[-1] = end
         for start, stop in pairwise(bounds):
             yield Span(dtype, stop - start, list(_segments(places, start, stop)))
+
+
+def by_tensor(
+    spans: Iterable[Span], values: Iterable[torch.Tensor], like: Sequence[torch.Tensor]
+) -> list[torch.Tensor]:
+    """Regroup each span's values into new tensors, in the shapes of those that were cut."""
+    tensors: dict[int, torch.Tensor] = {}
+    for span, of_span in zip(spans, values, strict=False):
+        for segment in span.segments:
+            if segment.index not in tensors:
+                tensors[segment.index] = of_span.new_empty(like[segment.index].shape)
+            tensors[segment.index].view(-1)[segment.in_tensor] = of_span[segment.in_span]
+    return [tensors[index] for index in sorted(tensors)]
 
 
 def _segments(places: dict[int, range], start: int, stop: int) -> Iterator[Segment]:

@@ -23,7 +23,7 @@ def study_of(size, key=None):
     own = Key.make()
     audit = SimpleNamespace(among=lambda ranks: audit, record=lambda *line: None)
     sites = [Site("site", own.certify("site"), None)] * size
-    return Study(Masks(), [], 1, audit, [], None, 1, sites, key or own, {}, None)
+    return Study(Masks(), ["site"], 1, audit, [], None, 1, sites, key or own, {}, None)
 
 
 def watch_sums(run, size):
@@ -64,7 +64,7 @@ def test_no_move_is_summed_twice_or_with_fewer_than_two_others(count):
 
 
 def test_without_that_rule_the_same_schedules_would_show_a_move():
-    with mock.patch.object(Exchanges, "_spend_move", lambda exchanges, request, part: part):
+    with mock.patch.object(Exchanges, "_spend_move", lambda self, count, request, part: part):
         uses, _ = sums_of_schedules(6)
     assert max(uses) > 1
 

@@ -1,8 +1,6 @@
 """A loop that has joined a study masks its sums, and still trains as it does over gloo."""
 
 import copy
-import logging
-from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -184,23 +182,6 @@ def test_faults_reloads_and_checkpoints_stay_masked(command):
     for (end, resumed), masked in sites:
         assert masked and end.isfinite().all()
         assert torch.equal(end, resumed) and torch.equal(end, sites[0][0][0])
-
-
-def test_a_site_that_steps_on_alone_is_warned_and_is_not_called_masked(command):
-    def work(rank):
-        model = make_model(rank)
-        optimizer = PPCM(torch.optim.SGD(model.parameters(), lr=0.05), local_steps=2)
-        with mock.patch.object(logging.getLogger("fedcons"), "warning") as warning:
-            take_steps(model, optimizer, 4)
-            early = warning.call_count, optimizer.masked
-            take_steps(model, optimizer, 6 * (rank == 0))
-            optimizer.finish()
-        warnings = sum("still stepping" in call.args[0] for call in warning.call_args_list)
-        return early, (warnings, optimizer.masked)
-
-    plain, masked = at_sites(work, allow_unmasked=True)
-    assert plain[0] == ((0, False), (0, False))
-    assert masked[0] == ((0, True), (1, False))
 
 
 @given(
