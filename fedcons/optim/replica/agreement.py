@@ -10,7 +10,7 @@ from fedcons.errors import InputError
 from fedcons.network.agreement import digest, require_same
 from fedcons.network.exchange import Network
 from fedcons.network.purposes import Purpose
-from fedcons.network.study import FEWEST_MASKED
+from fedcons.network.study import FEWEST_MASKED, has_masks
 from fedcons.optim.numerics.parameters import Group, Parameters
 from fedcons.optim.numerics.problem import Closure, Problem
 from fedcons.optim.numerics.verdict import DEFAULT_TOL
@@ -19,6 +19,16 @@ from fedcons.optim.replica.model import WholeModel
 from fedcons.optim.replica.unshared import held_by_optimizers
 
 Checksums = Mapping[torch.Tensor, int]
+
+
+def require_consent_to_share_used_values(network: Network) -> None:
+    """In a study, refuse to start all sites from values that may come from the first one's rows."""
+    network.unmask(
+        "the sites differ in their buffers, or in weights that an earlier optimizer held, and the "
+        "first site's would be sent as they are",
+        "Build the model from one seed or one checkpoint at every site, let no batch through it "
+        "before making the optimizer, and call finish() on any earlier one",
+    )
 
 
 @dataclass(frozen=True)
@@ -30,6 +40,7 @@ class _Comparison:
     has_private_sets: bool
     total_weight: float
     weightless_sites: int = 0
+    same_used_values: bool = True
 
 
 @dataclass
@@ -56,6 +67,8 @@ class Replica:
     has_private_sets: bool = False
     #: Under masks, how many sites have a weight of 0, and so add nothing to a sum.
     weightless_sites: int = 0
+    #: Under masks, a hash of the starting values that a site's rows may have gone into already.
+    used_values: int = 0
     layout: groups.Layout = field(default_factory=lambda: groups.layout([]))
     #: Every parameter, with its checksum from when the agents first had it in common.
     first_checksums: dict[torch.Tensor, int] = field(default_factory=dict)
@@ -87,11 +100,15 @@ class Replica:
         settings["whether model is given"] = self.model is not None
 
         checksums = [sharing.checksum(p) for p in new]
-        found = self._compare(settings, checksums)
+        if is_first_time and has_masks():
+            self.used_values = self._hash_used_values(new)
+        found = self._compare(settings, checksums, self.used_values if is_first_time else 0)
         if not found.same_settings:
             require_same(self.network.gather(Purpose.SETTINGS, settings))
         if found.total_weight == 0 and not self.meets_elsewhere:
             raise InputError("weight is 0 on every agent")
+        if not found.same_used_values:
+            require_consent_to_share_used_values(self.network)
         if not found.same_values:
             if is_first_time and self.network.rank != 0:
                 self.overwritten = {p: p.detach().to("cpu", copy=True) for p in new}
@@ -115,11 +132,22 @@ class Replica:
             return self.given_tol
         return DEFAULT_TOL if parameters.are_float64 else max(1e-5, 10 * parameters.eps)
 
-    def _compare(self, settings: Mapping[str, object], checksums: list[int]) -> _Comparison:
+    def _hash_used_values(self, parameters: Sequence[torch.Tensor]) -> int:
+        """Hash the parameters that an earlier optimizer held, and the model's saved buffers."""
+        used = [p for p in parameters if p in held_by_optimizers]
+        if self.model:
+            saved = self.model.module.state_dict().keys()
+            used += [b for name, b in self.model.module.named_buffers() if name in saved]
+        with_values = [t for t in used if not (t.is_meta or torch.nn.parameter.is_lazy(t))]
+        return int(digest([sharing.checksum(tensor) for tensor in with_values]), 16)
+
+    def _compare(
+        self, settings: Mapping[str, object], checksums: list[int], used_values: int
+    ) -> _Comparison:
         # A hash is the same everywhere if its highest value is its lowest. 48 bits fit a float64.
         hashes = np.array([int(digest(part)[:12], 16) for part in (settings, checksums)])
         if self.network.masks:
-            return self._compare_under_masks(self.network.masks.tags(hashes.tolist()))
+            return self._compare_under_masks(self.network.masks.tags([*hashes, used_values]))
         own = np.r_[hashes, -hashes, self.project is not None]
         maxima, total_weight = self.network.max_and_sum(Purpose.PARAMETERS, own, self.weight)
         highest, minus_lowest, has_private_sets = np.split(maxima, [len(hashes), 2 * len(hashes)])
@@ -131,9 +159,9 @@ class Replica:
         differences, private_sets, total_weight, weightless = self.network.sum(
             Purpose.PARAMETERS, tags, self.project is not None, self.weight, self.weight == 0
         )
-        same_settings, same_values = differences == 0
+        same_settings, same_values, same_used = differences == 0
         return _Comparison(
-            same_settings, same_values, private_sets > 0, total_weight, int(weightless)
+            same_settings, same_values, private_sets > 0, total_weight, int(weightless), same_used
         )
 
     def accept_loaded_lrs(self, param_groups: Sequence[Group]) -> None:

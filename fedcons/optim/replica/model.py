@@ -20,7 +20,7 @@ def require_consent_to_hand_on_buffers(network: Network) -> None:
     """In a study, refuse to send the buffers that go with weights which one site alone loaded."""
     network.unmask(
         "one site alone has loaded weights, and its buffers have seen its rows since",
-        "Load them at every site, or before making the optimizer",
+        "Load them at every site",
     )
 
 

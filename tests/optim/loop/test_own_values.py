@@ -54,7 +54,7 @@ def load_at_site_0(site, engine):
 @both_engines
 def test_a_lone_load_hands_on_no_buffer_that_has_seen_rows(command, engine):
     for refusal, before, after, _ in in_study(lambda site: load_at_site_0(site, engine)):
-        assert "Load them at every site, or before making the optimizer" in refusal
+        assert "Load them at every site" in refusal
         assert before == after
 
 
@@ -64,6 +64,24 @@ def test_with_every_sites_consent_it_does(command, engine):
     for refusal, _, after, masked in sites:
         assert refusal is None and not masked
         assert after == pytest.approx(sites[0][1])
+
+
+@both_engines
+@pytest.mark.parametrize("used", ["buffer", "weights"])
+def test_no_optimizer_starts_from_values_that_one_sites_rows_have_gone_into(command, engine, used):
+    def work(site):
+        model = nn.ParameterDict({"w": torch.zeros(1)})
+        sgd = torch.optim.SGD(model.parameters(), lr=1.0)
+        own = [137.0, 412.0, 58.0][site.rank]
+        if used == "buffer":
+            model.register_buffer("cases", torch.tensor(own))
+        else:
+            model["w"].grad = torch.tensor([-own])
+            PPCM(sgd, local_steps=2).step()
+        return refusal_of(lambda: PPCM(sgd, model=model, **engine)), values(model)[-1] == own
+
+    for refusal, has_own_value in in_study(work):
+        assert "one seed or one checkpoint at every site" in refusal and has_own_value
 
 
 def test_a_checkpoint_is_resumed_without_the_steps_that_only_its_site_took(command):

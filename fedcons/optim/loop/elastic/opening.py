@@ -15,6 +15,7 @@ from fedcons.optim.loop.elastic.agent import Agent
 from fedcons.optim.loop.elastic.request import Errand, Request
 from fedcons.optim.loop.elastic.versions import Version, choose
 from fedcons.optim.replica import sharing
+from fedcons.optim.replica.agreement import require_consent_to_share_used_values
 from fedcons.optim.replica.model import require_consent_to_hand_on_buffers
 from fedcons.optim.state import Packed
 
@@ -29,6 +30,7 @@ class _Report:
     multipliers_view: str
     weight: float
     is_at_exchange: bool
+    is_beginning: bool
 
 
 def open_view(agent: Agent, network: ViewNetwork, request: Request) -> None:
@@ -40,11 +42,17 @@ def open_view(agent: Agent, network: ViewNetwork, request: Request) -> None:
         agent.multipliers_view,
         agent.replica.weight,
         not request.declares_weights,
+        request.errand is Errand.BEGIN,
     )
     reports = [
         _Report(**{**fields, "version": Version(**fields["version"])})
         for fields in network.gather(Purpose.MEMBERSHIP, asdict(own))
     ]
+    is_first_view = all(report.is_beginning for report in reports)
+    if is_first_view and network.hides_sums:
+        (differ,) = sharing.checksums_differ(network, [agent.replica.used_values])
+        if differ:
+            require_consent_to_share_used_values(network)
     versions = [report.version for report in reports]
     chosen, view = choose(versions), network.view
     holders = [member for member, version in enumerate(versions) if version.tag == chosen.tag]

@@ -11,6 +11,7 @@ from fedcons import AgentLostError, InputError
 from fedcons.network.membership import joining
 from fedcons.network.membership.membership import Membership
 from fedcons.network.membership.view_links import ViewLinks
+from fedcons.network.study import Study
 from fedcons.optim import PPCM
 from fedcons.optim.loop.elastic import common
 from fedcons.optim.loop.elastic.exchanges import Exchanges
@@ -41,7 +42,8 @@ class Model(torch.nn.Module):
         super().__init__()
         self.weight = torch.nn.Parameter(torch.full([width], start))
         self.frozen = torch.nn.Parameter(torch.tensor(start), requires_grad=False)
-        self.register_buffer("seen", torch.tensor(start))
+        # A study refuses to start from buffers that differ.
+        self.register_buffer("seen", torch.tensor(0.0 if Study.current else start))
 
 
 @dataclass
