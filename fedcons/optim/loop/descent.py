@@ -7,11 +7,11 @@ from collections.abc import Callable
 import torch
 
 from fedcons.optim.loop import local
+from fedcons.optim.loop.counting.own_steps import OwnSteps
 from fedcons.optim.loop.faults import Faults, LossScaling
 from fedcons.optim.loop.gradients import Forces
 from fedcons.optim.loop.inner.closure import Evaluation
 from fedcons.optim.loop.local_step import LocalStep
-from fedcons.optim.loop.own_steps import OwnSteps
 from fedcons.optim.loop.proximal import ConvergenceCheck, ProximalTerms
 from fedcons.optim.loop.settings import LoopSettings
 from fedcons.optim.replica.agreement import Replica

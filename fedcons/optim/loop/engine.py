@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from fedcons.optim import state
+from fedcons.optim.loop.counting.move_count import Cover, MoveCount
 from fedcons.optim.loop.descent import Descent
 from fedcons.optim.loop.drift import DriftAlarm
 from fedcons.optim.loop.faults import LossScaling, divergence
@@ -17,7 +18,6 @@ from fedcons.optim.loop.local_step import LocalStep
 from fedcons.optim.loop.mixing.all import AllMixing
 from fedcons.optim.loop.mixing.base import Mixing, Status
 from fedcons.optim.loop.mixing.neighbours import NeighbourMixing
-from fedcons.optim.loop.move_count import Cover, MoveCount
 from fedcons.optim.loop.reloads import ReloadWatch
 from fedcons.optim.loop.settings import LoopSettings
 from fedcons.optim.numerics.parameters import assign

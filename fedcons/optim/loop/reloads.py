@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fedcons.optim.loop.counting.own_steps import OwnSteps
 from fedcons.optim.loop.local_step import LocalStep
-from fedcons.optim.loop.own_steps import OwnSteps
 from fedcons.optim.loop.statistics import Sample, read_samples
 
 #: A reload changes the weights by at least these shares of their last step, and of their length.

@@ -6,6 +6,7 @@ import torch
 
 from fedcons.network.membership.membership import Membership
 from fedcons.network.study import has_masks
+from fedcons.optim.loop.counting.move_count import MoveCount
 from fedcons.optim.loop.descent import Descent
 from fedcons.optim.loop.elastic.common import CommonModel
 from fedcons.optim.loop.elastic.kept import KeptInStep, Stateful
@@ -13,7 +14,6 @@ from fedcons.optim.loop.elastic.pace import Pace
 from fedcons.optim.loop.elastic.rest import RestOfModel
 from fedcons.optim.loop.elastic.versions import Version
 from fedcons.optim.loop.gradients import CorrectedGradients
-from fedcons.optim.loop.move_count import MoveCount
 from fedcons.optim.loop.multipliers import Multipliers
 from fedcons.optim.loop.settings import LoopSettings
 from fedcons.optim.progress import Progress

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fedcons.network.membership.view_network import ViewNetwork
+from fedcons.optim.loop.counting.move_count import MoveCount
 from fedcons.optim.loop.elastic import parcels
 from fedcons.optim.loop.elastic.agent import Agent
 from fedcons.optim.loop.elastic.common import Part
 from fedcons.optim.loop.elastic.request import Errand, Request
 from fedcons.optim.loop.mixing.summary import StepFigures, SummaryPiece
-from fedcons.optim.loop.move_count import MoveCount
 
 #: The multipliers are kept for a member until it has missed so many steps and so many exchanges.
 #: After that they would pull the model towards where it was long ago.

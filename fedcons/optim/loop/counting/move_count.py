@@ -14,8 +14,8 @@ import torch
 from fedcons.network.exchange import Network
 from fedcons.network.purposes import Purpose
 from fedcons.network.study import FEWEST_MASKED
+from fedcons.optim.loop.counting.own_steps import OwnSteps, is_moved
 from fedcons.optim.loop.local_step import LocalStep
-from fedcons.optim.loop.own_steps import OwnSteps, is_moved
 from fedcons.optim.replica import sharing
 from fedcons.optim.replica.buffer_copies import BufferCopies
 
