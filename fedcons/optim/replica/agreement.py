@@ -201,10 +201,7 @@ class Replica:
         first = first_with_same(network, Purpose.SETTINGS, digest(checksums))[network.rank]
         (new_sets,) = network.sum(Purpose.PARAMETERS, is_new and first == network.rank)
         if new_sets < FEWEST_MASKED:
-            network.unmask(
-                "the sites have loaded different weights, and their mean would show one site's",
-                "Load the same weights at every site, or each site's own checkpoint of one step",
-            )
+            sharing.require_consent_to_differing_loads(network)
 
     def take_weights_loaded_by_agent_0(self, saved: Checksums) -> bool:
         """Take the values that agent 0 has loaded since `agree`, where this agent has loaded none.

@@ -77,9 +77,22 @@ def take_from_agent_0(
         Purpose.PARAMETERS, np.logical_and(changed, network.rank == 0), np.logical_not(loaded)
     )
     wanted = np.flatnonzero(np.logical_and(changed_at_agent_0, lacking_somewhere)).tolist()
+    if wanted and network.hides_sums:  # where other sites have loaded too, each may have its own
+        elsewhere = network.rank != 0 and any(changed[k] for k in wanted)
+        if network.any(Purpose.PARAMETERS, elsewhere)[0]:
+            require_consent_to_differing_loads(network)
     # An agent that keeps its own values must still pass agent 0's on, so it uses a copy.
     broadcast(network, [tensors[k].clone() if loaded[k] else tensors[k] for k in wanted], why)
     return not all(loaded[k] for k in wanted)
+
+
+def require_consent_to_differing_loads(network: Network) -> None:
+    """In a study, refuse to reconcile loaded weights in a way that shows one site's."""
+    network.unmask(
+        "the sites have loaded different weights, and going on would show one site's",
+        "Load the same weights at every site, or each site's own checkpoint of both the model and "
+        "the optimizer",
+    )
 
 
 def overwrite(tensor: torch.Tensor, dense: torch.Tensor) -> None:

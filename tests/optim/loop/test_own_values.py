@@ -84,6 +84,19 @@ def test_no_optimizer_starts_from_values_that_one_sites_rows_have_gone_into(comm
         assert "one seed or one checkpoint at every site" in refusal and has_own_value
 
 
+@both_engines
+def test_weights_that_sites_have_each_loaded_for_themselves_are_not_handed_on(command, engine):
+    def work(site):
+        model = nn.ParameterDict({"w": torch.zeros(1)})
+        optimizer = PPCM(torch.optim.SGD(model.parameters(), lr=1.0), **engine)
+        model.load_state_dict({"w": torch.tensor([[137.0], [412.0], [0.0]])[site.rank]})
+        return refusal_of(optimizer.finish), model["w"].item()
+
+    refusals, weights = zip(*in_study(work), strict=True)
+    assert all("Load the same weights at every site" in refusal for refusal in refusals)
+    assert weights == (137, 412, 0)
+
+
 def test_a_checkpoint_is_resumed_without_the_steps_that_only_its_site_took(command):
     def make():
         model = nn.ParameterDict({"w": torch.zeros(1)})

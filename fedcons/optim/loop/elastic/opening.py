@@ -147,12 +147,17 @@ def _kept_at_site(
     """
     buffers = agent.rest.changed_since_common() & differing
     if not any(chosen.exchanges):
-        has_load, lacks_load = network.any(
+        hands_on_load, has_buffers, has_other_load, lacks_load = network.any(
             Purpose.MEMBERSHIP,
-            is_holder and agent.has_loaded and bool(buffers),
+            is_holder and agent.has_loaded,
+            is_holder and bool(buffers),
+            not is_holder and agent.has_loaded,
             not (is_holder or agent.has_loaded),
         )
-        if has_load and lacks_load:
+        # Only an optimizer's state, which brings steps, says that weights were the common ones.
+        if hands_on_load and has_other_load and not chosen.steps:
+            sharing.require_consent_to_differing_loads(network)
+        if hands_on_load and has_buffers and lacks_load:
             require_consent_to_hand_on_buffers(network)
             buffers = set()
     return buffers | agent.rest.changed_frozen()
