@@ -238,12 +238,18 @@ class TlsTransport:
 
     def _pass_on(self, bulletin: Bulletin, peer: int) -> None:
         data = bulletin.encode()
-        self._record(peer, f"{self._sites[bulletin.author].name}'s {bulletin.topic}", len(data))
-        self.link(peer).send_bulletin(data)
+        form = f"{self._sites[bulletin.author].name}'s {bulletin.topic}"
+        if self._record(peer, form, len(data)):
+            self.link(peer).send_bulletin(data)
 
-    def _record(self, peer: int, form: str, size: int) -> None:
-        """Write to the audit log, perhaps from a thread that cannot raise to the user."""
+    def _record(self, peer: int, form: str, size: int) -> bool:
+        """Write to the audit log, and say whether that worked.
+
+        It may run on a thread that cannot raise to the user, so a failure ends the run instead.
+        """
         try:
             self._audit.record([peer], Purpose.SETTINGS, form, size)
         except InputError as error:
             self._listener.declare(Failure.lost(self.rank, str(error)))
+            return False
+        return True
