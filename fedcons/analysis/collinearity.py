@@ -67,11 +67,15 @@ class Basis:
 
 
 def find_basis(
-    information: np.ndarray, order: list[int], sizes_in_files: np.ndarray, products: Products
+    information: np.ndarray,
+    order: list[int],
+    sizes_in_files: np.ndarray,
+    with_residuals: Callable[[Basis, list[int]], np.ndarray],
 ) -> Basis:
     """Find the terms, taken in `order`, that add something to those before them.
 
     `sizes_in_files` has the root of each term's information before it was centred.
+    `with_residuals` gives the information with some terms replaced by their columns of a basis.
     """
     basis = Basis(np.eye(len(information)), information)
     own_rounding = _ROUNDING_OF_TERM * np.sqrt(information.diagonal().clip(0))
@@ -79,9 +83,7 @@ def find_basis(
     residuals: list[int] = []
     # Each pass shrinks a doubtful column over 3,000 times, so there are four at most.
     while undecided:
-        basis.information = basis.with_residuals(
-            information, [*basis.refined, *residuals], products
-        )
+        basis.information = with_residuals(basis, [*basis.refined, *residuals])
         cancelled = sizes_in_files @ np.abs(basis.vectors)
         rounding = np.maximum(_ROUNDING_OF_VALUES * cancelled, own_rounding)
         kept, doubtful = _sort_out(basis.information, basis.estimated, undecided, rounding**2)

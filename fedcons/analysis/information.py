@@ -7,6 +7,7 @@ import numpy as np
 
 from fedcons.analysis.collinearity import Basis, combinations_in_blocks, find_basis, sizes_in_files
 from fedcons.data.matrices import blocks
+from fedcons.models.blurring import blur
 from fedcons.models.cox import CoxObjective
 from fedcons.models.gram import weighted_gram
 from fedcons.network.purposes import Purpose
@@ -109,14 +110,16 @@ def _unpack(task: ModelTask, packed: np.ndarray) -> np.ndarray:
     return symmetric(packed, np.empty((task.width + 1, task.width + 1)))
 
 
-def _pool_information(task: ModelTask, x: np.ndarray, factors: RowFactors) -> np.ndarray:
+def _own_information(task: ModelTask, x: np.ndarray, factors: RowFactors) -> np.ndarray:
     if factors.information is None:
         # A Cox model has no intercept, so the last row and column are zeros.
         local = task.local_loss
-        own = triangle(np.pad(local.curvature(x) * local.total_weight, (0, 1)))
-    else:
-        own = _own_gram(task, factors.information)
-    (packed,) = task.network.sum(Purpose.DERIVATIVES, own)
+        return np.pad(local.curvature(x) * local.total_weight, (0, 1))
+    return _unpack(task, _own_gram(task, factors.information))
+
+
+def _pool_information(task: ModelTask, own: np.ndarray, is_blurred: bool) -> np.ndarray:
+    (packed,) = task.network.sum(Purpose.DERIVATIVES, triangle(blur(own) if is_blurred else own))
     return _unpack(task, packed)
 
 
@@ -154,6 +157,14 @@ def pool_products(
     task: ModelTask, x: np.ndarray, row_factors: np.ndarray | None, vectors: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Provide `Products`, with rows weighted by `row_factors`, or as in a Cox model's Hessian."""
+    own = _own_products(task, x, row_factors, vectors)
+    with_terms, with_each_other = task.network.sum(Purpose.DERIVATIVES, *own)
+    return with_terms, with_each_other
+
+
+def _own_products(
+    task: ModelTask, x: np.ndarray, row_factors: np.ndarray | None, vectors: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     local = task.local_loss
     with_terms = np.zeros(vectors.shape)
     with_each_other = np.zeros((vectors.shape[1],) * 2)
@@ -165,7 +176,6 @@ def pool_products(
             weighted = row_factors[rows, None] * values
         with_terms += np.vstack([block.T @ weighted, weighted.sum(axis=0)])
         with_each_other += values.T @ weighted
-    with_terms, with_each_other = task.network.sum(Purpose.DERIVATIVES, with_terms, with_each_other)
     return with_terms, with_each_other
 
 
@@ -177,11 +187,21 @@ def term_numbers(task: ModelTask) -> list[int]:
 
 def _find_term_basis(task: ModelTask, x: np.ndarray, factors: RowFactors) -> Basis:
     """Pool the information matrix, and find the terms that can be estimated."""
-    information = _pool_information(task, x, factors)
+    # A study's rule has let an exact matrix leave for inference. The check of a fit needs none.
+    is_blurred = task.blurs_derivatives and not task.model.inference
+    own = _own_information(task, x, factors)
+    information = _pool_information(task, own, is_blurred)
+
+    def with_residuals(basis: Basis, terms: list[int]) -> np.ndarray:
+        if is_blurred and terms:
+            products = partial(_own_products, task, x, factors.information)
+            return _pool_information(task, basis.with_residuals(own, terms, products), is_blurred)
+        products = partial(pool_products, task, x, factors.information)
+        return basis.with_residuals(information, terms, products)
+
     schema = task.prepared.schema
     # The first levels are tried last, so that they are the ones that turn out to be collinear.
     tried_last = set(schema.first_levels)
     order = [term for term in term_numbers(task) if term not in tried_last] + schema.first_levels
     sizes = sizes_in_files(schema, information, information[-1, -1] or task.total_weight)
-    products = partial(pool_products, task, x, factors.information)
-    return find_basis(information, order, sizes, products)
+    return find_basis(information, order, sizes, with_residuals)

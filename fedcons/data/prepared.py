@@ -75,6 +75,8 @@ class Prepared:
     headerless_width: int | None = None
     #: The further rescaling that the solvers needed, if any. The shard and the schema include it.
     balance: Balance | None = None
+    #: Whether exact derivatives could show rows, so that a study's fit must blur them.
+    blurs_derivatives: bool = False
     #: This site's rows for testing, which the caller adds.
     held_out: Shard | None = None
     #: False if an earlier agent holds the same test file, which must count only once.

@@ -38,8 +38,8 @@ class CoxObjective(Objective):
     def _rows_must_stay_together(self) -> bool:
         return True
 
-    def curvature(self, x: np.ndarray, diagonal: bool = False, exact: bool = False) -> np.ndarray:
-        """Return the Hessian, or its diagonal. It is always exact.
+    def _curvature(self, x: np.ndarray, diagonal: bool, exact: bool) -> np.ndarray:
+        """Return the Hessian, or its diagonal. It always has all the rows.
 
         Each event adds the covariance of the features over its risk set, which is their second
         moment less the outer product of their mean.

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from scipy import sparse
 
+from fedcons.models.blurring import blur, slope_errors
 from fedcons.models.gram import Matrix, SoftmaxBlock, softmax_gram, weighted_gram, weighted_squares
 from fedcons.models.linear import LinearModel
 from fedcons.models.losses import Hinge, HingeEnvelope, Loss
@@ -70,6 +71,8 @@ class Objective:
         self.smooth = loss.smooth
         self.quadratic = loss.quadratic
         self.can_fall_for_ever = loss.can_fall_for_ever
+        #: Whether `curvature` is blurred, and steps are to add `gradient_error`. A study sets it.
+        self.blurred = False
 
         self.outputs, self.width = model.weight.shape
         #: The length of x.
@@ -162,6 +165,30 @@ class Objective:
         gradient *= self._factor
         return float(value) * self._factor, gradient
 
+    def gradient_error(self, x: np.ndarray, since: np.ndarray | None) -> np.ndarray:
+        """Return random error to blur the gradient at x with, in proportion to its change.
+
+        Without an earlier point, the whole gradient counts as the change if all weights are still
+        0. Any other start is the end of an earlier fit, and has nothing left to hide.
+        """
+        error = np.zeros(self.size)
+        if since is None and x[: self._weight_count].any():
+            return error
+        for block in self._blocks:
+            changes = self._slopes(x, block)
+            if since is not None:
+                changes = changes - self._slopes(since, block)
+            self._add_gradient(
+                error, self._weigh(slope_errors(changes), block.rows), block.features
+            )
+        return error * self._factor
+
+    def _slopes(self, x: np.ndarray, block: _Block) -> np.ndarray:
+        _, slopes = self.loss.value_and_slope(
+            self._fitted_block(x, block), self.targets[block.rows]
+        )
+        return slopes
+
     # The Hessian.
 
     def _loss_curvature(self, x: np.ndarray, block: _Block) -> np.ndarray:
@@ -187,6 +214,10 @@ class Objective:
 
         Unless `exact`, a long shard estimates the whole Hessian from a sample of its rows.
         """
+        curvature = self._curvature(x, diagonal, exact)
+        return blur(curvature) if self.blurred else curvature
+
+    def _curvature(self, x: np.ndarray, diagonal: bool, exact: bool) -> np.ndarray:
         if diagonal:
             return self._hessian_diagonal(x)
         stride = 1 if exact or not self.smooth else self.sample_stride

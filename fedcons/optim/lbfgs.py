@@ -11,7 +11,7 @@ from fedcons.optim.base import Optimizer, Options
 from fedcons.optim.exact.iteration import Iteration, Setup
 from fedcons.optim.exact.pooled import PooledIteration
 from fedcons.optim.exact.stopping import NEVER
-from fedcons.optim.numerics.descent import Memory, Point, SearchPath
+from fedcons.optim.numerics.descent import MAX_TRIALS, Memory, Point, SearchPath
 from fedcons.optim.numerics.metric import Metric, diagonal_of, metric_of
 from fedcons.optim.numerics.verdict import Verdict, norm, ratio
 
@@ -56,6 +56,14 @@ class _LBFGSIteration(PooledIteration):
         self._metric_source = None
         self._next_path = None
 
+    def value_and_gradient_to_send(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        problem = self.problem
+        value, gradient = problem.evaluate(x)
+        if problem.closed_form is not None and problem.blurred:
+            since = None if self.pooled.gradient is None else self.x
+            gradient += problem.scale * problem.closed_form.gradient_error(x, since)
+        return value, gradient
+
     def curvature_to_send(self, x: np.ndarray) -> np.ndarray | None:
         problem = self.problem
         if not problem.has_curvature or self.steps < self.state.due:
@@ -68,7 +76,12 @@ class _LBFGSIteration(PooledIteration):
     def step(self, at: Point) -> None:
         state = self.state
         path = self._path_from(at) if self._next_path is None else self._next_path
-        trial = self._search_beyond_rounding(at, path)
+        trial = self._search_beyond_rounding(at, path, 1 if self.problem.blurred else MAX_TRIALS)
+        if trial is None and self.problem.blurred:
+            # The gradient's error may be to blame. Taken again at the iterate, it has none.
+            at = self.evaluate(at.x)
+            self.move_to(at)
+            trial = self._search_beyond_rounding(at, self._path_from(at), MAX_TRIALS)
         stuck = trial is None and not state.memory.moves
         if trial is None:
             state.memory.clear()
@@ -95,9 +108,9 @@ class _LBFGSIteration(PooledIteration):
     def _path_from(self, at: Point) -> SearchPath:
         return self.state.memory.path(at, self.problem.penalty, self._hessian_guess())
 
-    def _search_beyond_rounding(self, at: Point, path: SearchPath) -> Point | None:
+    def _search_beyond_rounding(self, at: Point, path: SearchPath, trials: int) -> Point | None:
         """Search, but refuse a step of rounding size. At a kink, those would succeed for ever."""
-        trial = self.search(at, path)
+        trial = self.search(at, path, trials)
         rounding = 100 * self.problem.parameters.eps * np.abs(at.x).max()
         if trial is not None and np.abs(trial.x - at.x).max() <= rounding:
             return None
@@ -118,6 +131,8 @@ class _LBFGSIteration(PooledIteration):
         problem, curvature = self.problem, self.pooled.curvature
         if not problem.smooth:
             return self.verifier.verify_mean(at.x)
+        if problem.blurred:  # the test needs a gradient without error
+            return self.verifier.at_common_point(at.x)
         if problem.closed_form is None or problem.wide:
             guess = self._hessian_guess() if problem.quadratic else None
             preconditioner = None if guess is None else np.asarray(guess.matrix)

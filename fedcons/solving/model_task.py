@@ -99,6 +99,8 @@ class ModelTask:
         local_loss: This site's mean loss. Times its own `total_weight`, it is the site's term in a
             pooled sum.
         total_weight: The weight of all rows at all sites.
+        blurs_derivatives: Whether a study's fit must blur its derivatives. A hinge's cannot be
+            blurred, so a study fits one only if every site approves.
         column_units: A weight in `x`, divided by this, is the weight of the prepared column.
     """
 
@@ -113,6 +115,9 @@ class ModelTask:
         self.width = prepared.shard.features.shape[1]
         self.loss = loss_named(model.loss_name, self.outputs)
         self._require_supported()
+        # Two exact Hessians of an SVM can differ by just the row that has crossed the margin.
+        has_margin = model.kind == "svm" and network.min_count > 1
+        self.blurs_derivatives = (prepared.blurs_derivatives or has_margin) and self.loss.smooth
 
         self.row_weights = _row_weights(network, prepared, model.class_weight)
         if keep is not None:
@@ -196,6 +201,8 @@ class ModelTask:
     def choose_method(self) -> Method:
         constrained = bool(self.model.l1 or self.model.bounds)
         rows_per_site = math.ceil(self.prepared.rows / self.network.size)
+        if self.blurs_derivatives:
+            return Method("lbfgs", reason="exact derivatives could show rows, so they are blurred")
         return choose(self.loss, constrained, len(self.start), rows_per_site, self.network.graph)
 
     def make_optimizer(
@@ -212,7 +219,27 @@ class ModelTask:
             **method.arguments,
         }
         optimizer = OPTIMIZERS[method.name](self._parameter_groups(module), **options)
-        return optimizer, self._make_local_loss(module, scale=1 / self.objective_scale)
+        closure = self._make_local_loss(module, scale=1 / self.objective_scale)
+        # Any other method runs only if every site consents to showing its own derivatives.
+        closure.blurred = self.blurs_derivatives and optimizer.iteration.sends_only_sums
+        if closure.blurred:
+            self._require_blurrable(method)
+        return optimizer, closure
+
+    def _require_blurrable(self, method: Method) -> None:
+        """Refuse a fit that cannot do with blurred derivatives."""
+        if method.name != "lbfgs":
+            raise InputError(
+                f"{method.name} sends an exact Hessian at each step, which could show rows of this "
+                "table, and site.min_count forbids that; start a run with optimizer.name=auto"
+            )
+        # Without products with its Hessian, a wide fit cannot see that it has no optimum.
+        is_penalised = self.model.l2 or self.model.l1
+        if len(self.start) > DENSE_LIMIT and self.loss.can_fall_for_ever and not is_penalised:
+            raise InputError(
+                f"in a study, a model with rare pairs and over {DENSE_LIMIT:,} parameters needs "
+                "a penalty, since site.min_count lets only its gradients leave; set model.l2"
+            )
 
     def _parameter_groups(self, module: LinearModel) -> list[Group]:
         """The weights take the penalties and the bounds, and the intercepts take neither."""

@@ -63,8 +63,6 @@ class Solver:
         self.network.traffic = Traffic()
         self._began = time.perf_counter()
         self.optimizer, self._closure = task.make_optimizer(self.network, self.method, stop.tol)
-        if not self.iteration.sends_only_sums:
-            self.network.unmask(f"{self.method.name} shows a site's own model to its neighbours")
         self.iteration.problem.use(self._closure)  # a measurement may come before any step
 
     @property

@@ -7,6 +7,7 @@ from fedcons.analysis.metrics import pooled_metrics
 from fedcons.data.prepared import Prepared
 from fedcons.data.spelling import listed, quote
 from fedcons.errors import NoOptimumError
+from fedcons.models.blurring import blur
 from fedcons.network.purposes import Purpose
 from fedcons.optim.numerics.problem import DENSE_LIMIT
 from fedcons.recipe.schema import Data
@@ -106,6 +107,8 @@ def _nearly_collinear(task: ModelTask, x: np.ndarray) -> list[str]:
         return []
     local = task.local_loss
     own_hessian = local.curvature(task.start, exact=True)
+    if task.blurs_derivatives:
+        own_hessian = blur(own_hessian)
     _, own_gradient = local.evaluate(x)
     hessian, gradient = task.network.sum(
         Purpose.DERIVATIVES, local.total_weight * own_hessian, local.total_weight * own_gradient

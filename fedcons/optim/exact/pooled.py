@@ -12,7 +12,7 @@ from fedcons.network.triangles import symmetric, triangle
 from fedcons.optim.exact.iteration import Iteration
 from fedcons.optim.exact.status import pack_agent, unpack_agent
 from fedcons.optim.exact.stopping import Request, stall_message
-from fedcons.optim.numerics.descent import Descent, Point, SearchPath
+from fedcons.optim.numerics.descent import MAX_TRIALS, Descent, Point, SearchPath
 from fedcons.optim.numerics.problem import Problem
 
 
@@ -84,6 +84,9 @@ class PooledIteration(Iteration):
         """Move on from the iterate, and end by `accept` or `record_error`."""
         raise NotImplementedError
 
+    def value_and_gradient_to_send(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        return self.descended_problem.evaluate(x)
+
     def curvature_to_send(self, x: np.ndarray) -> np.ndarray | None:
         """Return this agent's curvature at x, if the evaluation there is to pool it."""
         raise NotImplementedError
@@ -96,7 +99,7 @@ class PooledIteration(Iteration):
     def evaluate(self, x: np.ndarray) -> Point:
         """Return the mean of the agents' values and gradients at x, by one tree sum."""
         rank = self.network.rank
-        own_value, own_gradient = self.descended_problem.evaluate(x)
+        own_value, own_gradient = self.value_and_gradient_to_send(x)
         own_curvature = self.curvature_to_send(x)
         is_finite = math.isfinite(own_value + own_gradient.sum())
         own_maxima = _Maxima(self.request, None if is_finite else rank, x)
@@ -112,10 +115,10 @@ class PooledIteration(Iteration):
         self._trial_curvature = None if own_curvature is None else symmetric(packed, own_curvature)
         return Point(maxima.x, value, gradient)
 
-    def search(self, at: Point, path: SearchPath) -> Point | None:
+    def search(self, at: Point, path: SearchPath, trials: int = MAX_TRIALS) -> Point | None:
         """Search along the path for a point at which the pooled objective is enough lower."""
         descent = Descent(self.evaluate, self.problem.penalty, self.problem.parameters.eps)
-        return descent.search(at, path)
+        return descent.search(at, path, trials)
 
     def move_to(self, at: Point) -> None:
         """Make the point that was evaluated last the iterate."""

@@ -16,7 +16,7 @@ from fedcons.optim.numerics.penalty import Penalty
 
 #: The most steps of a local solver, and the most trial points of a line search.
 _MAX_STEPS = 200
-_MAX_TRIALS = 40
+MAX_TRIALS = 40
 #: Armijo's rule: a step must gain this share of what the gradient predicts.
 _SUFFICIENT_DECREASE = 1e-4
 
@@ -139,10 +139,10 @@ class Descent:
     #: The rounding unit of the function's values.
     eps: float
 
-    def search(self, at: Point, path: SearchPath) -> Point | None:
+    def search(self, at: Point, path: SearchPath, trials: int = MAX_TRIALS) -> Point | None:
         """Backtrack from the end of the path to the first point that is enough lower, if any."""
         length = 1.0
-        for _ in range(_MAX_TRIALS):
+        for _ in range(trials):
             x = path(length)
             if np.array_equal(x, at.x):
                 break

@@ -79,6 +79,9 @@ class MatrixFreeTest:
         at = system.at
         solver = self._solver(system, -problem.penalty.shortest_subgradient(at.x, at.gradient))
         residual_weight = self._residual_weight(system)
+        if problem.blurred:  # products would add up to the exact Hessian, so the gradient must do
+            error = _unresolved_error(solver, residual_weight)
+            return Verdict(at.x, error, at.value + problem.penalty.value(at.x))
         error = self._solve(system, solver, residual_weight)
 
         if problem.may_lack_optimum:

@@ -31,9 +31,14 @@ class ClosedForm(Protocol):
     quadratic: bool
     #: Whether the loss can fall for ever, as the logistic loss does on separable rows.
     can_fall_for_ever: bool
+    #: Whether it hides its rows. Its Hessians are then blurred, but not the products with them.
+    blurred: bool
 
     def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the value and the gradient."""
+
+    def gradient_error(self, x: np.ndarray, since: np.ndarray | None) -> np.ndarray:
+        """Return what blurs the gradient at x, after a step from `since`. It is 0 at that point."""
 
     def curvature(self, x: np.ndarray, diagonal: bool = ..., exact: bool = ...) -> np.ndarray:
         """Return the Hessian or its diagonal, perhaps from a sample of the rows unless `exact`."""
@@ -96,6 +101,10 @@ class Problem:
     @property
     def quadratic(self) -> bool:
         return self.closed_form is not None and self.closed_form.quadratic
+
+    @property
+    def blurred(self) -> bool:
+        return self.closed_form is not None and self.closed_form.blurred
 
     @property
     def nonsmooth_form(self) -> ClosedForm | None:
