@@ -14,6 +14,7 @@ from fedcons.errors import InputError, Refusal
 from fedcons.network.study import FEWEST_MASKED, OPEN
 from fedcons.recipe.schema import Recipe, common_settings
 from fedcons.report import console
+from fedcons.training.approval import parts_to_approve, require_approval
 from fedcons.training.joining import Roster, study_fingerprint
 from fedcons.training.reading import roles_of
 from fedcons.training.rehearsal import rehearse
@@ -64,6 +65,7 @@ def check_offline(recipe: Recipe, roster: Roster) -> int:
     if recipe.site.allow_unmasked:
         console.say("", "site.allow_unmasked lets neighbours see this site's own model and Hessian")
     console.say("", "nothing was sent")
+    require_approval(recipe, recipe.site.min_count)
     return CONVERGED
 
 
@@ -86,6 +88,10 @@ def _show_study(recipe: Recipe, roster: Roster) -> None:
         if key != "sites" and (value != defaults.get(key) or key in ("model.kind", "data.target")):
             text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
             console.say(f"  {key} = {text}")
+    parts = parts_to_approve(recipe.model)
+    if parts:
+        heading = "counting rows cannot vouch for these parts, so they need site.approve"
+        console.say("", heading, *(f"  {part}" for part in parts))
     console.say(
         "",
         f"the study's fingerprint is {study_fingerprint(recipe, roster)}",

@@ -145,6 +145,8 @@ class Site:
     #: By name or by position. None is all.
     columns: list[Any] | None = None
     allow_unmasked: bool = False
+    #: The fingerprint of a study that this site has read.
+    approve: str | None = None
 
 
 @dataclass

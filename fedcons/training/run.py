@@ -33,6 +33,7 @@ from fedcons.solving.coupled_task import CoupledTask
 from fedcons.solving.model_task import ModelTask
 from fedcons.solving.solver import Outcome, Solver
 from fedcons.solving.task import Task
+from fedcons.training.approval import require_approval
 from fedcons.training.assessment import assess
 from fedcons.training.checkpointing import Checkpointer, resume_from
 from fedcons.training.context import RunContext
@@ -70,6 +71,9 @@ def train(recipe: Recipe, context: RunContext) -> bool:
     network = context.network
     method = Method.from_section(recipe.optimizer, recipe.coupled)
     require_consent(network, recipe)
+    if recipe.sites:
+        with network.together():
+            require_approval(recipe, network.min_count)
 
     # Read, agree and encode.
     began = time.perf_counter()

@@ -5,7 +5,6 @@ stored model. So its syntax tree is walked here, and is never given to `eval`.
 """
 
 import ast
-import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import reduce
@@ -33,6 +32,7 @@ from fedcons.data.formula.syntax import (
     column_named_by,
     dotted_name,
     formula_error,
+    function_called_by,
     is_condition,
     joins_conditions,
     literal_options,
@@ -229,7 +229,7 @@ class Evaluator:
         return _as_floats(function(*map(self._numbers, operands)))
 
     def _call(self, written_name: str, call: ast.Call) -> Value:
-        name = re.sub(r"^(np|numpy)\.", "", written_name)
+        name = function_called_by(call) or written_name
         if name == "C":
             return self._categorical(call)
         if name == "bs":

@@ -1,6 +1,7 @@
 """What the parts of a factor's syntax tree say, as far as that needs no values."""
 
 import ast
+import re
 from typing import Any
 
 from fedcons.data.formula.allowed import CONTRASTS, MAX_CONTRAST_LEVELS
@@ -29,6 +30,12 @@ def column_named_by(node: ast.expr) -> str | None:
         case ast.Call(ast.Name("Q"), [ast.Constant(str(name))], []):
             return name
     return dotted_name(node)
+
+
+def function_called_by(node: ast.expr) -> str | None:
+    """Return the name of the function that a node calls, without `np.`, if it is such a call."""
+    name = dotted_name(node.func) if isinstance(node, ast.Call) else None
+    return name and re.sub(r"^(np|numpy)\.", "", name)
 
 
 def arguments_of(call: ast.Call) -> list[ast.expr]:

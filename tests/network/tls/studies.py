@@ -13,6 +13,8 @@ import torch.distributed as dist
 
 from fedcons import spawn
 from fedcons.cli.main import run
+from fedcons.recipe.reading import load_job
+from fedcons.training.joining import Roster, study_fingerprint
 from tests.commands import Ran
 
 NAMES = "north", "south", "east", "west", "isle"
@@ -49,9 +51,14 @@ def own_words(name, out="out"):
     return [f"site.key={name}.key", f"site.data={name}.csv", f"out={out}-{name}", "site.wait=90"]
 
 
+def approval(*keys):
+    """The key by which a site approves the study in study.yaml, as these keys change it."""
+    recipe = load_job(["study.yaml", *own_words(NAMES[0]), *keys]).recipe
+    return f"site.approve={study_fingerprint(recipe, Roster.of(recipe))}"
+
+
 def be_site(command, words):
     from fedcons.cli.launching.site import run_as_site
-    from fedcons.recipe.reading import load_job
 
     job, out, err = load_job(words), io.StringIO(), io.StringIO()
     with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
