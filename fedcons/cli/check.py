@@ -48,6 +48,7 @@ def _unused_purposes(recipe: Recipe, outline: DataOutline | None) -> set[Purpose
         Purpose.SOLUTION: not has_rows,
         Purpose.COLUMNS: has_rows,
         Purpose.COUNTS: bool(recipe.sites),
+        Purpose.SKETCH: bool(recipe.sites),
         Purpose.TARGET: has_rows,
         Purpose.MOMENTS: has_rows,
         Purpose.SPELLINGS: has_rows,

@@ -107,6 +107,17 @@ def _in_every_row(row: np.ndarray, rows: int) -> Matrix:
     return sparse.csr_array((values, indices, row_starts), (rows, len(row)))
 
 
+def as_dense(values: Matrix) -> np.ndarray:
+    return np.asarray(values.toarray() if sparse.issparse(values) else values, dtype=float)
+
+
+def with_columns(values: Matrix, columns: np.ndarray) -> Matrix:
+    """Return a copy of a matrix, with more columns on its right."""
+    if sparse.issparse(values):
+        return sparse.csr_array(sparse.hstack([values, sparse.csr_array(columns)]))
+    return np.hstack([values, columns])
+
+
 def blocks(values: Matrix) -> list[tuple[slice, Matrix]]:
     """Cut a matrix into views of a few rows each, so that no temporary is as large as the whole.
 

@@ -24,6 +24,8 @@ class TargetRule(Protocol):
     classifies: bool
     #: Whether the target is an event that ends a follow-up time.
     has_follow_up_time: bool
+    #: Whether the loss is least squares, whose gradients add up to its Hessian.
+    quadratic: bool
     #: What an error says of a value that the model refuses.
     refusal: str
 
@@ -68,6 +70,7 @@ class Roles:
     intercept: bool = True
     #: The L2 penalty, or None for 1/rows. A column that it dwarfs needs no scaling up.
     l2: float | None = None
+    inference: bool = False
     #: `cv.folds`.
     folds: int | str | None = None
     #: The version of the reading rules. Only a resumed run has an earlier one.

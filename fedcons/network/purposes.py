@@ -21,7 +21,11 @@ class Purpose(Enum):
         "codes that its file gives the levels"
     )
     CLASSES = "the names of its classes"
-    COUNTS = "the rows behind each class, level, term, part of a formula, fold and held-out set"
+    COUNTS = (
+        "the rows behind each class, level, term, pair of terms, part of a formula, fold and "
+        "held-out set"
+    )
+    SKETCH = "each term's values times random numbers, summed, to find rows that stand alone"
     TARGET = "the size of each class or the target's sum, and what kind of labels it has"
     MOMENTS = "its rows and dropped rows, and each numeric column's gaps, sum and sum of squares"
     SCREENING = (

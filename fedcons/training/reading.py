@@ -46,6 +46,7 @@ def roles_of(recipe: Recipe) -> Roles:
         standardize=data.standardize,
         intercept=model.intercept and not rule.has_follow_up_time,  # a Cox model has none
         l2=model.l2,
+        inference=model.inference,
         folds=recipe.cv.folds,
         limits=_limits_of(recipe),
     )

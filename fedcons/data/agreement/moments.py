@@ -69,6 +69,12 @@ def _sum_and_count_missing(values: Matrix) -> tuple[np.ndarray, np.ndarray]:
     return sums, missing
 
 
+def pooled_means(network: Network, values: Matrix) -> np.ndarray:
+    """Return the means over all sites of columns that have no gaps."""
+    rows, sums = network.sum(Purpose.MOMENTS, values.shape[0], values.sum(axis=0))
+    return np.asarray(sums / rows)
+
+
 def pooled_deviations(
     network: Network, values: Matrix, chosen: np.ndarray, means: np.ndarray
 ) -> np.ndarray:

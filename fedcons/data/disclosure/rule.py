@@ -30,6 +30,8 @@ class Subset(NamedTuple):
     rows: Selection
     #: What an error adds to "rows", such as " with a weight above 0".
     description: str = ""
+    #: Whether a model is fitted to just these rows.
+    is_fitted: bool = True
 
 
 ALL_ROWS = Subset(slice(None))
@@ -73,11 +75,11 @@ class Columns:
     advice: str
 
     def counts(self, rows: Selection, least: int) -> np.ndarray:
-        columns = _each_column(self.values[rows], most_zeros=least)
+        columns = each_column(self.values[rows], most_zeros=least)
         return np.array([count_rows_behind(column, least) for column in columns])
 
 
-def _each_column(values: Matrix, most_zeros: int) -> Iterator[np.ndarray]:
+def each_column(values: Matrix, most_zeros: int) -> Iterator[np.ndarray]:
     """Of a sparse column's zeros, it keeps only as many as can make a difference to the rule."""
     if not sparse.issparse(values):
         yield from [values] if values.ndim == 1 else values.T
@@ -118,13 +120,20 @@ class Rule:
     least: int
     #: Totals are taken over each of these.
     subsets: Sequence[Subset] = (ALL_ROWS,)
+    #: What is left when the totals over one of those are subtracted from the whole fit's.
+    remainders: Sequence[Subset] = ()
 
     @property
     def applies(self) -> bool:
         return self.least > 1
 
-    def over(self, subsets: Sequence[Subset]) -> "Rule":
-        return replace(self, subsets=subsets)
+    @property
+    def subsets_of_derivatives(self) -> list[Subset]:
+        """Those over which a gradient can be had. The first is that of the final fit."""
+        return [*(subset for subset in self.subsets if subset.is_fitted), *self.remainders]
+
+    def over(self, subsets: Sequence[Subset], remainders: Sequence[Subset] = ()) -> "Rule":
+        return replace(self, subsets=subsets, remainders=remainders)
 
     def require(self, *counted: Counted) -> None:
         """Refuse at every site if any of these things stands on too few rows in any subset."""
@@ -132,11 +141,13 @@ class Rule:
             return
         for subset in self.subsets:  # one at a time, so that a refusal shows few small counts
             own = [things.counts(subset.rows, self.least) for things in counted]
-            pooled = self.network.sum(Purpose.COUNTS, *own)
+            # Two whole counts that differ by one would tell of that row, so each stops at `least`.
+            capped = [np.minimum(counts, self.least) for counts in own]
+            pooled = self.network.sum(Purpose.COUNTS, *capped)
             are_few = [self.are_few(counts) for counts in pooled]
             for things, is_few in zip(counted, are_few, strict=True):
                 if is_few.any():
-                    self._object(things, int(is_few.argmax()), subset)
+                    self.refuse(things.subject(int(is_few.argmax())), things.advice, subset)
             if any(is_few.any() for is_few in are_few):
                 return
 
@@ -160,14 +171,12 @@ class Rule:
         """Say for each row of pooled counts whether any of them breaks the rule."""
         return np.asarray(((counts > 0) & (counts < self.least)).any(axis=-1))
 
-    def _object(self, things: Counted, position: int, subset: Subset) -> None:
-        fault = (
-            f"{things.subject(position)} stands on fewer than {self.least:,} rows"
-            f"{subset.description}"
-        )
+    def refuse(self, subject: str, advice: str, subset: Subset) -> None:
+        """Say that something stands on too few rows. It returns only at a site that is alone."""
+        fault = f"{subject} stands on fewer than {self.least:,} rows{subset.description}"
         if self.network.size > 1:
             raise InputError(
-                f"{fault} at all sites together, which site.min_count forbids; {things.advice}"
+                f"{fault} at all sites together, which site.min_count forbids; {advice}"
             )
         notes.own(
             f"{fault} at this site. If the other sites' rows do not make up site.min_count, the "
