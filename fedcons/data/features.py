@@ -2,7 +2,7 @@
 
 from collections import Counter
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,10 @@ from fedcons import notes
 from fedcons.data.agreement.columns import Agreement
 from fedcons.data.agreement.moments import agree_on_moments
 from fedcons.data.disclosure import totals
+from fedcons.data.disclosure.derivatives import Derivatives, Terms
 from fedcons.data.disclosure.rule import Rule
+from fedcons.data.disclosure.unnamed import Unnamed, settle_unnamed
+from fedcons.data.matrices import with_columns
 from fedcons.data.roles import Roles
 from fedcons.data.rows import target_table
 from fedcons.data.schema import Column, Schema
@@ -20,6 +23,7 @@ from fedcons.data.target import Target
 from fedcons.errors import InputError, PooledError
 
 if TYPE_CHECKING:  # it loads formulaic and pandas, which only a run with a formula needs
+    from fedcons.data.formula.design import Design
     from fedcons.data.formula.parsing import Formula
 
 
@@ -34,36 +38,67 @@ def require_terms(schema: Schema, tabular: bool) -> None:
             raise InputError(f"two coefficients would be named {quote(term)}; rename a column")
 
 
-def encode_features(
-    rule: Rule, rows: Rows, agreement: Agreement, roles: Roles, target: Target
-) -> tuple[Schema, Matrix, dict[str, int]]:
-    """Build this site's matrix, filled in and standardized with the pooled moments.
+class Encoded(NamedTuple):
+    """A site's matrix, with what the sites found in making theirs."""
 
-    Returns its schema, the matrix, and each column's missing cells at all sites.
-    """
+    schema: Schema
+    values: Matrix
+    #: Each column's missing cells at all sites.
+    filled: dict[str, int]
+    #: See `Prepared.blurs_derivatives`.
+    blurs_derivatives: bool
+
+
+def encode_features(rows: Rows, agreement: Agreement, derivatives: Derivatives) -> Encoded:
+    """Build this site's matrix, filled in and standardized with the pooled moments."""
+    rule, roles = derivatives.rule, derivatives.roles
     network = rule.network
     tabular = isinstance(rows, Table)
     scale = tabular if roles.standardize is None else roles.standardize
     centre = roles.intercept and (scale or tabular)
 
     schema = agreement.schema
+    unnamed = Unnamed()
+    if isinstance(rows, Table) and not roles.formula:  # under which they are the reference level
+        unnamed = settle_unnamed(rule, rows, schema)
     with network.together():
         # A formula reads the table again, so its columns must not be handed over and freed.
-        values = schema.values(rows, None if roles.formula else agreement.numbers)
-    if not tabular:
-        totals.require_for_terms(rule, schema, values)
+        numbers = None if roles.formula else agreement.numbers
+        values = schema.values(rows, numbers, unnamed.stand_ins)
+    if rule.applies and not tabular:
+        totals.require_for_terms(rule, schema.terms, values, in_formula=False)
     missing_by_term = agree_on_moments(network, schema, values, scale, centre)
     filled = _missing_by_column(agreement, missing_by_term)
 
+    blurs_derivatives = False
     if roles.formula:
         # The columns above, with their means for missing cells, are now the formula's inputs.
         _check_against_columns(roles.formula, agreement, roles)
-        schema = _agree_on_design(rule, target_table(rows), schema, roles.formula, roles, target)
+        table = target_table(rows)
+        design = _agree_on_design(rule, table, schema, roles.formula, roles, derivatives.target)
         with network.together():
-            values = schema.values(rows)
-        totals.require_for_terms(rule, schema, values)
+            names, values = design.build(table)
+        schema = Schema([Column(name) for name in names], design=design)
+        if rule.applies and names:
+            from fedcons.data.formula.guarding import guard_formula
+
+            blurs_derivatives = guard_formula(derivatives, design, table, Terms(names, values))
         agree_on_moments(network, schema, values, scale, centre)
-    return schema, schema.standardize(values), filled
+    elif rule.applies:
+        blurs_derivatives = _guard_columns(derivatives, schema, values, unnamed)
+    return Encoded(schema, schema.standardize(values), filled, blurs_derivatives)
+
+
+def _guard_columns(
+    derivatives: Derivatives, schema: Schema, values: Matrix, unnamed: Unnamed
+) -> bool:
+    """Apply a study's rule to a model without a formula, and say whether to blur the fit."""
+    terms = Terms(schema.terms, values)
+    derivatives.require_no_lone_rows(terms, with_target=True)
+    if unnamed.groups:
+        groups = np.column_stack(list(unnamed.groups.values())).astype(float)
+        terms = Terms([*terms.names, *unnamed.groups], with_columns(values, groups))
+    return derivatives.require_pairs(terms, np.pad(schema.means, (0, len(unnamed.groups))))
 
 
 def _missing_by_column(agreement: Agreement, missing_by_term: np.ndarray) -> dict[str, int]:
@@ -121,8 +156,8 @@ def _check_against_columns(formula: "Formula", agreement: Agreement, roles: Role
 
 def _agree_on_design(
     rule: Rule, table: Table, inputs: Schema, formula: "Formula", roles: Roles, target: Target
-) -> Schema:
-    """Return the schema of a formula's terms, once it has pooled what it centres and scales by."""
+) -> "Design":
+    """Return a formula's design, once it has pooled what it centres and scales by."""
     # Only a run with a formula pays for loading formulaic and pandas.
     from fedcons.data.formula.design import Design
 
@@ -133,8 +168,7 @@ def _agree_on_design(
     require_rows(size.fewest_terms, size.pooled_expressions)
     design.learn(rule.network, table, rule)
     terms, _ = design.build()
-    schema = Schema([Column(term) for term in terms], design=design)
     if not formula.is_intercept_only:
-        require_terms(schema, tabular=True)
+        require_terms(Schema([Column(term) for term in terms]), tabular=True)
     require_rows(len(terms), size.pooled_expressions)
-    return schema
+    return design

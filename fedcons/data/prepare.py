@@ -22,6 +22,7 @@ from fedcons.data.agreement.outcome import (
 )
 from fedcons.data.cells import read_levels, require_numbers
 from fedcons.data.disclosure import totals
+from fedcons.data.disclosure.derivatives import Derivatives
 from fedcons.data.disclosure.rule import Rule
 from fedcons.data.extras import read_extras
 from fedcons.data.features import encode_features, require_terms
@@ -102,7 +103,9 @@ def prepare(network: Network, rows: Rows, roles: Roles) -> Prepared:
     if isinstance(rows, Table):
         screen(network, rows, agreement, roles, SiteTarget(target, own_name))
 
-    schema, features, filled = encode_features(rule, rows, agreement, roles, target)
+    derivatives = Derivatives(rule, roles, target, y, extras.get("data.sample_weight"))
+    derivatives.require_spread_weights()
+    schema, features, filled, blurs_derivatives = encode_features(rows, agreement, derivatives)
     sent = {common_name: sent_labels} if sent_labels else {}
     prepared = Prepared(
         roles=roles,
@@ -115,6 +118,7 @@ def prepare(network: Network, rows: Rows, roles: Roles) -> Prepared:
         sent=sent | agreement.sent,
         tabular=tabular,
         headerless_width=headerless_width,
+        blurs_derivatives=blurs_derivatives,
     )
     del features  # the next two steps may replace the matrix, and the old one must then be freed
     _balance(network, prepared, borrowed=isinstance(rows, Arrays) and rows.borrowed)

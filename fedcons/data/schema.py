@@ -174,18 +174,24 @@ class Schema:
             raise InputError(f"{table.source} lacks the column {listed(lacking)}{hint}; add it")
         return found
 
-    def values(self, rows: Rows, numbers: dict[str, np.ndarray] | None = None) -> Matrix:
+    def values(
+        self,
+        rows: Rows,
+        numbers: dict[str, np.ndarray] | None = None,
+        stand_ins: dict[str, int] | None = None,
+    ) -> Matrix:
         """Return the terms in their own units, with NaN for missing numbers.
 
         Arrays are not copied. `numbers` holds a table's columns that have been parsed already. To
         save memory, each is removed from there and from the table as soon as it is in the matrix.
+        `stand_ins` has, for some columns, the position of the level that an unknown one counts as.
         """
         if isinstance(rows, Arrays):
             return self._from_arrays(rows)
         if self.design:
             _, values = self.design.build(rows)
             return values
-        return self._from_table(rows, numbers or {})
+        return self._from_table(rows, numbers or {}, stand_ins or {})
 
     def fill(self, values: Matrix) -> Matrix:
         """Put the means in place of missing values, and return the same matrix."""
@@ -203,8 +209,10 @@ class Schema:
         """Centre and scale the terms, in place where that is possible."""
         return rescale(values, self.centres, self.scales)
 
-    def _from_table(self, table: Table, numbers: dict[str, np.ndarray]) -> Matrix:
-        entries = self._entries(table, self.names_in(table), numbers)
+    def _from_table(
+        self, table: Table, numbers: dict[str, np.ndarray], stand_ins: dict[str, int]
+    ) -> Matrix:
+        entries = self._entries(table, numbers, stand_ins)
         width = sum(len(column.terms) for column in self.columns)
         levels = sum(len(column.levels or ()) for column in self.columns)
         if levels <= DENSE_LEVELS:
@@ -212,15 +220,17 @@ class Schema:
         return sparse_from_columns(entries, len(self.columns), len(table), width)
 
     def _entries(
-        self, table: Table, names: list[str], numbers: dict[str, np.ndarray]
+        self, table: Table, numbers: dict[str, np.ndarray], stand_ins: dict[str, int]
     ) -> Iterator[Entries]:
         """Encode the columns one at a time, so that only one is held beside the matrix."""
         start = 0
-        for column, name in zip(self.columns, names, strict=True):
+        for column, name in zip(self.columns, self.names_in(table), strict=True):
             first_term = np.broadcast_to(start, len(table))
             if column.levels is not None:
                 # A row gets 1 in its level's term. An unknown level puts 0 in the first term.
                 codes = column.read_positions(table, name)
+                if column.name in stand_ins:
+                    codes = np.where(codes < 0, stand_ins[column.name], codes)
                 yield Entries(first_term + np.maximum(codes, 0), codes >= 0)
             elif name in numbers:
                 table.release(name)

@@ -50,7 +50,7 @@ def everything_sent(command, words, out="out"):
 def purposes_of_a_study():
     """Some are used only under a study's rule for totals, or by a training loop."""
     write_study()
-    at_all_sites(out="study")
+    at_all_sites("model.formula=y ~ poly(time, 4, raw=True)", out="study")  # whose ends stand out
 
     def site():
         name = NAMES[dist.get_rank()]

@@ -144,7 +144,7 @@ def _warn_of_rare_levels(text: TextColumn, agreed: list[str]) -> None:
     if rows:
         notes.own(
             f"{rows:,} row(s) have a level of {quote(text.own_name)} that is too rare to send, "
-            "and count as no level; declare data.levels",
+            "and so has no term; declare data.levels",
             text.column.name,
         )
 

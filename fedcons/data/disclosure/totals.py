@@ -3,7 +3,7 @@
 All sites call each function together, before the first total that it speaks of leaves.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,11 +15,14 @@ from fedcons.data.spelling import quote
 from fedcons.data.split import assign_folds
 from fedcons.data.table import Matrix, Table
 from fedcons.data.target import Target
+from fedcons.errors import InputError
 
 if TYPE_CHECKING:
     from fedcons.network.exchange import Network
 
 _IN_FORMULA = "change model.formula"
+#: As logs, offsets so far apart stand for exposures that differ 500 million times.
+_WIDEST_OFFSETS = 20
 
 
 def rule_for(network: "Network", roles: Roles) -> Rule:
@@ -74,16 +77,20 @@ def require_for_target(
     """
     if not rule.applies:
         return rule
-    subsets = [ALL_ROWS]
     weights = extras.get("data.sample_weight")
+    subsets = [ALL_ROWS._replace(is_fitted=weights is None)]
+    folds: list[Subset] = []
     has_weight = None if weights is None else weights > 0
     if has_weight is not None:
         rule.require(_one_group("the weighted fit", has_weight, "change data.sample_weight"))
         subsets.append(Subset(np.flatnonzero(has_weight), " with a weight above 0"))
     if roles.folds:
-        subsets += _require_for_folds(rule, roles.folds, len(y), has_weight)
+        training, folds = _require_for_folds(rule, roles.folds, len(y), has_weight)
+        subsets += training
+    if "model.offset" in extras and not roles.rule.quadratic:
+        _require_narrow_offsets(rule, extras["model.offset"])
 
-    rule = rule.over(subsets)
+    rule = rule.over(subsets, remainders=folds)
     outcome: Groups | Columns
     if target.classes is None:
         outcome = _one_column(f"the target {quote(target.name)}", y, "choose another data.target")
@@ -96,17 +103,32 @@ def require_for_target(
     return rule
 
 
+def _require_narrow_offsets(rule: Rule, offsets: np.ndarray) -> None:
+    """Refuse offsets under which the few rows with the highest would be all of each total."""
+    with rule.network.together():
+        if len(offsets) and np.ptp(offsets) > _WIDEST_OFFSETS:
+            raise InputError(
+                "model.offset varies too much to be a log, and would leave the totals to a few "
+                "rows, which site.min_count forbids; did you mean model.exposure?"
+            )
+
+
 def _require_for_folds(
     rule: Rule, folds: int | str, rows: int, has_weight: np.ndarray | None
-) -> list[Subset]:
-    """See to the rows that each fold holds out, and return those that it trains on."""
+) -> tuple[list[Subset], list[Subset]]:
+    """See to the size of each fold. Return the rows that each trains on, and those it holds out."""
     count, fold_of_row = assign_folds(folds, rows, rule.network.rank, rule.network.size)
     if has_weight is not None:
         fold_of_row = np.where(has_weight, fold_of_row, -1)
     rule.require(Groups(lambda fold: f"fold {fold}", fold_of_row, count, "lower cv.folds"))
-    return [
+    training = [
         Subset((fold_of_row != fold) & (fold_of_row >= 0), f" outside fold {fold} of cv.folds")
         for fold in range(count)
+    ]
+    if folds == "sites":  # to which every site has consented, knowing that it shows its own sums
+        return training, []
+    return training, [
+        Subset(fold_of_row == fold, f" in fold {fold} of cv.folds") for fold in range(count)
     ]
 
 
@@ -143,10 +165,10 @@ def _levels(column: Column, codes: np.ndarray, with_missing: bool) -> Groups:
     return Groups(subject, codes, len(names), advice)
 
 
-def require_for_terms(rule: Rule, schema: Schema, values: Matrix) -> None:
+def require_for_terms(rule: Rule, names: Sequence[str], values: Matrix, in_formula: bool) -> None:
     """See to each term that a formula has made, or that arrays came with."""
-    advice = _IN_FORMULA if schema.design else "leave it out of every site's file"
-    rule.require(Columns(lambda term: f"the term {quote(schema.terms[term])}", values, advice))
+    advice = _IN_FORMULA if in_formula else "leave it out of every site's file"
+    rule.require(Columns(lambda term: f"the term {quote(names[term])}", values, advice))
 
 
 def require_for_expression(rule: Rule, code: str, values: np.ndarray) -> None:

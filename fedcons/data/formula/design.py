@@ -67,7 +67,7 @@ class Design:
             pooled.add(code)
             return Moments(mean=0, squared_deviations=1, rows=2)
 
-        terms, factors = self._terms(), self._evaluate_factors(None, note)
+        terms, factors = self.terms(), self._evaluate_factors(None, note)
         _require_few_columns(_count_columns(terms, factors, _width))
         return Size(_count_columns(terms, factors, _least_width), len(pooled))
 
@@ -82,7 +82,7 @@ class Design:
         watcher = totals.expression_watcher(rule)
         factors = self._evaluate_factors(table if len(table) else None, pool_once, watcher)
         if rule.applies:
-            for term in self._terms():
+            for term in self.terms():
                 _require_for_combinations(rule, term, factors)
 
     def build(self, table: Table | None = None) -> tuple[list[str], Matrix]:
@@ -90,21 +90,20 @@ class Design:
 
         Without a table, the matrix has no rows. A value that is undefined or huge is refused.
         """
-        rows = 0 if table is None else len(table)
-        factors = self._evaluate_factors(table if rows else None, self._learnt_moments)
-        terms = self._terms()
-        most_columns = _count_columns(terms, factors, _width)
-        _require_few_columns(most_columns)
-        as_sparse = rows > 0 and most_columns - len(terms) > DENSE_LEVELS
-        names, values = self._multiply_out(terms, factors, rows, as_sparse)
+        names, values = self.multiply_out(self.factors(table), 0 if table is None else len(table))
         if table is not None:
             _refuse_undefined(table, names, values)
         return names, values
 
+    def factors(self, table: Table | None) -> dict[str, Value]:
+        """Return each factor's values in the table's rows, by its text."""
+        has_rows = table is not None and len(table) > 0
+        return self._evaluate_factors(table if has_rows else None, self._learnt_moments)
+
     def _learnt_moments(self, code: str, values: np.ndarray) -> Moments:
         return Moments(*self.moments[code])
 
-    def _terms(self) -> list[Term]:
+    def terms(self) -> list[Term]:
         """Return the right side's terms without the intercept, which the model keeps apart."""
         right = expand(self.formula, [column.name for column in self.inputs.columns]).right
         return [term for term in right if term.degree > 0 or str(term) != "1"]
@@ -117,7 +116,7 @@ class Design:
         evaluator = Evaluator(columns.values, columns.level, moments, watcher)
         made_categorical = [columns.find(name) for name in parse(self.formula).categorical]
         values = {}
-        for factor in dict.fromkeys(factors_of(self._terms())):
+        for factor in dict.fromkeys(factors_of(self.terms())):
             code = code_of(factor)
             if not code:
                 continue
@@ -128,10 +127,17 @@ class Design:
         columns.warn_of_unknown_levels(evaluator.references)
         return values
 
-    def _multiply_out(
-        self, terms: list[Term], factors: dict[str, Value], rows: int, as_sparse: bool
+    def multiply_out(
+        self, factors: dict[str, Value], rows: int, every_level: bool = False
     ) -> tuple[list[str], Matrix]:
-        """Have formulaic code the levels and form the products, from the factors' values."""
+        """Have formulaic code the levels and form the products, from the factors' values.
+
+        With `every_level`, it leaves out no reference level.
+        """
+        terms = self.terms()
+        most_columns = _count_columns(terms, factors, _width)
+        _require_few_columns(most_columns)
+        as_sparse = rows > 0 and most_columns - len(terms) > DENSE_LEVELS
         # Given an intercept, formulaic leaves out each first level. Its column is cut off below.
         intercept = [Term([Factor("1", eval_method="literal")])] if self.reduced else []
         formula = SimpleFormula([*intercept, *map(_as_lookups, terms)])
@@ -140,6 +146,7 @@ class Design:
             context=factors,
             output="sparse" if as_sparse else "numpy",
             na_action="ignore",
+            ensure_full_rank=not every_level,
         )
         names = list(model_matrix.model_spec.column_names)[len(intercept) :]
         values = model_matrix.__wrapped__[:, len(intercept) :]

@@ -1,15 +1,18 @@
 """A shared recipe cannot make a study's totals show single rows, and honest recipes still run."""
 
 import shutil
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+import torch.distributed as dist
 
+import fedcons
 from tests.commands import ROOT
-from tests.network.tls.studies import at_all_sites, write_study
+from tests.network.tls.studies import NAMES, approval, at_all_sites, be_site, own_words, write_study
 
 pytestmark = pytest.mark.usefixtures("shared_agents")
 
@@ -17,8 +20,17 @@ SITES = "north", "south", "east"
 LINEAR = {"kind": "linear", "formula": "bp ~ age"}
 EVERY_MRN = [*range(1000, 1101), *range(2000, 2117), *range(3000, 3133)]
 CENTRED = " + ".join(f"0*center((mrn=={mrn})*bp)" for mrn in (3000, 3001))
-#: The messages that hold only names, flags and counts.
-HARMLESS = {"settings", "control", "refusal", "columns", "cardinality", "levels", "counts"}
+#: The messages that hold only names, flags, counts and random numbers.
+HARMLESS = {
+    "settings",
+    "control",
+    "refusal",
+    "columns",
+    "cardinality",
+    "levels",
+    "counts",
+    "sketch",
+}
 
 
 def write_clinics(change=lambda frame, site: frame, **sections):
@@ -69,7 +81,7 @@ MORE_PRYING = {
     "the target": (linear("rare ~ age + bp"), "the target 'rare'"),
     "a column": (linear("bp ~ rare"), "the column 'rare'"),
     "an offset": ({"model": {**LINEAR, "offset": "rare"}}, "model.offset"),
-    "a product": (linear("bp ~ I(mrn >= 2017):I(mrn <= 2017)"), "the term"),
+    "a product": (linear("bp ~ I(mrn >= 2017):I(mrn <= 2017)"), "subtraction leaves"),
     "a declared level": (
         {**linear("bp ~ C(rare)"), "data": {"levels": {"rare": [0, 1]}}},
         "the level '1'",
@@ -86,15 +98,57 @@ MORE_PRYING = {
         {"model": {"formula": "I(mrn == 2017 or mrn > 3000) ~ bp"}},
         "'mrn == 2017'",
     ),
+    "two thresholds": (linear("bp ~ I(mrn <= 2016) + I(mrn <= 2017)"), "subtraction leaves"),
+    "two rows at two sites": (
+        linear("bp ~ age + I(mrn < 2116) + I(mrn < 3001)"),
+        "leaves of 'I(mrn < 2116)', 'I(mrn < 3001)'",
+    ),
+    "three bends": (
+        linear("bp ~ abs(mrn - 2016) + abs(mrn - 2017) + abs(mrn - 2018)"),
+        "subtraction leaves",
+    ),
+    "a slope for each row": (
+        linear("bp ~ I(1000 <= mrn < 1003) * (age + log(age))"),
+        "subtraction leaves",
+    ),
+    "a tiny term": (linear("bp ~ I(1 / (1e-9 + (mrn - 2017)**2))"), "subtraction leaves"),
+    "a reference level's values": (linear("age ~ dose * C(mrn < 3000)"), "C(mrn < 3000)"),
+    "a target that is nearly a term": (linear("bp ~ near"), "leaves of 'near', 'bp'"),
+    "one weight that dwarfs the rest": (
+        {"model": LINEAR, "data": {"sample_weight": "heavy"}},
+        "subtraction leaves",
+    ),
+    "an offset that is no log": (
+        {"model": {"kind": "poisson", "formula": "outcome ~ age", "offset": "bp"}},
+        "model.offset",
+    ),
+    "one target in a level": (linear("dose ~ I(mrn > 3000)"), "and 'dose'"),
+    "one value in a class": (
+        {"model": {"formula": "I(mrn > 3000) ~ dose"}},
+        "the pair of 'dose' and 'I(mrn > 3000)=1'",
+    ),
+    "a level's one row in a fold": (
+        {**linear("bp ~ I(mrn < 1005)"), "cv": {"folds": 5}},
+        "in fold 0",
+    ),
     "a term in a fold": ({**linear("bp ~ I(mrn < 1003)"), "cv": {"folds": 2}}, "outside fold 0"),
 }
+
+
+def with_more_columns(frame, site):
+    return frame.assign(
+        odd=frame.mrn % 2,
+        near=frame.bp + frame.rare,
+        heavy=frame.age + 1e12 * frame.rare,
+        dose=frame.bp * ((frame.mrn < 2000) | (frame.mrn == 3017)),
+    )
 
 
 @pytest.mark.parametrize("case", [*PRYING, *MORE_PRYING])
 def test_a_prying_recipe_is_refused_before_its_total_leaves(command, case):
     sections, said = (PRYING | MORE_PRYING)[case]
-    write_clinics(lambda frame, site: frame.assign(odd=frame.mrn % 2), **sections)
-    for run in at_all_sites(status=2):
+    write_clinics(with_more_columns, **sections)
+    for run in at_all_sites(approval(), status=2):
         assert said in run.err and "site.m" in run.err
     for site in SITES:
         log = audit(site)
@@ -107,7 +161,8 @@ def test_sites_that_all_waive_the_rule_get_their_model(command, case):
     write_clinics(**PRYING[case][0])
     at_all_sites("site.min_count=1")
     assert "counts" not in set(audit().what)
-    runs = at_all_sites("site.min_count=1", only={"east": ["site.min_count=2"]}, out="b", status=2)
+    stricter = {"east": ["site.min_count=2"]}
+    runs = at_all_sites("site.min_count=1", approval(), only=stricter, out="b", status=2)
     assert "fewer than 2 rows" in runs[0].err
 
 
@@ -125,6 +180,7 @@ def rare_at_one_site(frame, site):
         "outcome ~ age + bp + stage",
         "outcome ~ ward + I(age > 70) + center(bp):stage",
         "outcome ~ beds + C(stage, Sum) * I(ward == 'a')",
+        "outcome ~ np.log(bp) * C(age > 60) + I(age**2)",
     ],
 )
 def test_an_honest_recipe_gives_the_pooled_fit(command, formula):
@@ -133,6 +189,48 @@ def test_an_honest_recipe_gives_the_pooled_fit(command, formula):
     wanted = smf.logit(formula, pooled).fit(disp=0).predict(pooled)
     np.testing.assert_allclose(run.model.predict_proba(pooled)[:, 1], wanted, atol=1e-6)
     assert run.result["masked"]
+
+
+def keeping_sketches(command, words):
+    from fedcons.network.exchange import Network
+
+    sketches, pool = [], Network.sum
+
+    def keep(network, why, *parts):
+        totals = pool(network, why, *parts)
+        sketches.extend(np.copy(total) for total in totals if why.label == "sketch")
+        return totals
+
+    Network.sum = keep
+    run = be_site(command, words)
+    Network.sum = pool
+    return run, sketches
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "outcome ~ bp * I(mrn <= 2016) + bp * I(mrn <= 2017)",
+        "outcome ~ bp * C(odd):I(mrn <= 2014) + bp * C(odd):I(mrn <= 2017)",
+    ],
+)
+def test_the_search_for_a_lone_row_does_not_show_it(command, formula):
+    """Where terms leave one row alone, its value times one combination of them is another."""
+    pooled = write_clinics(with_more_columns, model={"formula": formula})
+    secrets = pooled.bp[pooled.mrn.between(2015, 2017)].to_numpy()
+
+    def site():
+        return keeping_sketches("train", ["study.yaml", *own_words(NAMES[dist.get_rank()])])
+
+    run, sketches = fedcons.spawn(site, 3)[0]
+    assert run.status == 2 and "subtraction leaves" in run.err
+    sums = [s for s in sketches if s.ndim == 2 and len(s) == s.shape[1] + 12]
+    assert sums
+    for sketch in sums:
+        differences = np.array([a - b for a, b in combinations(sketch.T, 2)])
+        with np.errstate(all="ignore"):
+            ratios = differences[:, None, :2] / differences[None, :, :2]
+        assert not np.isclose(ratios[..., None], secrets, rtol=1e-7).all(axis=2).any()
 
 
 def test_a_condition_on_each_side_and_an_ordered_category_under_masks(command):
@@ -171,7 +269,8 @@ def test_classes_and_pooled_expressions_count_as_terms(command):
 
     centred = " + ".join(f"center(age**{power})" for power in range(1, 9))
     write_clinics(**linear(f"bp ~ I({centred})"))
-    assert "10 terms" in at_all_sites("site.max_terms_per_row=0.09", out="d", status=2)[0].err
+    run = at_all_sites("site.max_terms_per_row=0.09", approval(), out="d", status=2)[0]
+    assert "10 terms" in run.err
 
 
 @pytest.mark.parametrize(

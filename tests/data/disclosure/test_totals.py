@@ -12,7 +12,7 @@ from scipy import sparse
 
 import fedcons
 from fedcons.data.disclosure.rule import Columns
-from tests.network.tls.studies import NAMES, own_words, write_study
+from tests.network.tls.studies import NAMES, approval, own_words, write_study
 
 ROWS, LEAST = 90, 3
 #: Any sum of one or two of these can be told from every other number that a run pools.
@@ -24,7 +24,7 @@ def write_rows():
     rng, ids = np.random.default_rng(1), np.arange(ROWS)
     frame = pd.DataFrame({"id": ids, "secret": SECRETS, "x": rng.normal(size=ROWS)})
     frame = frame.assign(y=rng.normal(size=ROWS), sick=rng.integers(2, size=ROWS), weight=SECRETS)
-    for count in range(1, 5):
+    for count in (1, 2, 3, 4, 9):
         frame[f"first{count}"] = np.where(ids < count, SECRETS, 0)
         frame[f"only{count}"] = np.where(ids < count, SECRETS, np.nan)
         frame[f"group{count}"] = np.where(ids < count, "few", "many")
@@ -55,7 +55,8 @@ def draw_recipe(rng):
         [linear, f"model.formula=y ~ first{count}"],
         [linear, f"model.formula=y ~ only{count}"],
         [linear, f"model.formula=first{count} ~ x"],
-        [linear, "model.formula=y ~ x", f"data.sample_weight=first{count}"],
+        # With only three or four rows, a combination of x, y and a constant would leave two.
+        [linear, "model.formula=y ~ x", f"data.sample_weight=first{[1, 2, 9, 9][count - 1]}"],
         [
             linear,
             "model.formula=y ~ x",
@@ -101,7 +102,8 @@ def try_recipes(recipes):
             *own_words(name),
             *keys,
             f"site.min_count={least}",
-            "stop.max_steps=8",
+            "stop.max_steps=30",
+            approval(*keys, "stop.max_steps=30"),
         ]
         try:
             place = RunLocation(Path(out), False, "test", speaks=False)

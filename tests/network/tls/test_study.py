@@ -16,7 +16,7 @@ from fedcons.network.masking.masks import NARROW
 from fedcons.network.study import OPEN, feasible
 from fedcons.network.tls.link import FRAME_HEADER
 from tests.commands import ROOT
-from tests.network.tls.studies import NAMES, at_all_sites, be_site, own_words, write_study
+from tests.network.tls.studies import NAMES, approval, at_all_sites, be_site, own_words, write_study
 
 pytestmark = pytest.mark.usefixtures("shared_agents")
 
@@ -49,7 +49,7 @@ def test_a_study_gives_the_gloo_runs_table(train, keys):
 
 def test_the_hinge_and_describe_are_masked_too(command):
     write_study(model={"kind": "svm"})
-    assert at_all_sites()[0].result["masked"]
+    assert at_all_sites(approval())[0].result["masked"]
     at_all_sites(command="describe")
     command("describe", POOLED[0], "out=plain")
     pd.testing.assert_frame_equal(
@@ -116,6 +116,7 @@ def test_no_site_receives_anothers_own_figures(command, masks):
     wanted = {
         "cardinality",
         "counts",
+        "sketch",
         "moments",
         "target",
         "screening",
