@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from fedcons import notes
+from fedcons.data.disclosure.limits import Limits
 from fedcons.data.formats.frame import read_frame
 from fedcons.data.roles import Roles
 from fedcons.data.schema import Column, Schema
@@ -19,7 +20,7 @@ from fedcons.network.graph import Topology
 from fedcons.network.launcher import MAX_AGENTS
 from fedcons.network.purposes import Purpose
 from fedcons.network.spawn import is_an_agent, run_agents, warm_up
-from fedcons.recipe.schema import Model, Stop, Tree
+from fedcons.recipe.schema import Model, Site, Stop, Tree
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -118,7 +119,7 @@ def train_shard(plan: Plan, part: TrainingRows) -> Fitted:
     network = open_network(plan.topology)
     n_rows, agents_encoding = network.sum(Purpose.MOMENTS, len(part.y), part.features is None)
     encoded = agents_encoding > 0
-    roles = _roles(plan, part, n_rows, encoded)
+    roles = replace(_roles(plan, part, n_rows, encoded), limits=_limits(network, plan.model))
 
     model = plan.model
     y = part.y
@@ -173,10 +174,27 @@ def _roles(plan: Plan, part: TrainingRows, n_rows: float, encoded: bool) -> Role
     )
 
 
+def _limits(network: "Network", model: Model) -> Limits:
+    """In a study whose sites count rows, keep to the defaults of `train`, which approve nothing."""
+    if network.min_count <= 1:
+        return Limits()
+    from fedcons.training.approval import parts_to_approve
+
+    for part in parts_to_approve(model):
+        network.unmask(f"counting rows cannot vouch for {part}", "Change that")
+    site = Site()
+    return Limits(site.min_rows, network.min_count, site.max_terms_per_row)
+
+
 def _agree_on_classes(network: "Network", y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the labels of all agents in order, and the position of each row's label in them."""
-    own_labels, own_positions = np.unique(y, return_inverse=True)
-    labels = sorted(set(network.merge(Purpose.CLASSES, own_labels.tolist(), operator.add)))
+    own_labels, own_positions, counts = np.unique(y, return_inverse=True, return_counts=True)
+    sent = own_labels[counts >= network.min_count].tolist()
+    labels = sorted(set(network.merge(Purpose.CLASSES, sent, operator.add)))
+    if network.min_count > 1:
+        with network.together():
+            if not set(own_labels.tolist()) <= set(labels):
+                raise InputError("a label in y is too rare to send; merge it with another")
     # The dtype of a text array holds a length, which could cut another agent's labels short.
     is_text = y.dtype.kind in "SU"
     classes = np.array(labels, dtype=None if is_text else y.dtype)

@@ -7,7 +7,7 @@ import torch.distributed as dist
 
 import fedcons
 from fedcons import optim
-from fedcons.sklearn import LinearRegression
+from fedcons.sklearn import LinearRegression, LinearSVC, LogisticRegression
 from tests.network.tls.studies import NAMES, write_study
 from tests.optim.loop.sites import refusal_of
 
@@ -88,6 +88,25 @@ def test_an_estimator_refuses_a_total_that_stands_on_one_row(command):
         return refusal_of(LinearRegression().fit, x, y)
 
     assert all("site.min_count" in refusal for refusal in fedcons.spawn(site, 3))
+
+
+def test_an_estimator_names_no_rare_level_or_label_and_fits_no_hinge(command):
+    write_study()
+
+    def site():
+        rank = join()
+        frame = pd.read_csv(f"{NAMES[rank]}.csv").drop(columns="time")
+        y = frame.pop("y")
+        hinge = refusal_of(LinearSVC(loss="hinge").fit, frame, y)
+        is_odd = (frame.index == 0) & (rank == 0)
+        label = refusal_of(LogisticRegression().fit, frame, y.mask(is_odd, 7))
+        frame["arm"] = frame.arm.mask(is_odd, "withdrawn")
+        return hinge, label, LogisticRegression().fit(frame, y).coef_.size
+
+    for hinge, label, terms in fedcons.spawn(site, 3):
+        assert "squared_hinge" in hinge and CONSENT in hinge
+        assert "too rare to send" in label
+        assert terms == 3  # age, and the arms a and b
 
 
 def test_two_sites_are_refused_as_they_join(command):
