@@ -229,14 +229,14 @@ class ModelTask:
     def _require_blurrable(self, method: Method) -> None:
         """Refuse a fit that cannot do with blurred derivatives."""
         if method.name != "lbfgs":
-            raise InputError(
+            raise PooledError(
                 f"{method.name} sends an exact Hessian at each step, which could show rows of this "
                 "table, and site.min_count forbids that; start a run with optimizer.name=auto"
             )
         # Without products with its Hessian, a wide fit cannot see that it has no optimum.
         is_penalised = self.model.l2 or self.model.l1
         if len(self.start) > DENSE_LIMIT and self.loss.can_fall_for_ever and not is_penalised:
-            raise InputError(
+            raise PooledError(
                 f"in a study, a model with rare pairs and over {DENSE_LIMIT:,} parameters needs "
                 "a penalty, since site.min_count lets only its gradients leave; set model.l2"
             )

@@ -103,7 +103,7 @@ class Derivatives:
                 break
             if is_for_inference and (pair := pairs.first_rare(rule)):
                 advice = f"model.inference would show them. Do without that, or {_MERGE}"
-                rule.refuse(pair, advice, subset)
+                rule.refuse(pair, advice, subset, where="at all sites, or at all but one")
                 break
             stricter = replace(rule, least=max(rule.least, _ROWS_FOR_EXACT_HESSIANS))
             must_blur = must_blur or pairs.first_rare(stricter) is not None

@@ -124,9 +124,12 @@ class Pairs:
     weights: np.ndarray | None
 
     def first_rare(self, rule: Rule) -> str | None:
-        """Name a pair that stands on too few rows at all sites together, if there is one."""
+        """Name a pair that stands on too few rows, even once some site has subtracted its own."""
         for start in range(0, len(self._rows), _VIEWS_AT_A_TIME):
-            is_rare = _is_few_in_all(rule, self._rows[start : start + _VIEWS_AT_A_TIME])
+            own = np.minimum(self._rows[start : start + _VIEWS_AT_A_TIME], rule.least)
+            (pooled,) = rule.network.sum(Purpose.COUNTS, own)
+            is_few = rule.are_few(np.stack([pooled, pooled - own], axis=-1))
+            (is_rare,) = rule.network.any(Purpose.COUNTS, is_few)
             if is_rare.any():
                 one, other = np.argwhere(is_rare)[0]
                 return self._name(start + one, other)

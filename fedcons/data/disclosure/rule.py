@@ -171,13 +171,13 @@ class Rule:
         """Say for each row of pooled counts whether any of them breaks the rule."""
         return np.asarray(((counts > 0) & (counts < self.least)).any(axis=-1))
 
-    def refuse(self, subject: str, advice: str, subset: Subset) -> None:
+    def refuse(
+        self, subject: str, advice: str, subset: Subset, where: str = "at all sites together"
+    ) -> None:
         """Say that something stands on too few rows. It returns only at a site that is alone."""
         fault = f"{subject} stands on fewer than {self.least:,} rows{subset.description}"
         if self.network.size > 1:
-            raise InputError(
-                f"{fault} at all sites together, which site.min_count forbids; {advice}"
-            )
+            raise InputError(f"{fault} {where}, which site.min_count forbids; {advice}")
         notes.own(
             f"{fault} at this site. If the other sites' rows do not make up site.min_count, the "
             "study will be refused"

@@ -1,14 +1,19 @@
 """Tables with rare levels and pairs train with default settings, and give the pooled fit."""
 
+import re
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+import yaml
 
-from tests.commands import distance, heart_frame, pooled_scores, prepared
+from tests.commands import distance, heart_frame, pooled_scores, prepared, shell
 from tests.data.disclosure.test_curious_site import draw_table
 from tests.data.disclosure.test_recipes import audit
 from tests.network.tls.studies import NAMES, at_all_sites, write_study
+from tests.test_docs import blocks
 
 pytestmark = [
     pytest.mark.usefixtures("shared_agents"),
@@ -64,6 +69,17 @@ def test_housing_as_a_study(command, data):
     assert_pooled(run, frame, frame.pop("median_house_value"), "linear")
 
 
+def test_the_walkthrough_as_a_study(command):
+    (_, make_files), (_, write_recipe), _ = blocks("walkthrough", "sh")
+    make_files = make_files.replace("python", sys.executable, 1)
+    recipe = yaml.safe_load(re.search(r"<<'END'\n(.*)\nEND", write_recipe, re.DOTALL)[1])
+    del recipe["data"]["files"]
+    write_study(listens=[True] * 4, **recipe)
+    shell("bash", "-ec", make_files)
+    run = at_all_sites("data.missing_values.bmi=-999", count=4)[0]
+    assert blocks("walkthrough", "text")[-1][1] in run.out and run.result["masked"]
+
+
 def with_one_row_in_a_pair(coding):
     """Two columns of two values each. One row has the second of both."""
     rng, rows = np.random.default_rng(0), np.arange(300)
@@ -94,6 +110,14 @@ def test_a_reference_level_of_three_has_its_pairs_counted(command):
     keys = "model.formula=y ~ smoker + pregnant", "model.inference=true"
     train_as_study(frame, frame.index % 3, keys[0])
     assert "'smoker[always]'" in at_all_sites(*keys, out="inference", status=2)[0].err
+
+
+def test_a_site_cannot_subtract_its_own_rows_from_an_exact_hessian(command):
+    frame = with_one_row_in_a_pair(["no", "yes"]).drop(columns=["smoker", "pregnant"])
+    frame["ward"] = np.where(frame.index <= 100, "north's", "another")  # one such row is south's
+    assert "blurred" in train_as_study(frame, frame.index // 100, "data.target=y").out
+    run = at_all_sites("data.target=y", "model.inference=true", out="inference", status=2)[0]
+    assert "'ward=" in run.err and "all but one" in run.err
 
 
 def test_enough_unnamed_rows_stay_apart_and_have_their_pairs_counted(command):
