@@ -1,4 +1,4 @@
-"""What a study's TLS and masks cost, beside gloo on the same sites."""
+"""What a study's TLS, masks and counting of rows cost, beside gloo on the same sites."""
 
 import json
 import statistics
@@ -20,7 +20,7 @@ def _site(words: list[str], out: str) -> None:
     from fedcons.cli.launching.site import run_as_site
     from fedcons.report import console
 
-    console.say = console.table = lambda *ignored, **too: None
+    console.say = console.table = console.complain = lambda *ignored, **too: None
     rank = dist.get_rank()
     if words:
         run_command_at_agent(
@@ -39,18 +39,13 @@ def _lay_out(frame: pd.DataFrame, count: int) -> None:
         Path(f"{at}.key").write_bytes((key := Key.make()).pem)
         Path(f"{at}.crt").write_bytes(key.certify(str(at)).pem)
         sites[f"site{at}"] = {"certificate": f"{at}.crt", "address": f"127.0.0.1:{17400 + at}"}
-    levels = {
-        str(name): sorted(set(cells) - {"?"})
-        for name, cells in frame.select_dtypes(exclude="number").items()
-    }
-    Path("study.yaml").write_text(json.dumps({"sites": sites, "data": {"levels": levels}}))
+    Path("study.yaml").write_text(json.dumps({"sites": sites}))
 
 
 def study() -> None:
     """Adult, divided by age. The two take turns, and each time is a median of seven."""
     path = SETTINGS.data / "adult/adult.data"
     frame = pd.read_csv(path, header=None, skipinitialspace=True).sort_values(0, kind="stable")
-    frame = frame[frame[13] != "Holand-Netherlands"]  # A study refuses a level with one row.
 
     def rows() -> Iterator[list[object]]:
         for count in (4, 8):
@@ -65,7 +60,10 @@ def study() -> None:
                     spawn(_site, count, (words, out := f"{name}-{count}-{turn}"))
                     results[name].append(json.loads(Path(f"{out}-0/result.json").read_text()))
             assert all(result["masked"] for result in results["study"])
-            times = [statistics.median(r["seconds"]["solve"] for r in results[n]) for n in forms]
+            times = [
+                statistics.median(sum(result["seconds"].values()) for result in results[name])
+                for name in forms
+            ]
             costs = [results[name][0][key] for key in ("rounds", "bytes_sent") for name in forms]
             yield [count, *times, times[1] / times[0], *costs]
 
