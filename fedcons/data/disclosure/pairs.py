@@ -167,7 +167,7 @@ class Pairs:
     def _name(self, one: int, other: int) -> str:
         names = self.left.name(one), self.right.name(other)
         if names[0] == names[1]:
-            return f"a value of {names[0]}"
+            return f"a rare or missing value of {names[0]}"
         return f"the pair of {names[0]} and {names[1]}"
 
 

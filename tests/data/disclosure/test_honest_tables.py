@@ -54,6 +54,9 @@ def test_heart_as_a_study(command, hospitals):
         frame, np.repeat(range(4), [303, 294, 123, 200]), "data.positive=[1,2,3,4]"
     )
     assert_pooled(run, frame, frame.pop("c13") > 0, "logistic")
+    keys = "data.positive=[1,2,3,4]", "model.inference=true"
+    refusal = at_all_sites(*keys, count=4, out="inference", status=2)[0].err
+    assert "a rare or missing value of 'c8'" in refusal
 
 
 def test_penguins_as_a_study(command, data):

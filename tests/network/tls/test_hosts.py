@@ -61,7 +61,8 @@ def statuses(processes, folder):
 
 def test_the_heart_data_from_the_two_commands(hosts, train, heart, tmp_path):
     keys = "model.l2=0", "model.inference=true"
-    assert statuses(start(hosts, tmp_path, *keys), tmp_path) == [0] * 4
+    # By default, inference is refused: one hospital has all but two of a column's missing cells.
+    assert statuses(start(hosts, tmp_path, *keys, "site.min_count=1"), tmp_path) == [0] * 4
     folders = train(*heart, *keys).folder, tmp_path / "west/out"
     plain, masked = (
         pd.read_csv(f / "coefficients.csv")[["estimate", "std_error"]] for f in folders
