@@ -77,7 +77,7 @@ def test_no_optimizer_starts_from_values_that_one_sites_rows_have_gone_into(comm
             model.register_buffer("cases", torch.tensor(own))
         else:
             model["w"].grad = torch.tensor([-own])
-            PPCM(sgd, local_steps=2).step()
+            PPCM(sgd, local_steps=2, **engine).step()
         return refusal_of(lambda: PPCM(sgd, model=model, **engine)), values(model)[-1] == own
 
     for refusal, has_own_value in in_study(work):
