@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from fedcons.data.formats.frame import read_frame
+from fedcons.data.matrices import as_dense
 from fedcons.data.table import Matrix, Rows, arrays_of
 from fedcons.errors import InputError
 from fedcons.saved.model_file import Fit
@@ -73,7 +74,7 @@ class SavedModel:
         """Return a column for each of `terms`, in its own units, with missing values filled."""
         with as_python_warnings(stacklevel=2):
             values = self._fit.values(self._rows(data))
-        return values.toarray() if sparse.issparse(values) else values
+        return as_dense(values)
 
     def decision_function(self, data: Data) -> np.ndarray:
         """Return w·x + b and any offset. Three classes or more have a column each."""

@@ -199,10 +199,10 @@ class ModelTask:
             self.model = replace(self.model, l2=value)
 
     def choose_method(self) -> Method:
-        constrained = bool(self.model.l1 or self.model.bounds)
-        rows_per_site = math.ceil(self.prepared.rows / self.network.size)
         if self.blurs_derivatives:
             return Method("lbfgs", reason="exact derivatives could show rows, so they are blurred")
+        constrained = bool(self.model.l1 or self.model.bounds)
+        rows_per_site = math.ceil(self.prepared.rows / self.network.size)
         return choose(self.loss, constrained, len(self.start), rows_per_site, self.network.graph)
 
     def make_optimizer(

@@ -80,7 +80,7 @@ class Columns:
 
 
 def each_column(values: Matrix, most_zeros: int) -> Iterator[np.ndarray]:
-    """Of a sparse column's zeros, it keeps only as many as can make a difference to the rule."""
+    """Yield each column's values. Of a sparse one's implicit zeros, it keeps `most_zeros`."""
     if not sparse.issparse(values):
         yield from [values] if values.ndim == 1 else values.T
         return

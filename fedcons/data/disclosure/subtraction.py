@@ -88,6 +88,7 @@ class _Matrix:
 
     values: Matrix
     extra: np.ndarray
+    #: The root of each row's weight.
     sizes: np.ndarray
 
     @property
@@ -161,8 +162,9 @@ def _find_combination(rule: Rule, own: _Sketch, suspect_count: int) -> np.ndarra
     if not is_found:
         return None
     own_factors = factors.reshape(network.size, -1)[network.rank, : len(own.suspects)]
-    (left,) = network.sum(Purpose.SKETCH, own_factors @ own.suspects)
-    return np.asarray(np.abs(np.linalg.lstsq(sums, left, rcond=1e-13)[0]))
+    # This is what the combination makes of the sums, so solving for it gives each column's part.
+    (remainder,) = network.sum(Purpose.SKETCH, own_factors @ own.suspects)
+    return np.asarray(np.abs(np.linalg.lstsq(sums, remainder, rcond=1e-13)[0]))
 
 
 def _gather(network: Network, signatures: np.ndarray, places: int) -> np.ndarray:
@@ -186,8 +188,9 @@ def _cancelling_factors(signatures: np.ndarray, may_be_two: bool) -> np.ndarray:
 
         units = signatures / lengths[:, None]
         both_ways = KDTree(np.vstack([units, -units]))
-        for pair in sorted(both_ways.query_pairs(np.sqrt(_NEGLIGIBLE_SHARE)))[:1]:
-            one, other = np.mod(pair, len(units))
+        parallel_pairs = both_ways.query_pairs(np.sqrt(_NEGLIGIBLE_SHARE))
+        if parallel_pairs:
+            one, other = np.mod(min(parallel_pairs), len(units))
             factors[one] = 1 / lengths[one]
             factors[other] = -np.sign(units[one] @ units[other]) / lengths[other]
     return factors

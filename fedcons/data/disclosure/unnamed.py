@@ -35,8 +35,10 @@ def settle_unnamed(rule: Rule, table: Table, schema: Schema) -> Unnamed:
     if not (rule.applies and texts):
         return unnamed
     codes = [column.read_positions(table, name) for column, name in texts]
-    own_counts = [[np.count_nonzero(own[rows] < 0) for rows, *_ in rule.subsets] for own in codes]
-    own_levels = [count_codes(own, len(c.terms)) for own, (c, _) in zip(codes, texts, strict=True)]
+    own_counts, own_levels = [], []
+    for (column, _), own in zip(texts, codes, strict=True):
+        own_counts.append([np.count_nonzero(own[subset.rows] < 0) for subset in rule.subsets])
+        own_levels.append(count_codes(own, len(column.terms)))
     counts, *levels = rule.network.sum(Purpose.COUNTS, own_counts, *own_levels)
 
     for (column, _), own, count, level_rows in zip(texts, codes, counts, levels, strict=True):

@@ -30,7 +30,6 @@ from fedcons.data.formula.names import as_python
 from fedcons.data.formula.syntax import (
     arguments_of,
     column_named_by,
-    dotted_name,
     formula_error,
     function_called_by,
     is_condition,
@@ -143,8 +142,8 @@ class Evaluator:
                 return self._operate(operator, left, right)
             case ast.UnaryOp(operator, operand) if type(operator) in OPERATORS:
                 return self._operate(operator, operand)
-            case ast.Call(function):
-                function_name = dotted_name(function)
+            case ast.Call():
+                function_name = function_called_by(node)
                 if function_name:
                     return self._call(function_name, node)
         raise not_allowed(node)
@@ -228,8 +227,8 @@ class Evaluator:
         function = OPERATORS[type(operator)]
         return _as_floats(function(*map(self._numbers, operands)))
 
-    def _call(self, written_name: str, call: ast.Call) -> Value:
-        name = function_called_by(call) or written_name
+    def _call(self, name: str, call: ast.Call) -> Value:
+        written_name = ast.unparse(call.func)
         if name == "C":
             return self._categorical(call)
         if name == "bs":

@@ -27,7 +27,7 @@ MAX_FACTORS = 6
 _POWERS = {str(power) for power in range(1, 21)}
 _PARSER = DefaultFormulaParser(feature_flags=DefaultFormulaParser.FeatureFlags.TWOSIDED)
 #: Stands for the columns of `.` until they are known.
-_OTHERS = "(the others)"
+OTHERS = "(the others)"
 
 
 @dataclass
@@ -81,18 +81,18 @@ def parse(text: str) -> Formula:
     """Read a formula, and refuse it if it is malformed or calls anything that is not allowed."""
     # The names of columns are tidied in the same ways. A pasted formula may have no-break spaces.
     text = unicodedata.normalize("NFC", text).replace("\u00a0", " ")
-    left, right, idle_powers = expand(text, [_OTHERS])
+    left, right, idle_powers = expand(text, [OTHERS])
     uses = _uses_of(right, may_centre=True)
     intercept = any(str(term) == "1" for term in right)
     if not uses.is_categorical and not intercept:
         raise formula_error("its right side has no column")
-    columns = [name for name in uses.is_categorical if name != _OTHERS]
+    columns = [name for name in uses.is_categorical if name != OTHERS]
     formula = Formula(
         text,
         intercept=intercept,
         columns=columns,
         categorical=[name for name in columns if uses.is_categorical[name]],
-        takes_others=_OTHERS in uses.is_categorical,
+        takes_others=OTHERS in uses.is_categorical,
         ordered=uses.ordered,
         idle_powers=idle_powers,
     )
@@ -107,7 +107,7 @@ def _subtracted_from_others(formula: Formula) -> list[str]:
     """Return the names that no term has as a plain factor, even if `.` stands for them."""
     written = (token.token for token in tokenize(formula.text) if token.kind is Token.Kind.NAME)
     names = [name for name in dict.fromkeys(written) if name not in (".", formula.target)]
-    left_in = {factor.expr for factor in factors_of(expand(formula.text, [_OTHERS, *names]).right)}
+    left_in = {factor.expr for factor in factors_of(expand(formula.text, [OTHERS, *names]).right)}
     return [name for name in names if name not in left_in]
 
 

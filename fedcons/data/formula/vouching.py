@@ -13,7 +13,7 @@ from formulaic.parser.types import Factor, Term
 
 from fedcons.data.formula.allowed import POOLED
 from fedcons.data.formula.names import as_python
-from fedcons.data.formula.parsing import Formula, code_of, expand, factors_of
+from fedcons.data.formula.parsing import OTHERS, Formula, code_of, expand, factors_of
 from fedcons.data.formula.syntax import (
     column_named_by,
     function_called_by,
@@ -46,14 +46,11 @@ def chooses_rows(formula: Formula) -> bool:
 
 def is_threshold(factor: Factor) -> bool:
     """Whether a factor is a condition, perhaps rescaled or made into levels."""
-    node = _tree_of(factor)
-    if function_called_by(node) == "C":
-        (node,) = _operands(node)
-    return is_condition(_without_rescaling(node))
+    return is_condition(_without_rescaling(_inside_c(_tree_of(factor))))
 
 
 def _terms_of(formula: Formula) -> list[Term]:
-    left, right, _ = expand(formula.text, ["(the others)"])
+    left, right, _ = expand(formula.text, [OTHERS])
     return [*left, *right]
 
 
@@ -88,6 +85,11 @@ def _has_threshold(node: ast.expr) -> bool:
     return any(isinstance(part, ast.expr) and is_condition(part) for part in ast.walk(node))
 
 
+def _inside_c(node: ast.expr) -> ast.expr:
+    """Return what C(...) makes into levels, or the node itself if it is no such call."""
+    return _operands(node)[0] if function_called_by(node) == "C" else node
+
+
 def _without_rescaling(node: ast.expr) -> ast.expr:
     """Take off the outer steps that only change the unit or the origin."""
     varying = [] if column_named_by(node) else _varying_operands(node)
@@ -112,8 +114,7 @@ def _is_plain_factor(node: ast.expr) -> bool:
     columns = _columns_in(node)
     if len(columns) != 1:
         return not columns
-    if function_called_by(node) == "C":
-        (node,) = _operands(node)
+    node = _inside_c(node)
     return _is_plain_condition(node) or _is_plain_value(node)
 
 
