@@ -7,16 +7,9 @@ from typing import Any, Literal
 
 from fedcons.network.transport import MALFORMED, ProtocolError
 
-#: The process of each rank that began a run, which tells that run from any other.
-Founders = Mapping[str, str]
 #: A process is *starting* until it has begun the run or asked to join it, and *stalled* while its
-#: training loop stands still.
-Stage = Literal["starting", "present", "stalled", "left"]
-
-
-def are_of_one_run(ours: Founders, theirs: Founders) -> bool:
-    """No agent begins one run twice. Two groups that began apart from each other may merge."""
-    return all(theirs.get(rank, process) == process for rank, process in ours.items())
+#: training loop stands still. It is *fetching* while it copies the model, outside the views.
+Stage = Literal["starting", "present", "stalled", "fetching", "left"]
 
 
 @dataclass(frozen=True)
@@ -38,7 +31,6 @@ class View:
     ranks: list[int]
     processes: list[str]
     edges: list[Edge]
-    founders: Founders
 
     @property
     def name(self) -> str:
@@ -61,9 +53,7 @@ class Card:
     quiet_links: list[str] = field(default_factory=list)
 
     stage: Stage = "starting"
-    #: Empty until it has entered a view.
-    founders: Founders = field(default_factory=dict)
-    #: Whether it has had the run's model. One that returns gets that only within a view.
+    #: Whether it has had the run's model, or has loaded a trained one.
     has_model: bool = False
     #: Whether its training loop has been waiting for the others for a while.
     is_waiting: bool = False
@@ -104,7 +94,6 @@ def _card(fields: Any, size: int) -> Card:
         links=read_names(fields["links"]),
         quiet_links=[str(link) for link in fields["quiet_links"]],
         stage=fields["stage"],
-        founders=read_names(fields["founders"]),
         has_model=bool(fields["has_model"]),
         is_waiting=bool(fields["is_waiting"]),
         view_number=int(fields["view_number"]),
@@ -127,5 +116,4 @@ def _view(fields: Any, size: int) -> View:
             Edge(position(edge["low"]), position(edge["high"]), str(edge["link"]))
             for edge in fields["edges"]
         ],
-        founders=read_names(fields["founders"]),
     )

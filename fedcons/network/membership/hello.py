@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 
 from fedcons.network.agreement import contrast
-from fedcons.network.membership.cards import Founders, are_of_one_run, read_names
+from fedcons.network.membership.cards import read_names
 from fedcons.network.transport import MALFORMED, ProtocolError
 
 
@@ -19,8 +19,8 @@ class Hello:
     wire_number: int
     #: How many optimizers with `min_agents` this process has made before.
     run_number: int
-    #: Those of the run that it is in touch with, if any.
-    founders: Founders
+    #: Whether it is in touch with a run that is under way.
+    has_begun: bool
     #: What all agents must have in common, each as JSON.
     settings: Mapping[str, str]
 
@@ -37,7 +37,7 @@ class Hello:
                 rank=int(fields["rank"]),
                 wire_number=int(fields["wire_number"]),
                 run_number=int(fields["run_number"]),
-                founders=read_names(fields["founders"]),
+                has_begun=bool(fields["has_begun"]),
                 settings=read_names(fields["settings"]),
             )
         except MALFORMED:
@@ -51,8 +51,6 @@ class Hello:
                 lows, highs = contrast(*(end.settings.get(key, "null") for end in (low, high)))
                 values = f"agent {low.rank} has {lows} and agent {high.rank} has {highs}"
                 return f"agents disagree on {key}: {values}"
-        if not are_of_one_run(self.founders, theirs.founders):
-            return f"agent {self.rank} and agent {theirs.rank} belong to different runs"
         return None
 
     def link_name(self, theirs: "Hello") -> str:

@@ -41,13 +41,11 @@ class Leader:
             return None
         self._needed_since = None
         highest = max(card.view_number for card in picture.reachable.values())
-        founders = picture.founders or {str(card.rank): card.process for card in members}
         return View(
             number=(highest // self._size + 1) * self._size + picture.own.rank,
             ranks=[card.rank for card in members],
             processes=processes,
             edges=picture.edges,
-            founders=founders,
         )
 
 

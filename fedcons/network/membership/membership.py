@@ -12,6 +12,7 @@ from fedcons.network.membership.leader import Leader
 from fedcons.network.membership.mesh import Mesh
 from fedcons.network.membership.news import News
 from fedcons.network.membership.picture import Layout
+from fedcons.network.membership.side_links import SideLinks
 from fedcons.network.membership.terms import Terms, start_patience
 from fedcons.network.membership.view_links import Inbox, ViewLinks
 from fedcons.network.membership.waits import Waits
@@ -57,7 +58,7 @@ class Membership:
         self._inbox = Inbox()
         self._leader = Leader(dialler.size)
         self._last_view: View | None = None
-        self._is_reconsidering = self._is_closed = False
+        self._is_reconsidering = self._is_closed = self._needs_checkpoint = False
         self._started_at = self._ticked_at = self._entered_at = clock.now()
         #: The tag of a final model whose announcement would end the view.
         self._awaited_finish: str | None = None
@@ -68,15 +69,19 @@ class Membership:
         layout = Layout(terms.topology, dialler.size)
         hello = terms.hello(process or secrets.token_hex(6), self.rank, layout)
         self._mesh = Mesh(dialler, layout, hello, terms.timeout, self.lock, self)
+        self.side_links = SideLinks(self._mesh, self.changed)
         dialler.start(self._mesh)
         clock.repeat(_TICK, self._tick)
 
     # What the agent says and asks
 
     @property
-    def is_late(self) -> bool:
-        """Whether the run began without this process, which has not yet asked to join it."""
-        return self._mesh.picture.is_late(self._mesh.own)
+    def cannot_begin(self) -> bool:
+        """Whether the run began without this process, or too few have come to begin a new one.
+
+        Either way its script should go on to its first step, before which it may load a checkpoint.
+        """
+        return self._needs_checkpoint or self._mesh.picture.is_late(self._mesh.own)
 
     @property
     def is_stalled(self) -> bool:
@@ -95,6 +100,21 @@ class Membership:
         self._awaited_finish = None
         if self._mesh.own.is_waiting:
             self._mesh.publish(is_waiting=False)
+
+    def note_checkpoint(self) -> None:
+        """This process has loaded a trained model, from which any `min_agents` may go on."""
+        self._mesh.publish(has_model=True)
+
+    def step_aside(self, links: ViewLinks) -> None:
+        """Leave a view, and stay out of the next ones, which go on while this process fetches."""
+        links.has_ended = True
+        self._end_view()
+        self._mesh.publish(stage="fetching", is_in_view=False)
+
+    def step_back(self) -> None:
+        """Ask for a place in the views again."""
+        if self._mesh.own.stage == "fetching":
+            self._mesh.publish(stage="present")
 
     def note_opening(self, view: View) -> None:
         """The members of this view have come to hold one model."""
@@ -161,13 +181,14 @@ class Membership:
     # What the mesh reports
 
     def take_data(self, link: str, data: memoryview) -> None:
-        self._inbox.put(link, data)
+        if not self.side_links.take(link, data):
+            self._inbox.put(link, data)
         self.changed.notify_all()
 
     def refused(self, theirs: Hello, difference: str) -> None:
-        if self._mesh.picture.founders:
+        if self._mesh.picture.has_begun:
             self._news.refusal(theirs, difference)
-        elif theirs.founders:
+        elif theirs.has_begun:
             self._fail(InputError(f"agent {self.rank} was refused by the run, since {difference}"))
         else:
             self._mesh.publish(objection=difference)
@@ -195,7 +216,7 @@ class Membership:
     def _act(self) -> None:
         picture = self._mesh.picture
         objections = [card.objection for card in picture.reachable.values() if card.objection]
-        if objections and not picture.founders:
+        if objections and not picture.has_begun:
             self._objected_at = min(self._objected_at, self.clock.now())
             if self.clock.now() - self._objected_at > _OBJECTION_STAYS:
                 self._fail(InputError(min(objections)))
@@ -218,27 +239,34 @@ class Membership:
                 self._enter(view, proposal=None)
 
     def _can_go_on(self) -> bool:
+        """Say whether the members have a model to go on from, or may begin from nothing.
+
+        A few that have returned may be cut off from the run, or be back after its end. They must
+        not train it again, so only more than half of the agents can begin.
+        """
+        picture = self._mesh.picture
+        if any(card.has_model for card in picture.reachable.values()):
+            has_model = any(card.has_model for card in picture.members)
+            return has_model and len(picture.members) >= self._terms.min_agents
+        return self._are_enough() and len(picture.members) > self.size / 2
+
+    def _are_enough(self) -> bool:
+        """Say whether all have come to the start, or as many as need to after a long wait."""
         picture = self._mesh.picture
         count = len(picture.members)
-        if picture.founders:
-            # Processes that have only just returned would train from the start, and might win.
-            founders = picture.founders.values()
-            has_model = any(card.has_model or card.process in founders for card in picture.members)
-            return has_model and count >= self._terms.min_agents
-        # One that is alone might be back after the end, and must not train the run again.
         has_waited = self.clock.now() - self._started_at > start_patience(self._terms.timeout)
-        return count == self.size or (has_waited and count >= max(self._terms.min_agents, 2))
+        is_time = has_waited or picture.has_begun
+        return count == self.size or (is_time and count >= max(self._terms.min_agents, 2))
 
     def _enter(self, view: View, proposal: View | None) -> None:
-        if self.links is not None:
-            self.links.has_ended = True
+        self._end_view()
+        self.side_links.note_view(view)
         self._inbox.forget_before(view.number)
         self.links = ViewLinks(view, self._mesh, self._inbox, self.changed)
         self._last_view, self._entered_at = view, self.clock.now()
         self.waits.note_view()
         self._mesh.publish(
             stage="present",
-            founders=view.founders,
             view_number=view.number,
             is_in_view=True,
             proposal=proposal,
@@ -246,6 +274,10 @@ class Membership:
 
     def _fail(self, failure: Exception) -> None:
         self.failure = self.failure or failure
+        self.side_links.end_all()
+        self._end_view()
+
+    def _end_view(self) -> None:
         if self.links is not None:
             self.links.has_ended = True
             self.links = None
@@ -270,11 +302,12 @@ class Membership:
             self.waits.forgive()
         self._mesh.watch(forgives=stood_still)
         if self.failure is None:
-            has_begun = bool(self._mesh.own.founders)
+            has_begun = bool(self._mesh.own.view_number)
             self._mesh.dial(searches=has_begun or now - self._started_at > _SEARCH_AFTER)
             self._reconsider()
             self._close_spare_links(now)
             self._watch_own_loop()
+            self._watch_numbers()
             self._give_up_if_due()
 
     def _close_spare_links(self, now: float) -> None:
@@ -297,12 +330,25 @@ class Membership:
                     self.leave(self.links)
                 self._mesh.publish(stage="stalled")
 
+    def _watch_numbers(self) -> None:
+        """Stop waiting for a beginning that needs a checkpoint, or fetching while others wait."""
+        picture, min_agents = self._mesh.picture, self._terms.min_agents
+        if self._mesh.own.stage == "fetching" and len(picture.candidates) < min_agents:
+            self.side_links.end_call()
+        needs_checkpoint = not picture.has_begun and self._are_enough() and not self._can_go_on()
+        if needs_checkpoint != self._needs_checkpoint:
+            self._needs_checkpoint = needs_checkpoint
+            self.changed.notify_all()
+
     def _give_up_if_due(self) -> None:
         picture, timeout = self._mesh.picture, self._terms.timeout
         if self.waits.views_keep_breaking():
             self._fail(AgentLostError("the links between the agents keep breaking"))
-        patience = timeout if picture.founders else start_patience(timeout) + _TICK
+        patience = timeout if picture.has_begun else start_patience(timeout) + _TICK
+        if self._needs_checkpoint:  # one that has just come must wait too, before it can load any
+            patience *= 2
         if not picture.members:  # the process that it replaces may not have been dropped yet
             patience += timeout
-        if self.waits.time_shortage(is_short=not self._can_go_on()) > patience:
+        is_short = picture.own.stage != "fetching" and not self._can_go_on()
+        if self.waits.time_shortage(is_short) > patience:
             self._fail(self._news.shortage(picture, self.size, self._terms.min_agents))

@@ -142,7 +142,7 @@ class Mesh:
                 wire.close()
                 return
             number, now = next(self._wire_numbers), self._now()
-            hello = replace(self._hello, wire_number=number, founders=self.picture.founders)
+            hello = replace(self._hello, wire_number=number, has_begun=self.picture.has_begun)
             self._links[wire] = _Link(wire, hello, opened_at=now, heard_at=now, sent_at=now)
             self._send(self._links[wire], _Kind.HELLO, hello.encode())
 

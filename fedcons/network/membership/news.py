@@ -38,7 +38,7 @@ class News:
         self._gone: list[str] = []
         #: The last sighting of each of those members, and of every process within reach.
         self._sightings: dict[str, _Sighting] = {}
-        self._has_seen_a_finish = False
+        self._has_seen_a_finish = self._came_late = False
         #: The last process of each rank that was turned away.
         self._refused: dict[int, str] = {}
 
@@ -48,6 +48,7 @@ class News:
         for process, card in picture.reachable.items():
             self._sightings[process] = _Sighting(card, process in picture.audible)
         self._has_seen_a_finish |= any(card.finished_with for card in picture.reachable.values())
+        self._came_late |= picture.is_late(picture.own)
         self._record_departures(picture)
 
     def _record_departures(self, picture: Picture) -> None:
@@ -78,7 +79,6 @@ class News:
     def view_opened(self, view: View, size: int) -> None:
         """Log how the members differ from those of the last view that was opened."""
         before, members = self._members, dict(zip(view.ranks, view.processes, strict=True))
-        is_founder = view.founders.get(str(self._rank)) == members[self._rank]
         changes = [
             f"agent {rank} was lost: {self._why_gone(process)}"
             for rank, process in before.items()
@@ -90,7 +90,7 @@ class News:
                 for rank, process in members.items()
                 if before.get(rank) != process
             ]
-        elif is_founder:
+        elif not self._came_late:
             changes += [f"agent {rank} has not come" for rank in range(size) if rank not in members]
         self._members, self._gone = members, []
         for change in changes:
@@ -121,7 +121,10 @@ class News:
                 "have finished" if self._has_seen_a_finish else "have finished, or never started"
             )
             fault = f"agent {self._rank} found no run to join: {listed(absent)} did not come"
-            return AgentLostError(f"{fault}. The others {state}", min(absent, default=None))
+            fault += f". The others {state}"
+            if min_agents <= len(present) <= size / 2:
+                fault += ". Without a checkpoint, a run begins only with over half of its agents"
+            return AgentLostError(fault, min(absent, default=None))
         first, *later = lost
         fault = f"agent {first} was lost: {self._why_gone(self._members[first])}"
         if later:

@@ -6,7 +6,7 @@ from functools import cached_property
 import networkx as nx
 
 from fedcons.network.graph import Graph, Topology, edges_of
-from fedcons.network.membership.cards import Card, Edge, Founders, are_of_one_run
+from fedcons.network.membership.cards import Card, Edge
 
 #: Two ranks, the lower first.
 Pair = tuple[int, int]
@@ -43,11 +43,7 @@ class Picture:
     def __init__(self, own: Card, cards: Mapping[str, Card], layout: Layout) -> None:
         self.own = own
         self._layout = layout
-        self._cards = {
-            process: card
-            for process, card in cards.items()
-            if are_of_one_run(own.founders, card.founders)
-        }
+        self._cards = dict(cards)
         #: The processes that some path of links leads to, this one among them.
         self.reachable = self._walk(self._cards)
 
@@ -75,15 +71,18 @@ class Picture:
         return self._walk(self.reachable, avoids_quiet=True)
 
     @cached_property
-    def founders(self) -> Founders:
-        """Those of the run that is under way. It is empty if none has begun."""
-        cards = [self.reachable[process] for process in sorted(self.reachable)]
-        return {rank: name for card in (*cards, self.own) for rank, name in card.founders.items()}
+    def has_begun(self) -> bool:
+        """Whether a run is under way, or some process has a trained model to go on from."""
+        return any(card.view_number or card.has_model for card in self.reachable.values())
+
+    @cached_property
+    def _invited(self) -> set[str]:
+        proposals = [card.proposal for card in self.reachable.values() if card.proposal]
+        return {process for view in proposals for process in view.processes}
 
     def is_late(self, card: Card) -> bool:
         """Say whether a process has found a run under way, and has not yet asked to join it."""
-        has_begun = bool(self.founders) and card.process not in self.founders.values()
-        return card.stage == "starting" and has_begun
+        return card.stage == "starting" and self.has_begun and card.process not in self._invited
 
     @cached_property
     def candidates(self) -> dict[int, Card]:

@@ -41,6 +41,6 @@ class Terms:
             rank=rank,
             wire_number=0,
             run_number=self.run_number,
-            founders={},
+            has_begun=False,
             settings={key: json.dumps(value) for key, value in settings.items()},
         )

@@ -1,5 +1,6 @@
 """Messages between the members of one view. Every wait ends when the view does."""
 
+import math
 import struct
 import threading
 from collections import deque
@@ -15,7 +16,7 @@ from fedcons.network.transport import Buffer, ProtocolError, Series, tag_of
 #: A message is cut into frames of at most this size.
 _FRAME_BYTES = 2**18
 #: Each starts with its view's number, and a hash of that view's name and the message's purpose.
-_HEADER = struct.Struct("<QI")
+_HEADER = struct.Struct("<qI")
 
 
 class ViewEndedError(Exception):
@@ -30,17 +31,22 @@ class _Frame:
     body: memoryview
 
 
+def view_number_of(data: memoryview) -> int:
+    """Read which view a frame was sent in."""
+    if len(data) < _HEADER.size:
+        raise ProtocolError("it sent a frame that is too short")
+    return int(_HEADER.unpack_from(data)[0])
+
+
 class Inbox:
     """The frames that wait to be read. A peer may send in a view before this agent enters it."""
 
     def __init__(self) -> None:
         self._frames: dict[tuple[int, str], deque[_Frame]] = {}
-        self._oldest_view = 0
+        self._oldest_view: float = -math.inf
 
     def put(self, link: str, data: memoryview) -> None:
-        if len(data) < _HEADER.size:
-            raise ProtocolError("it sent a frame that is too short")
-        view_number, tag = _HEADER.unpack_from(data)
+        view_number, (_, tag) = view_number_of(data), _HEADER.unpack_from(data)
         if view_number >= self._oldest_view:
             self.queue(view_number, link).append(_Frame(tag, data[_HEADER.size :]))
 

@@ -40,9 +40,9 @@ def greeted(rank, proven_rank=None):
 
 
 def proposing_card():
-    view = View(3, [0, 1], ["peer", "own"], [Edge(0, 1, "own.0-peer.0")], {"0": "peer", "1": "own"})
+    view = View(3, [0, 1], ["peer", "own"], [Edge(0, 1, "own.0-peer.0")])
     links = {"own.0-peer.0": "own"}
-    return Card("peer", 0, "", 1, links, stage="present", founders=view.founders, proposal=view)
+    return Card("peer", 0, "", 1, links, stage="present", proposal=view)
 
 
 def test_a_leaders_proposal_is_entered():

@@ -91,7 +91,7 @@ class Courier:
 
     def _needs_no_view(self, request: Request) -> bool:
         if request.errand is Errand.BEGIN:
-            return self._membership.is_late
+            return self._membership.cannot_begin
         return request.is_at_end and self._membership.has_finished_with(self._agent.version.tag)
 
     def _serve(self, links: ViewLinks, request: Request) -> None:

@@ -183,20 +183,16 @@ def test_a_second_process_with_the_same_rank_is_turned_away():
     assert simulation.logs == []
 
 
-def test_a_process_that_wakes_from_an_earlier_run_is_refused():
-    simulation = started(3, steps=100, min_agents=2)
-
-    def end_all_but_one():
-        simulation.process(2).freeze(seconds=16)
-        for rank in (0, 1):
-            simulation.process(rank).kill()
-            simulation.launch(rank)
-
-    simulation.world.at(4, end_all_but_one)
-    outcomes = by_rank(simulation)
-    assert sorted(outcomes) == [0, 1]
-    assert len(outcomes[0].history) == 100
-    assert "agent 0 and agent 2 belong to different runs" in simulation.logged(0)[-1]
+@pytest.mark.parametrize("returning", [[2, 3], [1]])
+def test_agents_that_return_after_the_end_do_not_train_the_run_again(returning):
+    simulation = started(steps=10, min_agents=1)
+    for rank in returning:
+        simulation.launch(rank, after=5)
+    assert len(by_rank(simulation)) == 4
+    for outcome in simulation.outcomes[4:]:
+        assert "The others have finished" in str(outcome.error)
+        assert outcome.history == []
+    assert len(simulation.outcomes) == 4 + len(returning)
 
 
 @pytest.mark.parametrize("seed", range(12))
