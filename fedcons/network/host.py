@@ -44,23 +44,46 @@ def address_towards(host: str) -> str | None:
     return None
 
 
+def name_in(place: str) -> str:
+    """Return the name or address in a host:port, without the brackets of IPv6."""
+    return place.rpartition(":")[0].strip("[]")
+
+
+def is_address(name: str) -> bool:
+    try:
+        ipaddress.ip_address(name)
+    except ValueError:
+        return False
+    return True
+
+
+def is_host_name(name: str) -> bool:
+    """Say whether other hosts could resolve it to this one, even if it means loopback here."""
+    return not is_address(name) and "localhost" not in name.lower()
+
+
 def is_loopback(address: str) -> bool:
-    return ipaddress.ip_address(_unmapped(address)).is_loopback
+    return ipaddress.ip_address(unmapped(address)).is_loopback
 
 
-def _unmapped(address: str) -> str:
+def unmapped(address: str) -> str:
     """Return the IPv4 address that one such as ::ffff:127.0.0.1 stands for, and any other as is."""
     return str(getattr(ipaddress.ip_address(address), "ipv4_mapped", None) or address)
 
 
-def loopback_address_of(host: str) -> str | None:
-    """Find a loopback address that a name or an address resolves to. IPv4 is preferred."""
+def addresses_of(host: str) -> list[str]:
+    """Resolve a name or an address. One that is unknown or malformed has no addresses."""
     try:
         found = socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)
-    except OSError:
-        return None
-    addresses = [_unmapped(str(target[0])) for *_, target in found]
-    return min(filter(is_loopback, addresses), key=lambda address: ":" in address, default=None)
+    except (OSError, UnicodeError):
+        return []
+    return [unmapped(str(target[0])) for *_, target in found]
+
+
+def loopback_address_of(host: str) -> str | None:
+    """Find a loopback address that a name or an address resolves to. IPv4 is preferred."""
+    addresses = filter(is_loopback, addresses_of(host))
+    return min(addresses, key=lambda address: ":" in address, default=None)
 
 
 def listen(address: str, port: int) -> socket.socket:

@@ -1,6 +1,5 @@
 """What torchrun, or a launcher like it, tells a process through its environment."""
 
-import ipaddress
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -64,11 +63,7 @@ class Master:
     @property
     def is_host_name(self) -> bool:
         """Whether other hosts could resolve it to this one, though it means loopback here."""
-        try:
-            ipaddress.ip_address(self.name)
-        except ValueError:
-            return "localhost" not in self.name.lower()
-        return False
+        return host.is_host_name(self.name)
 
     def loopback_address(self) -> str | None:
         """Return the address to which the run is confined, or None if it may span hosts.

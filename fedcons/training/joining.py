@@ -4,20 +4,19 @@ import contextlib
 import hashlib
 import json
 import os
-import threading
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from fedcons import __version__
 from fedcons.errors import AgentLostError, InputError
+from fedcons.network import host
 from fedcons.network.agreement import digest
 from fedcons.network.audit import Audit
 from fedcons.network.graph import Graph
 from fedcons.network.links import Links
 from fedcons.network.liveness.detector import FailureDetector
-from fedcons.network.liveness.ending import uncaught_error
+from fedcons.network.liveness.ending import before_threads_end
 from fedcons.network.masking.masks import Masks
 from fedcons.network.membership.joining import leave_run
 from fedcons.network.membership.terms import start_patience
@@ -70,6 +69,23 @@ class Roster:
     @property
     def names(self) -> list[str]:
         return [site.name for site in self.sites]
+
+    def listening_address(self) -> str | None:
+        """Return where this site listens by default, or None if it only dials out.
+
+        Debian resolves a host's own name to 127.0.1.1, while other hosts reach it by that name.
+        Such a site takes every interface, unless all the sites' addresses are on this host.
+        """
+        address = self.sites[self.rank].address
+        if address is None or not host.is_host_name(host.name_in(address)):
+            return address
+        if _is_loopback(address) and not all(_is_loopback(site.address) for site in self.sites):
+            return f"[::]:{address.rpartition(':')[2]}"  # to gRPC, that is IPv4 too
+        return address
+
+
+def _is_loopback(address: str | None) -> bool:
+    return address is not None and host.loopback_address_of(host.name_in(address)) is not None
 
 
 def _study_settings(recipe: Recipe, roster: Roster) -> dict[str, object]:
@@ -144,8 +160,7 @@ class StudyConnection:
         """Wait for all the sites. Returns a name for this run, which they share."""
         recipe, roster = self._recipe, self._roster
         console.say(f"the study's fingerprint is {study_fingerprint(recipe, roster)}")
-        address = roster.sites[roster.rank].address
-        if address:
+        if address := roster.listening_address():
             self._transport.listen(recipe.site.listen or address)
         self._links.connect(roster.graph.neighbours[roster.rank], recipe.timeout)
         cards = self._wait_for_sites()
@@ -258,10 +273,5 @@ def join(
     except BaseException as error:
         connection.close(error)
         raise
-    _before_exit(lambda: connection.close(uncaught_error()))
+    before_threads_end(connection.close)  # gRPC's threads last until then
     return Member(roster.rank, len(roster.sites), roster.names[roster.rank])
-
-
-def _before_exit(function: Callable[[], None]) -> None:
-    """Call it before Python waits for gRPC's threads, which `atexit` would be too late for."""
-    threading._register_atexit(function)  # type: ignore[attr-defined]  # noqa: SLF001

@@ -5,6 +5,7 @@ import multiprocessing
 import multiprocessing.util
 import os
 import sys
+import threading
 from collections.abc import Callable
 
 
@@ -14,19 +15,29 @@ def at_process_end(leave: Callable[[BaseException | None], None]) -> None:
     It may be called twice. A child that is forked later never calls it, and so cannot speak for its
     parent.
     """
-    own_id = os.getpid()
-
-    def leave_at_exit() -> None:
-        if os.getpid() == own_id:
-            leave(uncaught_error())
-
-    atexit.register(leave_at_exit)
+    atexit.register(_only_in_this_process(leave))
     if multiprocessing.parent_process() is not None:
         # A forked worker skips `atexit`. It runs only multiprocessing's own finalizers.
         multiprocessing.util.Finalize(None, lambda: leave(_error_of_worker()), exitpriority=0)
 
 
-def uncaught_error() -> BaseException | None:
+def before_threads_end(leave: Callable[[BaseException | None], None]) -> None:
+    """As `at_process_end`, but before Python waits for threads that only `leave` would end."""
+    hook = _only_in_this_process(leave)
+    threading._register_atexit(hook)  # type: ignore[attr-defined]  # noqa: SLF001
+
+
+def _only_in_this_process(leave: Callable[[BaseException | None], None]) -> Callable[[], None]:
+    own_id = os.getpid()
+
+    def leave_at_exit() -> None:
+        if os.getpid() == own_id:
+            leave(_uncaught_error())
+
+    return leave_at_exit
+
+
+def _uncaught_error() -> BaseException | None:
     """At the interpreter's exit, return the exception that is ending it, if there is one."""
     return getattr(sys, "last_value", None)
 

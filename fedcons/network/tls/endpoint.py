@@ -10,7 +10,9 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Protocol
 
 from fedcons.errors import InputError
+from fedcons.network.liveness import forks
 from fedcons.network.tls.identity import Key, Site
+from fedcons.network.tls.server_names import certificate_at, root_for, server_name
 
 os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # or noise on the port would fill the terminal
 import grpc
@@ -29,8 +31,9 @@ _OPTIONS = [
 ]
 #: However many files a process may open, it accepts no more connections than this at once.
 _MAX_CONNECTIONS = 4096
-#: gRPC has no code for a failed handshake, so only its words tell. They serve only for a hint.
+#: gRPC has no code for a failed handshake, so only its words tell. They serve only to explain.
 _REFUSED = re.compile(r"UNAUTHENTICATED|(?i:ssl|tls|certificate)")
+_WRONG_CERTIFICATE = re.compile(r"(?i:certificate|verification)")
 
 
 class Call(Protocol):
@@ -51,10 +54,14 @@ class Endpoint:
 
     def __init__(self, sites: Sequence[Site], rank: int, key: Key, timeout: float) -> None:
         """`timeout` is the silence, in seconds, after which the study counts a site as lost."""
+        _turn_off_fork_support()
         self._sites = sites
         self._timeout = timeout
         self._key = key
         self._certificate = sites[rank].certificate
+        self._address = sites[rank].address
+        #: The peers that are next to be asked for the certificate that the study file lists.
+        self._ask_for_listed: set[int] = set()
         self._others = {peer: site.certificate for peer, site in enumerate(sites) if peer != rank}
         self._server: grpc.Server | None = None
         self._workers = ThreadPoolExecutor(8 * len(sites))
@@ -75,18 +82,21 @@ class Endpoint:
         handler = grpc.method_handlers_generic_handler(_SERVICE, self._methods)
         options = [*_OPTIONS, *_port_limits(len(self._sites), self._timeout)]
         server = grpc.server(self._workers, [handler], options=options)
+        # gRPC shows the one that has the name in the caller's greeting, or else the first.
+        at_address = certificate_at(self._address or address, self._certificate, self._key)
         credentials = grpc.ssl_server_credentials(
-            [(self._key.pem, self._certificate.pem)],
+            [(self._key.pem, at_address), (self._key.pem, self._certificate.pem)],
             root_certificates=b"".join(certificate.pem for certificate in self._others.values()),
             require_client_auth=True,
         )
         try:
-            server.add_secure_port(address, credentials)
+            port = server.add_secure_port(address, credentials)
         except RuntimeError:
             raise InputError(
                 f"cannot listen on {address}: the port is taken, or the address is not this "
                 "host's. Behind NAT, set site.listen, such as 0.0.0.0:7400"
             ) from None
+        forks.keep_port_from_children(port)
         server.start()
         self._server = server
 
@@ -105,19 +115,28 @@ class Endpoint:
 
     def dial(self, peer: int, kind: str, call: Call) -> bool:
         """Make a call, and return when it is over. Returns whether a certificate was refused."""
-        site = self._sites[peer]
+        listed, address = self._sites[peer].certificate, str(self._sites[peer].address)
+        asks_for_listed = peer in self._ask_for_listed
+        self._ask_for_listed.discard(peer)
         credentials = grpc.ssl_channel_credentials(
-            root_certificates=site.certificate.pem,
+            root_certificates=listed.pem if asks_for_listed else root_for(listed, self._key),
             private_key=self._key.pem,
             certificate_chain=self._certificate.pem,
         )
-        options = [*_OPTIONS, ("grpc.ssl_target_name_override", site.certificate.host)]
-        with grpc.secure_channel(f"dns:///{site.address}", credentials, options) as channel:
+        name = listed.host if asks_for_listed else server_name(address)
+        options = [*_OPTIONS, ("grpc.ssl_target_name_override", name)]
+        forks.keep_calls_from_children(address)
+        with grpc.secure_channel(f"dns:///{address}", credentials, options) as channel:
             frames = channel.stream_stream(f"/{_SERVICE}/{kind}")(call.frames_to_send())
             call.cancel = frames.cancel
             _receive(call, frames)
             frames.cancel()
-            return bool(_REFUSED.search(f"{frames.code()} {frames.details()}"))
+            outcome = f"{frames.code()} {frames.details()}"
+        # A site with another address in its study file, or with an earlier release, has no
+        # certificate for this name. The two must still meet, to be told how they differ.
+        if _WRONG_CERTIFICATE.search(outcome) and not asks_for_listed:
+            self._ask_for_listed.add(peer)
+        return bool(_REFUSED.search(outcome))
 
     def close(self) -> None:
         if self._server is not None:
@@ -150,3 +169,13 @@ def _port_limits(sites: int, timeout: float) -> list[tuple[str, int]]:
 def _receive(call: Call, frames: Iterator[bytes]) -> None:
     with contextlib.suppress(grpc.RpcError):
         call.receive(frames)
+
+
+def _turn_off_fork_support() -> None:
+    """Keep gRPC from starting its threads again in a forked child, such as a DataLoader's worker.
+
+    They would crash there, or write on the parent's connections. gRPC's core reads the variable at
+    its first use. Its Python layer has read it at the import, which may have been the user's.
+    """
+    os.environ["GRPC_ENABLE_FORK_SUPPORT"] = "0"
+    grpc._cython.cygrpc._GRPC_ENABLE_FORK_SUPPORT = False  # noqa: SLF001

@@ -72,7 +72,7 @@ class Certificate:
 
     @property
     def host(self) -> str:
-        """The name that TLS is to expect, wherever the site runs."""
+        """The name by which TLS knows this certificate itself, wherever the site runs."""
         for extension in self.own.extensions:
             if isinstance(extension.value, x509.SubjectAlternativeName):
                 for name in extension.value.get_values_for_type(x509.DNSName):
