@@ -12,7 +12,8 @@ class Mailbox:
     """Any agent may post JSON values at any time, and agent 0 collects them when it likes.
 
     Unlike messages on the links, they need no matching call at the other end. So they suit what
-    agents do not do in step. All agents must give the same `name`, and no other mailbox may.
+    agents do not do in step. All agents must give the same `name`, and no other mailbox may,
+    even before a restart.
     """
 
     def __init__(self, name: str) -> None:

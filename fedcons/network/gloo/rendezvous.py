@@ -9,6 +9,7 @@ import secrets
 import socket
 import sys
 import time
+import weakref
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass
 from datetime import timedelta
@@ -22,7 +23,9 @@ from fedcons.errors import AgentLostError, InputError
 from fedcons.network import host
 from fedcons.network.gloo.store import HOW_TO_SPAN_HOSTS, serve_on_loopback
 from fedcons.network.launcher import Launch, Master, current_launch
+from fedcons.network.liveness import forks
 from fedcons.network.liveness.calls import current_call
+from fedcons.network.transport import Failure
 
 GROUP_TIMEOUT = timedelta(minutes=30)
 #: Seconds that agents wait for each other to create an optimizer.
@@ -30,6 +33,19 @@ PATIENCE = GROUP_TIMEOUT.total_seconds()
 #: An agent says what it is waiting for after so many of them.
 _SILENT_WAIT = 60.0
 _PROBE_SECONDS = 5.0
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """One start of a run's processes. A launcher's store may outlive many."""
+
+    #: Keeps its keys in the default store apart from those of earlier attempts.
+    name: str = ""
+    #: Where this process's links are to listen, if the group's start has not settled that.
+    address: str | None = None
+
+
+_attempts: weakref.WeakKeyDictionary[Any, Attempt] = weakref.WeakKeyDictionary()
 
 
 @contextlib.contextmanager
@@ -82,11 +98,17 @@ def default_store() -> dist.Store:
     return distributed_c10d._get_default_store()  # noqa: SLF001
 
 
+def _is_store_torchruns() -> bool:
+    return os.environ.get("TORCHELASTIC_USE_AGENT_STORE") == "True"
+
+
 def rendezvous_store(master: Master, rank: int, patience: float) -> dist.Store:
     """Connect to the launcher's store. Rank 0 hosts it, unless torchrun does."""
-    hosts_it = rank == 0 and os.environ.get("TORCHELASTIC_USE_AGENT_STORE") != "True"
+    hosts_it = rank == 0 and not _is_store_torchruns()
     loopback = master.loopback_address()
     port = serve_on_loopback(master, loopback).port if hosts_it and loopback else master.port
+    if hosts_it:
+        forks.keep_port_from_children(port)
     return dist.TCPStore(
         loopback or master.name,
         port,
@@ -143,6 +165,7 @@ def _start_default_group(store: dist.Store, rank: int, size: int) -> None:
         dist.init_process_group(
             "gloo", timeout=GROUP_TIMEOUT, world_size=size, rank=rank, store=store
         )
+        _attempts[dist.group.WORLD] = Attempt()  # its store is new, or has a new prefix
     finally:
         if before is None:
             del os.environ["TORCH_GLOO_LAZY_INIT"]
@@ -160,41 +183,34 @@ class _Entry:
     greeting: Any
 
 
-class RollCall:
-    """Every launched process's greeting, by rank, gathered in the launcher's store.
+class _Roll:
+    """Every process's entry, by rank, gathered in a store.
 
     After a restart the store still holds the last attempt's keys, and hosts may count restarts
-    differently. So each greeting carries a fresh random number, and the roll stands only once
+    differently. So each entry carries a fresh random number, and the roll stands only once
     every process has found its own number in it.
     """
 
-    def __init__(self, launch: Launch, greeting: object, patience: float) -> None:
-        """Wait up to `patience` seconds for all the other processes."""
-        self._launch = launch
-        master = Master.of_this_process()
-        if master is None:
-            raise InputError("MASTER_ADDR and MASTER_PORT must name the rendezvous")
-        loopback = master.loopback_address()
-        address = loopback or host.address_towards(master.name)
+    def __init__(
+        self, store: dist.Store, rank: int, size: int, address: str | None, greeting: object = None
+    ) -> None:
+        self._store = store
+        self._rank, self._size = rank, size
         self._own = _Entry(secrets.token_hex(8), address, greeting)
-        self._roll: list[_Entry] = []
+        self.entries: list[_Entry] = []
         #: A name for this attempt, which all its processes share.
         self.session = ""
-        with store_errors():
-            self._store = dist.PrefixStore("fedcons", _reach_store(master, launch.rank, patience))
-            self._store.set(f"hello/{launch.rank}", json.dumps(asdict(self._own)))
-            if not poll_for_agents(self._roll_stands, patience):
-                absent = next((r for r in range(launch.size) if not self._has_answered(r)), 0)
-                fault = f"agent {absent} did not reach the rendezvous within {patience:g} s"
-                fault += "; start every agent, or raise timeout"
-                if loopback:
-                    fault += f". {master.name} is loopback here, so {HOW_TO_SPAN_HOSTS}"
-                raise AgentLostError(fault, absent)
-            readers = f"{self.session}/seen"
-            self._store.add(readers, 1)
-            if launch.rank == 0:  # it may host the store, so it must not leave first
-                poll(lambda: self._store.add(readers, 0) == launch.size, 5)
-        self.greetings = [entry.greeting for entry in self._roll]
+
+    def call(self, patience: float) -> int | None:
+        """Wait up to `patience` seconds for all the others. Returns one that is absent, if any."""
+        self._store.set(f"hello/{self._rank}", json.dumps(asdict(self._own)))
+        if not poll_for_agents(self._stands, patience):
+            return next((rank for rank in range(self._size) if not self._has_answered(rank)), 0)
+        readers = f"{self.session}/seen"
+        self._store.add(readers, 1)
+        if self._rank == 0:  # it may host the store, so it must not leave first
+            poll(lambda: self._store.add(readers, 0) == self._size, 5)
+        return None
 
     def _read(self, key: str) -> str:
         return self._store.get(key).decode() if self._store.check([key]) else ""
@@ -204,21 +220,21 @@ class RollCall:
             return self._read(f"present/{rank}") == self.session
         return bool(self._read(f"hello/{rank}"))
 
-    def _roll_stands(self) -> bool:
+    def _stands(self) -> bool:
         """Take one turn of the roll call.
 
         Rank 0 publishes the entries that are in the store. A process that finds its own among them
         confirms that roll, and when all have, rank 0 says go.
         """
-        rank, ranks = self._launch.rank, range(self._launch.size)
+        rank, ranks = self._rank, range(self._size)
         hellos = [f"hello/{other}" for other in ranks]
         if rank == 0 and self._store.check(hellos):
             entries = [json.loads(text) for text in self._store.multi_get(hellos)]
             self._store.set("roll", json.dumps(entries))
 
         text = self._read("roll")
-        self._roll = [_Entry(**entry) for entry in json.loads(text or "[]")]
-        if not any(entry.nonce == self._own.nonce for entry in self._roll):
+        self.entries = [_Entry(**entry) for entry in json.loads(text or "[]")]
+        if not any(entry.nonce == self._own.nonce for entry in self.entries):
             return False
         self.session = hashlib.sha256(text.encode()).hexdigest()[:16]
         self._store.set(f"present/{rank}", self.session)
@@ -227,9 +243,45 @@ class RollCall:
             self._store.set("go", self.session)
         return self._read("go") == self.session
 
+    def own_address(self) -> str | None:
+        """Find the address at which the other hosts can reach this one."""
+        address = self._own.address
+        remote = [e.address for e in self.entries if e.address and not host.is_loopback(e.address)]
+        if remote and (address is None or host.is_loopback(address)):
+            # The rendezvous host often knows its own name only as 127.0.1.1.
+            return host.address_towards(remote[0])
+        return address
+
+
+class RollCall:
+    """The meeting of launched processes that have no process group yet, with their greetings."""
+
+    def __init__(self, launch: Launch, greeting: object, patience: float) -> None:
+        """Wait up to `patience` seconds for all the other processes."""
+        self._launch = launch
+        master = Master.of_this_process()
+        if master is None:
+            raise InputError("MASTER_ADDR and MASTER_PORT must name the rendezvous")
+        loopback = master.loopback_address()
+        address = loopback or host.address_towards(master.name)
+        with store_errors():
+            self._store = dist.PrefixStore("fedcons", _reach_store(master, launch.rank, patience))
+            self._roll = _Roll(self._store, launch.rank, launch.size, address, greeting)
+            absent = self._roll.call(patience)
+        if absent is not None:
+            fault = f"agent {absent} did not reach the rendezvous within {patience:g} s"
+            fault += "; start every agent, or raise timeout"
+            if loopback:
+                fault += f". {master.name} is loopback here, so {HOW_TO_SPAN_HOSTS}"
+            raise AgentLostError(fault, absent)
+        #: A name for this attempt, which all its processes share.
+        self.session = self._roll.session
+        self.greetings = [entry.greeting for entry in self._roll.entries]
+
     def start(self, agent: int) -> None:
         """Start the default process group, with this process as rank `agent`."""
-        interface = self._interface()
+        address = self._roll.own_address()
+        interface = host.interface_with(address) if address else None
         if interface and not os.environ.get("GLOO_SOCKET_IFNAME"):
             os.environ["GLOO_SOCKET_IFNAME"] = interface
         host.schedule_in_batches(self._launch.local_size)
@@ -237,11 +289,40 @@ class RollCall:
             store = dist.PrefixStore(self.session, self._store)
             _start_default_group(store, agent, self._launch.size)
 
-    def _interface(self) -> str | None:
-        """Find the network interface at which the other hosts can reach this one."""
-        address = self._own.address
-        remote = [e.address for e in self._roll if e.address and not host.is_loopback(e.address)]
-        if remote and (address is None or host.is_loopback(address)):
-            # The rendezvous host often knows its own name only as 127.0.1.1.
-            address = host.address_towards(remote[0])
-        return host.interface_with(address) if address else None
+
+def attempt_of(group: dist.ProcessGroup, patience: float) -> Attempt:
+    """Return the default group's attempt. In a group that the user started, first call the roll."""
+    if group not in _attempts:
+        store = dist.PrefixStore("fedcons", default_store())
+        roll = _Roll(store, group.rank(), group.size(), _address_towards_store())
+        with store_errors():
+            absent = roll.call(patience)
+            if absent is not None:
+                raise Failure.lost(absent, "it never joined the others").error()
+            _withdraw_gloo_address(group.rank())
+        _attempts[group] = Attempt(roll.session, roll.own_address())
+    return _attempts[group]
+
+
+def _address_towards_store() -> str | None:
+    """Find this host's address on the route to the default store, or else to MASTER_ADDR."""
+    store = default_store()
+    while isinstance(store, dist.PrefixStore):
+        store = store.underlying_store
+    name = store.host if isinstance(store, dist.TCPStore) else os.environ.get("MASTER_ADDR")
+    if not name:
+        return None
+    return host.loopback_address_of(name) or host.address_towards(name)
+
+
+def _withdraw_gloo_address(rank: int) -> None:
+    """Take the address of the user's own gloo group out of the store, once all have connected.
+
+    torchrun keeps its store over a restart, and the next `init_process_group` would dial this
+    process. gloo has a key for each of its interfaces, and reads them late only if it is lazy.
+    """
+    is_lazy = os.environ.get("TORCH_GLOO_LAZY_INIT", "0") != "0"
+    if _is_store_torchruns() and not is_lazy:
+        interface = 0
+        while default_store().delete_key(f"cpu//{interface}/{rank}"):
+            interface += 1

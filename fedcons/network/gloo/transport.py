@@ -11,6 +11,7 @@ from fedcons.network.gloo.link import GlooLink
 from fedcons.network.gloo.pairs import Pair, PollingStore, new_device
 from fedcons.network.gloo.rendezvous import (
     PATIENCE,
+    attempt_of,
     default_store,
     poll,
     poll_for_agents,
@@ -41,10 +42,11 @@ class GlooTransport:
         self.size = group.size()
         self._listener = listener
         self._patience = patience
-        self._store = dist.PrefixStore(f"fedcons-links/{number}", default_store())
+        attempt = attempt_of(group, patience)
+        self._store = dist.PrefixStore(f"fedcons-links/{attempt.name}/{number}", default_store())
         # Heartbeats have an I/O thread of their own, which no long message keeps busy.
-        self._message_device = new_device()
-        self._heartbeat_device = new_device()
+        self._message_device = new_device(attempt.address)
+        self._heartbeat_device = new_device(attempt.address)
         self._links: dict[int, GlooLink] = {}
         self._closed = threading.Event()
 

@@ -162,6 +162,10 @@ if options.pop("own_group", False):
     store = torch.distributed.FileStore("store", 2)
     torch.distributed.init_process_group("gloo", store=store, rank=rank, world_size=2)
     del os.environ["GLOO_SOCKET_IFNAME"]
+if url := options.pop("own_group_at", None):
+    import torch.testing._internal.distributed.fake_pg  # like NCCL, it opens no port of gloo's
+    store, _, _ = next(torch.distributed.rendezvous(url, rank, 2))
+    torch.distributed.init_process_group("fake", store=store, rank=rank, world_size=2)
 x = torch.zeros(1, requires_grad=True)
 optimizer = PPCM(torch.optim.SGD([x], lr=1), **options)
 x.grad = torch.tensor([1.0 + 2 * rank])
@@ -229,6 +233,18 @@ def test_links_keep_to_loopback_in_a_group_that_the_user_started(hosts, tmp_path
     words, names = [sys.executable, "loop.py", '{"own_group": true}'], [OWN_NAME_ON_THE_NETWORK]
     started = [start(hosts, 0, tmp_path, words, names, RANK=str(k), **place) for k in range(2)]
     assert beyond_loopback(places_after_a_step(hosts, tmp_path, started)) == []
+
+
+def test_links_take_the_route_to_the_store_of_a_group_that_the_user_started(hosts, tmp_path):
+    """Both hosts know their own names as loopback, and no variable names the rendezvous."""
+    words = [sys.executable, "loop.py", f'{{"own_group_at": "tcp://node1:{PORT}"}}']
+    started = []
+    for host, ip in enumerate(["127.0.1.1", address(0)]):
+        names = [f"{ip} node1", f"127.0.1.1 {socket.gethostname()}"]
+        settings = {"RANK": str(host), "GLOO_SOCKET_IFNAME": ""}
+        started.append(start(hosts, host, tmp_path, words, names, **settings))
+    places = places_after_a_step(hosts, tmp_path, started)
+    assert {ip for ip, port in places if port != PORT} == {address(0)}
 
 
 @pytest.mark.parametrize("program", ["script", "script with min_agents", "command"])
