@@ -11,6 +11,7 @@
 # from which the same line goes on. They have until the limit to do so, and sbatch --signal=TERM@300
 # gives them five minutes. With an older torch, such as 2.4, they always have only 30 seconds.
 # With --no-kill, a script that has min_agents outlives a node.
+# Without --cpus-per-task, an agent gets all that the job has on its node, as under --exclusive.
 # FEDCONS_HOME names the checkout if it is elsewhere. launch/host.sh lists further settings.
 set -eo pipefail
 if (($# == 0)) || [[ -z $SLURM_JOB_NODELIST ]]; then
@@ -27,10 +28,16 @@ if ! getent hosts "$first" >/dev/null; then
     address=$(scontrol show node "$first" | sed -n 's/.*NodeAddr=\([^ ]*\).*/\1/p') || true
     first=${address:-$first}
 fi
-export RENDEZVOUS=$first:$((20000 + SLURM_JOB_ID % 10000))
-options=(--ntasks-per-node=1)
+rendezvous=$first:$((20000 + SLURM_JOB_ID % 10000))
+# sbatch's --export would otherwise hold for srun too, and could leave the agents without even PATH.
+options=(--ntasks-per-node=1 --export=ALL)
+if [[ -n $SLURM_CPUS_PER_TASK ]]; then
+    options+=(--cpus-per-task="$SLURM_CPUS_PER_TASK")
+else
+    # A step that names no number has all the job's CPUs on each node, but may be bound to one.
+    options+=(--cpu-bind=none)
+fi
 if [[ $1 == *.py ]]; then options+=(--no-kill --kill-on-bad-exit=0 --wait=0); fi
 exec srun --ntasks="$SLURM_JOB_NUM_NODES" "${options[@]}" \
-    --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" \
-    bash -c 'exec "$0" "$RENDEZVOUS" "$SLURM_JOB_NUM_NODES" "$SLURM_NODEID" "$@"' \
-    "${FEDCONS_HOME:-$SLURM_SUBMIT_DIR}/launch/host.sh" "$@"
+    bash -c 'exec "$0" "$1" "$SLURM_JOB_NUM_NODES" "$SLURM_NODEID" "${@:2}"' \
+    "${FEDCONS_HOME:-$SLURM_SUBMIT_DIR}/launch/host.sh" "$rendezvous" "$@"

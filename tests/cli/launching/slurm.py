@@ -22,6 +22,8 @@ import psutil
 
 #: srun lists its tasks in this file of the job's folder.
 TASKS_FILE = "tasks.json"
+#: What a job has on each node under --exclusive.
+CPUS_OF_A_NODE = 16
 
 
 @dataclass
@@ -51,20 +53,26 @@ def sbatch_options(words):
     parser.add_argument("--ntasks-per-node", type=int, default=1)
     parser.add_argument("--cpus-per-task", type=int)
     parser.add_argument("--signal")
+    parser.add_argument("--exclusive", action="store_true")
+    parser.add_argument("--export", choices=["ALL", "NONE"], default="ALL")
     return parser.parse_args(words)
 
 
 class Job:
     """A batch job, submitted from the folder above the script's. It starts at once, in `folder`.
 
-    `environment` must put the stand-ins of `PROGRAMS` on the PATH.
+    `environment` must put the stand-ins of `PROGRAMS` on the PATH. It stands for the user's
+    login environment too, which is what a batch script gets under --export=NONE.
     """
 
     def __init__(self, options, script, arguments, folder, environment):
         self.options = sbatch_options([*directives(script), *options])
         self.folder = folder
         self._seen = set()
+        cpus = self.options.ntasks_per_node * (self.options.cpus_per_task or 1)
         allocation = {
+            "SLURM_CPUS_ON_NODE": str(CPUS_OF_A_NODE if self.options.exclusive else cpus),
+            "SLURM_EXPORT_ENV": self.options.export,
             "SLURM_JOB_ID": str(os.getpid()),
             "SLURM_JOB_NODELIST": f"node[1-{self.options.nodes}]",
             "SLURM_JOB_NUM_NODES": str(self.options.nodes),
@@ -145,13 +153,15 @@ def srun(words):
     """Run a step within the job's allocation, and return the highest of its tasks' statuses."""
     nodes = int(os.environ["SLURM_JOB_NUM_NODES"])
     slots = int(os.environ["SLURM_NTASKS_PER_NODE"])
-    cpus_per_node = slots * int(os.environ.get("SLURM_CPUS_PER_TASK", 1))
+    cpus_per_node = int(os.environ["SLURM_CPUS_ON_NODE"])
 
     parser = argparse.ArgumentParser("srun", allow_abbrev=False)
     parser.add_argument("--ntasks", type=int, default=nodes * slots)
     parser.add_argument("--ntasks-per-node", type=int, default=slots)
     # Some releases of srun do not take this one from the job, so a script must pass it on.
-    parser.add_argument("--cpus-per-task", type=int, default=1)
+    parser.add_argument("--cpus-per-task", type=int)
+    parser.add_argument("--cpu-bind", choices=["none"])
+    parser.add_argument("--export", choices=["ALL"], default=os.environ["SLURM_EXPORT_ENV"])
     # With these, the other tasks go on when one fails. Here they always do.
     parser.add_argument("--no-kill", action="store_true")
     parser.add_argument("--kill-on-bad-exit", choices=["0"])
@@ -160,9 +170,16 @@ def srun(words):
     step = parser.parse_args(words)
     if step.ntasks > nodes * step.ntasks_per_node:
         parser.error("the step has more tasks than its nodes may take")
+    if step.cpus_per_task is None:  # the step has them all, but a cluster may bind a task to one
+        step.cpus_per_task = cpus_per_node // step.ntasks_per_node if step.cpu_bind else 1
     if step.ntasks_per_node * step.cpus_per_task > cpus_per_node:
         parser.error("the step needs more processors than the job has")
 
+    exported = {
+        name: value
+        for name, value in os.environ.items()
+        if step.export == "ALL" or name.startswith("SLURM_")
+    }
     cores = sorted(os.sched_getaffinity(0))
     processes, tasks = [], []
     for number in range(step.ntasks):
@@ -172,7 +189,7 @@ def srun(words):
         place = {"SLURM_NODEID": str(node), "SLURM_PROCID": str(number)}
         process = subprocess.Popen(
             step.command,
-            env=os.environ | place,
+            env=exported | place,
             preexec_fn=partial(os.sched_setaffinity, 0, own_cores),
         )
         processes.append(process)

@@ -126,7 +126,8 @@ def test_the_slurm_script_restarts_one_agent_of_a_script(sbatch, tmp_path):
 def test_the_ssh_launcher_restarts_one_agent_of_a_script(tmp_path):
     """A stand-in for ssh hands its last word to a shell on this machine."""
     (tmp_path / "hosts.txt").write_text(f"127.0.0.1 {tmp_path}\n" * 2)
-    env = stand_ins(tmp_path, {"ssh": 'for last; do :; done; exec sh -c "$last"'})
+    ssh = 'for last; do :; done; exec env --default-signal sh -c "$last"'
+    env = stand_ins(tmp_path, {"ssh": ssh})
     env |= {"REMOTE_PYTHON": sys.executable, "PYTHONPATH": str(ROOT)}
     env |= {"RENDEZVOUS": f"127.0.0.1:{free_port()}"}
     script = processes.__file__, tmp_path, json.dumps({"min_agents": 1})

@@ -36,7 +36,7 @@ SSH = f"""
 case " $* " in *" -G "*) exec {shutil.which("ssh") or "false"} "$@" ;; esac
 for last; do :; done
 printf 'Welcome, with no end of line'
-exec "${{LOGIN_SHELL:-sh}}" -c "$last"
+exec env --default-signal "${{LOGIN_SHELL:-sh}}" -c "$last"
 """
 
 
@@ -203,6 +203,21 @@ def test_a_node_name_that_only_slurm_knows_is_not_the_rendezvous(tmp_path, is_kn
     scontrol = 'if [ "$2" = node ]; then echo "  NodeAddr=10.0.0.1 Port=6818"; else echo node1; fi'
     run_slurm_job(tmp_path, {"scontrol": scontrol, "getent": "true" if is_known else "exit 2"})
     assert rendezvous_in(tmp_path)[0] == address
+
+
+@pytest.mark.parametrize(
+    ("options", "cpus"),
+    [([], 1), (["--exclusive"], slurm.CPUS_OF_A_NODE), (["--exclusive", "--cpus-per-task=4"], 4)],
+)
+def test_an_agent_gets_its_nodes_cpus_unless_the_job_names_a_number(tmp_path, options, cpus):
+    job = run_slurm_job(tmp_path, {}, ["--nodes=2", *options])
+    assert [task.cpus for task in job.tasks] == [cpus] * 2
+
+
+def test_a_job_that_exports_nothing_keeps_its_rendezvous_and_its_time_to_stop(tmp_path):
+    run_slurm_job(tmp_path, {}, ["--export=NONE"])
+    assert rendezvous_in(tmp_path) == ("127.0.0.1", str(20000 + os.getpid() % 10000))
+    assert (tmp_path / "seconds").read_text() == "86400\n"
 
 
 #: What the bash 3.2 or the BSD tools of macOS lack, or do in another way.
