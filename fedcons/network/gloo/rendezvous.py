@@ -323,6 +323,7 @@ def _withdraw_gloo_address(rank: int) -> None:
     """
     is_lazy = os.environ.get("TORCH_GLOO_LAZY_INIT", "0") != "0"
     if _is_store_torchruns() and not is_lazy:
-        interface = 0
-        while default_store().delete_key(f"cpu//{interface}/{rank}"):
+        store, interface = default_store(), 0
+        while store.check([key := f"cpu//{interface}/{rank}"]):
+            store.delete_key(key)
             interface += 1

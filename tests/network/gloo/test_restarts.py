@@ -85,6 +85,19 @@ def test_the_address_of_the_users_gloo_group_is_withdrawn_and_the_group_still_wo
     assert spawn(agent, 2) == [(True, False, 2)] * 2
 
 
+def test_a_group_may_meet_in_a_file_under_torchrun(tmp_path):
+    """Such a store says that it has deleted any key, even one that it never had."""
+
+    def agent():
+        become_launched("127.0.0.1", 0)
+        os.environ.update(TORCHELASTIC_USE_AGENT_STORE="True", GLOO_SOCKET_IFNAME="lo")
+        place = {"rank": int(os.environ["RANK"]), "world_size": 2}
+        dist.init_process_group("gloo", f"file://{tmp_path}/store", **place)
+        return mean_of_ranks(1)
+
+    assert spawn(agent, 2) == [[0.5]] * 2
+
+
 SCRIPT = """
 import os, time, torch
 from pathlib import Path
