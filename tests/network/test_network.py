@@ -75,6 +75,7 @@ def test_lazy_connections_are_asked_for_only_where_gloo_has_them(
         asked.append(os.environ["TORCH_GLOO_LAZY_INIT"])
 
     monkeypatch.setattr(rendezvous.dist, "init_process_group", start)
+    monkeypatch.setattr(rendezvous, "_attempts", {})  # which can note a group that is None
     monkeypatch.setattr(rendezvous.sys, "platform", platform)
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")  # so that the change below is undone
     rendezvous.start_local_group(str(tmp_path), 0, 1)
