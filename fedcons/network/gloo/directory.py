@@ -99,8 +99,11 @@ class Directory:
         self.ask_for(place.rank)
 
     def ask_for(self, rank: int) -> None:
-        """Look an agent up, unless it has been found. One that moves dials the others itself."""
-        if rank not in self.addresses and rank not in self._asked:
+        """Look an agent up, even if it has been found.
+
+        A store can outlive a restart of the agents, and then has old addresses until they list new.
+        """
+        if rank not in self._asked:
             self._asked.add(rank)
             self._questions.put(rank)
 

@@ -114,8 +114,8 @@ class GlooDialler:
         self._lock = threading.Lock()
         self._is_closed = False
         self._dialling: set[int] = set()
-        #: The calls that have no wire yet.
-        self._calls: set[_Call] = set()
+        #: The calls that have no wire yet, each with the rank at its other end once that is known.
+        self._calls: dict[_Call, int | None] = {}
         self._threads: list[threading.Thread] = []
         self._listener: WireListener
 
@@ -124,12 +124,19 @@ class GlooDialler:
         self._start_thread(self._keep_answering)
 
     def dial(self, rank: int, address: str | None) -> None:
+        if self.is_dialling(rank):
+            return
         if address is None:
             self._directory.ask_for(rank)
-        doors = self._place.doors_of(rank, address or self._directory.addresses.get(rank))
-        if doors and rank not in self._dialling:
+        listed = self._directory.addresses.get(rank)
+        if doors := self._place.doors_of(rank, address or listed):
             self._dialling.add(rank)
             self._start_thread(self._dial, rank, doors)
+
+    def is_dialling(self, rank: int) -> bool:
+        """A call from that agent counts too, or a busy host would open each link twice."""
+        with self._lock:
+            return rank in self._dialling or rank in self._calls.values()
 
     def close(self) -> None:
         with self._lock:
@@ -208,27 +215,32 @@ class GlooDialler:
     def _open_wire(self, call: _Call, dialled: int | None) -> GlooWire | SocketWire | None:
         """Make a wire over a call. Whatever else comes to a door is sent away."""
         with self._lock:
-            self._calls.add(call)
+            self._calls[call] = None
         try:
-            if self._is_closed or not self._knock(call, dialled):
+            peer = None if self._is_closed else self._knock(call, dialled)
+            if peer is None:
                 return None
+            with self._lock:
+                self._calls[call] = peer
             if libuv.is_in_use():
-                return SocketWire(call.connection, call.reader)
+                return SocketWire(call.connection, call.reader, peer)
             device = new_device(address=call.connection.getsockname()[0])
             timeout = timedelta(seconds=_STEP_SECONDS)
-            return GlooWire(Pair(_CallStore(call), dialled is not None, device, timeout))
+            return GlooWire(Pair(_CallStore(call), dialled is not None, device, timeout), peer)
         except (OSError, RuntimeError, *MALFORMED):
             return None
         finally:
             with self._lock:
-                self._calls.discard(call)
+                del self._calls[call]
 
-    def _knock(self, call: _Call, dialled: int | None) -> bool:
-        """Check that the caller has come to the door that it wants."""
+    def _knock(self, call: _Call, dialled: int | None) -> int | None:
+        """Return the other end's rank, or None unless the caller has come to the door it wants."""
         rendezvous = os.environ.get("MASTER_PORT")
         if dialled is not None:
-            call.say({"fedcons": rendezvous, "agent": dialled})
-            return call.hear() is True
-        is_wanted = call.hear() == {"fedcons": rendezvous, "agent": self.rank}
+            call.say({"fedcons": rendezvous, "agent": dialled, "caller": self.rank})
+            return dialled if call.hear() is True else None
+        knock = call.hear()
+        caller = range(self.size).index(knock["caller"])
+        is_wanted = knock == {"fedcons": rendezvous, "agent": self.rank, "caller": caller}
         call.say(is_wanted)
-        return is_wanted
+        return caller if is_wanted else None

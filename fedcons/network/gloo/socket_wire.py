@@ -21,11 +21,10 @@ _LONGEST_PIECE = 2**20
 class SocketWire:
     """A `Wire` on the connection of a call at a door. Each frame follows its length."""
 
-    proven_rank: int | None = None
-
-    def __init__(self, connection: socket.socket, reader: BinaryIO) -> None:
+    def __init__(self, connection: socket.socket, reader: BinaryIO, peer_rank: int) -> None:
         """`reader` reads the connection, and may already hold the start of a frame."""
         connection.settimeout(None)  # the mesh decides how long a silence may last
+        self.peer_rank = peer_rank
         self._connection = connection
         self._reader = reader
         self._is_closed = False

@@ -29,9 +29,8 @@ class GlooWire:
     peer has counted it.
     """
 
-    proven_rank: int | None = None
-
-    def __init__(self, pair: Pair) -> None:
+    def __init__(self, pair: Pair, peer_rank: int) -> None:
+        self.peer_rank = peer_rank
         self._pair: Pair | None = pair
         self._lock = threading.Lock()
         self._sent = self._received = 0

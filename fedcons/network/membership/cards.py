@@ -2,7 +2,8 @@
 
 import json
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Literal
 
 from fedcons.network.transport import MALFORMED, ProtocolError
@@ -39,6 +40,19 @@ class View:
 
 
 @dataclass(frozen=True)
+class Silence:
+    """What had passed at one end of a link, when the next frame from the other became overdue."""
+
+    link: str
+    #: Numbers of frames.
+    received: int
+    sent: int
+    #: The bytes of the longest.
+    longest_received: int
+    longest_sent: int
+
+
+@dataclass(frozen=True)
 class Card:
     """All that one process has to say. Neighbours pass it on, and a higher serial replaces it."""
 
@@ -51,6 +65,10 @@ class Card:
     links: Mapping[str, str] = field(default_factory=dict)
     #: The links that have been silent for half of the timeout.
     quiet_links: list[str] = field(default_factory=list)
+    #: Its links' latest silences, from which the other end can tell whether the link was at fault.
+    silences: list[Silence] = field(default_factory=list)
+    #: The processes to which its link keeps dropping out.
+    flapping: list[str] = field(default_factory=list)
 
     stage: Stage = "starting"
     #: Whether it has had the run's model, or has loaded a trained one.
@@ -68,21 +86,31 @@ class Card:
     #: Why the run cannot begin, if it knows of a reason.
     objection: str = ""
 
+    @cached_property
+    def as_json(self) -> str:
+        """It is made once, however many links the card goes on."""
+        return json.dumps(vars(self), default=vars, separators=(",", ":"))
+
 
 def encode(cards: Iterable[Card]) -> bytes:
-    return json.dumps([asdict(card) for card in cards], separators=(",", ":")).encode()
+    return f"[{','.join(card.as_json for card in cards)}]".encode()
 
 
-def decode(data: bytes, size: int) -> list[Card]:
-    """Read a peer's cards, whose form is not taken on trust."""
+def decode(data: bytes, size: int, known: Mapping[str, Card]) -> list[Card]:
+    """Read a peer's cards, whose form is not taken on trust. Most have come on another link."""
     try:
-        return [_card(fields, size) for fields in json.loads(data)]
+        return [_known_card(fields, known) or _card(fields, size) for fields in json.loads(data)]
     except MALFORMED:
         raise ProtocolError("it sent a card of an unknown form") from None
 
 
 def read_names(names: Any) -> dict[str, str]:
     return {str(key): str(name) for key, name in names.items()}
+
+
+def _known_card(fields: Any, known: Mapping[str, Card]) -> Card | None:
+    card = known.get(fields["process"])
+    return card if card and card.serial == fields["serial"] else None
 
 
 def _card(fields: Any, size: int) -> Card:
@@ -93,6 +121,8 @@ def _card(fields: Any, size: int) -> Card:
         serial=int(fields["serial"]),
         links=read_names(fields["links"]),
         quiet_links=[str(link) for link in fields["quiet_links"]],
+        silences=[_silence(silence) for silence in fields["silences"]],
+        flapping=[str(process) for process in fields["flapping"]],
         stage=fields["stage"],
         has_model=bool(fields["has_model"]),
         is_waiting=bool(fields["is_waiting"]),
@@ -103,6 +133,11 @@ def _card(fields: Any, size: int) -> Card:
         farewell=str(fields["farewell"]),
         objection=str(fields["objection"]),
     )
+
+
+def _silence(fields: Any) -> Silence:
+    counts = ("received", "sent", "longest_received", "longest_sent")
+    return Silence(str(fields["link"]), *(range(2**63 - 1).index(int(fields[n])) for n in counts))
 
 
 def _view(fields: Any, size: int) -> View:

@@ -9,18 +9,18 @@ from fedcons.errors import AgentLostError, InputError
 from fedcons.network.membership.cards import View
 from fedcons.network.membership.hello import Hello
 from fedcons.network.membership.leader import Leader
+from fedcons.network.membership.linking.layout import Layout
+from fedcons.network.membership.linking.pauses import TICK, spreading_time
 from fedcons.network.membership.mesh import Mesh
 from fedcons.network.membership.news import News
-from fedcons.network.membership.picture import Layout
 from fedcons.network.membership.side_links import SideLinks
 from fedcons.network.membership.terms import Terms, start_patience
 from fedcons.network.membership.view_links import Inbox, ViewLinks
 from fedcons.network.membership.waits import Waits
 from fedcons.network.membership.wires import Dialler
 
-#: Seconds between two looks at the clock.
-_TICK = 0.05
-#: Seconds after which a process that is starting looks beyond its own neighbours.
+#: A process that is starting looks beyond its neighbours once none has come for so many seconds.
+#: Many agents get longer, since their news travels in batches.
 _SEARCH_AFTER = 2.0
 #: Seconds for which a process stays, to tell the others why the run cannot begin.
 _OBJECTION_STAYS = 3.0
@@ -60,18 +60,22 @@ class Membership:
         self._last_view: View | None = None
         self._is_reconsidering = self._is_closed = self._needs_checkpoint = False
         self._started_at = self._ticked_at = self._entered_at = clock.now()
+        #: The most processes that have been within reach, and since when.
+        self._most_reached, self._grew_at = 1, clock.now()
         #: The tag of a final model whose announcement would end the view.
         self._awaited_finish: str | None = None
         #: The members that were there when this process last announced a finish.
         self._finishing: list[str] = []
         self._objected_at = math.inf
+        #: The ranks to which the layout gives this process a link, among the last view's members.
+        self._peers: set[int] = set()
 
-        layout = Layout(terms.topology, dialler.size)
+        self._layout = layout = Layout(terms.topology, dialler.size)
         hello = terms.hello(process or secrets.token_hex(6), self.rank, layout)
         self._mesh = Mesh(dialler, layout, hello, terms.timeout, self.lock, self)
         self.side_links = SideLinks(self._mesh, self.changed)
         dialler.start(self._mesh)
-        clock.repeat(_TICK, self._tick)
+        clock.repeat(TICK, self._tick)
 
     # What the agent says and asks
 
@@ -167,7 +171,7 @@ class Membership:
     def _stay_while(self, is_needed: Callable[[], bool]) -> None:
         deadline = self.clock.now() + self._terms.timeout
         while is_needed() and self.clock.now() < deadline:
-            self.changed.wait(_TICK)
+            self.changed.wait(TICK)
 
     def _has_news_to_spread(self) -> bool:
         """A member whose link was cut just before the finish must hear of that by another way."""
@@ -194,6 +198,8 @@ class Membership:
             self._mesh.publish(objection=difference)
 
     def picture_changed(self) -> None:
+        if len(self._mesh.picture.reachable) > self._most_reached:
+            self._most_reached, self._grew_at = len(self._mesh.picture.reachable), self.clock.now()
         self._news.observe(self._mesh.picture)
         self._reconsider()
         self.changed.notify_all()
@@ -215,11 +221,10 @@ class Membership:
 
     def _act(self) -> None:
         picture = self._mesh.picture
-        objections = [card.objection for card in picture.reachable.values() if card.objection]
-        if objections and not picture.has_begun:
+        if picture.objection and not picture.has_begun:
             self._objected_at = min(self._objected_at, self.clock.now())
             if self.clock.now() - self._objected_at > _OBJECTION_STAYS:
-                self._fail(InputError(min(objections)))
+                self._fail(InputError(picture.objection))
             return
         if self.links and self._awaited_finish and self.has_finished_with(self._awaited_finish):
             self._awaited_finish = None
@@ -264,6 +269,7 @@ class Membership:
         self._inbox.forget_before(view.number)
         self.links = ViewLinks(view, self._mesh, self._inbox, self.changed)
         self._last_view, self._entered_at = view, self.clock.now()
+        self._peers = self._layout.peers(self.rank, view.ranks)
         self.waits.note_view()
         self._mesh.publish(
             stage="present",
@@ -296,14 +302,18 @@ class Membership:
 
     def _watch(self, now: float) -> None:
         # A process that was frozen has heard nothing, and that is nobody else's fault.
-        stood_still = now - self._ticked_at > _TICK + self._terms.timeout / 2
+        stood_still = now - self._ticked_at > TICK + self._terms.timeout / 2
         self._ticked_at = now
         if stood_still:
             self.waits.forgive()
         self._mesh.watch(forgives=stood_still)
         if self.failure is None:
             has_begun = bool(self._mesh.own.view_number)
-            self._mesh.dial(searches=has_begun or now - self._started_at > _SEARCH_AFTER)
+            lull = _SEARCH_AFTER + 10 * spreading_time(self.size)
+            self._mesh.dial(
+                lays_again=self._mesh.picture.has_begun or self._are_enough(),
+                searches=has_begun or now - self._grew_at > lull,
+            )
             self._reconsider()
             self._close_spare_links(now)
             self._watch_own_loop()
@@ -312,19 +322,17 @@ class Membership:
 
     def _close_spare_links(self, now: float) -> None:
         picture = self._mesh.picture
-        is_calm = not any(card.quiet_links for card in picture.reachable.values())
-        if self.links is not None and is_calm and now - self._entered_at > _SPARE_STAYS:
-            members = self.links.view.processes
-            if members == [card.process for card in picture.members]:
-                self._mesh.close_links_to(members, self.links.names.values(), _SPARE_STAYS)
+        if self.links is not None and picture.is_calm and now - self._entered_at > _SPARE_STAYS:
+            members, in_use = self.links.view.processes, self.links.names.values()
+            if members == picture.member_processes:
+                self._mesh.close_spare_links(members, in_use, self._peers, _SPARE_STAYS)
 
     def _watch_own_loop(self) -> None:
         """Only this process can tell that its loop hangs, since its heartbeats go on."""
-        if self.waits.is_long():
+        if self.waits.is_long() and not self._mesh.picture.has_waiting_member:  # one is enough
             self._mesh.publish(is_waiting=True)
         if self._mesh.own.stage == "present":
-            if any(card.is_waiting for card in self._mesh.picture.members):
-                self.waits.note_need()
+            self.waits.note_need(self._mesh.picture.has_waiting_member)
             if self.waits.hangs():
                 if self.links is not None:
                     self.leave(self.links)
@@ -344,11 +352,13 @@ class Membership:
         picture, timeout = self._mesh.picture, self._terms.timeout
         if self.waits.views_keep_breaking():
             self._fail(AgentLostError("the links between the agents keep breaking"))
-        patience = timeout if picture.has_begun else start_patience(timeout) + _TICK
+        patience = timeout if picture.has_begun else start_patience(timeout) + TICK
         if self._needs_checkpoint:  # one that has just come must wait too, before it can load any
             patience *= 2
         if not picture.members:  # the process that it replaces may not have been dropped yet
             patience += timeout
+        if self._mesh.is_searching_urgently:  # among many agents, that can outlast a short timeout
+            patience += start_patience(timeout)
         is_short = picture.own.stage != "fetching" and not self._can_go_on()
         if self.waits.time_shortage(is_short) > patience:
             self._fail(self._news.shortage(picture, self.size, self._terms.min_agents))

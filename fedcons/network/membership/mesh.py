@@ -3,36 +3,25 @@
 import itertools
 import threading
 from collections.abc import Collection
-from dataclasses import dataclass, field, replace
-from enum import IntEnum
+from dataclasses import replace
 from typing import Any, Protocol
 
 from fedcons.network.membership import cards
 from fedcons.network.membership.cards import Card
 from fedcons.network.membership.hello import Hello
-from fedcons.network.membership.picture import Layout, Picture
+from fedcons.network.membership.linking.batching import Batching
+from fedcons.network.membership.linking.dialling import Dialling
+from fedcons.network.membership.linking.flapping import Flapping
+from fedcons.network.membership.linking.layout import Layout
+from fedcons.network.membership.linking.link import Kind, Link
+from fedcons.network.membership.picture import Picture
 from fedcons.network.membership.wires import Dialler, Wire
 from fedcons.network.transport import ProtocolError
 
-#: The most seconds from one frame on a link to the next.
-_HEARTBEAT_PERIOD = 0.5
 #: Seconds for which a wire stays open after a refusal, so that the peer gets this end's hello.
 _REFUSED_STAYS = 0.5
-#: Seconds before the first dial at the end with the higher rank, so that both seldom dial at once.
-_SECOND_DIAL = 0.1
-#: The least and the most seconds between two dials to one agent.
-_SHORTEST_PAUSE, _LONGEST_PAUSE = 0.1, 1.0
 #: So many processes of one rank are remembered, after they are out of reach.
 _REMEMBERED = 4
-
-
-class _Kind(IntEnum):
-    """What a frame holds. It is the frame's first byte."""
-
-    HELLO = 0
-    HEARTBEAT = 1
-    CARDS = 2
-    DATA = 3
 
 
 class MeshListener(Protocol):
@@ -46,33 +35,11 @@ class MeshListener(Protocol):
         """A process has been turned away, and has turned this one away."""
 
 
-@dataclass
-class _Link:
-    """A wire, and what is known of its far end."""
-
-    wire: Wire
-    own_hello: Hello
-    opened_at: float
-    heard_at: float
-    sent_at: float
-    #: Both are set once the peer has been admitted.
-    name: str = ""
-    peer: Hello | None = None
-    is_refused: bool = False
-    #: The serial of each process's card that the peer has.
-    known_serials: dict[str, int] = field(default_factory=dict)
-
-
-@dataclass
-class _Dialling:
-    """When an agent that has no link to this one is dialled next."""
-
-    next_at: float
-    pause: float = _SHORTEST_PAUSE
-
-
 class Mesh:
-    """Keeps the links that the topology asks for, and a `Picture` of who can be reached.
+    """Keeps the links that the layout asks for, and a `Picture` of who can be reached.
+
+    A change to this process's own card goes out at once. The others' cards are read and passed on
+    in batches.
 
     It decides nothing about views. The dialler reports to it as a `WireListener`, and those calls
     take the lock. All the others need it to be held.
@@ -87,7 +54,6 @@ class Mesh:
         lock: threading.RLock,
         listener: MeshListener,
     ) -> None:
-        self._dialler = dialler
         self._now = dialler.clock.now
         self._layout = layout
         self._hello = hello
@@ -95,39 +61,64 @@ class Mesh:
         self._lock = lock
         self._listener = listener
         self._wire_numbers = itertools.count()
-        self._links: dict[Wire, _Link] = {}
-        self._named: dict[str, _Link] = {}
-        self._dialling: dict[int, _Dialling] = {}
-        self._addresses: dict[int, str] = {}
+        self._links: dict[Wire, Link] = {}
+        self._named: dict[str, Link] = {}
+        self._dialling = Dialling(dialler, layout)
+        self._flapping = Flapping(timeout)
+        self._batching = Batching(layout.size, timeout)
 
         self.own = Card(hello.process, hello.rank, dialler.address)
         #: The latest card of each process, in the order in which they came.
         self.cards = {hello.process: self.own}
         self.picture = Picture(self.own, self.cards, layout)
+        self._dialling.observe(self.picture)
+        #: The picture whose cards the peers were last given.
+        self._passed_on = self.picture
 
     @property
     def has_wires(self) -> bool:
         return bool(self._links)
+
+    @property
+    def is_searching_urgently(self) -> bool:
+        """Whether most agents are out of reach, and some of those have not yet been dialled."""
+        return self._dialling.is_searching_urgently
 
     def is_open(self, link: str) -> bool:
         return link in self._named
 
     def publish(self, **changes: Any) -> None:
         """Change this process's card, and tell the others."""
-        card = replace(self.own, **changes)
-        if card != self.own:
-            self.own = self.cards[card.process] = replace(card, serial=card.serial + 1)
+        if any(getattr(self.own, name) != value for name, value in changes.items()):
+            self.own = replace(self.own, **changes, serial=self.own.serial + 1)
+            self.cards[self.own.process] = self.own
             self._redraw()
 
     def send_data(self, link: str, *parts: bytes | memoryview) -> None:
         if link in self._named:
-            self._send(self._named[link], _Kind.DATA, *parts)
+            self._named[link].send(self._now(), Kind.DATA, *parts)
 
-    def close_links_to(self, processes: Collection[str], but: Collection[str], age: float) -> None:
-        """Close the links to these processes that are so many seconds old, except for some."""
-        for name, link in list(self._named.items()):
-            is_spare = link.peer is not None and link.peer.process in processes and name not in but
-            if is_spare and self._now() - link.opened_at > age:
+    def close_spare_links(
+        self, processes: Collection[str], in_use: Collection[str], peers: set[int], age: float
+    ) -> None:
+        """Close the links to these processes that are so many seconds old, and not in use.
+
+        One link stays to each rank in `peers`. Both ends choose the same.
+        """
+        linked = set()
+        for name in sorted(self._named, key=lambda name: (name not in in_use, name)):
+            link = self._named.get(name)
+            if link is None or link.peer is None:
+                continue
+            is_needed = name in in_use or (
+                link.peer.rank in peers and link.peer.process not in linked
+            )
+            linked.add(link.peer.process)
+            if (
+                not is_needed
+                and link.peer.process in processes
+                and self._now() - link.opened_at > age
+            ):
                 self._drop(link)
 
     def close_all(self) -> None:
@@ -143,15 +134,15 @@ class Mesh:
                 return
             number, now = next(self._wire_numbers), self._now()
             hello = replace(self._hello, wire_number=number, has_begun=self.picture.has_begun)
-            self._links[wire] = _Link(wire, hello, opened_at=now, heard_at=now, sent_at=now)
-            self._send(self._links[wire], _Kind.HELLO, hello.encode())
+            self._links[wire] = Link(wire, hello, self._timeout, now)
+            self._links[wire].send(now, Kind.HELLO, hello.encode())
 
     def received(self, wire: Wire, frame: bytes) -> None:
         with self._lock:
             link = self._links.get(wire)
             if link is None or link.is_refused:
                 return
-            link.heard_at = self._now()
+            link.hear(self._now(), len(frame))
             try:
                 self._take_frame(link, frame)
             except ProtocolError:
@@ -162,20 +153,22 @@ class Mesh:
             if wire in self._links:
                 self._drop(self._links[wire])
 
-    def _take_frame(self, link: _Link, frame: bytes) -> None:
+    def _take_frame(self, link: Link, frame: bytes) -> None:
         kind = frame[0] if frame else None
-        if link.peer is None and kind == _Kind.HELLO:
+        if link.peer is None and kind == Kind.HELLO:
             self._admit(link, Hello.decode(frame[1:]))
-        elif link.peer is not None and kind == _Kind.DATA:
+        elif link.peer is not None and kind == Kind.DATA:
             self._listener.take_data(link.name, memoryview(frame)[1:])
-        elif link.peer is not None and kind == _Kind.CARDS:
-            self._take_cards(link, link.peer, cards.decode(frame[1:], self._layout.size))
-        elif link.peer is None or kind != _Kind.HEARTBEAT:
+        elif link.peer is not None and kind == Kind.CARDS:
+            self._take_cards(
+                link, link.peer, cards.decode(frame[1:], self._layout.size, self.cards)
+            )
+        elif link.peer is None or kind != Kind.HEARTBEAT:
             raise ProtocolError("it sent a frame of an unknown kind")
 
-    def _admit(self, link: _Link, theirs: Hello) -> None:
+    def _admit(self, link: Link, theirs: Hello) -> None:
         ours = link.own_hello
-        if link.wire.proven_rank not in (None, theirs.rank):
+        if link.wire.peer_rank != theirs.rank:
             raise ProtocolError("it came as another agent")
         if theirs.run_number != ours.run_number or theirs.rank == ours.rank:
             link.is_refused = True  # but one of the two may yet move on
@@ -185,42 +178,53 @@ class Mesh:
         else:
             link.name, link.peer = ours.link_name(theirs), theirs
             self._named[link.name] = link
+            link.frame_times = self._flapping.frame_times(theirs.process)
             self._publish_links()
 
-    def _take_cards(self, link: _Link, peer: Hello, received: list[Card]) -> None:
-        is_news = False
+    def _take_cards(self, link: Link, peer: Hello, received: list[Card]) -> None:
         for card in received:
             if card.process == peer.process and card.rank != peer.rank:
                 raise ProtocolError("it came as another agent")
-            link.known_serials[card.process] = card.serial
+            link.known_serials[card.process] = max(
+                card.serial, link.known_serials.get(card.process, 0)
+            )
             known = self.cards.get(card.process)
             if card.process != self.own.process and (known is None or known.serial < card.serial):
                 self.cards.pop(card.process, None)
-                self.cards[card.process], is_news = card, True
-        if is_news:
-            self._redraw()
+                self.cards[card.process] = card
+                self._batching.note_card(card, known, self.picture)
         # The close tells a peer that has said goodbye that all its frames have come.
         if peer.process in self.cards and self.cards[peer.process].stage == "left":
             self._drop(link)
+        elif self._batching.begin_batch():
+            self._redraw()
 
     # Cards
 
     def _redraw(self) -> None:
         """Read the cards anew, and give each peer those that it lacks."""
         self.picture = Picture(self.own, self.cards, self._layout)
-        reachable = self.picture.reachable
-        self._addresses |= {card.rank: card.address for card in reachable.values()}
-        self._forget_old_cards()
+        self._batching.note_reading()
+        self._dialling.observe(self.picture)
+        self._listener.picture_changed()  # first, so that its answer goes in the same frames
+        if self._passed_on is not self.picture:
+            self._pass_on_cards()
+            self._forget_old_cards()
+
+    def _pass_on_cards(self) -> None:
+        """The last card of a process that has just gone goes too, since it may say why."""
+        reachable, before = self.picture.reachable, self._passed_on.reachable
+        self._passed_on = self.picture
+        gone = [self.cards[p] for p in before if p not in reachable]
+        offered, now = [*reachable.values(), *gone], self._now()
         for link in self._named.values():
             known = link.known_serials
-            news = [card for card in reachable.values() if card.serial > known.get(card.process, 0)]
-            link.known_serials = {
-                process: max(card.serial, known.get(process, 0))
-                for process, card in reachable.items()
-            }
+            news = [card for card in offered if card.serial > known.get(card.process, 0)]
+            known |= {card.process: card.serial for card in news}
+            for card in gone:  # the peer may forget it, and must get it again if it is back
+                known.pop(card.process, None)
             if news:
-                self._send(link, _Kind.CARDS, cards.encode(news))
-        self._listener.picture_changed()
+                link.send(now, Kind.CARDS, cards.encode(news))
 
     def _forget_old_cards(self) -> None:
         gone: dict[int, list[str]] = {}
@@ -230,53 +234,57 @@ class Mesh:
         for processes in gone.values():
             for process in processes[:-_REMEMBERED]:
                 del self.cards[process]
+                self._flapping.forget(process)
 
     def _publish_links(self) -> None:
         now, named = self._now(), self._named
         self.publish(
             links={name: link.peer.process for name, link in named.items() if link.peer},
             quiet_links=[n for n, link in named.items() if now - link.heard_at > self._timeout / 2],
+            silences=self._flapping.silences,
+            flapping=self._flapping.peers,
         )
 
     # Time
 
     def watch(self, forgives: bool) -> None:
-        """Send heartbeats, and close silent links. `forgives` overlooks the silence so far."""
+        """Do a tick's work. `forgives` overlooks the links' silence so far."""
+        self._batching.note_tick()
+        if self._batching.begin_batch():
+            self._redraw()
         now = self._now()
         for link in list(self._links.values()):
             if forgives:
                 link.heard_at = now
             if now - link.heard_at > (_REFUSED_STAYS if link.is_refused else self._timeout):
                 self._drop(link)
-            elif link.peer and now - link.sent_at >= min(_HEARTBEAT_PERIOD, self._timeout / 10):
-                self._send(link, _Kind.HEARTBEAT)
+            elif link.peer and (wait := link.watch(now)):
+                self._flapping.note_wait(link.peer.process, wait)
+        self._flapping.judge(self.cards, now)
         self._publish_links()
 
-    def dial(self, searches: bool) -> None:
-        """Dial the agents that this one should have a link to, less and less often."""
-        now, rank = self._now(), self.own.rank
-        linked = {
-            link.peer.rank
-            for name, link in self._named.items()
-            if link.peer and name not in self.own.quiet_links
-        }
-        lacking = self.picture.wanted_peers(searches) - linked
-        self._dialling = {
-            peer: self._dialling.get(peer) or _Dialling(now + _SECOND_DIAL * (rank > peer))
-            for peer in sorted(lacking)
-        }
-        for peer, dialling in self._dialling.items():
-            if now >= dialling.next_at:
-                dialling.pause = min(1.5 * dialling.pause, _LONGEST_PAUSE)
-                dialling.next_at = now + dialling.pause
-                self._dialler.dial(peer, self._addresses.get(peer))
+    def dial(self, lays_again: bool, searches: bool) -> None:
+        """Dial the agents that this one should have a link to.
 
-    def _send(self, link: _Link, kind: _Kind, *parts: bytes | memoryview) -> None:
-        link.sent_at = self._now()
-        link.wire.send(b"".join((bytes([kind]), *parts)))
+        With `lays_again` those are its neighbours among the candidates, and not among all ranks.
+        With `searches` it also looks for every agent that it has no dependable way to.
+        """
+        linked = {wire.peer_rank for wire, link in self._links.items() if self._will_do(link)}
+        self._dialling.dial(self.picture, linked, lays_again, searches)
 
-    def _drop(self, link: _Link) -> None:
+    def _will_do(self, link: Link) -> bool:
+        """Say whether a link's peer needs no other.
+
+        TCP tries less and less often in an outage, and may miss each moment at which a link that
+        flaps is up. A second wire shows whether it does.
+        """
+        if link.peer and link.wait and link.wait.is_confirmed:
+            return link.peer.process in self.own.flapping
+        return not link.is_refused and self._now() - link.heard_at <= self._timeout / 2
+
+    def _drop(self, link: Link) -> None:
         if self._links.pop(link.wire, None) is not None:
             link.wire.close()
             self._named.pop(link.name, None)
+            link.end_wait(self._now())
             self._publish_links()

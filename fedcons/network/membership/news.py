@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from fedcons.errors import AgentLostError
 from fedcons.network.membership.cards import Card, View
 from fedcons.network.membership.hello import Hello
+from fedcons.network.membership.linking.layout import Pair
 from fedcons.network.membership.picture import Picture
 from fedcons.notes import plain
 
@@ -36,38 +37,66 @@ class News:
         self._members: dict[int, str] = {}
         #: The processes of those members that have gone since, in the order in which they went.
         self._gone: list[str] = []
-        #: The last sighting of each of those members, and of every process within reach.
+        #: The last sighting of each of those members that is out of reach.
         self._sightings: dict[str, _Sighting] = {}
+        self._picture: Picture | None = None
+        self._flapping: set[Pair] = set()
         self._has_seen_a_finish = self._came_late = False
         #: The last process of each rank that was turned away.
         self._refused: dict[int, str] = {}
 
     def observe(self, picture: Picture) -> None:
-        members = self._members.values()
-        self._sightings = {p: seen for p, seen in self._sightings.items() if p in members}
-        for process, card in picture.reachable.items():
-            self._sightings[process] = _Sighting(card, process in picture.audible)
+        self._sightings = {
+            process: seen
+            for process in self._members.values()
+            if process not in picture.reachable and (seen := self._last_sighting(process, picture))
+        }
+        self._picture = picture
         self._has_seen_a_finish |= any(card.finished_with for card in picture.reachable.values())
         self._came_late |= picture.is_late(picture.own)
         self._record_departures(picture)
+        self._log_flapping(picture)
+
+    def _last_sighting(self, process: str, latest: Picture | None) -> _Sighting | None:
+        """`latest` may have a card that came just as the process went, such as its farewell."""
+        if latest and self._picture and process in self._picture.reachable:
+            return _Sighting(latest.cards[process], process in self._picture.audible)
+        return self._sightings.get(process)
+
+    def _log_flapping(self, picture: Picture) -> None:
+        for low, high in sorted(picture.flapping - self._flapping):
+            _LOG.warning(
+                "the link between agents %d and %d keeps dropping out; agent %d goes on without "
+                "it, if there is another way",
+                *(low, high, self._rank),
+            )
+        for low, high in sorted(self._flapping - picture.flapping):
+            if {low, high} <= picture.audible_ranks:
+                _LOG.warning(
+                    "the link between agents %d and %d has stopped dropping out; agent %d trusts "
+                    "it again",
+                    *(low, high, self._rank),
+                )
+        self._flapping = picture.flapping
 
     def _record_departures(self, picture: Picture) -> None:
         """Add the members that have just gone to `_gone`, and drop those that are back."""
         willing = {card.process for card in picture.candidates.values()}
         gone = [process for process in self._members.values() if process not in willing]
-        still_gone = [process for process in self._gone if process in gone]
-        just_gone = [process for process in gone if process not in still_gone]
+        was_gone = set(self._gone)
+        still_gone = [process for process in self._gone if process not in willing]
+        just_gone = [process for process in gone if process not in was_gone]
         # A lost agent hides those beyond it, which seem to go at the same moment. So one that had
         # a link to a process still within reach counts as having gone first.
         just_gone.sort(key=lambda process: not self._had_link_to(process, picture.reachable))
         self._gone = still_gone + just_gone
 
     def _had_link_to(self, process: str, others: Collection[str]) -> bool:
-        seen = self._sightings.get(process)
+        seen = self._last_sighting(process, self._picture)
         return seen is not None and any(peer in others for peer in seen.card.links.values())
 
     def _why_gone(self, process: str) -> str:
-        seen = self._sightings.get(process)
+        seen = self._last_sighting(process, self._picture)
         if seen and seen.card.stage == "left":
             return plain(seen.card.farewell)
         if seen and seen.card.stage == "stalled":

@@ -1,40 +1,24 @@
 """What the cards show: whom this process can reach, and the view that those would make."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 
 import networkx as nx
 
-from fedcons.network.graph import Graph, Topology, edges_of
 from fedcons.network.membership.cards import Card, Edge
-
-#: Two ranks, the lower first.
-Pair = tuple[int, int]
+from fedcons.network.membership.linking.layout import Layout, Pair
 
 
-class Layout:
-    """Says which links some of the agents should have between them."""
+def _is_heard(link: str, card: Card, other: Card) -> bool:
+    return link not in card.quiet_links and link not in other.quiet_links
 
-    def __init__(self, topology: Topology, size: int) -> None:
-        self.size = size
-        #: A named topology can be laid again. A list of edges allows no other link.
-        self.name = topology if isinstance(topology, str) else None
-        self.edges = Graph(topology, size).edges
-        self._laid: dict[int, list[Pair]] = {}
 
-    def pairs(self, ranks: Sequence[int]) -> set[Pair]:
-        """Lay the topology over these ranks, which are in ascending order."""
-        if self.name is None:
-            return {(low, high) for low, high in self.edges if low in ranks and high in ranks}
-        if len(ranks) not in self._laid:
-            self._laid[len(ranks)] = edges_of(self.name, len(ranks), seed=0)
-        return {(ranks[min(edge)], ranks[max(edge)]) for edge in self._laid[len(ranks)]}
+def _flaps(card: Card, other: Card) -> bool:
+    return other.process in card.flapping or card.process in other.flapping
 
-    def neighbours(self, rank: int, ranks: Sequence[int]) -> set[int]:
-        return {end for pair in self.pairs(ranks) if rank in pair for end in pair} - {rank}
 
-    def allows(self, rank: int, peer: int) -> bool:
-        return self.name is not None or (min(rank, peer), max(rank, peer)) in self.edges
+def _is_dependable(link: str, card: Card, other: Card) -> bool:
+    return _is_heard(link, card, other) and not _flaps(card, other)
 
 
 class Picture:
@@ -43,32 +27,76 @@ class Picture:
     def __init__(self, own: Card, cards: Mapping[str, Card], layout: Layout) -> None:
         self.own = own
         self._layout = layout
-        self._cards = dict(cards)
+        #: Those of the processes that are out of reach too.
+        self.cards = dict(cards)
         #: The processes that some path of links leads to, this one among them.
-        self.reachable = self._walk(self._cards)
+        self.reachable = self._walk(self.cards)
 
     def _links(self, card: Card) -> Iterator[tuple[str, Card]]:
         """Yield the links that both ends hold to be open, each with the card at its far end."""
         for link, process in card.links.items():
-            other = self._cards.get(process)
+            other = self.cards.get(process)
             if other is not None and other.links.get(link) == card.process:
                 yield link, other
 
-    def _walk(self, among: Collection[str], avoids_quiet: bool = False) -> dict[str, Card]:
+    def _walk(
+        self, among: Mapping[str, Card], is_usable: Callable[[str, Card, Card], bool] | None = None
+    ) -> dict[str, Card]:
         found, frontier = {self.own.process: self.own}, [self.own]
         while frontier:
             card = frontier.pop()
-            for link, other in self._links(card):
-                is_avoided = avoids_quiet and link in (*card.quiet_links, *other.quiet_links)
-                if other.process in among and other.process not in found and not is_avoided:
-                    found[other.process] = other
+            for link, process in card.links.items():
+                if process in found or process not in among:
+                    continue
+                other = among[process]
+                is_open = other.links.get(link) == card.process
+                if is_open and (is_usable is None or is_usable(link, card, other)):
+                    found[process] = other
                     frontier.append(other)
         return found
 
     @cached_property
+    def is_calm(self) -> bool:
+        """Whether no link has fallen quiet."""
+        return not any(card.quiet_links for card in self.reachable.values())
+
+    @cached_property
     def audible(self) -> dict[str, Card]:
         """The processes that can be reached without a link that has fallen quiet."""
-        return self._walk(self.reachable, avoids_quiet=True)
+        return self.reachable if self.is_calm else self._walk(self.reachable, _is_heard)
+
+    @cached_property
+    def audible_ranks(self) -> frozenset[int]:
+        return frozenset(card.rank for card in self.audible.values())
+
+    @cached_property
+    def dependable_ranks(self) -> frozenset[int]:
+        """Those that can be reached without a link that is quiet, or that keeps dropping out."""
+        if not self.flapping:
+            return self.audible_ranks
+        return frozenset(card.rank for card in self._walk(self.audible, _is_dependable).values())
+
+    @cached_property
+    def flapping(self) -> set[Pair]:
+        """The pairs of ranks within reach whose link keeps dropping out."""
+        return {
+            (min(card.rank, other.rank), max(card.rank, other.rank))
+            for card in self.reachable.values()
+            for process in card.flapping
+            if (other := self.reachable.get(process))
+        }
+
+    def has_flapping_link_to(self, rank: int) -> bool:
+        return (min(rank, self.own.rank), max(rank, self.own.rank)) in self.flapping
+
+    @cached_property
+    def objection(self) -> str:
+        """Why the run cannot begin, if any process knows of a reason."""
+        return min(filter(None, (card.objection for card in self.reachable.values())), default="")
+
+    @cached_property
+    def has_waiting_member(self) -> bool:
+        return any(card.is_waiting for card in self.members)
 
     @cached_property
     def has_begun(self) -> bool:
@@ -98,10 +126,15 @@ class Picture:
     @cached_property
     def members(self) -> list[Card]:
         """The candidates that this one could exchange with, by rank, or none if it is not one."""
-        processes = {card.process for card in self.candidates.values()}
-        if self.own.process not in processes:
+        cards = {card.process: card for card in self.candidates.values()}
+        if self.own.process not in cards:
             return []
-        return sorted(self._walk(processes).values(), key=lambda card: card.rank)
+        joined = cards if len(cards) == len(self.reachable) else self._walk(cards)
+        return sorted(joined.values(), key=lambda card: card.rank)
+
+    @cached_property
+    def member_processes(self) -> list[str]:
+        return [card.process for card in self.members]
 
     @cached_property
     def links(self) -> dict[Pair, list[str]]:
@@ -116,27 +149,20 @@ class Picture:
 
     @cached_property
     def edges(self) -> list[Edge]:
-        """The topology's links that are open, and as few others as join all the members."""
-        ranks = [card.rank for card in self.members]
-        laid = self._layout.pairs(ranks)
-        is_laid = {(low, high): (ranks[low], ranks[high]) in laid for low, high in self.links}
+        """The topology's links that are open, and as few others as join all the members.
+
+        One that keeps dropping out is taken only if nothing else joins its ends.
+        """
+        members = self.members
+        laid = self._layout.pairs([card.rank for card in members])
+
+        def demerits(pair: Pair) -> tuple[bool, bool]:
+            low, high = members[pair[0]], members[pair[1]]
+            return _flaps(low, high), (low.rank, high.rank) not in laid
+
         edges, joined = [], nx.utils.UnionFind()
-        for low, high in sorted(self.links, key=lambda pair: (not is_laid[pair], pair)):
-            if is_laid[low, high] or joined[low] != joined[high]:
+        for against, (low, high) in sorted((demerits(pair), pair) for pair in self.links):
+            if not any(against) or joined[low] != joined[high]:
                 joined.union(low, high)
                 edges.append(Edge(low, high, min(self.links[low, high])))
         return edges
-
-    def wanted_peers(self, searches: bool) -> set[int]:
-        """List the ranks that this process should have a link to.
-
-        With `searches` they include every agent that it cannot hear, wherever the topology allows.
-        """
-        rank, everyone = self.own.rank, range(self._layout.size)
-        unheard = set(everyone) - {card.rank for card in self.audible.values()}
-        peers = unheard & self._layout.neighbours(rank, everyone)
-        if searches:
-            peers = {peer for peer in unheard if self._layout.allows(rank, peer)}
-        if self.members:
-            return peers | self._layout.neighbours(rank, sorted(self.candidates))
-        return peers | self._layout.neighbours(rank, everyone)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from fedcons.network.graph import Topology
 from fedcons.network.membership.hello import Hello
-from fedcons.network.membership.picture import Layout
+from fedcons.network.membership.linking.layout import Layout
 
 #: Agents start at different speeds, so they wait for each other at least this long.
 _SHORTEST_START = 15.0

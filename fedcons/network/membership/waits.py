@@ -15,7 +15,9 @@ class Waits:
         self._now = now
         self._timeout = timeout
         self._waiting_since: float | None = None
+        #: Since when another loop has waited, and since when this one has missed an exchange.
         self._needed_since: float | None = None
+        self._missed_since: float | None = None
         self._short_since: float | None = None
         self._views = 0
 
@@ -24,28 +26,32 @@ class Waits:
         return self._waiting_since is not None
 
     def begin(self) -> None:
-        self._waiting_since, self._needed_since, self._views = self._now(), None, 0
+        self._waiting_since, self._views = self._now(), 0
+        self._needed_since = self._missed_since = None
 
     def stop(self) -> None:
         self._waiting_since = self._short_since = None
 
     def forgive(self) -> None:
         """This whole process has stood still, so the time so far says nothing."""
-        self._needed_since = self._short_since = None
+        self._needed_since = self._missed_since = self._short_since = None
 
     def note_step(self) -> None:
         """The loop has taken a step. However slow it is, it does not hang."""
-        self._needed_since = None
+        self._needed_since = self._missed_since = None
 
-    def note_need(self) -> None:
-        """Another agent's loop is waiting."""
-        if self._needed_since is None and not self.is_waiting:
+    def note_need(self, is_needed: bool) -> None:
+        """Another agent's loop is waiting, or none is. Word of a wait may come after its end."""
+        if not is_needed:
+            self._needed_since = None
+        elif self._needed_since is None and not self.is_waiting:
             self._needed_since = self._now()
 
     def note_exchange(self) -> None:
         """An exchange has been made. If the loop was not waiting for it, it has been missed."""
         self._views = 0
-        self.note_need()
+        if self._missed_since is None and not self.is_waiting:
+            self._missed_since = self._now()
 
     def note_view(self) -> None:
         self._views += 1
@@ -54,7 +60,8 @@ class Waits:
         return self._seconds_since(self._waiting_since) > _SHORT_WAIT
 
     def hangs(self) -> bool:
-        return self._seconds_since(self._needed_since) > self._timeout
+        moments = self._needed_since, self._missed_since
+        return max(map(self._seconds_since, moments)) > self._timeout
 
     def views_keep_breaking(self) -> bool:
         has_waited = self._seconds_since(self._waiting_since) > self._timeout

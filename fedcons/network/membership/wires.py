@@ -9,8 +9,8 @@ from typing import Protocol
 class Wire(Protocol):
     """A connection to one other process. Frames arrive once and in order, until it closes."""
 
-    #: The rank that the other end has proved to have. None if the transport asks for no proof.
-    proven_rank: int | None
+    #: The rank that the other end has come as. Only a study's sites must prove it.
+    peer_rank: int
 
     def send(self, frame: bytes) -> None:
         """Queue a frame. It never blocks or raises."""
@@ -72,6 +72,9 @@ class Dialler(Protocol):
 
         `address` is the last that the agent is known to have had.
         """
+
+    def is_dialling(self, rank: int) -> bool:
+        """Say whether a try to reach an agent is under way. Each ends within seconds."""
 
     def close(self) -> None:
         """Stop answering, and end the threads. The wires have been closed."""

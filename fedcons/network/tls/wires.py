@@ -19,7 +19,7 @@ class _TlsWire:
         self, peer: int, listener: WireListener | None, on_open: Callable[[], object]
     ) -> None:
         """Without a listener, the call ends at once."""
-        self.proven_rank: int | None = peer
+        self.peer_rank = peer
         self.cancel: Callable[[], object] = lambda: None
         self._listener = listener
         self._on_open = on_open
@@ -75,6 +75,9 @@ class TlsDialler:
     def dial(self, rank: int, address: str | None) -> None:
         if self._sites[rank].address and rank not in self._dialling and self._listener:
             threading.Thread(target=self._dial, args=[rank], daemon=True).start()
+
+    def is_dialling(self, rank: int) -> bool:
+        return rank in self._dialling
 
     def close(self) -> None:
         self._listener = None

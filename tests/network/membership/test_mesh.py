@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fedcons.network.membership import cards
-from fedcons.network.membership.cards import Card, Edge, View
+from fedcons.network.membership.cards import Card, Edge, Silence, View
+from fedcons.network.membership.linking.layout import Layout
 from fedcons.network.membership.membership import Membership
-from fedcons.network.membership.picture import Layout
 from fedcons.network.membership.terms import Terms
 from tests.network.membership.world import Process, World
 
@@ -19,8 +19,8 @@ HELLO, CARDS = b"\x00", b"\x02"
 
 
 class Wire:
-    def __init__(self, proven_rank):
-        self.proven_rank, self.is_open = proven_rank, True
+    def __init__(self, peer_rank):
+        self.peer_rank, self.is_open = peer_rank, True
 
     def send(self, frame):
         pass
@@ -29,9 +29,9 @@ class Wire:
         self.is_open = False
 
 
-def greeted(rank, proven_rank=None):
+def greeted(rank, peer_rank=0):
     """Returns agent 1's membership, and a wire on which another agent has said hello."""
-    process, wire = Process(World(0, 3), 1), Wire(proven_rank)
+    process, wire = Process(World(0, 3), 1), Wire(peer_rank)
     membership = Membership(process, TERMS, "own")
     wire.say = lambda frame: process.listener.received(wire, frame)
     process.listener.opened(wire)
@@ -42,7 +42,16 @@ def greeted(rank, proven_rank=None):
 def proposing_card():
     view = View(3, [0, 1], ["peer", "own"], [Edge(0, 1, "own.0-peer.0")])
     links = {"own.0-peer.0": "own"}
-    return Card("peer", 0, "", 1, links, stage="present", proposal=view)
+    return Card(
+        "peer",
+        0,
+        "",
+        1,
+        links,
+        silences=[Silence("own.0-peer.0", 1, 2, 3, 4)],
+        stage="present",
+        proposal=view,
+    )
 
 
 def test_a_leaders_proposal_is_entered():
@@ -53,8 +62,8 @@ def test_a_leaders_proposal_is_entered():
 
 @pytest.mark.parametrize(("rank", "stays_open"), [(0, True), (2, False)])
 def test_a_site_can_come_only_as_itself(rank, stays_open):
-    assert greeted(rank, proven_rank=0)[1].is_open == stays_open
-    _, wire = greeted(0, proven_rank=0)
+    assert greeted(rank, peer_rank=0)[1].is_open == stays_open
+    _, wire = greeted(0, peer_rank=0)
     wire.say(CARDS + cards.encode([Card("peer", rank, "", serial=1)]))
     assert wire.is_open == stays_open
 
@@ -70,7 +79,8 @@ def test_noise_closes_the_wire_and_nothing_else(noise):
 @given(st.data())
 def test_a_card_of_the_wrong_form_is_read_or_closes_the_wire(data):
     fields = asdict(proposing_card())
-    part = data.draw(st.sampled_from([fields, fields["proposal"], fields["proposal"]["edges"][0]]))
+    view = fields["proposal"]
+    part = data.draw(st.sampled_from([fields, fields["silences"][0], view, view["edges"][0]]))
     wrong = st.sampled_from([None, -1, 7, 1e400, "x", [], [[]], {}, {"a": []}])
     part[data.draw(st.sampled_from(sorted(part)))] = data.draw(wrong)
     membership, wire = greeted(0)

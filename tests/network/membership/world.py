@@ -6,9 +6,12 @@ second, and the same seed always gives the same run.
 
 import heapq
 import itertools
+import math
 import random
 import threading
-from collections import deque
+from collections import Counter, deque
+
+from fedcons.network.membership.linking.link import Kind
 
 _running = threading.local()
 
@@ -108,15 +111,16 @@ class _Condition:
 class _Wire:
     """One end. As in TCP, a cut holds frames back, and a close may drop those on their way."""
 
-    def __init__(self, process):
+    def __init__(self, process, peer_rank):
         self.process = process
-        self.proven_rank = None
+        self.peer_rank = peer_rank
         self.far = None
         self.is_open = True
         self._leaving = deque()
 
     def send(self, frame):
         if self.is_open and not self.process.is_dead:
+            self.process.sent[Kind(frame[0])] += 1
             self._queue(frame)
 
     def _queue(self, frame):
@@ -125,7 +129,9 @@ class _Wire:
             self._carry()
 
     def _carry(self):
-        self.far.process.later(self.process.world.delay(), self._arrive)
+        world, ranks = self.process.world, frozenset((self.process.rank, self.far.process.rank))
+        seconds = len(self._leaving[0] or b"") / world.bytes_per_second.get(ranks, math.inf)
+        self.far.process.later(world.delay() + seconds, self._arrive)
 
     def _arrive(self):
         if self.process.world.is_cut(self.process.rank, self.far.process.rank):
@@ -159,6 +165,8 @@ class Process:
         self.listener = None
         self.is_dead = False
         self.wires = []
+        #: The frames that it has sent, by kind, and its dials.
+        self.sent, self.dials = Counter(), 0
         self._thaws_at = 0
         self._dialling = set()
 
@@ -217,17 +225,21 @@ class Process:
         if rank in self._dialling:
             return
         self._dialling.add(rank)
+        self.dials += 1
         self.later(0.3, lambda: self._dialling.discard(rank))
         for other in self.world.processes:
             if other.rank == rank and other.listener:
                 other.later(self.world.random.uniform(0.005, 0.04), lambda o=other: self._meet(o))
+
+    def is_dialling(self, rank):
+        return rank in self._dialling
 
     def _meet(self, other):
         if self.is_dead or self.world.is_cut(self.rank, other.rank):
             return
         if self.world.now < self._thaws_at:
             return
-        ours, theirs = _Wire(self), _Wire(other)
+        ours, theirs = _Wire(self, other.rank), _Wire(other, self.rank)
         ours.far, theirs.far = theirs, ours
         self._dialling.discard(other.rank)
         for wire in (ours, theirs):
@@ -246,6 +258,8 @@ class World:
         self.processes, self.tasks, self.crashes = [], [], []
         #: The pairs of ranks between which a dial has been tried.
         self.dials = set()
+        #: The speed of any slow link, by the frozen set of its two ranks.
+        self.bytes_per_second = {}
         self.is_over = False
         self.turn = _baton()
         self._latency = self.random.choice([1e-4, 1e-3, 5e-3])
@@ -277,12 +291,16 @@ class World:
     def is_cut(self, rank, other):
         return self.now < self._cut_until.get(frozenset((rank, other)), 0)
 
+    def advance(self, is_done):
+        """Let things happen, until it is true or none is left."""
+        while self._events and not self.crashes and not is_done():
+            self.now, _, action = heapq.heappop(self._events)
+            action()
+
     def run(self, limit):
         """Run until nothing is left to happen. Returns False if that takes too long."""
         try:
-            while self._events and self.now < limit and not self.crashes:
-                self.now, _, action = heapq.heappop(self._events)
-                action()
+            self.advance(lambda: self.now >= limit)
         finally:
             self.is_over = True
             for task in self.tasks:

@@ -1,0 +1,1 @@
+"""The parts of a `Mesh`: which links it should have, dialling them, and watching each one."""
