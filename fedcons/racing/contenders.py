@@ -99,8 +99,8 @@ class UnderDDP:
         """Give every agent the source's parameters and optimizer state."""
         parameters = [parameter.detach() for parameter in self.model.parameters()]
         saved = self.optimizer.state_dict()
-        own = parcels.pack((parameters, saved["state"])) if self._network.rank == source else b""
-        newest, state = parcels.unpack(broadcast_bytes(own, source))
+        own = (parameters, saved["state"]) if self._network.rank == source else None
+        newest, state = parcels.unpack([broadcast_bytes(b"".join(parcels.pack(own).parts), source)])
         for parameter, values in zip(parameters, newest, strict=True):
             parameter.copy_(values)
         self.optimizer.load_state_dict({**saved, "state": state})

@@ -5,6 +5,8 @@ import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
 from fedcons.network.membership.cards import Edge, View
 from fedcons.network.membership.mesh import Mesh
 from fedcons.network.membership.view_links import Inbox, ViewLinks, view_number_of
@@ -53,6 +55,9 @@ class SideLinks:
         return self._open(next(self._numbers), link, [self._mesh.own.process, peer])
 
     def hang_up(self, links: ViewLinks) -> None:
+        """The other end reads what has been sent so far, and then a frame that ends its wait."""
+        if not links.has_ended:
+            links.send("the end of a call", CALLER + CALLED - links.rank, np.zeros(1))
         links.has_ended = True
         self._calls = {key: call for key, call in self._calls.items() if call.links is not links}
         self._changed.notify_all()

@@ -6,6 +6,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import NoReturn
 
 import numpy as np
 
@@ -99,6 +100,16 @@ class ViewLinks:
 
     def abandon(self, reason: str) -> None:
         """Nothing need be said here. An agent that fails leaves the run, and gives its reason."""
+
+    def is_open(self) -> bool:
+        """Say whether the view and all of this member's links in it still last."""
+        return not self.has_ended and all(map(self._mesh.is_open, self.names.values()))
+
+    def wait_for_end(self) -> NoReturn:
+        with self._changed:
+            while self.is_open():
+                self._changed.wait()
+        raise ViewEndedError
 
     def send(self, what: str, peer: int, row: np.ndarray) -> None:
         header, data = _HEADER.pack(self.view.number, self._tag(what)), _bytes_of(row).data

@@ -1,10 +1,12 @@
 """Sums and messages among the members of one view."""
 
 import contextlib
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
+from typing import NoReturn, TypeVar
 
 import numpy as np
 
@@ -17,8 +19,19 @@ from fedcons.network.purposes import Purpose
 from fedcons.network.study import Study
 from fedcons.network.transport import MALFORMED
 
+T = TypeVar("T")
 #: A parcel goes in messages of at most so many bytes, so that several hops can overlap.
-_LONGEST_MESSAGE = 2**22
+_LONGEST_MESSAGE = 2**18
+#: A sixteenth of them may be on their way at once, within these limits.
+_FEWEST_UNDER_WAY, _MOST_UNDER_WAY = 8, 128
+
+
+@dataclass(frozen=True)
+class Parcel:
+    """Bytes that are produced only as they are sent."""
+
+    length: int
+    parts: Iterator[memoryview]
 
 
 class ViewNetwork(Network):
@@ -32,6 +45,7 @@ class ViewNetwork(Network):
         super().__init__(None)
         self.view = view = links.view
         self.traffic = traffic
+        self._view_links = links
         self._take_place(links, Graph([(edge.low, edge.high) for edge in view.edges], links.size))
         if study is not None:
             self._study = replace(study, masks=None, audit=study.audit.among(view.ranks))
@@ -61,12 +75,21 @@ class ViewNetwork(Network):
                 return masks
         raise InputError("a site passed on a key for the masks that its owner did not sign")
 
+    def wait_for_end(self) -> NoReturn:
+        """Do nothing more in this view, which another member is about to leave."""
+        self._view_links.wait_for_end()
+
     def relay(
-        self, what: str, holders: Sequence[int], lacking: Sequence[int], pack: Callable[[], bytes]
-    ) -> bytes | None:
+        self,
+        what: str,
+        holders: Sequence[int],
+        lacking: Sequence[int],
+        pack: Callable[[], Parcel],
+        unpack: Callable[[Iterator[memoryview]], T],
+    ) -> T | None:
         """Bring each member that lacks something a parcel from the nearest member that holds it.
 
-        `pack` is called at the holders that send. Returns the parcel where it is lacking.
+        `pack` is called at the holders that send. Returns what `unpack` gives where it is lacking.
         """
         paths = self.graph.paths_from(holders)
         hops = {hop for member in lacking for hop in pairwise(paths[member])}
@@ -75,6 +98,16 @@ class ViewNetwork(Network):
         self.traffic.rounds += max(len(paths[member]) - 1 for member in lacking)
         if not (sources or targets):
             return None
+        parts = self._pass_on(what, Parcel(0, iter(())) if sources else pack(), sources, targets)
+        unpacked = unpack(parts) if self.rank in lacking else None
+        for _ in parts:  # which sends whatever is left
+            pass
+        return unpacked
+
+    def _pass_on(
+        self, what: str, parcel: Parcel, sources: list[int], targets: list[int]
+    ) -> Iterator[memoryview]:
+        """Send each message on as it comes. Receipts keep all but a few from waiting in memory."""
 
         def pass_on(what: str, words: np.ndarray) -> np.ndarray:
             transfer = partial(self._transfer, Purpose.COMMON_MODEL, what)
@@ -83,13 +116,23 @@ class ViewNetwork(Network):
             transfer(words, targets, [])
             return words
 
-        parcel = b"" if sources else pack()
-        length = int(pass_on(f"the length of {what}", np.array([len(parcel)], float))[0])
-        parts = []
-        for start in range(0, length, _LONGEST_MESSAGE):
+        length = int(pass_on(f"the length of {what}", np.array([parcel.length], float))[0])
+        starts = range(0, length, _LONGEST_MESSAGE)
+        under_way = min(max(len(starts) // 16, _FEWEST_UNDER_WAY), _MOST_UNDER_WAY)
+        receipt = partial(self._transfer, Purpose.CONTROL, f"a receipt for {what}", np.zeros(0))
+        unsent = memoryview(b"")
+        for number, start in enumerate(starts):
             size = min(_LONGEST_MESSAGE, length - start)
-            padded = parcel[start : start + size].ljust(size + -size % 8)
-            words = pass_on(what, np.frombuffer(padded, np.float64))
-            if self.rank in lacking:
-                parts.append(words.view(np.uint8)[:size].data)
-        return b"".join(parts) if self.rank in lacking else None
+            words = np.zeros(math.ceil(size / 8))
+            room = words.view(np.uint8)[: 0 if sources else size].data
+            while room:
+                unsent = unsent or next(parcel.parts)
+                count = min(len(room), len(unsent))
+                room[:count] = unsent[:count]
+                room, unsent = room[count:], unsent[count:]
+            if number >= under_way:
+                receipt([], targets)
+            words = pass_on(what, words)
+            if number + under_way < len(starts):
+                receipt(sources, [])
+            yield words.view(np.uint8)[:size].data

@@ -37,18 +37,18 @@ class WholeModel:
         #: This agent's own first values, which agent 0's overwrote. They are kept until a step.
         self._overwritten: dict[str, torch.Tensor] = {}
 
-    def _tensors(self) -> dict[str, torch.Tensor]:
+    def tensors(self) -> dict[str, torch.Tensor]:
         return dict(chain(self.module.named_parameters(), self.module.named_buffers()))
 
     def _parts(self) -> dict[str, torch.Tensor]:
-        return {name: t for name, t in self._tensors().items() if name in self._first_checksums}
+        return {name: t for name, t in self.tensors().items() if name in self._first_checksums}
 
     def checksums(self) -> dict[str, int]:
         return {name: sharing.checksum(tensor) for name, tensor in self._parts().items()}
 
     def share(self, network: Network, held: Collection[torch.Tensor]) -> None:
         """Take agent 0's values for all but the tensors in `held`. Equal ones are not sent."""
-        parts = {name: tensor for name, tensor in self._tensors().items() if tensor not in held}
+        parts = {name: tensor for name, tensor in self.tensors().items() if tensor not in held}
         if has_masks():
             parts = _without_own_parameters(parts)
         with network.together():

@@ -27,12 +27,15 @@ LISTED = {
     "ViewNetwork.__init__": ["Members"],
     "ViewNetwork._agree_on_masks": ["Members"],
     "open_view": ["Members"],
+    "KeptInStep.compare": ["Members"],
     "_shown_version": ["Members"],
-    "_hand_over": ["Handover"],
-    "Exchanges._pass_on_kept": ["Kept objects"],
+    "hand_over": ["Handover", "Receipts"],
+    "Call.carry": ["Handover", "Receipts"],
+    "Call.receipt": ["Receipts"],
+    "Exchanges._pass_on_kept": ["Kept objects", "Receipts"],
 }
 #: These pass on another function's message, or send unmasked only where there are no masks.
-NOT_SENDERS = {"broadcast", "ViewNetwork.relay"}
+NOT_SENDERS = {"broadcast", "ViewNetwork.relay", "ViewNetwork._pass_on"}
 WITHOUT_MASKS = {"Replica._compare", "checksums_differ", "_mean", "_are_alike", "Messages.post"}
 #: The only methods of a `Network` that send, and whose messages masks cover.
 MASKED_METHODS = {"sum", "rough_sum", "mean", "any", "who", "barrier"}

@@ -21,6 +21,7 @@ from fedcons.optim.loop.mixing.summary import SummaryPiece
 from fedcons.optim.loop.multipliers import Multipliers
 from fedcons.optim.loop.settings import LoopSettings
 from fedcons.optim.numerics.verdict import ratio
+from fedcons.optim.state import Packed
 
 #: The memory that a sum's messages may take at once.
 _WAVE_WORDS = 2**21
@@ -46,6 +47,7 @@ class _HeldMean(RoundedMean):
         self._own_term, self._total = np.zeros(self.kept_words), np.zeros(self.words)
         self.kept_words = 0
         self.trust = 0.0
+        self._movers = 0
         #: The mean of the moves, if it has been summed again without rounding.
         self._exact_mean: torch.Tensor | None = None
 
@@ -73,19 +75,42 @@ class _HeldMean(RoundedMean):
 
     def commit(self, movers: int, is_present: bool) -> None:
         """Move by the mean of the agents that have moved."""
+        self._movers = movers
         move = self._decoded(self._total) if self._exact_mean is None else self._exact_mean
+        self._share_among_movers(move, movers)
         distance = self._view(self._own_term)
-        if movers != self._exchange.agents:
-            move.mul_(self._exchange.agents / movers if movers else 0)
         if self.trust:
             distance.sub_(move)
         self._move_base(move, distance)
         if is_present:
             self._move_agent(move, distance)
 
+    def _share_among_movers(self, move: torch.Tensor, movers: int) -> torch.Tensor:
+        agents = self._exchange.agents
+        return move if movers == agents else move.mul_(agents / movers if movers else 0)
+
+    def last_move(self, most_bytes: float) -> Packed | None:
+        """Return what another agent needs to repeat the last commit, if that takes so few bytes."""
+        if self._exact_mean is not None or self._total.nbytes > most_bytes:
+            return None
+        return {"total": self._total.copy(), "movers": self._movers, "of": self._exchange.agents}
+
+    def repeat_move(self, move: Packed, values: torch.Tensor) -> None:
+        """Move a copy of another agent's base to the very bits that its commit gave."""
+        self._exchange.agents = move["of"]  # the next view sets it again
+        values.add_(self._share_among_movers(self._decoded(move["total"]), move["movers"]))
+
 
 class _HeldMaskedMean(_HeldMean, masked.MaskedMean):
-    """The same, for a study's masked sums."""
+    """The same, for a study's masked sums, whose totals are in units that change with each."""
+
+    def last_move(self, most_bytes: float) -> Packed | None:
+        move = super().last_move(most_bytes)
+        return move and {**move, "units": self._codec.units.clone()}
+
+    def repeat_move(self, move: Packed, values: torch.Tensor) -> None:
+        self._codec.units.copy_(move["units"])
+        super().repeat_move(move, values)
 
 
 class CommonModel:
@@ -161,6 +186,13 @@ class CommonModel:
         with self._lender.on_cpu(self._tensors):
             for mean, base in zip(self._means, values, strict=True):
                 mean.span.write(mean.base.copy_(base), self._exchange.parameters)
+
+    def last_move(self, index: int, most_bytes: float) -> Packed | None:
+        """Describe the last exchange's change to one of `values`, if that takes so few bytes."""
+        return self._means[index].last_move(most_bytes)
+
+    def repeat_move(self, index: int, move: Packed, values: torch.Tensor) -> None:
+        self._means[index].repeat_move(move, values)
 
     # An exchange
 

@@ -10,7 +10,9 @@ from fedcons.network.membership.view_network import ViewNetwork
 from fedcons.network.study import Study
 from fedcons.optim.loop.elastic.agent import Agent
 from fedcons.optim.loop.elastic.exchanges import Exchanges
-from fedcons.optim.loop.elastic.opening import open_view
+from fedcons.optim.loop.elastic.handover.feeding import Call
+from fedcons.optim.loop.elastic.handover.fetching import fetch
+from fedcons.optim.loop.elastic.opening import Fetch, open_view
 from fedcons.optim.loop.elastic.request import Errand, Request
 
 
@@ -39,6 +41,8 @@ class Courier:
             with self._membership.lock:
                 if self._error is None:
                     self._request = request
+                    if request.loaded and request.loaded.training:
+                        self._membership.note_checkpoint()
                     self._membership.begin_waiting(joins=request.errand is not Errand.BEGIN)
                 while not request.is_done:
                     if self._error is not None:
@@ -97,8 +101,12 @@ class Courier:
     def _serve(self, links: ViewLinks, request: Request) -> None:
         """Work in one view, until `ViewEndedError`."""
         agent, membership = self._agent, self._membership
+        agent.feeds.note_view(links.view)
         network = ViewNetwork(links, agent.replica.network.traffic, self._study)
-        open_view(agent, network, request)
+        if plan := open_view(agent, network, request):
+            if plan.member == network.rank:
+                self._fetch(links, plan, request)
+            network.wait_for_end()
         with membership.lock:
             membership.note_opening(links.view)
         exchanges = Exchanges(agent, network)
@@ -117,6 +125,29 @@ class Courier:
                 self._confirm_end(network, turn)
             if turn is not None and (turn.is_at_end or turn.errand is Errand.EXCHANGE):
                 self._answer(turn)
+
+    def _fetch(self, links: ViewLinks, plan: Fetch, request: Request) -> None:
+        """Stay out of the views until most of the model has come, or the call has ended."""
+        agent, membership = self._agent, self._membership
+        request.fetches += 1
+        with membership.lock:
+            side_links = membership.side_links.call(links.names[plan.donor])
+            if side_links is None:
+                raise ViewEndedError
+            membership.step_aside(links)
+
+        def step_back() -> None:
+            with membership.lock:
+                membership.step_back()
+
+        call = Call(side_links)
+        try:
+            agent.fetched = fetch(call, agent.common, agent.optimizer, plan.frozen_names, step_back)
+        finally:
+            agent.replica.network.traffic.bytes_sent += call.traffic.bytes_sent
+            with membership.lock:
+                membership.side_links.hang_up(side_links)
+            step_back()
 
     def _await_loop(self, links: ViewLinks, loop_has_just_left: bool) -> Request | None:
         """Return the loop's request, or None if the next exchange must go ahead without it."""
@@ -142,6 +173,7 @@ class Courier:
 
     def _answer(self, request: Request) -> None:
         with self._membership.lock:
+            request.training = self._agent.version.training
             request.is_done, self._request = True, None
             self._membership.stop_waiting()
             self._answered.notify_all()

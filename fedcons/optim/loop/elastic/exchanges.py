@@ -4,13 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fedcons.network.membership.view_network import ViewNetwork
+from fedcons.network.membership.view_network import Parcel, ViewNetwork
 from fedcons.optim.loop.counting.move_count import MoveCount
 from fedcons.optim.loop.elastic import parcels
 from fedcons.optim.loop.elastic.agent import Agent
 from fedcons.optim.loop.elastic.common import Part
 from fedcons.optim.loop.elastic.request import Errand, Request
 from fedcons.optim.loop.mixing.summary import StepFigures, SummaryPiece
+from fedcons.optim.state import Packed
 
 #: The multipliers are kept for a member until it has missed so many steps and so many exchanges.
 #: After that they would pull the model towards where it was long ago.
@@ -19,7 +20,7 @@ _STALE_STEPS, _STALE_EXCHANGES = 32, 4
 
 @dataclass(frozen=True)
 class _Roll(StepFigures):
-    """The header of a sum. In all but the last two arrays, each member fills only its own place."""
+    """The header of a sum. In the first seven arrays, each member fills only its own place."""
 
     is_present: np.ndarray
     is_in_step: np.ndarray
@@ -29,6 +30,10 @@ class _Roll(StepFigures):
     step_seconds: np.ndarray
     period_seconds: np.ndarray
 
+    #: The local steps behind all the moves.
+    steps_taken: np.ndarray
+    #: The number of members that have been given new objects to keep in step.
+    new_kept: np.ndarray
     #: For each buffer, the members that have changed it.
     changed_buffers: np.ndarray
     #: Under masks, the number of members whose move has a reload in it. Otherwise it is empty.
@@ -58,17 +63,22 @@ class Exchanges:
         if roll.reloads.any():
             agent.common.add_up_exactly(network, part)
         buffer_means = agent.rest.add_up(network, roll.changed_buffers, bool(part.trust))
+        if roll.new_kept.any():
+            agent.kept.compare(network)
         kept = self._pass_on_kept(roll, request)
 
         if request is not None and kept is not None:
-            agent.kept.take(parcels.unpack(kept), request.is_in_step)
+            agent.kept.take(kept, request.is_in_step)
         steps = roll.multiplier_steps(agent.settings, agent.local_step.directions())
         if roll.reloads.any():  # the multipliers belong to the weights that were replaced
             agent.common.zero_multipliers()
             steps[:] = 0
-        agent.common.commit(part, int(roll.has_moved.sum()), steps)
+        self._count += 1
+        tag = f"{network.view.name}/{self._count}"
+        with agent.feeds.committing(tag):
+            agent.common.commit(part, int(roll.has_moved.sum()), steps)
         agent.rest.commit(buffer_means, part.is_present)
-        self._record(roll)
+        self._record(roll, tag)
         if request is not None:
             self._update_own_state(roll, request)
 
@@ -103,11 +113,13 @@ class Exchanges:
             steps=own(agent.progress.steps if part.is_present else 0),
             step_seconds=own(0 if is_finishing else pace.step_seconds),
             period_seconds=own(pace.period_seconds),
+            steps_taken=np.array([request.steps_taken if request and part.trust else 0], float),
+            new_kept=np.array([agent.kept.has_new_objects], float),
             changed_buffers=agent.rest.changed_buffers(part.trust > 0),
             reloads=np.array([part.trust > 0 and agent.has_reloaded] if agent.count else [], float),
         )
 
-    def _pass_on_kept(self, roll: _Roll, request: Request | None) -> bytes | None:
+    def _pass_on_kept(self, roll: _Roll, request: Request | None) -> Packed | None:
         """Members that have fewer steps than the rest get the rest's scheduler and its like."""
         is_ahead = (roll.is_present > 0) & (roll.steps == roll.steps.max())
         if (is_ahead & (roll.is_in_step > 0)).any():
@@ -118,19 +130,20 @@ class Exchanges:
         if not is_behind.any():
             return None
 
-        def pack() -> bytes:
+        def pack() -> Parcel:
             return parcels.pack(self._agent.kept.read(bool(request and request.is_in_step)))
 
         ahead, behind = np.flatnonzero(is_ahead).tolist(), np.flatnonzero(is_behind).tolist()
-        return self._network.relay("what is kept in step", ahead, behind, pack)
+        return self._network.relay("what is kept in step", ahead, behind, pack, parcels.unpack)
 
-    def _record(self, roll: _Roll) -> None:
+    def _record(self, roll: _Roll, tag: str) -> None:
         """Note what every member notes alike."""
         agent, view = self._agent, self._network.view
-        self._count += 1
+        for rank in view.ranks:
+            agent.attendance[rank] += 1
         agent.version = agent.version.after_exchange(
-            tag=f"{view.name}/{self._count}",
-            ranks=view.ranks,
+            tag=tag,
+            local_steps=round(roll.steps_taken.item()),
             steps=int(roll.steps.max()),
             is_final=bool(roll.is_finishing.all()),
         )
@@ -144,7 +157,8 @@ class Exchanges:
         roll.compare_signs(statistics, roll.has_moved.sum(), agent.settings.local_steps)
         statistics.lr_sums[:] = 0
         agent.gradients.used |= roll.forces > 0
-        agent.agents = [self._network.view.ranks[m] for m in np.flatnonzero(roll.is_present)]
+        ranks = self._network.view.ranks
+        agent.note_agents({ranks[m]: roll.is_finishing[m] for m in np.flatnonzero(roll.is_present)})
         agent.exchanges_missed, request.trust = 0, 0.0
         if agent.count:
             agent.count.begin_period()

@@ -1,15 +1,21 @@
 """What must follow when an agent's `steps` jumps: its groups' options, and its scheduler."""
 
+import logging
 from collections.abc import Sequence
 from typing import Any, Protocol
 
 import torch
 
 from fedcons.errors import InputError
+from fedcons.network.exchange import Network
+from fedcons.network.purposes import Purpose
 from fedcons.network.study import Study
 from fedcons.optim.loop.elastic import parcels
 from fedcons.optim.progress import Progress
 from fedcons.optim.state import Packed
+
+#: These follow the steps, whatever they hold at first.
+_NEVER_OWN = (torch.optim.lr_scheduler.LRScheduler, torch.optim.swa_utils.AveragedModel)
 
 
 class Stateful(Protocol):
@@ -50,6 +56,9 @@ class KeptInStep:
 
     A loop steps its scheduler after `step()`. A state that was read in `finish()` has had that step
     already, so an agent that is inside `step()` loads it only at its next call.
+
+    An object whose state differs between agents at its first step is each agent's own, as is a
+    sampler that holds its shard's rows. It is neither sent nor replaced.
     """
 
     def __init__(
@@ -60,6 +69,50 @@ class KeptInStep:
         self._objects = objects
         self._progress = progress
         self._postponed: Packed | None = None
+        #: The positions of the objects that are each agent's own.
+        self.own: set[int] = set()
+        #: For each object, the steps at which it was first seen, and a hash of its state then.
+        self._first_states: list[tuple[int, str]] = []
+        self._compared = 0
+
+    def catch_up(self) -> None:
+        """The loop calls it before anything else."""
+        self._load_postponed()
+        for kept in self._objects[len(self._first_states) :]:
+            state = "" if isinstance(kept, _NEVER_OWN) else parcels.hash_of(kept.state_dict())
+            self._first_states.append((self._progress.steps, state))
+
+    @property
+    def has_new_objects(self) -> bool:
+        return any(state for _, state in self._first_states[self._compared :])
+
+    def compare(self, network: Network) -> None:
+        """Find the objects that two members first saw at the same step, in different states."""
+        from fedcons.network.masking.blinding import first_with_same
+
+        firsts = list(self._first_states)
+        own_steps = [steps for steps, _ in firsts]
+        reports = network.gather(Purpose.MEMBERSHIP, (own_steps, sorted(self.own)))
+        found = {position for _, own in reports for position in own}
+        for position in range(max(len(steps) for steps, _ in reports)):
+            state = firsts[position][1] if position < len(firsts) else None
+            alike = first_with_same(network, Purpose.MEMBERSHIP, state)
+            seen = {
+                (steps[position], first)
+                for (steps, _), first in zip(reports, alike, strict=True)
+                if position < len(steps)
+            }
+            if len(seen) > len(dict(seen)):
+                found.add(position)
+        for position in sorted(found - self.own):
+            if position < len(firsts):
+                logging.getLogger("fedcons").warning(
+                    "the %s in keep_in_step differs between the agents, so each keeps its own, "
+                    "which does not follow when steps jumps",
+                    type(self._objects[position]).__name__,
+                )
+        self.own |= found
+        self._compared = len(firsts)
 
     def read(self, is_in_step: bool) -> Packed:
         if self._postponed is not None:
@@ -71,26 +124,32 @@ class KeptInStep:
                 {k: v for k, v in group.items() if k != "params" and parcels.can_pack(v)}
                 for group in self._optimizer.param_groups
             ],
-            "objects": [_state_to_send(kept) for kept in self._objects],
+            "count": len(self._objects),
+            "objects": {
+                position: _state_to_send(kept)
+                for position, kept in enumerate(self._objects)
+                if position not in self.own
+            },
         }
 
     def take(self, theirs: Packed, is_in_step: bool) -> None:
-        if len(theirs["objects"]) != len(self._objects):
+        if theirs["count"] != len(self._objects):
             raise InputError(
                 f"keep_in_step was given {len(self._objects)} objects here, and "
-                f"{len(theirs['objects'])} at another agent"
+                f"{theirs['count']} at another agent"
             )
         self._progress.steps = theirs["steps"] - (theirs["is_in_step"] and not is_in_step)
         self._postponed = theirs
         if theirs["is_in_step"] or not is_in_step:
-            self.load_postponed()
+            self._load_postponed()
 
-    def load_postponed(self) -> None:
+    def _load_postponed(self) -> None:
         theirs, self._postponed = self._postponed, None
         if theirs is None:
             return
-        for kept, state in zip(self._objects, theirs["objects"], strict=True):
-            kept.load_state_dict(state)
+        for position, state in theirs["objects"].items():
+            if position not in self.own:
+                self._objects[position].load_state_dict(state)
         for group, options in zip(self._optimizer.param_groups, theirs["groups"], strict=True):
             for key, value in options.items():
                 if isinstance(group.get(key), torch.Tensor) and isinstance(value, torch.Tensor):

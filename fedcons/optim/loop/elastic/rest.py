@@ -55,6 +55,10 @@ class RestOfModel:
     def tensors(self) -> dict[str, torch.Tensor]:
         return self.frozen | self._buffers()
 
+    def dense_frozen(self) -> set[str]:
+        """Name the frozen weights that can be fetched in pieces."""
+        return {name for name, tensor in self.frozen.items() if tensor.layout == torch.strided}
+
     def take(self, theirs: Mapping[str, torch.Tensor], means: dict[str, np.ndarray]) -> None:
         """Take another agent's tensors and `means`."""
         for name, tensor in self.tensors().items():
@@ -64,13 +68,17 @@ class RestOfModel:
         # Under masks, a tensor that the other agent has left out stays this one's own.
         self._remember(theirs if self._is_masked else self.tensors())
 
-    def declare(self, has_run: bool) -> None:
+    def declare(self, has_run: bool, is_going_back: bool) -> None:
         """Make this agent's tensors the common ones. `has_run` says that a batch may have come.
 
         Under masks, buffers that may have seen a batch become common only by taking their mean.
+        Nor does a rollback make common the frozen weights that the site has changed.
         """
         self.means = {}
-        self._remember(self.frozen if self._is_masked and has_run else self.tensors())
+        if not (self._is_masked and has_run):
+            self._remember(self.tensors())
+        elif not is_going_back:
+            self._remember(self.frozen)
 
     def _remember(self, names: Container[str]) -> None:
         self._checksums |= _checksums_of(self._buffers(), names)

@@ -13,14 +13,13 @@ from fedcons.optim.loop.drift import DriftAlarm
 from fedcons.optim.loop.elastic.agent import Agent
 from fedcons.optim.loop.elastic.courier import Courier
 from fedcons.optim.loop.elastic.kept import Stateful
-from fedcons.optim.loop.elastic.request import Errand, Request
+from fedcons.optim.loop.elastic.request import Errand, Loaded, Request
 from fedcons.optim.loop.faults import LossScaling, divergence
 from fedcons.optim.loop.inner.closure import Evaluation
 from fedcons.optim.loop.old_states import FORMAT_VERSION
 from fedcons.optim.loop.reloads import ReloadWatch
 from fedcons.optim.loop.settings import LoopSettings
 from fedcons.optim.progress import Progress
-from fedcons.optim.replica import sharing
 from fedcons.optim.replica.agreement import Replica
 from fedcons.optim.state import Packed, pack
 
@@ -49,15 +48,16 @@ class ElasticStepper:
         #: The local steps since this agent last had the common model.
         self._steps_taken = 0
         #: Users load weights and states after they make the optimizer.
-        self._must_compare = True
-        #: The state that was loaded for that comparison, if any.
-        self._loaded: Packed = {}
+        self._has_compared = self._has_new_state = False
+        #: The training behind the last common model that the loop has had.
+        self._training = 0
         #: Whether its last step brought it the model that the others have finished with.
         self._has_final_model = False
         self._has_warned = False
         self._reloads = ReloadWatch(self._agent.local_step, self._agent.descent.own_steps)
         self._drift = DriftAlarm(membership.rank)
-        self._ask(Request(Errand.BEGIN))
+        self._ask(Request(Errand.BEGIN, loaded=Loaded()))
+        self._agent.loads.note_making()
 
     @property
     def disagreement(self) -> float:
@@ -70,7 +70,7 @@ class ElasticStepper:
     def step(self, evaluation: Evaluation | None, scaling: LossScaling | None) -> None:
         """Step on the gradients in `.grad`. `evaluation` has any closure that they came from."""
         agent = self._agent
-        agent.kept.load_postponed()
+        agent.kept.catch_up()
         if self._membership.failure is not None:
             raise self._membership.failure
         agent.progress.steps += 1
@@ -96,45 +96,54 @@ class ElasticStepper:
             self._reloads.remember()
 
     def finish(self) -> None:
-        self._agent.kept.load_postponed()
-        comparison = self._compare_if_due(is_in_step=False)
-        if not (self._has_final_model or comparison.is_at_end):
-            self._ask(Request(Errand.FINISH, trust=self._trust_outside_step()))
+        self._ask_outside_step(Errand.FINISH)
         self._has_final_model = False
 
     def average(self, buffers: Sequence[torch.Tensor]) -> None:
         """Take part in one exchange, which needs no other agent to call `average` too."""
         if not all(map(self._agent.rest.has_buffer, buffers)):
             raise UsageError("under min_agents, buffers are averaged only if model= was given")
-        self._agent.kept.load_postponed()
+        self._ask_outside_step(Errand.EXCHANGE)
+
+    def _ask_outside_step(self, errand: Errand) -> None:
+        self._agent.kept.catch_up()
         comparison = self._compare_if_due(is_in_step=False)
         if not (self._has_final_model or comparison.is_at_end):
-            self._ask(Request(Errand.EXCHANGE, trust=self._trust_outside_step()))
+            self._ask(Request(errand, trust=self._trust_outside_step()))
 
     def _compare_if_due(self, is_in_step: bool) -> Request:
+        """Compare models before the first step, and whenever the user has loaded something."""
+        agent, loads = self._agent, self._agent.loads
         request = Request(Errand.COMPARE, is_in_step)
         is_reloaded = self._reloads.finds_reload()
-        if self._agent.count and not self._must_compare:
-            # The weights may hold this site's own steps, so a change goes into its masked move.
-            self._agent.has_reloaded |= is_reloaded
-        elif is_reloaded or self._must_compare:
-            self._must_compare = False
-            self._drop_loaded_steps()
-            self._ask(request)
-        return request
+        if self._has_compared and not (is_reloaded or self._has_new_state):
+            return request
 
-    def _drop_loaded_steps(self) -> None:
-        """Take a site's own steps out of weights from its checkpoint, before they are declared."""
-        loaded, self._loaded = self._loaded, {}
-        tensors = self._agent.local_step.tensors
-        if "common" in loaded and loaded["checksums"] == list(map(sharing.checksum, tensors)):
-            for tensor, values in zip(tensors, loaded["common"], strict=True):
-                tensor.detach().copy_(values)
+        has_saved_weights = loads.has_saved_weights()
+        if agent.count and self._has_compared and not has_saved_weights:
+            # The weights may hold this site's own steps, so the change goes into its masked move.
+            if self._has_new_state:
+                agent.count.own_steps.note_change()
+            agent.has_reloaded = True
+        else:
+            has_new_weights = is_reloaded if self._has_compared else loads.has_new_weights()
+            has_weights = bool(has_saved_weights or has_new_weights)
+            lacks_weights = has_saved_weights is False and not has_new_weights
+            training = loads.training
+            if self._has_compared and lacks_weights:  # a state alone has changed no weight
+                training, lacks_weights = min(training, self._training), False
+            request.loaded = Loaded(training, has_weights, lacks_weights, self._has_compared)
+            if agent.count and has_saved_weights:
+                loads.drop_own_steps()
+            self._ask(request)
+        self._has_compared, self._has_new_state = True, False
+        loads.forget()
+        return request
 
     def _step_locally(self, evaluation: Evaluation | None, scaling: LossScaling | None) -> None:
         agent = self._agent
         scale = agent.replica.scale
-        with torch.no_grad():
+        with torch.no_grad(), agent.feeds.stepping:
             agent.gradients.begin(scaling.inverse_scale * scale if scaling else scale)
             agent.descent.step(agent.gradients.finish, evaluation, scaling, agent.progress.steps)
         if agent.descent.faults.failed:
@@ -184,8 +193,9 @@ class ElasticStepper:
 
     def _ask(self, request: Request) -> None:
         agent = self._agent
+        request.steps_taken = self._steps_taken
         self._courier.ask(request)
-        self._steps_taken = 0
+        self._steps_taken, self._training = 0, request.training
         self._has_final_model = request.is_at_end
         agent.descent.faults.count_exchange(agent.common.was_finite())
         with torch.no_grad():
@@ -201,24 +211,22 @@ class ElasticStepper:
 
     def snapshot(self) -> Packed:
         """The multipliers are left out. They hold only among the members of the moment."""
-        saved: Packed = {"format_version": FORMAT_VERSION, "steps": self._agent.progress.steps}
-        if not local.is_wrapped(self._agent.optimizer):
-            saved["trained_values"] = pack(self._agent.local_step.tensors)
-        if "common" in self._loaded:  # no step has used it yet, so it is passed on
-            saved |= {key: self._loaded[key] for key in ("common", "checksums")}
-        elif self._agent.count and self._steps_taken:
-            saved["common"] = self._agent.common.last_mean()
-            saved["checksums"] = list(map(sharing.checksum, self._agent.local_step.tensors))
-        return saved
+        agent = self._agent
+        saved: Packed = {"format_version": FORMAT_VERSION, "steps": agent.progress.steps}
+        saved["own_kept"] = sorted(agent.kept.own)
+        if not local.is_wrapped(agent.optimizer):
+            saved["trained_values"] = pack(agent.local_step.tensors)
+        has_own_steps = self._steps_taken or agent.has_reloaded
+        if agent.count and has_own_steps and not self._has_new_state:
+            saved["common"] = agent.common.last_mean()
+        return saved | agent.loads.describe_weights(self._training)
 
     def restore(self, snapshot: Packed) -> None:
-        self._agent.progress.steps = snapshot.get("steps", 0)
-        tensors = self._agent.local_step.tensors
+        agent = self._agent
+        agent.progress.steps = snapshot.get("steps", 0)
+        agent.kept.own |= set(snapshot.get("own_kept", ()))
+        tensors = agent.local_step.tensors
         for tensor, values in zip(tensors, snapshot.get("trained_values", ()), strict=False):
             tensor.detach().copy_(values)
-        if self._agent.count and not self._must_compare:
-            self._agent.count.own_steps.note_change()
-            self._agent.has_reloaded = True
-        else:
-            self._must_compare = True
-            self._loaded = snapshot if self._agent.count else {}
+        agent.loads.note_state(snapshot)
+        self._has_new_state = True

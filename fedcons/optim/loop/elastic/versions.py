@@ -1,7 +1,7 @@
-"""Telling which of two models is the newer, and choosing between two that have gone apart."""
+"""The one rule that chooses between models: the one with more training behind it wins."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
@@ -9,34 +9,59 @@ class Version:
     """Says which common model an agent holds."""
 
     #: Two models have the same bits if they have the same tag.
-    tag: str
-    #: A vector clock: for each rank, the exchanges behind this model that it was a member of.
-    exchanges: list[int]
-    steps: int
-    #: Whether all the members were in `finish` at the last of them.
+    tag: str = ""
+    #: The local steps that have gone into it, added up over the agents, and over any restarts.
+    training: int = 0
+    #: The exchanges behind it, since the processes that hold it began.
+    exchanges: int = 0
+    steps: int = 0
+    #: Whether an agent has declared these weights, so that they are not an exchange's result.
+    is_declared: bool = True
+    #: Whether all the members were in `finish` at the last exchange.
     is_final: bool = False
 
-    def after_exchange(
-        self, tag: str, ranks: Collection[int], steps: int, is_final: bool
-    ) -> "Version":
-        exchanges = [count + (rank in ranks) for rank, count in enumerate(self.exchanges)]
-        return Version(tag, exchanges, steps, is_final)
-
-    def lead_over(self, other: "Version") -> int:
-        """Count the most exchanges that any agent has had in this model and not in the other."""
-        pairs = zip(self.exchanges, other.exchanges, strict=True)
-        return max(0, *(ours - theirs for ours, theirs in pairs))
+    def after_exchange(self, tag: str, local_steps: int, steps: int, is_final: bool) -> "Version":
+        return Version(tag, self.training + local_steps, self.exchanges + 1, steps, False, is_final)
 
 
-def choose(versions: Sequence[Version]) -> Version:
-    """Choose the model that the members go on with, given each one's in the order of their ranks.
+@dataclass(frozen=True)
+class Claim:
+    """What a member brings to the choice."""
 
-    A member backs its own model and any that grew out of it. So a newer model always beats an older
-    one, and after a split, the side with more members wins. Then more steps do, and then the
-    lowest rank.
+    version: Version
+    #: Whether the user has put these weights in, since the optimizer was made.
+    has_loaded: bool = False
+    #: If that was in mid-run, the training behind the model that they replaced.
+    replaced_training: int | None = None
+    #: Whether it has yet to hold a model in common with the others, beyond their first weights.
+    is_newcomer: bool = False
+    #: Whether its loop has had the chance to replace the run's last model.
+    is_up_to_date: bool = False
+
+
+def choose(claims: Sequence[Claim]) -> Version:
+    """Choose the model that the members go on with, given their claims in the order of their ranks.
+
+    A model beats any that it grew out of. Between equals, weights that the user has loaded beat
+    those that nobody has, and then the lowest rank wins.
     """
 
-    def merit(version: Version) -> tuple[int, int]:
-        return sum(other.lead_over(version) == 0 for other in versions), version.steps
+    def merit(claim: Claim) -> tuple[int, int, int, bool]:
+        version = claim.version
+        return version.training, version.exchanges, version.steps, claim.has_loaded
 
-    return max(versions, key=merit)
+    best = max(claims, key=merit).version
+    going_back = [claim for claim in claims if claim.replaced_training is not None]
+    replaced = max((claim.replaced_training or 0 for claim in going_back), default=0)
+    if best.training > replaced or not _is_rollback(claims, replaced):
+        return best
+    # It takes the place of all that came before, so an agent that was away cannot undo it.
+    return replace(max(going_back, key=merit).version, training=replaced + 1)
+
+
+def _is_rollback(claims: Sequence[Claim], replaced: int) -> bool:
+    """Say whether all have replaced the run's model. A few may not have come so far yet."""
+    going_back = sum(claim.replaced_training is not None for claim in claims)
+    staying = [c for c in claims if c.replaced_training is None and not c.is_newcomer]
+    objects = any(c.is_up_to_date and c.version.training >= replaced for c in staying)
+    return going_back > len(staying) and not objects

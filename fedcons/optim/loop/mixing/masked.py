@@ -40,29 +40,29 @@ class FixedPoint:
         #: In 32 bits or more, one unit is fine enough for a whole span.
         self.block = BLOCK if self.width < 4 else span.length
         self._dtype = torch.promote_types(span.dtype, torch.float32)
-        self._units = torch.ones(span.length // self.block, 1, dtype=self._dtype, device="cpu")
+        self.units = torch.ones(span.length // self.block, 1, dtype=self._dtype, device="cpu")
 
     def set_units(self, bounds: np.ndarray, sites: int) -> None:
         """Choose units in which no total wraps around, given a bound on each block's totals."""
         largest = 2.0 ** (8 * self.width - 1) - 1
         # Each site's rounding can add half a unit. Wider numbers are rounded as floats too.
         room = largest - sites / 2 if self.width < 4 else largest / 2
-        self._units.copy_(torch.from_numpy(bounds / room)[:, None])
+        self.units.copy_(torch.from_numpy(bounds / room)[:, None])
 
     def size(self, values: int) -> int:
         return values * self.width
 
     def encode(self, values: torch.Tensor, message: torch.Tensor, decoded: torch.Tensor) -> None:
         scaled = decoded.view(-1, self.block)
-        torch.div(values.view(-1, self.block), self._units, out=scaled).round_()
+        torch.div(values.view(-1, self.block), self.units, out=scaled).round_()
         numbers = message.view(_INTEGERS[self.width])
         numbers[: len(values)] = decoded
         numbers[len(values) :] = 0  # the message's memory has held this site's gradients
-        scaled.mul_(self._units)
+        scaled.mul_(self.units)
 
     def decode(self, message: torch.Tensor, decoded: torch.Tensor) -> None:
         decoded.copy_(message.view(_INTEGERS[self.width])[: len(decoded)])
-        decoded.view(-1, self.block).mul_(self._units)
+        decoded.view(-1, self.block).mul_(self.units)
 
 
 class MaskedMean(RoundedMean):

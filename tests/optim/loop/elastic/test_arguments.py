@@ -194,7 +194,7 @@ PLAIN = st.recursive(
 
 @given(PLAIN)
 def test_a_parcel_keeps_plain_values(value):
-    assert repr(parcels.unpack(parcels.pack(value))) == repr(value)
+    assert repr(parcels.copied(value)) == repr(value)
 
 
 def test_a_parcel_keeps_tensors_and_arrays():
@@ -202,17 +202,19 @@ def test_a_parcel_keeps_tensors_and_arrays():
     tensors = [grid.to(dtype) for dtype in (torch.bfloat16, torch.bool, torch.complex64)]
     tensors += [grid, torch.tensor(1.5), torch.zeros(0, 2), grid.to_sparse()]
     others = [np.arange(4.0).reshape(2, 2).T, np.float32(2), Counter({3: 1}), {1, 2}]
-    found_tensors, found_others = parcels.unpack(parcels.pack([tensors, others]))
+    found_tensors, found_others = parcels.copied([tensors, others])
     torch.testing.assert_close(found_tensors, tensors, rtol=0, atol=0)
     assert repr(found_others) == repr(others)
 
 
 @given(st.data())
 def test_a_damaged_parcel_is_read_or_refused(data):
-    parcel = bytearray(parcels.pack({"a": [torch.ones(2), np.ones(2), b"x", (1.5, None)]}))
+    value = {"a": [torch.ones(2), np.ones(2), b"x", (1.5, None)]}
+    parcel = bytearray(b"".join(parcels.pack(value).parts))
     parcel[data.draw(st.integers(0, len(parcel) - 1))] = data.draw(st.integers(0, 255))
     try:
-        found = parcels.unpack(bytes(parcel[: data.draw(st.integers(0, 2 * len(parcel)))]))
+        end = data.draw(st.integers(0, 2 * len(parcel)))
+        found = parcels.unpack([parcel[:end]])
     except InputError as error:
         assert "not of the expected form" in str(error)
     else:

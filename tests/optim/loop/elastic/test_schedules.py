@@ -7,7 +7,7 @@ from functools import partial
 
 import pytest
 
-from tests.optim.loop.elastic.simulation import PHASES, TIMEOUT, Simulation, Trigger
+from tests.optim.loop.elastic.simulation import ORDERS, PHASES, TIMEOUT, Load, Simulation, Trigger
 
 pytestmark = pytest.mark.filterwarnings("ignore:Detected call of")
 FAULTS = "kill", "freeze", "cut off", "cut a link", "hang"
@@ -42,6 +42,10 @@ class Schedule:
             simulation.steps *= 2
         if phase == "handover" and draw.random() < 0.7:  # of a return, and not of the start
             self._add("sum", "kill", away=0.1)
+            simulation.fetches = draw.random() < 0.7
+            if simulation.fetches:
+                simulation.steps *= 2
+                self._add("fetch", draw.choice(FAULTS), away=draw.choice([1e-3, None]))
         self._add(phase, fault)
         for _ in range(draw.choice([0, 1, 1])):
             self._add(draw.choice(list(PHASES)), draw.choice(FAULTS))
@@ -50,6 +54,7 @@ class Schedule:
 
     def _add(self, phase, fault, away=None):
         latest = {"opening": 8 * self.size, "sum": 20 * self.size, "buffers": 3 * self.size}
+        latest["fetch"] = 22
         countdown = self.draw.randrange(latest.get(phase, 2))
         away = away or self.draw.choice([0.1, 0.7, 1.1, 1.6, 3]) * TIMEOUT
         action = partial(self._inject, phase, fault, away)
@@ -64,7 +69,7 @@ class Schedule:
         if fault == "kill":
             process.kill()
             if away < 3 * TIMEOUT:
-                simulation.launch(process.rank, after=away)
+                self._launch_again(process.rank, after=away)
         elif fault == "freeze":
             process.freeze(away)
         elif fault == "hang":
@@ -73,9 +78,13 @@ class Schedule:
             others = ranks if fault == "cut off" else [draw.choice(ranks)]
             simulation.world.cut([process.rank], others, away)
 
+    def _launch_again(self, rank, after):
+        self.simulation.launch(rank, after)
+
     def run_and_check(self):
         finished = self.simulation.run()
         self.simulation.check(finished)
+        self.simulation.check_weights_have_their_training()
         spared = set(range(self.size)) - self.victims
         can_be_split = self.topology is self.edges and len(self.victims) > 1
         if len(spared) >= self.min_agents and not can_be_split:
@@ -87,10 +96,54 @@ class Schedule:
             assert self.simulation.world.dials <= {tuple(sorted(edge)) for edge in self.edges}
 
 
-def run_schedules(seeds):
+class Restart(Schedule):
+    """All agents end at once, and each starts again from one of its checkpoints, or from none.
+
+    The other faults come before that or after. One agent may sleep through it, and keep its model.
+    """
+
+    def __init__(self, seed):
+        super().__init__(seed)
+        simulation, draw = self.simulation, self.draw
+        simulation.steps += 6
+        self.saved = {rank: [] for rank in range(self.size)}
+        self.restarts_at, self.has_restarted = draw.randrange(2, simulation.steps - 1), False
+        self.later_faults = simulation.triggers[draw.choice([0, 0, 1]) :]
+        del simulation.triggers[len(simulation.triggers) - len(self.later_faults) :]
+        simulation.after_step = self._after_step
+
+    def _after_step(self, script):
+        self.saved[script.rank].append(script.save())
+        if script.optimizer.steps >= self.restarts_at and not self.has_restarted:
+            self.has_restarted = True
+            self.simulation.world.at(self.simulation.world.now + 0.1, self._restart)
+
+    def _restart(self):
+        simulation, draw = self.simulation, self.draw
+        self.injected.append(("restart", "all"))
+        simulation.triggers, simulation.brought = self.later_faults, {}
+        sleeper = draw.randrange(6 * self.size)
+        for rank in range(self.size):
+            self.victims.add(rank)
+            if rank == sleeper:
+                simulation.process(rank).freeze(draw.uniform(1, 3))
+                continue
+            simulation.process(rank).kill()
+            self._launch_again(rank, after=draw.choice([0.1, 0.2, 0.3, 0.3, 1.5]))
+
+    def _launch_again(self, rank, after):
+        draw, load = self.draw, None
+        if self.saved[rank] and draw.random() < 0.7:
+            checkpoint = draw.choice(self.saved[rank])
+            checkpoint = checkpoint.as_released() if draw.random() < 0.3 else checkpoint
+            load = Load(checkpoint, draw.choice(ORDERS), draw.choice([0, 0, 0.5, 1.5, 2.5]))
+        self.simulation.launch(rank, after, load=load)
+
+
+def run_schedules(seeds, kind=Schedule):
     injected = Counter()
     for seed in seeds:
-        schedule = Schedule(seed)
+        schedule = kind(seed)
         try:
             schedule.run_and_check()
         except BaseException as error:
