@@ -23,6 +23,7 @@ from benchmarks import (
     screening,
     slow_agent,
     slow_links,
+    slow_return,
     soak,
     stopping_alone,
 )
@@ -43,6 +44,7 @@ USUAL = {
     "soak_torchft": soak.torchft,
     "slow_agent": slow_agent.compare,
     "absence": slow_agent.absence,
+    "slow_return": slow_return.compare,
     "min_agents_cost": ddp.going_on,
     "min_agents_scale": many_agents.real,
     "min_agents_messages": many_agents.simulated,

@@ -66,7 +66,7 @@ def functions_in(path):
 
 def can_send_unmasked(name, function):
     methods = {n for n, member in vars(Network).items() if callable(member) and n[:2] != "__"}
-    methods = (methods | {"relay"}) - MASKED_METHODS - LOCAL_METHODS - {"_take_place"}
+    methods = (methods | {"relay", "_pass_on"}) - MASKED_METHODS - LOCAL_METHODS - {"_take_place"}
     networks = ("network", "self") if name.startswith("ViewNetwork.") else ("network",)
     for node in ast.walk(function):
         called = ast.unparse(node.func) if isinstance(node, ast.Call) else ""

@@ -148,6 +148,9 @@ class Simulation:
         self.when_made = self.after_step = lambda script: None
         #: Whether even these small models are fetched outside the views, as large ones are.
         self.fetches = False
+        #: How long a copy of the model takes on its way to an agent that lacks it.
+        self.seconds_for_model = 0
+        self.width = 1024
         #: The training and the first weight of each model that was made, and that was built on.
         self.models_made, self.models_used = set(), set()
         #: For each process that has brought a checkpoint to an exchange: when, and its training.
@@ -162,9 +165,9 @@ class Simulation:
     def process(self, rank):
         return [p for p in self.world.processes if p.rank == rank][-1]
 
-    def _train(self, process, width=1024, stops_at=None, load=None, **changes):
+    def _train(self, process, width=None, stops_at=None, load=None, **changes):
         outcome, process.leave = Outcome(process.rank), lambda reason: None
-        script = Script(process.rank, Model(float(process.rank), width))
+        script = Script(process.rank, Model(float(process.rank), width or self.width))
         try:
             self._set_up(process, script, load, {**self.options, **changes})
             model, optimizer, scheduler = script.model, script.optimizer, script.scheduler
@@ -223,6 +226,8 @@ class Simulation:
                 if self.triggers[0].countdown < 0:
                     self.triggers.pop(0).action(current_process())
                     current_process().sleep(0)
+            if self.seconds_for_model and phase_of(what) in ("fetch", "handover"):
+                current_process().sleep(self.seconds_for_model * row.nbytes / (4 * self.width))
             send(links, what, peer, row)
 
         def watched_exchange(exchanges, request):
