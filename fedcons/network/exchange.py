@@ -204,11 +204,13 @@ class Network:
         """Dispatch, and wait."""
         return self.dispatch(why, what, values, targets, sources, masked)()
 
-    def broadcast(self, values: np.ndarray, why: Purpose = Purpose.COMMON_MODEL) -> np.ndarray:
-        """Return agent 0's parameters, bit for bit. They travel along the shortest paths."""
-        sources, hops = self.graph.paths_to_agent_0
+    def broadcast(
+        self, values: np.ndarray, why: Purpose = Purpose.COMMON_MODEL, source: int = 0
+    ) -> np.ndarray:
+        """Return one agent's parameters, bit for bit. They travel along the shortest paths."""
+        sources, hops = self.graph.paths_to(source)
         transfer = partial(self._transfer, why, "a broadcast")
-        if self.rank != 0:
+        if self.rank != source:
             (values,) = transfer(values, [], [sources[self.rank]])
         transfer(values, [agent for agent in sources if sources[agent] == self.rank], [])
         self.traffic.rounds += hops

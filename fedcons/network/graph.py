@@ -99,10 +99,9 @@ class Graph:
         """Each agent's hops from its root."""
         return nx.multi_source_dijkstra_path_length(self._tree, nx.center(self._tree))
 
-    @cached_property
-    def paths_to_agent_0(self) -> tuple[dict[int, int], int]:
-        """The next agent on each other agent's shortest path, and the length of the longest."""
-        return dict(nx.bfs_predecessors(self._graph, 0)), nx.eccentricity(self._graph, 0)
+    def paths_to(self, agent: int) -> tuple[dict[int, int], int]:
+        """Return the next agent on each other's shortest path, and the length of the longest."""
+        return dict(nx.bfs_predecessors(self._graph, agent)), nx.eccentricity(self._graph, agent)
 
     def paths_from(self, sources: Sequence[int]) -> dict[int, list[int]]:
         """Find a shortest path to each agent from the nearest of these. The paths form a forest."""

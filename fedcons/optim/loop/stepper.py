@@ -132,9 +132,9 @@ class LoopStepper:
         # In mid-run, agent 0's weights may differ from the others' by its own steps.
         is_own = self._buffers is not None and self._replaced_engine is not None
         weights_changed = not is_own and self._take_loaded_by_agent_0()
-        self._engine = self._start_engine()
+        self._engine, is_behind = self._start_engine()
         self._exact_multipliers, self._loaded, self._replaced_engine = None, {}, None
-        return self._engine, weights_changed
+        return self._engine, weights_changed or is_behind
 
     def _take_loaded_by_agent_0(self) -> bool:
         """Say whether that has changed this agent's model."""
@@ -149,11 +149,12 @@ class LoopStepper:
     def _new_engine(self) -> Engine:
         return Engine(self._optimizer, self._replica, self._progress, self._settings, self._buffers)
 
-    def _start_engine(self) -> Engine:
+    def _start_engine(self) -> tuple[Engine, bool]:
         """Resume if every agent has loaded its own state of one step, and else start afresh.
 
         Multipliers must add up to 0, so they are kept only if all agents have those of one step.
         They are kept even where the rest of the mixing's state is of no use.
+        Also returns whether this agent has taken the model of one with more steps.
         """
         network, engine, steps = self._replica.network, self._new_engine(), self._progress.steps
         saved = self._own_engine_state(self._loaded)
@@ -171,16 +172,26 @@ class LoopStepper:
         if saved is not None and at_one_step:
             if greatest_loss == _Loss.NOTHING:
                 engine.restore(saved)
-                return engine
+                return engine, False
             if greatest_loss == _Loss.MIXING:
                 engine.keep_learnt(saved)
+        takes_furthest = not (at_one_step or network.hides_sums)
+        if takes_furthest:
+            self._take_model_of(network.who(Purpose.CONTROL, steps == latest)[0])
         differing = sharing.differing(network, engine.tensors)
         if differing and self._buffers:
             self._replica.require_cover_for_mean(differing)
         engine.restart(same_everywhere=not differing)
         if self._exact_multipliers is not None and at_one_step and not any_lacks_multipliers:
             engine.set_multipliers(self._exact_multipliers)
-        return engine
+        return engine, takes_furthest and steps < latest
+
+    def _take_model_of(self, agent: int) -> None:
+        """A mean with models that have less training behind them would spoil this one's."""
+        network, model = self._replica.network, self._replica.model
+        in_model = sharing.in_common(network, model.tensors()) if model else {}
+        tensors = list(dict.fromkeys([*self._replica.first_checksums, *in_model.values()]))
+        sharing.broadcast(network, sharing.differing(network, tensors), source=agent)
 
     def _mixing_can_resume(self, engine: Engine) -> bool:
         """Say whether the loaded state suits this way of mixing, and the present weights."""
@@ -219,13 +230,13 @@ class LoopStepper:
         self._loaded = snapshot = upgraded(snapshot)
         self._progress.steps = snapshot.get("steps", 0)
         self._progress.converged = False
-        if not self._is_own(snapshot):
-            return
-        self._replica.restore_overwritten(self._own_checksums(snapshot))
+        tensors = self._replica.first_checksums
+        self._replica.restore_overwritten(
+            dict(zip(tensors, snapshot.get("checksums", ()), strict=False))
+        )
         if self._replica.model:
-            self._replica.model.restore_overwritten(self._own_model_checksums(snapshot))
-        if not local.is_wrapped(self._optimizer):
-            tensors = self._replica.first_checksums
+            self._replica.model.restore_overwritten(snapshot.get("model_checksums", {}))
+        if self._is_own(snapshot) and not local.is_wrapped(self._optimizer):
             for tensor, values in zip(tensors, snapshot.get("values", ()), strict=False):
                 if values is not None:
                     tensor.detach().copy_(values)

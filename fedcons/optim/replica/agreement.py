@@ -181,8 +181,8 @@ class Replica:
     def restore_overwritten(self, saved: Checksums) -> None:
         """Put back the weights that this agent loaded before it made its optimizer.
 
-        `agree` took them for initial values, and gave it agent 0's. The checksums in the agent's
-        own saved state show that they came from its checkpoint.
+        `agree` took them for initial values, and gave it agent 0's. The checksums in a saved
+        state show that they came from its checkpoint.
         """
         for tensor, values in self.overwritten.items():
             if sharing.checksum(values) != saved.get(tensor):

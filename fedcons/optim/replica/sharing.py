@@ -50,15 +50,18 @@ def _buckets(tensors: Sequence[torch.Tensor]) -> Iterator[list[torch.Tensor]]:
 
 
 def broadcast(
-    network: Network, tensors: Sequence[torch.Tensor], why: Purpose = Purpose.COMMON_MODEL
+    network: Network,
+    tensors: Sequence[torch.Tensor],
+    why: Purpose = Purpose.COMMON_MODEL,
+    source: int = 0,
 ) -> None:
-    """Give every agent agent 0's values, bit for bit and in place."""
+    """Give every agent the source's values, bit for bit and in place."""
     dense = [tensor.detach().to_dense() for tensor in tensors]
     for bucket in _buckets(dense):
         # A message is made of float64 words, so each piece is padded to a multiple of 8 bytes.
         parts = [_bytes(piece) for piece in bucket]
         parts = [np.pad(part, (0, -len(part) % 8)) for part in parts]
-        message = network.broadcast(np.concatenate(parts).view(np.float64), why)
+        message = network.broadcast(np.concatenate(parts).view(np.float64), why, source)
         received = torch.from_numpy(message).split([len(part) // 8 for part in parts])
         for piece, words in zip(bucket, received, strict=True):
             piece.copy_(words.view(piece.dtype)[: piece.numel()].view(piece.shape))

@@ -37,6 +37,7 @@ LISTED = {
 #: These pass on another function's message, or send unmasked only where there are no masks.
 NOT_SENDERS = {"broadcast", "ViewNetwork.relay", "ViewNetwork._pass_on"}
 WITHOUT_MASKS = {"Replica._compare", "checksums_differ", "_mean", "_are_alike", "Messages.post"}
+WITHOUT_MASKS |= {"LoopStepper._take_model_of"}
 #: The only methods of a `Network` that send, and whose messages masks cover.
 MASKED_METHODS = {"sum", "rough_sum", "mean", "any", "who", "barrier"}
 LOCAL_METHODS = {"unmask", "unmetered", "reopen", "abandon"}

@@ -149,6 +149,32 @@ def test_states_of_different_steps_do_not_unbalance_the_multipliers(mixing):
 
 
 @both_mixings
+@pytest.mark.parametrize("weights_first", [True, False])
+def test_the_checkpoint_with_the_most_steps_is_not_mixed_with_others(mixing, weights_first):
+    def agent():
+        model, saved = mlp(), [None]
+        optimizer = wrapped(model, mixing=mixing, model=model)
+        for _ in range(2):
+            train(model, optimizer, range(10))
+            optimizer.average()
+            saved.append(stored([model.state_dict(), optimizer.state_dict()]))
+        best, own, model = flat(model), saved[rank()], mlp(3 + rank())
+        if own and weights_first:
+            model.load_state_dict(own[0])
+        optimizer = wrapped(model, mixing=mixing, model=model, topology="line")
+        if own and not weights_first:
+            model.load_state_dict(own[0])
+        if own:
+            optimizer.load_state_dict(own[1])
+        optimizer.param_groups[0]["lr"] = 0
+        return train(model, optimizer, [20]), best, optimizer.steps
+
+    for found, best, steps in spawn(agent, 3):
+        torch.testing.assert_close(found, best, rtol=0, atol=1e-6)
+        assert steps == 21
+
+
+@both_mixings
 def test_torch_distributed_checkpoint(mixing, tmp_path):
     def agent(saves):
         import torch.distributed.checkpoint as dcp

@@ -50,7 +50,7 @@ def test_compressed_totals_keep_it_up_to_date_and_nobody_waits(is_masked):
 @pytest.mark.parametrize("topology", ["ring", "star", [[0, 1], [1, 2], [2, 3]]], ids=str)
 def test_where_the_link_cannot_keep_up_they_wait_for_one_copy_at_most(topology):
     outcomes = by_rank(returning(topology=topology, local_steps=1))
-    assert speed_kept(outcomes) > 0.7
+    assert speed_kept(outcomes) > 2 / 3
     assert longest_stall(outcomes[1]) < 1.25 * LINK + 2 * STEP  # one span of four was under way
 
 

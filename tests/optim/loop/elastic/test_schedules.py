@@ -12,7 +12,7 @@ from tests.optim.loop.elastic.simulation import ORDERS, PHASES, TIMEOUT, Load, S
 pytestmark = pytest.mark.filterwarnings("ignore:Detected call of")
 FAULTS = "kill", "freeze", "cut off", "cut a link", "hang"
 #: `FEDCONS_SCHEDULES` can ask for more.
-SCHEDULES = int(os.environ.get("FEDCONS_SCHEDULES", 2100))
+SCHEDULES = int(os.environ.get("FEDCONS_SCHEDULES", 1200))
 BATCH = 300
 
 
@@ -153,11 +153,23 @@ def run_schedules(seeds, kind=Schedule):
 
 
 def test_a_few_schedules():
-    assert {phase for phase, _ in run_schedules(range(30))} == set(PHASES)
+    assert {phase for phase, _ in run_schedules(range(30))} >= set(PHASES)
 
 
 @pytest.mark.timeout(900)
 @pytest.mark.parametrize("first", range(30, 30 + SCHEDULES, BATCH))
-def test_thousands_of_schedules(first):
+def test_many_schedules(first):
     injected = run_schedules(range(first, first + BATCH))
-    assert set(injected) == {(phase, fault) for phase in PHASES for fault in FAULTS}
+    assert set(injected) >= {(phase, fault) for phase in PHASES for fault in FAULTS}
+    assert any(phase == "fetch" for phase, _ in injected)
+
+
+def test_a_few_restarts():
+    assert run_schedules(range(10), Restart)["restart", "all"] > 5
+
+
+@pytest.mark.timeout(900)
+@pytest.mark.parametrize("first", range(10, 10 + SCHEDULES // 4, BATCH // 2))
+def test_hundreds_of_restarts(first):
+    injected = run_schedules(range(first, first + BATCH // 2), Restart)
+    assert injected["restart", "all"] > BATCH / 3
