@@ -233,7 +233,8 @@ class Optimizer(torch.optim.Optimizer):
         """Name a scheduler, or anything else with `state_dict` and `load_state_dict`.
 
         Under `min_agents`, an agent that returns or lags takes their states from another agent,
-        along with `steps`. Every agent must name the same ones, in the same order.
+        along with `steps`. Every agent must name the same ones, in the same order. One whose state
+        differs between agents at the first step, as a sampler's may, stays each agent's own.
         """
         for kept in objects:
             require_stateful(kept, is_sent=self._terms is not None)
@@ -241,7 +242,7 @@ class Optimizer(torch.optim.Optimizer):
 
     @property
     def agents(self) -> list[int]:
-        """The ranks that took part in the last exchange. Without `min_agents`, they are all."""
+        """The ranks that trained in the last exchange. Without `min_agents`, they are all."""
         return self._steppers.agents
 
     @property

@@ -89,7 +89,7 @@ class Steppers:
 
     @property
     def agents(self) -> list[int]:
-        """The ranks that took part in the last exchange."""
+        """The ranks that trained in the last exchange."""
         if isinstance(self.current, ElasticStepper):
             return self.current.agents
         return list(range(self._replica.network.size))

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import torch
@@ -51,6 +52,16 @@ def _state_to_send(kept: Stateful) -> Any:
     return state
 
 
+@dataclass(frozen=True)
+class _Sighting:
+    """An object as the loop first brought it to the optimizer, in `step` or `finish`."""
+
+    name: str
+    steps: int
+    #: A hash of its state, or None if it cannot be an agent's own.
+    state: str | None
+
+
 class KeptInStep:
     """Reads and writes those things, at the same point of the loop at both agents.
 
@@ -69,50 +80,54 @@ class KeptInStep:
         self._objects = objects
         self._progress = progress
         self._postponed: Packed | None = None
-        #: The positions of the objects that are each agent's own.
-        self.own: set[int] = set()
-        #: For each object, the steps at which it was first seen, and a hash of its state then.
-        self._first_states: list[tuple[int, str]] = []
+        #: Whether each object is an agent's own, by its name, once two agents have compared it.
+        self.is_own: dict[str, bool] = {}
+        self._sightings: list[_Sighting] = []
         self._compared = 0
 
     def catch_up(self) -> None:
         """The loop calls it before anything else."""
         self._load_postponed()
-        for kept in self._objects[len(self._first_states) :]:
-            state = "" if isinstance(kept, _NEVER_OWN) else parcels.hash_of(kept.state_dict())
-            self._first_states.append((self._progress.steps, state))
+        for position in range(len(self._sightings), len(self._objects)):
+            kept = self._objects[position]
+            state = None if isinstance(kept, _NEVER_OWN) else parcels.hash_of(kept.state_dict())
+            self._sightings.append(_Sighting(self._name(position), self._progress.steps, state))
+
+    def _name(self, position: int) -> str:
+        return f"{type(self._objects[position]).__name__}, object {position + 1}"
 
     @property
     def has_new_objects(self) -> bool:
-        return any(state for _, state in self._first_states[self._compared :])
+        return any(sighting.state for sighting in self._sightings[self._compared :])
 
     def compare(self, network: Network) -> None:
-        """Find the objects that two members first saw at the same step, in different states."""
+        """Judge the objects that two members first saw at the same step.
+
+        A verdict stands. A copy of the weights differs at an agent that comes late, and only there.
+        """
         from fedcons.network.masking.blinding import first_with_same
 
-        firsts = list(self._first_states)
-        own_steps = [steps for steps, _ in firsts]
-        reports = network.gather(Purpose.MEMBERSHIP, (own_steps, sorted(self.own)))
-        found = {position for _, own in reports for position in own}
-        for position in range(max(len(steps) for steps, _ in reports)):
-            state = firsts[position][1] if position < len(firsts) else None
-            alike = first_with_same(network, Purpose.MEMBERSHIP, state)
-            seen = {
-                (steps[position], first)
-                for (steps, _), first in zip(reports, alike, strict=True)
-                if position < len(steps)
-            }
-            if len(seen) > len(dict(seen)):
-                found.add(position)
-        for position in sorted(found - self.own):
-            if position < len(firsts):
+        count = len(self._sightings)
+        seen = {sighting.name: sighting for sighting in self._sightings[:count] if sighting.state}
+        own_steps = {name: sighting.steps for name, sighting in seen.items()}
+        reports = network.gather(Purpose.MEMBERSHIP, (own_steps, self.is_own))
+        verdicts: dict[str, bool] = {}
+        for name, is_own in (verdict for _, known in reports for verdict in known.items()):
+            verdicts[name] = verdicts.get(name, False) or is_own
+        for name in sorted({name for steps, _ in reports for name in steps} - verdicts.keys()):
+            state = seen[name].state if name in seen else None
+            alike = zip(reports, first_with_same(network, Purpose.MEMBERSHIP, state), strict=True)
+            found = [(steps[name], first) for (steps, _), first in alike if name in steps]
+            if len(dict(found)) < len(found):
+                verdicts[name] = len(dict(found)) < len(set(found))
+        for name in seen:
+            if verdicts.get(name) and name not in self.is_own:
                 logging.getLogger("fedcons").warning(
-                    "the %s in keep_in_step differs between the agents, so each keeps its own, "
+                    "the %s of keep_in_step, differs between the agents. So each keeps its own, "
                     "which does not follow when steps jumps",
-                    type(self._objects[position]).__name__,
+                    name,
                 )
-        self.own |= found
-        self._compared = len(firsts)
+        self.is_own, self._compared = verdicts, count
 
     def read(self, is_in_step: bool) -> Packed:
         if self._postponed is not None:
@@ -128,7 +143,7 @@ class KeptInStep:
             "objects": {
                 position: _state_to_send(kept)
                 for position, kept in enumerate(self._objects)
-                if position not in self.own
+                if not self.is_own.get(self._name(position))
             },
         }
 
@@ -148,7 +163,7 @@ class KeptInStep:
         if theirs is None:
             return
         for position, state in theirs["objects"].items():
-            if position not in self.own:
+            if not self.is_own.get(self._name(position)):
                 self._objects[position].load_state_dict(state)
         for group, options in zip(self._optimizer.param_groups, theirs["groups"], strict=True):
             for key, value in options.items():

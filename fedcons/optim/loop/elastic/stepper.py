@@ -213,7 +213,7 @@ class ElasticStepper:
         """The multipliers are left out. They hold only among the members of the moment."""
         agent = self._agent
         saved: Packed = {"format_version": FORMAT_VERSION, "steps": agent.progress.steps}
-        saved["own_kept"] = sorted(agent.kept.own)
+        saved["kept_is_own"] = dict(agent.kept.is_own)
         if not local.is_wrapped(agent.optimizer):
             saved["trained_values"] = pack(agent.local_step.tensors)
         has_own_steps = self._steps_taken or agent.has_reloaded
@@ -224,7 +224,7 @@ class ElasticStepper:
     def restore(self, snapshot: Packed) -> None:
         agent = self._agent
         agent.progress.steps = snapshot.get("steps", 0)
-        agent.kept.own |= set(snapshot.get("own_kept", ()))
+        agent.kept.is_own = snapshot.get("kept_is_own", {}) | agent.kept.is_own
         tensors = agent.local_step.tensors
         for tensor, values in zip(tensors, snapshot.get("trained_values", ()), strict=False):
             tensor.detach().copy_(values)

@@ -1,5 +1,7 @@
 """What is an agent's own stays so, and an agent that has stopped training is not chosen to save."""
 
+import copy
+
 import pytest
 
 from tests.optim.loop.elastic.simulation import Load, Simulation
@@ -51,10 +53,10 @@ def test_a_slow_agent_keeps_its_sampler_and_follows_in_the_rest(from_step):
     assert [counters[rank][0].rows for rank in range(4)] == [[0], [1], [2], [3]]
     assert counters[2][1].place == counters[0][1].place
     (warning,) = simulation.logged(2)
-    assert "the Counter in keep_in_step differs between the agents" in warning
+    assert "the Counter, object 2 of keep_in_step, differs between the agents" in warning
 
 
-def test_so_does_one_that_returns():
+def test_an_agent_that_returns_keeps_its_sampler():
     simulation = started(steps=60, min_agents=2)
     counters, _ = keep_counters(simulation)
     simulation.world.at(1, lambda: simulation.process(0).kill())
@@ -63,7 +65,21 @@ def test_so_does_one_that_returns():
     assert (counters[0][0].rows, counters[0][1].place) == ([0], 60)
 
 
-def test_and_so_do_all_that_resume_from_different_steps():
+def test_a_copy_of_the_weights_follows_though_a_late_agents_begins_as_another():
+    simulation, averages = started(steps=60, min_agents=2), {}
+
+    def keep(script):
+        averages[script.rank] = copy.deepcopy(script.model)
+        script.optimizer.keep_in_step(averages[script.rank])
+
+    simulation.when_made = keep
+    simulation.world.at(1, lambda: simulation.process(3).kill())
+    simulation.launch(3, after=1.5)
+    by_rank(simulation)
+    assert [average.frozen.item() for average in averages.values()] == [0] * 4
+
+
+def test_agents_that_resume_from_different_steps_keep_their_samplers():
     first = started(steps=30, min_agents=2)
     _, saved = keep_counters(first)
     by_rank(first)
