@@ -13,7 +13,6 @@ import os
 import selectors
 import socket
 import threading
-import weakref
 from collections.abc import Callable
 from datetime import timedelta
 from typing import Any
@@ -25,6 +24,7 @@ from fedcons.network.gloo.directory import Directory, Place
 from fedcons.network.gloo.pairs import Pair, new_device
 from fedcons.network.gloo.socket_wire import SocketWire
 from fedcons.network.gloo.wire import GlooWire
+from fedcons.network.liveness import forks
 from fedcons.network.membership.wires import Clock, WireListener
 from fedcons.network.transport import MALFORMED
 
@@ -33,18 +33,6 @@ _CONNECT_SECONDS, _STEP_SECONDS = 2.0, 5.0
 _LONGEST_LINE = 2**14
 #: No more calls are answered at once.
 _MOST_CALLS = 64
-#: The doors and calls of this process, which a forked child must not keep open.
-_SOCKETS: weakref.WeakSet[socket.socket] = weakref.WeakSet()
-
-
-def _close_sockets_in_child() -> None:
-    for inherited in list(_SOCKETS):
-        with contextlib.suppress(OSError):
-            socket.close(inherited.detach())
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_close_sockets_in_child)
 
 
 class _Call:
@@ -53,7 +41,7 @@ class _Call:
     def __init__(self, connection: socket.socket) -> None:
         connection.settimeout(_STEP_SECONDS)
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        _SOCKETS.add(connection)
+        forks.keep_from_children(connection)
         self.connection = connection
         self.reader = connection.makefile("rb")
 
@@ -104,7 +92,7 @@ class GlooDialler:
         self.clock = Clock()
         self._place = place
         self._door = place.open_door()
-        _SOCKETS.add(self._door)
+        forks.keep_from_children(self._door)
         #: It waits at the door, and on the call of each open wire.
         self._selector = selectors.DefaultSelector()
         self._selector.register(self._door, selectors.EVENT_READ)

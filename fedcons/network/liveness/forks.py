@@ -2,18 +2,25 @@
 
 A child can outlive a parent that is killed. Its copies would keep the peers from seeing that, and
 keep a port from the process that takes the parent's place. gRPC and torch do not show their
-sockets, so the child knows them by their addresses.
+sockets, so the child knows theirs by their addresses.
 """
 
 import contextlib
 import os
 import socket
 import stat
+import weakref
 
 from fedcons.network import host
 
+_sockets: weakref.WeakSet[socket.socket] = weakref.WeakSet()
 _own_ports: set[int] = set()
 _dialled: set[tuple[str, int]] = set()
+
+
+def keep_from_children(own: socket.socket) -> None:
+    """Have children close a socket that this package has made."""
+    _sockets.add(own)
 
 
 def keep_port_from_children(port: int) -> None:
@@ -43,6 +50,9 @@ def _is_kept(descriptor: int) -> bool:
 
 
 def _close_in_child() -> None:
+    for inherited in list(_sockets):
+        with contextlib.suppress(OSError):
+            socket.close(inherited.detach())
     if not (_own_ports or _dialled):
         return
     descriptors = map(int, os.listdir("/dev/fd"))

@@ -343,9 +343,9 @@ class Membership:
         picture, min_agents = self._mesh.picture, self._terms.min_agents
         if self._mesh.own.stage == "fetching" and len(picture.candidates) < min_agents:
             self.side_links.end_call()
-        needs_checkpoint = not picture.has_begun and self._are_enough() and not self._can_go_on()
-        if needs_checkpoint != self._needs_checkpoint:
-            self._needs_checkpoint = needs_checkpoint
+        is_undecided = not (picture.has_begun or self._needs_checkpoint)
+        if is_undecided and self._are_enough() and not self._can_go_on():
+            self._needs_checkpoint = True
             self.changed.notify_all()
 
     def _give_up_if_due(self) -> None:
@@ -353,8 +353,8 @@ class Membership:
         if self.waits.views_keep_breaking():
             self._fail(AgentLostError("the links between the agents keep breaking"))
         patience = timeout if picture.has_begun else start_patience(timeout) + TICK
-        if self._needs_checkpoint:  # one that has just come must wait too, before it can load any
-            patience *= 2
+        if self._needs_checkpoint and not picture.has_begun:
+            patience *= 2  # one that has just come must wait too, before it can load any
         if not picture.members:  # the process that it replaces may not have been dropped yet
             patience += timeout
         if self._mesh.is_searching_urgently:  # among many agents, that can outlast a short timeout

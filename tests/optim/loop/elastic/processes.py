@@ -132,7 +132,7 @@ class Watcher:
             wait_until(has_come, 60)
 
     def end_soon(self, rank):
-        (self.folder / "next").write_text(str(self.said(rank, "steps")[-1] // 2 * 2 + 21))
+        (self.folder / "next").write_text(str(self.said(rank, "steps")[-1] // 2 * 2 + 41))
         (self.folder / "next").rename(self.folder / "end")
 
     def check_endings(self, ranks, all_to_the_end=True):

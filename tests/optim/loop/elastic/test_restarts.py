@@ -101,6 +101,16 @@ def test_few_agents_can_resume_from_a_checkpoint_but_not_begin_without():
     assert "only with over half of its agents" in str(simulation.outcomes[0].error)
 
 
+def test_half_of_the_agents_wait_for_more_and_then_begin():
+    simulation = Simulation(0, 4, steps=10, min_agents=1, topology=[[0, 1], [1, 2], [2, 3]])
+    for rank, comes_at in [(0, 0), (1, 0), (2, 20), (3, 20), (1, 38)]:
+        simulation.launch(rank, after=comes_at)
+    simulation.world.at(16, lambda: simulation.process(1).kill())
+    outcomes = by_rank(simulation)
+    assert len(outcomes) == 4
+    assert min(outcome.history[0][0] for outcome in outcomes.values()) > 38
+
+
 def test_a_fresh_pair_that_is_cut_off_waits_for_the_trained_agent():
     line = [[0, 1], [1, 2], [2, 3]]
     simulation = started(steps=500, min_agents=1, topology=line)
