@@ -85,6 +85,8 @@ def _slow_down(hosts: Hosts, host: int) -> None:
 def _row(hosts: Hosts, folders: list[Path], local: str, options: dict) -> list[str]:
     place = {"WORLD_SIZE": str(AGENTS), "MASTER_ADDR": address(0), "MASTER_PORT": str(PORT)}
     place |= {"GLOO_SOCKET_IFNAME": "eth0", "PYTHONPATH": os.environ.get("PYTHONPATH", str(ROOT))}
+    # Large blocks go back to the system when freed, so that the peak is what an agent holds.
+    place["MALLOC_MMAP_THRESHOLD_"] = str(2**17)
     command = sys.executable, "-m", __name__, local, json.dumps(options)
 
     def start(host: int):
