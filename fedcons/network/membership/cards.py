@@ -79,6 +79,8 @@ class Card:
     view_number: int = 0
     is_in_view: bool = False
     proposal: View | None = None
+    #: The tag of the last exchange that it had finished, when it last left or entered a view.
+    last_exchange: str = ""
     #: The tag of the last model that all members are known to have finished with.
     finished_with: str = ""
     #: Why it has left, if it has.
@@ -129,6 +131,7 @@ def _card(fields: Any, size: int) -> Card:
         view_number=int(fields["view_number"]),
         is_in_view=bool(fields["is_in_view"]),
         proposal=None if fields["proposal"] is None else _view(fields["proposal"], size),
+        last_exchange=str(fields["last_exchange"]),
         finished_with=str(fields["finished_with"]),
         farewell=str(fields["farewell"]),
         objection=str(fields["objection"]),

@@ -47,7 +47,6 @@ class Leader:
         is_overdue = now - self._needed_since >= _LONGEST_DELAY + 2 * self._round_trip
         if not (is_overdue or self._has_settled(picture, last_view, now)):
             return None
-        self._needed_since = None
         highest = max(card.view_number for card in picture.reachable.values())
         return View(
             number=(highest // self._size + 1) * self._size + picture.own.rank,

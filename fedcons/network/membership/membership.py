@@ -58,6 +58,7 @@ class Membership:
         self._inbox = Inbox()
         self._leader = Leader(dialler.size)
         self._last_view: View | None = None
+        self._last_exchange = ""
         self._is_reconsidering = self._is_closed = self._needs_checkpoint = False
         self._started_at = self._ticked_at = self._entered_at = clock.now()
         #: The most processes that have been within reach, and since when.
@@ -125,12 +126,18 @@ class Membership:
         self._news.view_opened(view, self.size)
         self._mesh.publish(has_model=True)
 
+    def note_exchange(self, links: ViewLinks) -> None:
+        """The exchange that was under way has been finished, and a view may have waited for it."""
+        self._last_exchange, links.exchange = links.exchange or "", None
+        self.waits.note_exchange()
+        self._reconsider()
+
     def leave(self, links: ViewLinks) -> None:
         """Leave a view, if this process is still in it."""
         links.has_ended = True
         if links is self.links:
             self.links = None
-            self._mesh.publish(is_in_view=False)
+            self._mesh.publish(is_in_view=False, last_exchange=self._last_exchange)
 
     def await_finish(self, tag: str) -> None:
         """End any view once that tag has been announced, since its members may then be gone."""
@@ -232,16 +239,24 @@ class Membership:
             return
         can_go_on = self._can_go_on()
         view = self._leader.proposal(picture, self._last_view, can_go_on, self.clock.now())
-        if view is not None:
-            self._enter(view, proposal=view)
-        elif picture.members:
+        proposal = view
+        if view is None and picture.members:
             view = picture.members[0].proposal
-            if (
-                view
-                and view.number > picture.own.view_number
-                and picture.own.process in view.processes
-            ):
-                self._enter(view, proposal=None)
+        is_new = view is not None and view.number > picture.own.view_number
+        if view and is_new and picture.own.process in view.processes and not self._can_wait(view):
+            self._enter(view, proposal)
+
+    def _can_wait(self, view: View) -> bool:
+        """Let an exchange end before a view that drops nobody, as when an agent or a link is back.
+
+        If it ended at only some, the rest would need a whole copy of the model. So would an agent
+        that has just fetched it from one of those.
+        """
+        links = self.links
+        if links is None or links.exchange is None:
+            return False
+        keeps_all = set(links.view.processes) <= set(view.processes)
+        return keeps_all and self._mesh.picture.can_finish(links.view, links.exchange)
 
     def _can_go_on(self) -> bool:
         """Say whether the members have a model to go on from, or may begin from nothing.
@@ -276,6 +291,7 @@ class Membership:
             view_number=view.number,
             is_in_view=True,
             proposal=proposal,
+            last_exchange=self._last_exchange,
         )
 
     def _fail(self, failure: Exception) -> None:
@@ -324,7 +340,8 @@ class Membership:
         picture = self._mesh.picture
         if self.links is not None and picture.is_calm and now - self._entered_at > _SPARE_STAYS:
             members, in_use = self.links.view.processes, self.links.names.values()
-            if members == picture.member_processes:
+            have_entered = all(c.view_number == self.links.view.number for c in picture.members)
+            if members == picture.member_processes and have_entered:
                 self._mesh.close_spare_links(members, in_use, self._peers, _SPARE_STAYS)
 
     def _watch_own_loop(self) -> None:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import networkx as nx
 
-from fedcons.network.membership.cards import Card, Edge
+from fedcons.network.membership.cards import Card, Edge, View
 from fedcons.network.membership.linking.layout import Layout, Pair
 
 
@@ -111,6 +111,24 @@ class Picture:
     def is_late(self, card: Card) -> bool:
         """Say whether a process has found a run under way, and has not yet asked to join it."""
         return card.stage == "starting" and self.has_begun and card.process not in self._invited
+
+    def can_finish(self, view: View, exchange: str) -> bool:
+        """Say whether all of a view's links are sound, and no member has given up that exchange."""
+        cards = [self.reachable[p] for p in view.processes if p in self.reachable]
+        if len(cards) < len(view.processes):
+            return False
+
+        def is_sound(link: str, low: Card, high: Card) -> bool:
+            return link in low.links and link in high.links and _is_dependable(link, low, high)
+
+        def is_still_in(card: Card) -> bool:
+            """Word of its entry may still be on its way."""
+            is_in_view = card.view_number == view.number and card.is_in_view
+            return is_in_view or card.view_number < view.number
+
+        return all(is_sound(e.link, cards[e.low], cards[e.high]) for e in view.edges) and all(
+            is_still_in(card) or card.last_exchange == exchange for card in cards
+        )
 
     @cached_property
     def candidates(self) -> dict[int, Card]:

@@ -72,6 +72,8 @@ class ViewLinks:
         self.rank = view.processes.index(mesh.own.process)
         self.size = len(view.processes)
         self.has_ended = False
+        #: The tag of the exchange that this member is in the middle of, if any.
+        self.exchange: str | None = None
         #: The name of the link to each neighbour.
         self.names = {
             edge.low + edge.high - self.rank: edge.link

@@ -262,12 +262,12 @@ class World:
         self.bytes_per_second = {}
         self.is_over = False
         self.turn = _baton()
-        self._latency = self.random.choice([1e-4, 1e-3, 5e-3])
+        self.latency = self.random.choice([1e-4, 1e-3, 5e-3])
         self._events, self._order = [], itertools.count()
         self._cut_until = {}
 
     def delay(self):
-        return self.random.expovariate(1 / self._latency)
+        return self.random.expovariate(1 / self.latency)
 
     def at(self, time, action):
         heapq.heappush(self._events, (time, next(self._order), action))

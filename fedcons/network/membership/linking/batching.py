@@ -63,6 +63,7 @@ def _is_routine(before: Card, card: Card) -> bool:
             has_model=card.has_model,
             view_number=card.view_number,
             is_in_view=True,
+            last_exchange=card.last_exchange,
         )
     return (
         replace(before, serial=card.serial, is_waiting=card.is_waiting, silences=card.silences)

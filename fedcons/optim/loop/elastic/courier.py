@@ -118,9 +118,11 @@ class Courier:
         turn: Request | None = request
         while True:
             turn = self._await_loop(links, loop_has_just_left=turn is not None)
+            with membership.lock:
+                links.exchange = exchanges.next_tag
             exchanges.make_one(turn)
             with membership.lock:
-                membership.waits.note_exchange()
+                membership.note_exchange(links)
             if turn is not None and turn.is_at_end:
                 self._confirm_end(network, turn)
             if turn is not None and (turn.is_at_end or turn.errand is Errand.EXCHANGE):

@@ -51,6 +51,11 @@ class Exchanges:
         #: For each member, the exchanges since it last moved the model.
         self._absences = np.zeros(network.size, int)
 
+    @property
+    def next_tag(self) -> str:
+        """The name of the next exchange, and of the model that it will give."""
+        return f"{self._network.view.name}/{self._count + 1}"
+
     def make_one(self, request: Request | None) -> None:
         """Make the next exchange. Without a request, this agent only passes on the others' sums."""
         agent, network = self._agent, self._network
@@ -73,8 +78,8 @@ class Exchanges:
         if roll.reloads.any():  # the multipliers belong to the weights that were replaced
             agent.common.zero_multipliers()
             steps[:] = 0
+        tag = self.next_tag
         self._count += 1
-        tag = f"{network.view.name}/{self._count}"
         with agent.feeds.committing(tag):
             agent.common.commit(part, int(roll.has_moved.sum()), steps)
         agent.rest.commit(buffer_means, part.is_present)

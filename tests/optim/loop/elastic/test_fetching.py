@@ -54,6 +54,19 @@ def test_where_the_link_cannot_keep_up_they_wait_for_one_copy_at_most(topology):
     assert longest_stall(outcomes[1]) < 1.25 * LINK + 2 * STEP  # one span of four was under way
 
 
+@pytest.mark.parametrize("seed", range(16))
+def test_a_return_lets_no_exchange_end_at_only_some(seed):
+    """Those that lacked it would need a whole copy. Short steps leave little time between two."""
+    rank, topology = seed % 5, ["ring", "line"][seed % 2]
+    simulation = started(5, 60, seed, local_steps=1, min_agents=3, topology=topology)
+    simulation.world.latency, simulation.step_seconds = 0.01, dict.fromkeys(range(5), 0.001)
+    simulation.world.at(1, lambda: simulation.process(rank).kill())
+    simulation.launch(rank, after=2)
+    assert by_rank(simulation)[rank].history
+    held_without_it = [len(held) for (_, size), held in simulation.exchanges.items() if size == 4]
+    assert set(held_without_it) == {4}
+
+
 def test_within_the_view_they_would_wait_for_three():
     simulation = returning()
     simulation.fetches = False
