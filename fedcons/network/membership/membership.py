@@ -126,9 +126,13 @@ class Membership:
         self._news.view_opened(view, self.size)
         self._mesh.publish(has_model=True)
 
-    def note_exchange(self, links: ViewLinks) -> None:
-        """The exchange that was under way has been finished, and a view may have waited for it."""
-        self._last_exchange, links.exchange = links.exchange or "", None
+    def begin_exchange(self, links: ViewLinks, tag: str) -> None:
+        links.exchange = tag
+
+    def end_exchange(self, links: ViewLinks, tag: str) -> None:
+        """The exchange has been finished, and a new view may have waited for that."""
+        links.exchange = None
+        self._last_exchange = tag
         self.waits.note_exchange()
         self._reconsider()
 
@@ -238,19 +242,16 @@ class Membership:
             self.leave(self.links)
             return
         can_go_on = self._can_go_on()
-        view = self._leader.proposal(picture, self._last_view, can_go_on, self.clock.now())
-        proposal = view
-        if view is None and picture.members:
-            view = picture.members[0].proposal
-        is_new = view is not None and view.number > picture.own.view_number
-        if view and is_new and picture.own.process in view.processes and not self._can_wait(view):
+        proposal = self._leader.proposal(picture, self._last_view, can_go_on, self.clock.now())
+        view = proposal or picture.offered_view
+        if view is not None and not self._should_finish_exchange_before(view):
             self._enter(view, proposal)
 
-    def _can_wait(self, view: View) -> bool:
-        """Let an exchange end before a view that drops nobody, as when an agent or a link is back.
+    def _should_finish_exchange_before(self, view: View) -> bool:
+        """A view that drops nobody, as when an agent or a link is back, can wait for an exchange.
 
-        If it ended at only some, the rest would need a whole copy of the model. So would an agent
-        that has just fetched it from one of those.
+        If that ended at only some members, the rest would need a whole copy of the model. So would
+        an agent that has just fetched the model from one of the rest.
         """
         links = self.links
         if links is None or links.exchange is None:
@@ -340,6 +341,7 @@ class Membership:
         picture = self._mesh.picture
         if self.links is not None and picture.is_calm and now - self._entered_at > _SPARE_STAYS:
             members, in_use = self.links.view.processes, self.links.names.values()
+            # A member that is finishing an exchange still needs the last view's links.
             have_entered = all(c.view_number == self.links.view.number for c in picture.members)
             if members == picture.member_processes and have_entered:
                 self._mesh.close_spare_links(members, in_use, self._peers, _SPARE_STAYS)

@@ -119,7 +119,7 @@ class Picture:
             return False
 
         def is_sound(link: str, low: Card, high: Card) -> bool:
-            return link in low.links and link in high.links and _is_dependable(link, low, high)
+            return link in dict(self._links(low)) and _is_dependable(link, low, high)
 
         def is_still_in(card: Card) -> bool:
             """Word of its entry may still be on its way."""
@@ -149,6 +149,14 @@ class Picture:
             return []
         joined = cards if len(cards) == len(self.reachable) else self._walk(cards)
         return sorted(joined.values(), key=lambda card: card.rank)
+
+    @cached_property
+    def offered_view(self) -> View | None:
+        """The leader's proposal, if it has a place for this process, which has yet to enter it."""
+        view = self.members[0].proposal if self.members else None
+        if view and view.number > self.own.view_number and self.own.process in view.processes:
+            return view
+        return None
 
     @cached_property
     def member_processes(self) -> list[str]:

@@ -118,11 +118,12 @@ class Courier:
         turn: Request | None = request
         while True:
             turn = self._await_loop(links, loop_has_just_left=turn is not None)
+            tag = exchanges.next_tag
             with membership.lock:
-                links.exchange = exchanges.next_tag
+                membership.begin_exchange(links, tag)
             exchanges.make_one(turn)
             with membership.lock:
-                membership.note_exchange(links)
+                membership.end_exchange(links, tag)
             if turn is not None and turn.is_at_end:
                 self._confirm_end(network, turn)
             if turn is not None and (turn.is_at_end or turn.errand is Errand.EXCHANGE):
