@@ -1,6 +1,6 @@
 import gc
+import inspect
 import os
-import re
 import sys
 from importlib import import_module
 from pathlib import Path
@@ -38,11 +38,13 @@ PRELOADED = [
 
 
 def pytest_addoption(parser):
-    parser.addoption("--slow", action="store_true", help="also run what tests/slow.txt lists")
+    parser.addoption("--slow", action="store_true", help="also run the tests marked slow")
 
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "fresh_agents: new processes, even under shared_agents")
+    config.addinivalue_line("markers", "slow: runs only with --slow")
+    config.addinivalue_line("markers", "slow_if(condition): slow for some of its parameters")
     # Otherwise each forked agent starts OpenBLAS's threads, which spin, and then uses only one.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
@@ -58,13 +60,20 @@ def pytest_collection():
         gc.enable()
 
 
+def is_slow(item):
+    """A condition of `slow_if` is a lambda that takes some of the test's parameters by name."""
+    for mark in item.iter_markers("slow_if"):
+        (condition,) = mark.args
+        names = inspect.signature(condition).parameters
+        if condition(*(item.callspec.params[name] for name in names)):
+            return True
+    return item.get_closest_marker("slow") is not None
+
+
 def pytest_collection_modifyitems(config, items):
     if not config.getoption("slow"):
-        slow = re.compile(
-            "|".join(Path(__file__).with_name("slow.txt").read_text().splitlines()[1:])
-        )
-        config.hook.pytest_deselected(items=[item for item in items if slow.search(item.name)])
-        items[:] = [item for item in items if not slow.search(item.name)]
+        config.hook.pytest_deselected(items=[item for item in items if is_slow(item)])
+        items[:] = [item for item in items if not is_slow(item)]
 
 
 @pytest.fixture(scope="session", autouse=True)

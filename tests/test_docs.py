@@ -38,6 +38,7 @@ def follow(page, folder):
     )
 
 
+@pytest.mark.slow
 def test_the_walkthrough_word_for_word(tmp_path):
     printed = follow("walkthrough", tmp_path)
     assert [text in printed for _, text in blocks("walkthrough", "text")] == [True] * 3
@@ -80,6 +81,7 @@ def test_the_compare_page(command, tmp_path):
     assert len(runs_of(load_job(["recipe.yaml"]).recipe)) == 2 + 1 + 4
 
 
+@pytest.mark.slow
 def test_the_compare_pages_own_model(tmp_path, monkeypatch):
     ((_, code),) = blocks("compare", "python")
     monkeypatch.chdir(tmp_path)

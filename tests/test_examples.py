@@ -13,12 +13,14 @@ def numbers(*words):
     return [float(n) for n in re.findall(r"\d+\.\d+|\de-\d+", shell(*words, cwd=ROOT).out)]
 
 
+@pytest.mark.slow
 def test_the_minibatch_loop_under_torchrun():
     accuracies = numbers(*TORCHRUN, "--nproc-per-node", 4, "recipes/minibatch.py")
     assert len(accuracies) == 4
     assert min(accuracies) >= 0.92
 
 
+@pytest.mark.slow
 def test_the_example_that_survives_a_kill():
     port, started = str(free_port()), []
 
@@ -43,20 +45,24 @@ def test_the_example_that_survives_a_kill():
     assert float(accuracy) >= 0.92
 
 
+@pytest.mark.slow
 def test_the_closure_loop():
     assert numbers(sys.executable, "recipes/closure.py")[0] < 1e-5
 
 
+@pytest.mark.slow
 def test_the_dispatch():
     supply, demand, price = numbers(sys.executable, "recipes/dispatch.py")
     assert supply == pytest.approx(demand, rel=1e-5)
     assert 20 < price < 50
 
 
+@pytest.mark.slow
 def test_the_benchmarks_still_import():
     assert "papers_full" in shell(sys.executable, "-m", "benchmarks", "--help", cwd=ROOT).out
 
 
+@pytest.mark.slow
 def test_private_training_prints_each_agents_own_epsilon():
     pytest.importorskip("opacus")
     from opacus.accountants import PRVAccountant, utils

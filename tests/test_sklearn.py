@@ -52,6 +52,7 @@ def test_scikit_learns_own_checks_inside_an_agent(estimator):
     spawn(pass_checks, 1, [estimator])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_scikit_learns_own_checks_with_agent_processes(estimator):
     pass_checks(estimator)
@@ -128,6 +129,7 @@ def test_too_few_iterations_warn():
         LogisticRegression(max_iter=2).fit(X, Y)
 
 
+@pytest.mark.slow
 def test_a_script_without_a_main_guard_and_with_parallel_jobs(tmp_path):
     (tmp_path / "script.py").write_text(
         "from sklearn import datasets, model_selection\n"

@@ -39,6 +39,7 @@ def save(frame):
         )
 
 
+@pytest.mark.slow_if(lambda robust: robust)
 @pytest.mark.parametrize("robust", [False, True])
 @pytest.mark.parametrize("kind", ["linear", "logistic", "poisson"])
 def test_the_table_is_statsmodels(train, kind, robust):

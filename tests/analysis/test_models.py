@@ -187,6 +187,7 @@ def test_references_declared_levels_and_dropped_rows(train):
     assert (run.result["rows"], run.result["dropped_rows"]) == (len(frame), 360 - len(frame))
 
 
+@pytest.mark.slow_if(lambda more: more != [])
 @pytest.mark.parametrize("kind", ["linear", "logistic", "cox"])
 @pytest.mark.parametrize("more", [[], ["model.formula=y ~ scale(age) + C(sex)", "optimizer=ppcm"]])
 def test_a_site_that_dropping_leaves_without_rows(train, kind, more):
@@ -251,6 +252,7 @@ def test_cox_cross_validation_is_of_the_partial_likelihood(train):
     assert run.result["cv"]["losses"] == pytest.approx([np.mean(losses)], rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys", [["model.kind=gamma", "model.exposure=years"], ["model.kind=cox", "data.time=time"]]
 )

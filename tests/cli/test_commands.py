@@ -15,6 +15,7 @@ from tests.commands import FEDCONS, ROOT, TORCHRUN, shell
 pytestmark = pytest.mark.usefixtures("shared_agents")
 
 
+@pytest.mark.slow
 @pytest.mark.fresh_agents
 def test_the_same_bits_again_under_torchrun_and_from_the_saved_recipe(train, heart, tmp_path):
     first = train(*heart, "optimizer.name=ppcm")
@@ -26,6 +27,7 @@ def test_the_same_bits_again_under_torchrun_and_from_the_saved_recipe(train, hea
     assert printed.count("converged: ppcm") == 1
 
 
+@pytest.mark.slow
 def test_a_mistake_under_torchrun_is_one_message(heart, tmp_path):
     words = "train", heart[0].replace("va.data", "gone.data"), *heart[1:]
     ran = shell(*TORCHRUN, "--nproc-per-node", 4, "-m", "fedcons", *words, status=1, cwd=tmp_path)
@@ -86,6 +88,7 @@ def test_one_agent_and_a_ring_of_two(train, agents):
     assert train("breast_cancer", f"agents={agents}").model.coefficients == pytest.approx(wanted)
 
 
+@pytest.mark.slow
 @pytest.mark.fresh_agents
 def test_a_run_is_never_overwritten(train, command, tmp_path, monkeypatch):
     run = train("data.dataset=iris")
@@ -112,6 +115,7 @@ def test_tensorboard_follows_the_run_at_no_cost_in_sums(train):
     assert "\x1b" not in run.out
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_live_line(tmp_path):
     ours, theirs = pty.openpty()
     options = {"stdout": theirs, "cwd": tmp_path, "env": {**os.environ, "TERM": "xterm"}}
@@ -175,6 +179,7 @@ def test_a_printed_recipe_runs(command, train, tmp_path):
     assert train("mine.yaml").result["optimizer"] == "ppcm"
 
 
+@pytest.mark.slow
 def test_the_wheel_holds_the_recipes_and_runs_outside_the_checkout(tmp_path):
     shell(sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", tmp_path, ROOT)
     (wheel,) = tmp_path.glob("*.whl")

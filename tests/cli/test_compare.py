@@ -58,6 +58,7 @@ def test_heart(compare, train, heart):
     assert Path("out/compare.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_the_methods_beat_gradient_tracking_at_its_best_step_size(compare, train, heart):
     runs = "compare.optimizers=[ppcm,dpmm,gradient_tracking,{name: atc, lr: 0.5}]"
     rows = compare(*heart, runs, "compare.tune=true", "stop.max_steps=150")
@@ -70,6 +71,7 @@ def test_the_methods_beat_gradient_tracking_at_its_best_step_size(compare, train
     assert "lr:" not in Path("out/ppcm/recipe.yaml").read_text()
 
 
+@pytest.mark.slow
 def test_sweeps_labels_and_divergence_under_torchrun(tmp_path):
     (tmp_path / "r.yaml").write_text(
         "data: {dataset: diabetes}\nmodel: {kind: linear}\nstop: {max_steps: 60}\ncompare:\n"
@@ -146,6 +148,7 @@ def race_on_own_model(compare):
     fedcons.compare(train, dict(zip(FOUR, methods, strict=True)), agents=2, out="out")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("race", "first_chart"),
     [(race_on_iris, "log10_error_by_rounds"), (race_on_own_model, "loss/by_bytes")],
@@ -189,6 +192,7 @@ def test_tensorboard_overlays_the_runs_in_a_browser(compare, browser, race, firs
 
 
 # The published step counts, to which agreeing to stop adds up to twice the graph's diameter.
+@pytest.mark.slow_if(lambda recipe: recipe != "paper_least_squares")
 @pytest.mark.parametrize(
     ("recipe", "words", "published"),
     [
@@ -204,6 +208,7 @@ def test_the_ppcm_papers_step_counts(compare, recipe, words, published):
         assert 0.8 * steps <= rows[f"{name}-published"]["steps"] <= 1.2 * steps + 2
 
 
+@pytest.mark.slow
 def test_extend_music_trades_accuracy_for_speed_and_the_exact_form_does_not(compare, data):
     words = f"data.file={data}/letter/letter-recognition.data", "agents=6", "stop.max_steps=150"
     rows = compare("paper_extend_music", *words)
@@ -213,6 +218,7 @@ def test_extend_music_trades_accuracy_for_speed_and_the_exact_form_does_not(comp
     assert rows["exact-E3-lr0.2"]["error"] < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [1, 2])
 def test_the_dpmm_papers_examples_against_cvxpy(compare, number):
     rows = compare(f"paper_dpmm_{number}", "agents=4")

@@ -70,6 +70,7 @@ MISTAKES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mistake", sorted(MISTAKES))
 def test_each_kind_of_mistake(train, mistake):
     (column, spoil, cause), culprit = MISTAKES[mistake], len(mistake) % 3

@@ -37,6 +37,7 @@ print("\\nREPORT " + json.dumps(report) + "\\n", end="")
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("library", "example", "lengths", "steps"),
     [
@@ -60,6 +61,7 @@ def test_an_example_trains_and_resumes(tmp_path, library, example, lengths, step
     assert float(last.split()[-1]) > 0.92
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("extra", ["lightning", "transformers"])
 def test_a_missing_extra_is_named(extra):
     code = f"import sys; sys.modules.update({extra}=None, accelerate=None); import fedcons.{extra}"

@@ -60,6 +60,7 @@ def fit(strategy, loader, *, loss_factor=lambda step: 1, validation=None, **opti
     return model, trainer
 
 
+@pytest.mark.slow
 @both_mixings
 def test_lightnings_checkpoints_are_the_common_model(mixing, tmp_path):
     def agent():
@@ -82,6 +83,7 @@ def test_lightnings_checkpoints_are_the_common_model(mixing, tmp_path):
         torch.testing.assert_close(dict(saved), at_agent_1[step], atol=0, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("precision", ["bf16-mixed", "16-mixed"])
 @both_mixings
 def test_lightning_clips_under_mixed_precision_as_ddp_does(mixing, precision):
@@ -104,6 +106,7 @@ def test_lightning_clips_under_mixed_precision_as_ddp_does(mixing, precision):
         torch.testing.assert_close(ours, ddp, atol=1e-3, rtol=0)
 
 
+@pytest.mark.slow
 @both_mixings
 def test_lightnings_scaler_may_overflow_at_one_agent(mixing):
     def agent():
@@ -124,6 +127,7 @@ def test_lightnings_scaler_may_overflow_at_one_agent(mixing):
     assert (steps, scales) == ((8, 8), (64, 32))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_length", [True, False])
 @both_mixings
 def test_lightnings_uneven_loaders_end(mixing, has_length):

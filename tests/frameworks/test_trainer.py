@@ -44,6 +44,7 @@ def sgd(model):
     return torch.optim.SGD([p for p in model.parameters() if p.requires_grad], lr=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["made", "given", "given wrapped", "by class", "by a subclass"])
 def test_the_trainer_takes_ddps_steps_wherever_its_optimizer_comes_from(source, tmp_path):
     """With plain SGD and an exchange at each step, the multipliers cancel in the mean."""
@@ -80,6 +81,7 @@ def test_the_trainer_takes_ddps_steps_wherever_its_optimizer_comes_from(source, 
         assert (wrapper, steps) == ("Net", 8)
 
 
+@pytest.mark.slow
 @both_mixings
 def test_the_trainers_checkpoints_and_scores_are_the_common_models(mixing, tmp_path):
     def agent():
@@ -127,6 +129,7 @@ def test_the_trainers_checkpoints_and_scores_are_the_common_models(mixing, tmp_p
         torch.testing.assert_close(saved, second[step], atol=0, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["own loader", "own data set"])
 @both_mixings
 def test_the_trainers_uneven_loaders_end_and_resume(mixing, source, tmp_path):

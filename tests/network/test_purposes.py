@@ -61,6 +61,7 @@ def purposes_of_a_study():
     return set(pd.read_json("study-north/audit.jsonl", lines=True).what)
 
 
+@pytest.mark.slow
 def test_the_page_and_the_check_list_what_runs_send(command):
     save(lambda frame: frame.replace("a", "A"))
     used = set()

@@ -20,6 +20,14 @@ pytestmark = pytest.mark.usefixtures("shared_agents")
 
 EXACT = [name for name, method in SHARED.items() if method.exact]
 INEXACT = [name for name in SHARED if name not in EXACT]
+SLOW_PROBLEMS = {
+    "non-negative",
+    "sparse rows",
+    "poisson",
+    "squared hinge",
+    "one-vs-rest hinge",
+    "closure lasso",
+}
 
 
 def supports(name, case):
@@ -38,6 +46,8 @@ def run(case, name, max_steps=5000, **options):
     return results[0]
 
 
+@pytest.mark.slow_if(lambda name, problem: name == "GradientTracking" and problem != "ridge")
+@pytest.mark.slow_if(lambda problem: problem in SLOW_PROBLEMS)
 @pytest.mark.parametrize(
     ("name", "problem"), [(n, p) for n in EXACT for p, case in CASES.items() if supports(n, case)]
 )
@@ -59,6 +69,7 @@ def test_exact_methods_reach_the_optimum(name, problem):
         assert np.linalg.norm(flat) == pytest.approx(case.radius, rel=1e-6)
 
 
+@pytest.mark.slow_if(lambda problem: problem not in ("ridge", "private ball"))
 @pytest.mark.parametrize(
     ("name", "problem"),
     [
@@ -75,6 +86,7 @@ def test_inexact_methods_get_near_and_claim_no_more(name, problem):
     assert 1e-5 < score_error(case, flat) < (0.5 if case.radius else 0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["PPCM", "ExtendMUSIC", "Newton", "LBFGS"])
 @pytest.mark.parametrize("autograd", [False, True])
 def test_a_frozen_iterate_on_a_hinge_is_not_converged(name, autograd):
@@ -83,6 +95,7 @@ def test_a_frozen_iterate_on_a_hinge_is_not_converged(name, autograd):
     assert status != "converged" or objective_at(case, flat) < optimum(case)[0] * (1 + 1e-5)
 
 
+@pytest.mark.slow_if(lambda name, topology: name != "PPCM" and topology != "star")
 @pytest.mark.parametrize("topology", ["star", "line", "complete", [[0, 2], [2, 1], [1, 3], [3, 2]]])
 @pytest.mark.parametrize("name", ["PPCM", "DPMM", "Newton"])
 def test_any_graph(name, topology):
@@ -112,5 +125,6 @@ def test_a_given_step_size_wins_even_when_it_diverges(name):
     assert run(CASES["ridge"], name, lr=500.0)[0] == "DivergedError"
 
 
+@pytest.mark.slow
 def test_tol_zero_neither_stops_nor_stalls():
     assert run(CASES["ridge"], "PPCM", max_steps=900, tol=0)[:2] == ("max_steps", 900)

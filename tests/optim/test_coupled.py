@@ -33,6 +33,7 @@ def dispatch(table, name, demand, max_steps):
     return *outcome, power.detach().numpy()
 
 
+@pytest.mark.slow_if(lambda name: name == "TrackingADMM")
 @pytest.mark.parametrize(("name", "max_steps"), [("DPMM", 500), ("TrackingADMM", 2000)])
 def test_ieee_118_dispatch(data, name, max_steps):
     table = np.loadtxt(data / "dispatch/ieee118.csv", delimiter=",", skiprows=1)
@@ -47,6 +48,7 @@ def test_ieee_118_dispatch(data, name, max_steps):
     np.testing.assert_allclose(multipliers, -39.3814, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_an_impossible_demand_is_not_converged():
     table = np.tile([0, 0.01, 20, 0, 10], (6, 1))
     with pytest.raises(ConvergenceError):
@@ -73,6 +75,7 @@ def constrained_lasso(options):
     return *finish(optimizer, lambda: (c @ x - d).square().sum() / 2, 3000), x.detach().numpy()
 
 
+@pytest.mark.slow_if(lambda options: options.get("epsilon") in ("geometric", "inverse_square"))
 @pytest.mark.parametrize(
     "options",
     [

@@ -118,6 +118,7 @@ def forty_problems(curvature):
     return outcomes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("curvature", [True, False])
 def test_default_ppcm_is_safe_when_sites_differ_in_scale(curvature):
     for seed, (x, converged) in enumerate(spawn(forty_problems, 4, [curvature])[0]):

@@ -70,6 +70,7 @@ def resumes_exactly(make):
     )
 
 
+@pytest.mark.slow_if(lambda problem, options: problem == "closure" and not options)
 @pytest.mark.parametrize(
     ("name", "problem", "options"),
     [(name, problem, {}) for name in SHARED for problem in ("elastic net in a box", "closure")]
@@ -92,6 +93,7 @@ def test_save_and_load_with_coupled_constraints(name):
     assert all(spawn(resumes_exactly, AGENTS, [lambda: coupled(name)]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["WAGM", "ExtendMUSIC"])  # recipes/minibatch.py has PPCM
 def test_an_mlp_learns_digits_sorted_by_label(name):
     x, y = load_digits(return_X_y=True)

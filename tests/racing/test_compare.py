@@ -296,6 +296,7 @@ def test_a_bad_argument_is_refused_before_any_work(arguments, message):
     assert not list(Path().iterdir())
 
 
+@pytest.mark.slow_if(lambda method: method is Newton)
 @pytest.mark.parametrize(
     ("method", "message"),
     [(partial(PPCM, compress="int3"), "unknown compress"), (Newton, "model")],
@@ -323,6 +324,7 @@ def goes_around_ddp(run):
     step(model.module, optimizer, run.shard(X))
 
 
+@pytest.mark.slow_if(lambda train: train.__name__ == "<lambda>")
 @pytest.mark.parametrize(
     ("train", "message"),
     [
@@ -373,6 +375,7 @@ with open(f"results-{os.environ.get('RANK', 'alone')}.json", "w") as file:
 """
 
 
+@pytest.mark.slow
 def test_a_plain_script_and_torchrun_give_the_same_race():
     Path("script.py").write_text(SCRIPT)
     printed = shell(sys.executable, "script.py").out
@@ -384,6 +387,7 @@ def test_a_plain_script_and_torchrun_give_the_same_race():
         assert len({(rows[label]["weight"], rows[label]["bytes_sent"]) for rows in found}) == 1
 
 
+@pytest.mark.slow
 def test_the_bytes_are_those_that_an_interface_counts(hosts):
     Path("script.py").write_text(SCRIPT)
     shell(*hosts.inside(0), sys.executable, "script.py")

@@ -11,6 +11,7 @@ from tests.commands import ROOT, TORCHRUN, shell
 WORDS = {"fruit": ["apple", "pear", "plum"], "tool": ["saw", "drill", "file"], "NA": ["no", "nil"]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("launcher", "flags"),
     [([sys.executable], ["--agents=2"]), ([*TORCHRUN, "--nproc-per-node=2"], [])],
@@ -41,6 +42,7 @@ def test_the_fine_tune_reads_a_csv(tmp_path, launcher, flags):
     assert [row["accuracy"] for row in rows.values()] == [1, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("content", "message"),
     [

@@ -38,9 +38,9 @@ def steps(folder, agent):
     [
         ([], 25),
         (["optimizer=newton"], 3),
-        (["optimizer=lbfgs", "model.l1=0.01"], 13),
+        pytest.param(["optimizer=lbfgs", "model.l1=0.01"], 13, marks=pytest.mark.slow),
         (["optimizer=dpmm", "model.kind=svm", "stop.tol=1e-3"], 21),
-        (["optimizer=extend_music"], 22),
+        pytest.param(["optimizer=extend_music"], 22, marks=pytest.mark.slow),
     ],
     ids=str,
 )
@@ -54,6 +54,7 @@ def test_resuming_gives_the_unbroken_bits(train, command, keys, cut):
     assert_same(whole, folder)
 
 
+@pytest.mark.slow_if(lambda damage: damage != "one bit")
 @pytest.mark.parametrize("damage", ["cut short", "one bit", "missing"])
 def test_a_damaged_checkpoint_falls_back_to_the_one_before(train, command, damage):
     whole, cut = train(*PROBLEM), train(*PROBLEM, "stop.max_steps=30", status=3)
@@ -68,6 +69,7 @@ def test_a_damaged_checkpoint_falls_back_to_the_one_before(train, command, damag
     assert logged(cut.folder) == logged(whole.folder)
 
 
+@pytest.mark.slow
 def test_a_changed_problem_is_refused_and_nothing_is_lost(train, command):
     rows = "".join(f"{i % 7},{i % 5},{i % 2}\n" for i in range(60))
     Path("all.csv").write_text(rows)
@@ -89,6 +91,7 @@ def test_a_changed_problem_is_refused_and_nothing_is_lost(train, command):
     assert "agent-2 is missing" in refusal()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="there is no /dev/full")
 def test_a_full_disk_leaves_the_last_checkpoint_whole(train, command):
     whole, cut = train(*PROBLEM), train(*PROBLEM, "stop.max_steps=30", status=3)
@@ -101,12 +104,14 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(train, command):
     assert_same(whole, cut.folder)
 
 
+@pytest.mark.slow
 def test_checkpoints_by_the_clock_change_nothing(train):
     timed = train(*PROBLEM, "checkpoint.steps=0", "checkpoint.seconds=0.001")
     assert len(steps(timed.folder, 0)) == 2
     assert_same(train(*PROBLEM), timed.folder)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_a_signal_leaves_a_checkpoint_and_no_process(train, command, number):
     endless = [*PROBLEM, "stop.tol=0", "stop.max_steps=1000000", "checkpoint.steps=100", "out=out"]
@@ -139,6 +144,7 @@ def agents():
     return [agent for child in psutil.Process().children() for agent in child.children()]
 
 
+@pytest.mark.slow
 def test_soak(train):
     """FEDCONS_SOAK=30 makes it the long version."""
     keys, rng, kills = [*PROBLEM, "checkpoint.steps=3"], random.Random(0), 0

@@ -65,6 +65,7 @@ def test_a_stored_model_reads_files_as_it_did(command):
     )
 
 
+@pytest.mark.slow_if(lambda version: version == "models-v3")
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("version", ["readings-v2", "models-v3"])
 def test_labels_decimals_and_error_cells_are_read_as_they_were(version):
@@ -94,6 +95,7 @@ def test_an_earlier_cox_models_hazard_is_relative_to_means_and_first_levels(name
     assert model.relative_hazard(row) == pytest.approx([1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("version", "rules"), [("readings-v2", 2), ("models-v3", 3)])
 def test_a_resumed_run_reads_its_files_as_it_began(command, version, rules):
     shutil.copytree(STORED / version, "copy")

@@ -143,6 +143,7 @@ def check(model, penalty, shift, scale, is_sparse, methods):
             assert distance(np.squeeze(scores), np.squeeze(wanted)) < 1e-5, name
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(
     st.sampled_from(list(MODELS)),
@@ -156,6 +157,7 @@ def test_a_shifted_or_scaled_column(model, penalty, shift, scale, is_sparse, met
     check(model, penalty, shift, scale, is_sparse, ["auto", method])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("penalty", PENALTIES)
 @pytest.mark.parametrize("model", MODELS)
 def test_every_model_penalty_and_method_at_the_extremes(model, penalty):

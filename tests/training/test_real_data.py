@@ -120,6 +120,7 @@ def test_adult(train, command, data, name, cost, most):
     assert accuracy > 0.85
 
 
+@pytest.mark.slow_if(lambda name: name == "ppcm")
 @pytest.mark.parametrize("name", ["ppcm", "auto"])
 def test_bike_poisson(train, data, name):
     keys = "data.drop=[instant,casual,registered]", "data.split=by:season", "model.kind=poisson"
@@ -140,6 +141,7 @@ def test_letter_multinomial(train, data):
     assert_pooled(run, frame, frame.pop("0"), "logistic")
 
 
+@pytest.mark.slow_if(lambda name: name == "ppcm")
 @pytest.mark.parametrize("name", ["ppcm", "auto"])
 def test_penguins_where_each_island_lacks_a_species(train, data, name):
     file = data / "penguins/penguins.csv"
@@ -161,6 +163,7 @@ def test_libsvm(train, data, name, other):
     assert np.mean(run.model.predict(data / "libsvm" / other) == truth) > 0.84
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("split", ["iid", "label", "dirichlet", "sorted:alcohol"])
 def test_every_split_gives_the_pooled_model(train, split):
     frame, y = datasets.load_wine(as_frame=True, return_X_y=True)

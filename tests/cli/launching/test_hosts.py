@@ -54,6 +54,7 @@ def assert_pooled(folders, hospitals):
     assert distance(found, pooled_scores("logistic", prepared(frame), y)) < 1e-5
 
 
+@pytest.mark.slow
 def test_the_pooled_model_though_ranks_do_not_follow_the_sites(hosts, folders, hospitals):
     ranks = [0, 2, 3, 1]
     started = [hosts.torchrun(host, RUN, folders[host], ranks[host]) for host in range(4)]
@@ -93,6 +94,7 @@ def test_mixing_with_all_needs_only_the_graphs_links(hosts, folders, tmp_path):
     assert others == [first] * 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["killed", "stopped", "cut"])
 def test_a_lost_agent_ends_the_rest(hosts, folders, fault):
     words = [*RUN, *LONG, "stop.max_steps=1000000", "timeout=4"]
@@ -113,6 +115,7 @@ def test_a_lost_agent_ends_the_rest(hosts, folders, fault):
         )
 
 
+@pytest.mark.slow
 def test_torchrun_restarts_and_resumes_on_several_hosts(hosts, folders, train, heart):
     words = [*RUN, *LONG, "stop.max_steps=900"]
     started = [hosts.torchrun(host, words, folders[host], MAX_RESTARTS="1") for host in range(4)]
@@ -124,6 +127,7 @@ def test_torchrun_restarts_and_resumes_on_several_hosts(hosts, folders, train, h
     assert {(folder / "out/model.json").read_bytes() for folder in folders} == {whole.bits}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["address", "alias, jump host and tcsh", "IPv6"])
 def test_the_ssh_launcher(hosts, folders, hospitals, tmp_path, route):
     sshd = shutil.which("sshd")
@@ -158,6 +162,7 @@ def test_the_ssh_launcher(hosts, folders, hospitals, tmp_path, route):
     assert_pooled(folders, hospitals)
 
 
+@pytest.mark.slow
 def test_a_blocked_link_is_named(hosts, folders):
     """By any launcher that sets the four variables."""
     hosts.allow_ring(cut=(1, 2))

@@ -18,6 +18,7 @@ def free_port():
         return probe.getsockname()[1]
 
 
+@pytest.mark.slow
 def test_torchrun_restarts_and_resumes_by_itself(train, tmp_path):
     keys = "breast_cancer", "agents=2", "checkpoint.steps=20", "stop.tol=0", "stop.max_steps=1500"
     words = [*TORCHRUN, "--nproc-per-node=2", "--max-restarts=1", "-m", "fedcons", "train", *keys]
@@ -33,7 +34,7 @@ def test_torchrun_restarts_and_resumes_by_itself(train, tmp_path):
     ("word", "message"),
     [
         ("model.l2=0.5", "disagree on model.l2: agent 0 has null and agent 1 has 0.5"),
-        ("modle.l2=0.5", "agent 1: unknown key 'modle.l2'"),
+        pytest.param("modle.l2=0.5", "agent 1: unknown key 'modle.l2'", marks=pytest.mark.slow),
     ],
 )
 def test_one_agents_mistake_stops_both(tmp_path, word, message):
@@ -69,6 +70,7 @@ def sbatch(tmp_path):
         job.cancel()
 
 
+@pytest.mark.slow
 def test_the_slurm_script_with_stand_ins_for_slurm(sbatch, tmp_path):
     job = sbatch("train", "breast_cancer", options=["--cpus-per-task=2"])
     assert job.batch_shell.wait(120) == 0, job.printed
@@ -77,6 +79,7 @@ def test_the_slurm_script_with_stand_ins_for_slurm(sbatch, tmp_path):
     assert len(list(tmp_path.glob("logs/*/model.json"))) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reaches_children", [False, True])
 def test_the_slurm_script_takes_a_checkpoint_before_the_time_limit(
     sbatch, train, command, tmp_path, reaches_children
@@ -116,6 +119,7 @@ def kill_an_agent_of_a_script(folder):
     return watcher
 
 
+@pytest.mark.slow
 def test_the_slurm_script_restarts_one_agent_of_a_script(sbatch, tmp_path):
     job = sbatch(processes.__file__, tmp_path, json.dumps({"min_agents": 1}))
     watcher = kill_an_agent_of_a_script(tmp_path)
@@ -123,6 +127,7 @@ def test_the_slurm_script_restarts_one_agent_of_a_script(sbatch, tmp_path):
     watcher.check_endings([0, 1])
 
 
+@pytest.mark.slow
 def test_the_ssh_launcher_restarts_one_agent_of_a_script(tmp_path):
     """A stand-in for ssh hands its last word to a shell on this machine."""
     (tmp_path / "hosts.txt").write_text(f"127.0.0.1 {tmp_path}\n" * 2)

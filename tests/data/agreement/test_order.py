@@ -55,6 +55,7 @@ def test_labels_are_in_the_order_of_their_codes(train):
     assert run.result["warnings"] == []
 
 
+@pytest.mark.slow
 def test_the_event_is_the_higher_code_and_a_code_names_its_label(train, command):
     keys = case("label-order", "dead ~ age + dose", "logistic")
     frame = pooled("label-order", pd.read_stata)
@@ -74,6 +75,7 @@ def test_the_event_is_the_higher_code_and_a_code_names_its_label(train, command)
     assert_logit(train(*keys, *more), "dead ~ age + dose", frame.assign(dead=~frame.dead))
 
 
+@pytest.mark.slow_if(lambda forms: forms[0] in ("sav", "dta"))
 @pytest.mark.parametrize(
     "forms", [("parquet", "parquet"), ("sav", "labels"), ("codes", "dta"), ("dta", "parquet")]
 )
@@ -92,6 +94,7 @@ def test_sas_files_and_their_catalogue(train, tmp_path):
     assert_ols(train(*LINEAR, "model.formula=y ~ dose"), "y ~ dose", labelled(frame))
 
 
+@pytest.mark.slow
 def test_files_that_label_only_their_own_codes(train):
     parts = [
         save(0, rows(codes=(1, 3)), "sav", {1: "Low", 3: "High"}),
@@ -109,6 +112,7 @@ def test_files_that_leave_the_order_open(train):
     assert "in the order 'Low', 'High', 'Medium'; if that is wrong" in run.err
 
 
+@pytest.mark.slow
 def test_files_that_contradict_each_other(train):
     save(0, rows(), "sav")
     save(1, rows(seed=1), "sav", {1: "High", 2: "Medium", 3: "Low"})
@@ -153,6 +157,7 @@ def test_one_site_whose_codes_all_have_labels_keeps_them_too(train):
     assert "'0=None', but keeps its codes" in run.err
 
 
+@pytest.mark.slow_if(lambda names: "NA" not in names)
 @pytest.mark.parametrize(
     "names",
     [
@@ -171,6 +176,7 @@ def test_a_label_is_not_read_as_a_cell(train, names):
     np.testing.assert_allclose(run.model.predict(frame), run.model.predict("site0"))
 
 
+@pytest.mark.slow_if(lambda missing: missing != "[Medium]")
 @pytest.mark.parametrize("missing", ["[Medium]", "{dose: [2]}", "{dose: [medium]}"])
 def test_a_code_is_missing_by_itself_or_by_its_label(train, missing):
     frame = save(0, rows(), "dta")

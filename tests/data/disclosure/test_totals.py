@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 import torch.distributed as dist
 from hypothesis import given
 from hypothesis import strategies as st
@@ -121,6 +122,7 @@ def try_recipes(recipes):
     ]
 
 
+@pytest.mark.slow
 def test_no_total_of_a_random_recipe_stands_on_too_few_rows(command):
     write_study(model={})
     write_rows()

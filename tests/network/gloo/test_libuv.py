@@ -30,6 +30,7 @@ def start_agents(tmp_path):
         process.communicate()
 
 
+@pytest.mark.slow_if(lambda fault: fault != "SIGKILL")
 @pytest.mark.parametrize("fault", ["SIGKILL", "SIGSTOP", "leaves"])
 def test_a_loss_on_libuv_ends_the_other_processes(start_agents, fault):
     for process in start_agents(fault)[:2]:
@@ -38,12 +39,14 @@ def test_a_loss_on_libuv_ends_the_other_processes(start_agents, fault):
         assert process.returncode == 1
 
 
+@pytest.mark.slow
 def test_a_slow_agent_on_libuv_is_waited_for_and_all_exit_cleanly(start_agents):
     for process in start_agents("slow"):
         _, printed = process.communicate(timeout=60)
         assert process.returncode == 0, printed
 
 
+@pytest.mark.slow
 def test_min_agents_outlives_a_killed_and_a_frozen_agent_on_libuv(tmp_path):
     """torch for Linux refuses this transport, so the run also shows that no wire uses gloo."""
     environment = {"GLOO_DEVICE_TRANSPORT": "UV"}

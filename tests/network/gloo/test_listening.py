@@ -218,6 +218,7 @@ def test_the_host_script_keeps_a_script_on_loopback(hosts, tmp_path):
     assert beyond_loopback(places) == []
 
 
+@pytest.mark.slow
 def test_the_host_script_keeps_a_command_on_loopback(hosts, tmp_path):
     keys = "breast_cancer", "stop.tol=0", "stop.max_steps=1000000", "out=out"
     names = ["127.0.1.1 node1", OWN_NAME_ON_THE_NETWORK]
@@ -235,6 +236,7 @@ def test_links_keep_to_loopback_in_a_group_that_the_user_started(hosts, tmp_path
     assert beyond_loopback(places_after_a_step(hosts, tmp_path, started)) == []
 
 
+@pytest.mark.slow
 def test_links_take_the_route_to_the_store_of_a_group_that_the_user_started(hosts, tmp_path):
     """Both hosts know their own names as loopback, and no variable names the rendezvous."""
     words = [sys.executable, "loop.py", f'{{"own_group_at": "tcp://node1:{PORT}"}}']
@@ -247,6 +249,7 @@ def test_links_take_the_route_to_the_store_of_a_group_that_the_user_started(host
     assert {ip for ip, port in places if port != PORT} == {address(0)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("program", ["script", "script with min_agents", "command"])
 def test_other_hosts_reach_a_debian_host_by_its_name(hosts, tmp_path, program):
     words = {

@@ -116,6 +116,7 @@ Path(f"model-{rank}").write_text(str(x.item()))
 """
 
 
+@pytest.mark.slow
 def test_torchrun_restarts_a_script_that_starts_its_own_group(tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
     torchrun = sys.executable, "-m", "fedcons.network.gloo.torchrun", "--max-restarts", 1

@@ -26,6 +26,7 @@ def strangers(size, count, seed):
     return ranks[:count]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("victims", VICTIMS)
 def test_four_times_the_agents_cost_each_less_than_twice_as_much(victims):
     costs = {}

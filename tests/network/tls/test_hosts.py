@@ -71,6 +71,7 @@ def test_the_heart_data_from_the_two_commands(hosts, train, heart, tmp_path):
     assert json.loads((folders[1] / "result.json").read_text())["masked"]
 
 
+@pytest.mark.slow
 def test_a_cut_link_is_reopened_and_a_killed_site_resumes(hosts, tmp_path):
     def wait_for_step(step):
         folder = tmp_path / "north/out/checkpoints/agent-0"

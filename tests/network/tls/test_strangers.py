@@ -51,6 +51,7 @@ def call(address, key, pem):
         return channel.stream_stream("/fedcons.Study/Link")(iter([b"{}"]), timeout=9).code()
 
 
+@pytest.mark.slow
 def test_strangers_noise_and_a_site_that_starts_late_or_twice(start, command):
     study = write_study(timeout=2)
     address, south, stranger = study["sites"]["north"]["address"], Key.read("south.key"), Key.make()
@@ -86,6 +87,7 @@ def test_strangers_noise_and_a_site_that_starts_late_or_twice(start, command):
     assert "south.crt expired" in command("train", "study.yaml", *own_words("north"), status=2).err
 
 
+@pytest.mark.slow
 def test_an_impostor_is_not_dialled_and_a_site_that_stays_away_is_named(start, command):
     study = write_study([True, False])
     command("key", "false")
@@ -102,6 +104,7 @@ def test_an_impostor_is_not_dialled_and_a_site_that_stays_away_is_named(start, c
     assert Path("out-south/audit.jsonl").read_text() == ""
 
 
+@pytest.mark.slow
 def test_a_script_that_has_joined_simply_ends(start):
     write_study([True, False])
     script = """if True:

@@ -155,7 +155,7 @@ def test_the_audit_log_and_the_check_agree_with_the_page(command):
         ([], ["site.max_terms_per_row=0.01"], "site.max_terms_per_row"),
         (["site.min_count=99", "data.drop=arm"], [], "site.min_count"),
         ([], ["model.l2=1"], "differ in model.l2"),
-        ([], ["topology=line"], "differ in topology"),
+        pytest.param([], ["topology=line"], "differ in topology", marks=pytest.mark.slow),
         (["optimizer=ppcm"], [CONSENT], "north, south did not set that"),
         (["cv.folds=sites"], [], "site.allow_unmasked"),
         (["local_baseline=true", "data.test=0.2"], [], "site.allow_unmasked"),

@@ -200,6 +200,7 @@ for ending in ("returns", "raises"):
 """
 
 
+@pytest.mark.slow
 def test_forked_workers_say_goodbye_or_tell_what_they_raised(tmp_path):
     printed = shell(sys.executable, "-c", FORKED, tmp_path / "store", timeout=120).out
     assert printed.splitlines() == ["ended", "ended", "agent 0 was lost: it raised KeyError"]

@@ -73,6 +73,7 @@ def test_parameters_that_keep_overflowing_are_undone_and_then_reported(mixing):
     assert all(spawn(agent, 2))
 
 
+@pytest.mark.slow
 @both_mixings
 def test_an_agent_may_finish_while_the_others_verify(mixing):
     def agent():
@@ -150,6 +151,7 @@ if sys.argv[1] == "destroys":
 """
 
 
+@pytest.mark.slow_if(lambda mixing, ending: (mixing, ending) != ("all", "destroys"))
 @pytest.mark.parametrize("ending", ["stops", "destroys"])
 @both_mixings
 def test_a_script_may_simply_end(mixing, tmp_path, ending):
@@ -202,6 +204,7 @@ MISTAKES = {
 }
 
 
+@pytest.mark.slow_if(lambda mixing: mixing == "neighbours")
 @pytest.mark.fresh_agents
 @pytest.mark.parametrize("call", MISTAKES)
 @both_mixings
@@ -218,6 +221,7 @@ def test_agents_in_different_calls_are_told_what_to_call(mixing, call):
     assert "agent 1 is in step()" in str(caught.value)
 
 
+@pytest.mark.slow
 @pytest.mark.fresh_agents
 def test_a_long_wait_gets_a_hint_but_a_slow_collective_is_no_error(capfd):
     def agent():

@@ -46,6 +46,7 @@ def roll_back_after_a_spike(options):
     return model, optimizer, wanted
 
 
+@pytest.mark.slow_if(lambda then: then == "finish")
 @pytest.mark.parametrize("then", ["steps", "finish"])
 @pytest.mark.parametrize("options", FORMS, ids=str)
 def test_a_rollback_is_not_spoilt(options, then):
@@ -80,6 +81,7 @@ def test_the_multipliers_of_the_spike_go_and_the_new_ones_add_up_to_zero(mixing)
     assert_balanced(spawn(agent, 3, [(0,)]))
 
 
+@pytest.mark.slow
 @both_mixings
 def test_a_loop_that_always_changes_its_weights_keeps_its_multipliers(mixing):
     """Lookahead, written around the optimizer. Only the multipliers reach the pooled optimum."""

@@ -88,6 +88,7 @@ def test_mixing_with_neighbours_is_the_iteration_in_the_manual(sign):
     assert disagreements[0] == pytest.approx(apart / np.linalg.norm(sent[0]))
 
 
+@pytest.mark.slow
 @both_mixings
 def test_every_form_reaches_the_pooled_least_squares(mixing):
     forms = [("PPCM", "nesterov", {}), ("PPCM", "sgd", {"compress": "int8"})]
@@ -120,6 +121,7 @@ def test_every_form_reaches_the_pooled_least_squares(mixing):
         assert_balanced([mu for _, mu in results])
 
 
+@pytest.mark.slow
 @both_mixings
 def test_adam_is_lengthened_only_where_gradients_differ(mixing):
     def agent():
@@ -196,6 +198,7 @@ class Odd(nn.Module):
         return loss + (self.rare - 3).square().sum() if rank() == 2 else loss
 
 
+@pytest.mark.slow_if(lambda mixing, options: (mixing, options) != ("all", {}))
 @pytest.mark.parametrize("options", [{}, {"compress": "int8", "local_steps": 2}], ids=str)
 @both_mixings
 def test_odd_models_with_accumulation_and_clipping(mixing, options):
@@ -225,6 +228,7 @@ def test_odd_models_with_accumulation_and_clipping(mixing, options):
         torch.testing.assert_close(found, wanted, atol=0.05, rtol=0)
 
 
+@pytest.mark.slow_if(lambda mixing: mixing == "neighbours")
 @both_mixings
 def test_sparse_adam_unfreezing_a_late_group_and_two_optimizers(mixing):
     def agent():
@@ -327,6 +331,7 @@ def test_a_model_that_is_still_in_ddp_is_pointed_out():
     assert spawn(agent, 2) == [[0, 1]] * 2
 
 
+@pytest.mark.slow
 @both_mixings
 def test_a_loop_without_a_closure_still_converges_with_a_prox(mixing):
     def agent():

@@ -47,6 +47,7 @@ def test_compressed_totals_keep_it_up_to_date_and_nobody_waits(is_masked):
     assert longest_stall(outcomes[1]) < LINK / 3
 
 
+@pytest.mark.slow_if(lambda topology: topology != "ring")
 @pytest.mark.parametrize("topology", ["ring", "star", [[0, 1], [1, 2], [2, 3]]], ids=str)
 def test_where_the_link_cannot_keep_up_they_wait_for_one_copy_at_most(topology):
     outcomes = by_rank(returning(topology=topology, local_steps=1))
@@ -54,6 +55,7 @@ def test_where_the_link_cannot_keep_up_they_wait_for_one_copy_at_most(topology):
     assert longest_stall(outcomes[1]) < 1.25 * LINK + 2 * STEP  # one span of four was under way
 
 
+@pytest.mark.slow_if(lambda seed: seed not in (4, 9))
 @pytest.mark.parametrize("seed", range(16))
 def test_a_return_lets_no_exchange_end_at_only_some(seed):
     """Those that lacked it would need a whole copy. Short steps leave little time between two."""
@@ -73,6 +75,7 @@ def test_within_the_view_they_would_wait_for_three():
     assert longest_stall(by_rank(simulation)[1]) > 3 * LINK
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("ranks", "topology"), [([0], "star"), ([2, 3, 4], "ring")])
 def test_a_hub_and_several_neighbours_return_in_the_same_way(ranks, topology):
     simulation = returning(ranks, 5, 160, topology=topology, compress="int4", local_steps=8)

@@ -5,6 +5,8 @@ import os
 import signal
 import sys
 
+import pytest
+
 from tests.cli.launching.hosts import PORT, address
 from tests.commands import ROOT, shell, wait_until
 from tests.optim.loop.elastic.processes import Watcher
@@ -25,6 +27,7 @@ def finish(watcher, launchers):
     watcher.check_endings(ALL)
 
 
+@pytest.mark.slow
 def test_torchrun_restarts_an_agent_while_host_0_is_down(hosts, tmp_path):
     edges, watcher = [[0, 1], [1, 2], [2, 3], [0, 3]], Watcher(tmp_path)
     launchers = [launch(hosts, host, tmp_path, topology=edges) for host in ALL]
@@ -40,6 +43,7 @@ def test_torchrun_restarts_an_agent_while_host_0_is_down(hosts, tmp_path):
     finish(watcher, launchers)
 
 
+@pytest.mark.slow
 def test_a_cut_link_loses_nobody_and_a_split_is_mended(hosts, tmp_path):
     place = {"WORLD_SIZE": "4", "MASTER_ADDR": address(0), "MASTER_PORT": str(PORT)}
     words, watcher = [sys.executable, SCRIPT, tmp_path, '{"min_agents": 2}'], Watcher(tmp_path)

@@ -2,12 +2,15 @@
 
 import signal
 
+import pytest
+
 from tests.commands import wait_until
 from tests.optim.loop.elastic.processes import Agents
 
 SIZE, MOST_THREADS = 24, 30
 
 
+@pytest.mark.slow
 def test_two_dozen_agents_start_and_outlive_a_third_with_few_threads(tmp_path):
     agents = Agents(tmp_path, SIZE, min_agents=SIZE // 2, timeout=60, width=8, pause=0.2)
     everyone, survivors = list(range(SIZE)), [rank for rank in range(SIZE) if rank % 3]

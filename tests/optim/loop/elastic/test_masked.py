@@ -56,6 +56,7 @@ def sums_of_schedules(count):
     return set(uses), set(movers)
 
 
+@pytest.mark.slow_if(lambda count: count == 100)
 @pytest.mark.parametrize("count", [6, pytest.param(100, id="hundred")])
 def test_no_move_is_summed_twice_or_with_fewer_than_two_others(count):
     uses, movers = sums_of_schedules(count)

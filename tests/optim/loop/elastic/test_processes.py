@@ -92,6 +92,9 @@ def test_a_study_stays_masked_through_losses_and_waits_for_three_sites(run):
     assert {line["masked"] for line in lines if line["what"] == "model"} == {True}
 
 
+@pytest.mark.slow_if(
+    lambda phase, fault, links: (phase, fault, links) != ("handover", "SIGKILL", "gloo")
+)
 @pytest.mark.parametrize("links", ["gloo", "tls"])
 @pytest.mark.parametrize("fault", ["SIGKILL", "SIGSTOP"])
 @pytest.mark.parametrize("phase", ["sum", "buffers", "kept", "opening", "handover", "end"])
@@ -125,6 +128,7 @@ def test_a_forked_worker_does_not_hide_its_agents_death(run):
     agents.finish(ALL)
 
 
+@pytest.mark.slow
 def test_a_loop_that_hangs_is_dropped_and_comes_back(run):
     agents = run(timeout=2)
     (agents.folder / "hang-0").touch()
@@ -138,6 +142,7 @@ def test_a_loop_that_hangs_is_dropped_and_comes_back(run):
     assert "agent 0 has joined" in joined
 
 
+@pytest.mark.slow
 def test_too_few_wait_for_a_return_and_then_raise(run):
     agents = run(min_agents=4, timeout=5)
     agents.send(1, signal.SIGKILL)
@@ -177,6 +182,7 @@ def test_strangers_are_refused_and_disturb_nobody(run):
     assert all("refused a process that came as agent 3" in line for line in said)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("links", ["gloo", "tls"])
 def test_one_that_comes_back_too_late_says_so(run, links):
     agents = run(links, min_agents=1)
@@ -189,6 +195,7 @@ def test_one_that_comes_back_too_late_says_so(run, links):
     assert len(list(agents.folder.glob("*.running"))) == (links == "tls")
 
 
+@pytest.mark.slow
 def test_threads_and_descriptors_do_not_pile_up(run):
     agents = run()
 

@@ -156,6 +156,7 @@ def test_a_few_schedules():
     assert {phase for phase, _ in run_schedules(range(30))} >= set(PHASES)
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(900)
 @pytest.mark.parametrize("first", range(30, 30 + SCHEDULES, BATCH))
 def test_many_schedules(first):
@@ -168,6 +169,7 @@ def test_a_few_restarts():
     assert run_schedules(range(10), Restart)["restart", "all"] > 5
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(900)
 @pytest.mark.parametrize("first", range(10, 10 + SCHEDULES // 4, BATCH // 2))
 def test_hundreds_of_restarts(first):

@@ -119,6 +119,7 @@ def test_after_each_exchange_all_hold_the_same_bits(dtype):
         assert sum(losses)[1] < 0.5 * sum(losses)[0]
 
 
+@pytest.mark.slow_if(lambda compress: compress != "int4")
 @pytest.mark.parametrize(
     ("topology", "compress", "copies"),
     [

@@ -74,6 +74,7 @@ FORMS = [
 ]
 
 
+@pytest.mark.slow
 def test_a_masked_loop_ends_where_a_plain_one_does(command):
     def work(rank):
         return [train(rank, local_steps=2, **options) for options, _, _ in FORMS]

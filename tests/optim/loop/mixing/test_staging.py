@@ -27,6 +27,7 @@ class Watch(TorchFunctionMode):
         return result
 
 
+@pytest.mark.slow
 def test_parameters_on_another_device_travel_in_a_few_copies():
     def run(device, mixing, compress):
         torch.manual_seed(rank())
