@@ -15,8 +15,8 @@ from fedcons.optim.baselines import (
 from fedcons.optim.dpmm import DPMM
 from fedcons.optim.extend_music import ExtendMUSIC
 from fedcons.optim.lbfgs import LBFGS
+from fedcons.optim.migrations.pickles import OLD_NAMES
 from fedcons.optim.newton import Newton
-from fedcons.optim.old_pickles import OLD_NAMES
 from fedcons.optim.ppcm import PPCM
 from fedcons.optim.wagm import WAGM
 

@@ -16,7 +16,7 @@ from fedcons.network.graph import Topology
 from fedcons.network.liveness.calls import within
 from fedcons.network.membership.terms import Terms
 from fedcons.network.study import ConsentError
-from fedcons.optim import arguments, old_pickles
+from fedcons.optim import arguments
 from fedcons.optim.eager import never_compiled
 from fedcons.optim.exact.iteration import Iteration, Setup
 from fedcons.optim.exact.stepper import ExactStepper
@@ -27,6 +27,7 @@ from fedcons.optim.loop.inner import members
 from fedcons.optim.loop.inner.closure import Evaluation
 from fedcons.optim.loop.local import BuiltinSGD, is_wrapped, require_wrappable
 from fedcons.optim.loop.settings import LoopSettings
+from fedcons.optim.migrations import pickles
 from fedcons.optim.numerics.parameters import Group, Parameters
 from fedcons.optim.numerics.problem import Closure
 from fedcons.optim.progress import Progress
@@ -365,7 +366,7 @@ class Optimizer(torch.optim.Optimizer):
         if version > _PICKLE_VERSION:
             raise InputError("this optimizer is from a later fedcons; upgrade to load it")
         if version == 1:
-            state = {**old_pickles.upgraded(state), "_stepper": Copied(state["_copied"])}
+            state = {**pickles.upgraded(state), "_stepper": Copied(state["_copied"])}
         attributes = {"_kept": [], **state}
         copied = attributes.pop("_stepper")
         super().__setstate__(attributes)

@@ -35,8 +35,8 @@ _HOMES = {
     "core.batches.engine.Form": "loop.settings.LoopSettings",
     "core.batches.local.SGD": "loop.local.BuiltinSGD",
     "core.iterations.base.Progress": "progress.Progress",
-    "core.membership.Membership": "old_pickles.Retired",
-    **dict.fromkeys(_ITERATIONS, "old_pickles.Retired"),
+    "core.membership.Membership": "migrations.pickles.Retired",
+    **dict.fromkeys(_ITERATIONS, "migrations.pickles.Retired"),
 }
 OLD_NAMES = {f"fedcons.optim.{old}": f"fedcons.optim.{home}" for old, home in _HOMES.items()}
 # Pickles of version 2 may name `Copied` by the place that it had in base.py.

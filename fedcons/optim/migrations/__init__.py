@@ -1,0 +1,1 @@
+"""Reading what earlier releases stored, by translating it into the present formats."""
