@@ -10,14 +10,19 @@ def keep_old_names(homes: Mapping[str, str]) -> None:
     """Let pickle find classes under dotted names that they once had.
 
     `homes` maps each old name to the present one, which is imported only when a pickle asks for
-    it. Call this from a package that Python imports on its way to the old module.
+    it. An old name that still exists is left as it is. Call this from a package that Python
+    imports before it looks for the old module.
     """
     modules: dict[str, dict[str, str]] = {}
     for old, present in homes.items():
         module, _, name = old.rpartition(".")
         modules.setdefault(module, {})[name] = present
     for module, names in modules.items():
-        _forward(sys.modules.setdefault(module, ModuleType(module)), names)
+        try:
+            found = import_module(module)
+        except ModuleNotFoundError:
+            found = sys.modules[module] = ModuleType(module)
+        _forward(found, names)
 
 
 def _forward(module: ModuleType, homes: Mapping[str, str]) -> None:

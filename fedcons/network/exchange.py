@@ -68,7 +68,6 @@ class Network:
     ) -> None:
         """Without links, the agent is alone."""
         self._study = study
-        self._arguments = topology, timeout, seed
         self._buffers: dict[str, tuple[Buffer, Buffer]] = {}
         self.traffic = Traffic()
         graph = self._agree_on_graph(links, topology, seed) if links else Graph(topology, 1, seed)
@@ -110,16 +109,6 @@ class Network:
                 raise InputError(str(greeting["error"]))
         require_same(greetings)
         return graph
-
-    def __getstate__(self) -> dict[str, object]:
-        """A copy has no links until `reopen`, and making one sends nothing."""
-        return {**vars(self), "_links": None, "_study": None, "_buffers": {}}
-
-    def reopen(self) -> "Network":
-        """Return a network like this copy's original, over the agents that there are now."""
-        network = open_network(*self._arguments)
-        network.traffic = self.traffic
-        return network
 
     # Messages between neighbours
 

@@ -11,7 +11,7 @@ import torch
 from torch.optim.optimizer import ParamsT
 
 from fedcons.errors import AgentLostError, ConvergenceError, InputError
-from fedcons.network.exchange import Network, open_network
+from fedcons.network.exchange import Network, Traffic, open_network
 from fedcons.network.graph import Topology
 from fedcons.network.liveness.calls import within
 from fedcons.network.membership.terms import Terms
@@ -37,11 +37,18 @@ from fedcons.optim.replica.ddp import warn_if_in_ddp
 from fedcons.optim.replica.model import WholeModel
 from fedcons.optim.replica.unshared import buffers_to_average
 from fedcons.optim.signals import held_signals
-from fedcons.optim.state import Packed
+from fedcons.optim.state import Packed, pack
 from fedcons.optim.steppers import Copied, Method, Steppers
 
 #: The version of an optimizer that is pickled whole. Its state dict has a version of its own.
-_PICKLE_VERSION = 2
+_PICKLE_VERSION = 3
+_PICKLE_KEYS = ("_format_version", "_arguments", "_state")
+#: The attributes that a copy's constructor makes anew. A pickle holds all others as they are.
+_REBUILT = frozenset(
+    {"_options", "_timeout", "_local", "_module", "_momentum", "_loop", "_terms", "shares_model"}
+    | {"_replica", "_progress", "_steppers", "_kept", "_failure", "_zero_grad_profile_name"}
+    | {"_is_for_mini_batches", "_unscales_gradients", "_must_look_for_ddp"}
+)
 
 
 class Options(TypedDict, total=False):
@@ -89,6 +96,8 @@ class Optimizer(torch.optim.Optimizer):
     takes_private_sets: ClassVar[bool] = True
     #: For a baseline, the argument that `compare.tune` searches.
     step_argument: ClassVar[str | None] = None
+    #: The method's own arguments, each of which it keeps under its name with a leading underscore.
+    _argument_names: ClassVar[tuple[str, ...]] = ()
     #: Whether agents hold one model. If not, each has variables of its own.
     shares_model = True
     #: How it steps on mini-batches, or None if it has only exact steps.
@@ -99,8 +108,8 @@ class Optimizer(torch.optim.Optimizer):
     _module: torch.nn.Module | None = None
     #: The terms of its run, if that can go on without some agents. Its replica then has no links.
     _terms: Terms | None = None
-    #: The `timeout` argument, which an optimizer from an older pickle lacks.
-    _timeout = 60.0
+    #: The original's state, while the constructor runs for a copy. It then meets no other agent.
+    _original: Packed | None = None
     #: Whether a `GradScaler` leaves the scaled gradients, and any overflow, to `step`.
     _unscales_gradients = True
 
@@ -127,14 +136,27 @@ class Optimizer(torch.optim.Optimizer):
         self._local = self._make_local(params, defaults)
         super().__setstate__({})  # which sets up torch's hooks, without making groups of our own
 
+        is_given_network = isinstance(topology, Network)
+        graph = topology.graph.edges if isinstance(topology, Network) else topology
+        #: The arguments that a copy needs, besides the method's own and those in the groups.
+        self._options: Packed = {
+            "topology": graph,
+            "weight": weight,
+            "project": project,
+            "curvature": curvature,
+            "tol": tol,
+            "timeout": timeout,
+        }
         min_agents = self._loop.min_agents if self._loop else None
         if isinstance(topology, Network):
             network = topology
-        elif min_agents is None or is_alone(min_agents):
+        elif min_agents is not None and self._has_others(min_agents):
+            network, self._terms = Network(None), Terms(topology, min_agents, timeout, settings={})
+        elif self._original is not None:
+            network = Network(None)
+        else:
             with within("the making of an optimizer"):
                 network = open_network(topology, timeout)
-        else:
-            network, self._terms = Network(None), Terms(topology, min_agents, timeout, settings={})
         self._kept: list[Stateful] = []
         model = None if self._module is None else WholeModel(self._module)
         self._replica = Replica(
@@ -144,8 +166,9 @@ class Optimizer(torch.optim.Optimizer):
         #: A failure to converge, or a lack of consent, is raised again by every later step.
         self._failure: Exception | None = None
         # Only fedcons itself passes a network, and it never uses DDP.
-        self._must_look_for_ddp = network is not topology
-        self._steppers = self._make_steppers()
+        self._must_look_for_ddp = not is_given_network
+        copied = None if self._original is None else self._take_over(self._original)
+        self._steppers = self._make_steppers(copied)
 
     @never_compiled
     def step(self, closure: Closure | None = None, **keywords: object) -> Any:
@@ -352,25 +375,35 @@ class Optimizer(torch.optim.Optimizer):
             post_hook(self)
 
     def __getstate__(self) -> Packed:
-        """As in torch, a copy has no hooks. It opens its links when it is first used."""
-        state = {
-            name: value
-            for name, value in vars(self).items()
-            # A scheduler patches `step`.
-            if name not in ("step", "_steppers") and not name.endswith("_hooks")
+        """Return the arguments, the state, and any attributes that others have set.
+
+        None of it names an internal class, so those are free to move. As in torch, a copy has no
+        hooks. It opens its links when it is first used.
+        """
+        own = {name: getattr(self, f"_{name}") for name in self._argument_names}
+        params = self._local if is_wrapped(self._local) else self.param_groups
+        left_out = {*_REBUILT, *(f"_{name}" for name in own), "step"}  # a scheduler patches `step`
+        return {
+            **{k: v for k, v in vars(self).items() if not (k in left_out or k.endswith("_hooks"))},
+            "_format_version": _PICKLE_VERSION,
+            "_arguments": {"params": params, **self._options, **own},
+            "_state": self._state_for_copy(),
         }
-        return {**state, "_stepper": Copied(self.snapshot()), "_format_version": _PICKLE_VERSION}
 
     def __setstate__(self, state: Packed) -> None:
         version = state.get("_format_version", 1)
         if version > _PICKLE_VERSION:
             raise InputError("this optimizer is from a later fedcons; upgrade to load it")
-        if version == 1:
-            state = {**pickles.upgraded(state), "_stepper": Copied(state["_copied"])}
-        attributes = {"_kept": [], **state}
-        copied = attributes.pop("_stepper")
-        super().__setstate__(attributes)
-        self._steppers = self._make_steppers(copied)
+        if version < _PICKLE_VERSION:
+            state = pickles.upgraded(state, self._argument_names)
+        vars(self).update({k: v for k, v in state.items() if k not in _PICKLE_KEYS})
+        # A user's subclass may take other arguments. What it made of them is in the attributes.
+        public: Any = next(
+            cls for cls in type(self).__mro__ if cls.__module__.startswith("fedcons.")
+        )
+        self._original = state["_state"]
+        public.__init__(self, **state["_arguments"])
+        del self._original
 
     # For the rest of fedcons. None of it is public.
 
@@ -403,8 +436,9 @@ class Optimizer(torch.optim.Optimizer):
         if isinstance(params, torch.optim.Optimizer):
             raise InputError("only PPCM, WAGM, ExtendMUSIC and DPMM can wrap an optimizer")
         local = BuiltinSGD(params, defaults)
-        for group in local.param_groups:
-            groups.check(group)
+        if self._original is None:  # a scheduler may have put any value in the original's groups
+            for group in local.param_groups:
+                groups.check(group)
         return local
 
     def _constraint_multipliers(self) -> torch.Tensor:
@@ -414,9 +448,52 @@ class Optimizer(torch.optim.Optimizer):
             found = self._steppers.current.iteration.multipliers
         return torch.tensor(found, dtype=Parameters(self.param_groups).dtype, device="cpu")
 
+    # Copies
+
+    def _state_for_copy(self) -> Packed:
+        failure = self._failure
+        state = {
+            "snapshot": self.snapshot(),
+            "progress": pack(self._progress),
+            "traffic": pack(self._replica.network.traffic),
+            "replica": self._replica.state_for_copy(),
+            "agents": self._steppers.size,
+            "has_terms": self._terms is not None,
+            "kept": self._kept,
+            "failure": InputError(str(failure)) if isinstance(failure, ConsentError) else failure,
+            "is_for_mini_batches": self._is_for_mini_batches,
+            "unscales_gradients": self._unscales_gradients,
+            "must_look_for_ddp": self._must_look_for_ddp,
+        }
+        if not is_wrapped(self._local):
+            state["builtin"] = {"defaults": self.defaults, "state": self.state}
+        return state
+
+    def _take_over(self, original: Packed) -> Copied:
+        """Take up the original's state, and return the part that must wait for the links."""
+        if "builtin" in original:
+            self.defaults = original["builtin"]["defaults"]
+            self.state = original["builtin"]["state"]
+        self._progress = Progress(**original["progress"])
+        self._replica.network.traffic = Traffic(**original["traffic"])
+        self._replica.take_over(original["replica"])
+        self._kept = list(original["kept"])
+        self._failure = original["failure"]
+        self._is_for_mini_batches = original["is_for_mini_batches"]
+        self._unscales_gradients = original["unscales_gradients"]
+        self._must_look_for_ddp = original["must_look_for_ddp"]
+        connect = partial(open_network, self._options["topology"], self._timeout)
+        return Copied(original["snapshot"], original["agents"], connect)
+
+    def _has_others(self, min_agents: int) -> bool:
+        """Say whether other agents take part. A copy may be opened where none has been launched."""
+        if self._original is not None:
+            return bool(self._original["has_terms"])
+        return not is_alone(min_agents)
+
     # Handing the work over
 
-    def _make_steppers(self, copied: Copied | None = None) -> Steppers:
+    def _make_steppers(self, copied: Copied | None) -> Steppers:
         # With no strong reference back, `del optimizer` frees its memory at once.
         cls, optimizer = type(self), weakref.proxy(self)
         method = Method(

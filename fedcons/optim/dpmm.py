@@ -48,6 +48,7 @@ class DPMM(WrappingOptimizer):
     """
 
     label = "dpmm"
+    _argument_names = ("equality", "inequality", "gamma", "alpha", "beta", "relaxation", "epsilon")
 
     def __init__(
         self,

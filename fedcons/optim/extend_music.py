@@ -31,6 +31,7 @@ class ExtendMUSIC(WrappingOptimizer):
     """
 
     label = "extend_music"
+    _argument_names = ("local_steps", "published")
 
     def __init__(
         self,

@@ -165,6 +165,7 @@ class LBFGS(Optimizer):
     """
 
     label = "lbfgs"
+    _argument_names = ("history_size",)
     takes_private_sets = False
 
     def __init__(

@@ -61,6 +61,7 @@ class PPCM(WrappingOptimizer):
     """
 
     label = "ppcm"
+    _argument_names = ("published", "first_version", "step_length", "relaxation")
 
     def __init__(
         self,

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from fedcons.errors import InputError
+from fedcons.network.exchange import Network
 from fedcons.network.membership.terms import Terms
 from fedcons.network.study import FEWEST_MASKED, Study
 from fedcons.optim.arguments import UsageError
@@ -35,6 +36,10 @@ class Copied:
     """Stands in for the stepper of a copied or unpickled optimizer, until that opens its links."""
 
     state: Packed
+    #: The number of agents that the original had links to, itself included.
+    size: int
+    #: Opens a network like the original's, over the agents that there are now.
+    connect: Callable[[], Network]
     disagreement: float = 0.0
 
     def snapshot(self) -> Packed:
@@ -92,7 +97,12 @@ class Steppers:
         """The ranks that trained in the last exchange."""
         if isinstance(self.current, ElasticStepper):
             return self.current.agents
-        return list(range(self._replica.network.size))
+        return list(range(self.size))
+
+    @property
+    def size(self) -> int:
+        """The number of agents in the replica's network, or in that of a copy's original."""
+        return self.current.size if isinstance(self.current, Copied) else self._replica.network.size
 
     @property
     def masked(self) -> bool:
@@ -120,7 +130,9 @@ class Steppers:
         if isinstance(self.current, Copied):
             snapshot = self.current.state
             if self._method.terms is None:
-                self._replica.network = self._replica.network.reopen()
+                network = self.current.connect()
+                network.traffic = self._replica.network.traffic
+                self._replica.network = network
             self._agree()
             self.current = self._new_stepper()
             self.restore(snapshot)

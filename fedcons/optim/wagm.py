@@ -35,6 +35,7 @@ class WAGM(WrappingOptimizer):
     label = "wagm"
     exact = False
     step_argument = "lr"
+    _argument_names = ("decay", "published")
 
     def __init__(
         self,

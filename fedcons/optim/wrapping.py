@@ -75,7 +75,10 @@ class WrappingOptimizer(Optimizer):
     """
 
     def __init__(
-        self, params: ParamsOrOptimizer, lr: float | None, **options: Unpack[WrappingOptions]
+        self,
+        params: ParamsOrOptimizer,
+        lr: float | None = None,
+        **options: Unpack[WrappingOptions],
     ) -> None:
         wraps = isinstance(params, torch.optim.Optimizer)
         rest: Group = {"lr": lr, **options}
@@ -119,6 +122,15 @@ class WrappingOptimizer(Optimizer):
             raise InputError(ONLY_EXACT_STEPS)
 
         super().__init__(params, **rest)  # type: ignore[arg-type]
+        if self._loop is not None:
+            self._options |= {
+                "model": self._module,
+                "mixing": mixing,
+                "local_steps": local_steps,
+                "compress": compress,
+                "match_ddp": match_ddp,
+                "min_agents": min_agents,
+            }
         if needs_mini_batches and None in groups.lrs(self.param_groups):
             raise InputError(
                 'momentum, mixing="all", local_steps, compress and min_agents need lr, or a '

@@ -47,6 +47,7 @@ class CoupledBaseline(Optimizer):
 
     shares_model = False
     step_argument = "gamma"
+    _argument_names = ("equality", "inequality", "gamma")
     takes_inequality: ClassVar[bool] = False
     _iteration: ClassVar[type[CoupledBaselineIteration]]
 

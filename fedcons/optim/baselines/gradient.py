@@ -76,6 +76,7 @@ class MUSIC(_Baseline):
     """ATC that combines only after every `local_steps` steps. lr is 1/L."""
 
     label = "music"
+    _argument_names = ("local_steps",)
 
     def __init__(
         self,

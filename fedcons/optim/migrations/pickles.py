@@ -1,94 +1,146 @@
-"""Opening optimizers that were pickled whole in version 1 of that format.
+"""Opening optimizers that were pickled in versions 1 and 2 of that format.
 
-Such a pickle names classes that have since moved, most of them in an `optim.core` package, and
-holds the attributes that they had.
+Such a pickle holds internal objects, by the names and with the attributes that they had then.
+Where a name is gone, pickle is given a `StandIn`. Where it still exists, pickle fills an instance
+without calling its constructor. Either way the object is only read, through `vars`, and dropped.
 """
 
+from collections.abc import Collection
 from functools import partial
 
-from fedcons.optim.replica import groups
-from fedcons.optim.replica.agreement import Replica
 from fedcons.optim.state import Packed
 
-_ITERATIONS = (
-    "ppcm._Default",
-    "ppcm._Fixed",
-    "ppcm._Published",
-    "wagm._Default",
-    "wagm._Published",
-    "extend_music._Default",
-    "extend_music._Published",
-    "dpmm._Coupled",
-    "dpmm._Shared",
-    "lbfgs._LBFGS",
-    "baselines._MUSIC",
-    "baselines._FedAvg",
-    "iplux._IPLUX",
-    "pdc_admm._PDCADMM",
-    "tracking_admm._TrackingADMM",
+_INTERNAL_CLASSES = (
+    # Both versions
+    "network.exchange.Network",
+    "network.exchange.Traffic",
+    "network.graph.Graph",
+    # Version 1
+    "optim.baselines._FedAvg",
+    "optim.baselines._MUSIC",
+    "optim.core.batches.engine.Form",
+    "optim.core.batches.local.SGD",
+    "optim.core.iterations.base.Progress",
+    "optim.core.membership.Membership",
+    "optim.dpmm._Coupled",
+    "optim.dpmm._Shared",
+    "optim.extend_music._Default",
+    "optim.extend_music._Published",
+    "optim.iplux._IPLUX",
+    "optim.lbfgs._LBFGS",
+    "optim.pdc_admm._PDCADMM",
+    "optim.ppcm._Default",
+    "optim.ppcm._Fixed",
+    "optim.ppcm._Published",
+    "optim.tracking_admm._TrackingADMM",
+    "optim.wagm._Default",
+    "optim.wagm._Published",
+    # Version 2
+    "network.membership.terms.Terms",
+    "optim.base._Copied",
+    "optim.loop.local.BuiltinSGD",
+    "optim.loop.settings.LoopSettings",
+    "optim.progress.Progress",
+    "optim.replica.agreement.Replica",
+    "optim.replica.groups.Layout",
+    "optim.replica.model.WholeModel",
+    "optim.steppers.Copied",
 )
-#: Where each class in such a pickle now is, within `fedcons.optim`.
-_HOMES = {
-    "iplux.IPLUX": "IPLUX",
-    "pdc_admm.PDCADMM": "PDCADMM",
-    "tracking_admm.TrackingADMM": "TrackingADMM",
-    "core.batches.engine.Form": "loop.settings.LoopSettings",
-    "core.batches.local.SGD": "loop.local.BuiltinSGD",
-    "core.iterations.base.Progress": "progress.Progress",
-    "core.membership.Membership": "migrations.pickles.Retired",
-    **dict.fromkeys(_ITERATIONS, "migrations.pickles.Retired"),
+#: The class that pickle is given for each old name that no longer exists.
+OLD_NAMES = {
+    "fedcons.optim.iplux.IPLUX": "fedcons.optim.IPLUX",
+    "fedcons.optim.pdc_admm.PDCADMM": "fedcons.optim.PDCADMM",
+    "fedcons.optim.tracking_admm.TrackingADMM": "fedcons.optim.TrackingADMM",
+    **{f"fedcons.{name}": f"{__name__}.StandIn" for name in _INTERNAL_CLASSES},
 }
-OLD_NAMES = {f"fedcons.optim.{old}": f"fedcons.optim.{home}" for old, home in _HOMES.items()}
-# Pickles of version 2 may name `Copied` by the place that it had in base.py.
-OLD_NAMES["fedcons.optim.base._Copied"] = "fedcons.optim.steppers.Copied"
-
-#: The attributes that only changed their names.
-_RENAMED = {
-    "_form": "_loop",
-    "_only_batches": "_is_for_mini_batches",
-    "_looks_for_ddp": "_must_look_for_ddp",
-}
-#: The attributes that are gone, or that `upgraded` makes others from.
-_DROPPED = frozenset(
-    {"_member", "_start", "_settings", "_gamma", "_wraps"}
-    | {"_exact", "_engine", "_loaded", "_settled", "_copied"}
-)
-#: The methods' arguments. Each is now an attribute, with an underscore before its name.
-_ARGUMENTS = frozenset(
-    {"published", "first_version", "step_length", "relaxation", "decay", "local_steps"}
-    | {"history_size", "equality", "inequality", "gamma", "alpha", "beta", "epsilon"}
-)
 
 
-class Retired:
-    """Stands in for a class that is gone. An instance only holds the pickled attributes."""
+class StandIn:
+    """Takes the place of an internal class. An instance only holds the pickled attributes."""
 
 
-def upgraded(state: Packed) -> Packed:
-    """Translate an old pickle's attributes into the present ones, all but the stepper."""
-    attributes = {_RENAMED.get(k, k): value for k, value in state.items() if k not in _DROPPED}
+def upgraded(pickled: Packed, argument_names: Collection[str]) -> Packed:
+    """Translate an old pickle's attributes into what `Optimizer.__getstate__` returns.
 
+    `argument_names` are the method's own arguments. Attributes that a user has set are passed on.
+    """
+    old = dict(pickled)
+    if old.pop("_format_version", 1) == 1:
+        _rewrite_as_version_2(old, argument_names)
+    replica = vars(old.pop("_replica"))
+    network, local, terms = vars(replica["network"]), old.pop("_local"), old.pop("_terms", None)
+    is_builtin = type(local).__module__.startswith("fedcons.")
+
+    topology, timeout, _ = network["_arguments"]
+    arguments = {
+        "params": vars(local)["param_groups"] if is_builtin else local,
+        "topology": topology if terms is None else vars(terms)["topology"],
+        "timeout": old.pop("_timeout", timeout),
+        "tol": replica["given_tol"],
+        **{name: replica[name] for name in ("weight", "project", "curvature")},
+        **_loop_arguments(old.pop("_loop", None), old.pop("_module", None)),
+        **{name: old.pop(f"_{name}") for name in argument_names if f"_{name}" in old},
+    }
+    state = {
+        "snapshot": vars(old.pop("_stepper"))["state"],
+        "progress": vars(old.pop("_progress")),
+        "traffic": vars(network["traffic"]),
+        "replica": _replica_state(replica),
+        "agents": network["size"],
+        "has_terms": terms is not None,
+        "kept": old.pop("_kept", []),
+        "failure": old.pop("_failure"),
+        "is_for_mini_batches": old.pop("_is_for_mini_batches", False),
+        "unscales_gradients": old.pop("_unscales_gradients", True),
+        "must_look_for_ddp": old.pop("_must_look_for_ddp"),
+    }
+    if is_builtin:
+        state["builtin"] = {name: vars(local)[name] for name in ("defaults", "state")}
+    for name in ("_momentum", "_zero_grad_profile_name", "shares_model"):
+        old.pop(name, None)  # the constructor sets it
+    return {**old, "_arguments": arguments, "_state": state}
+
+
+def _loop_arguments(settings: object, model: object) -> Packed:
+    if settings is None:  # the method takes only exact steps
+        return {}
+    found = {"mixing": "neighbours", **vars(settings)}  # which was the only way at first
+    names = ("mixing", "local_steps", "compress", "match_ddp", "min_agents")
+    return {"model": model, **{name: found[name] for name in names if name in found}}
+
+
+def _replica_state(replica: Packed) -> Packed:
+    state = {name: replica[name] for name in ("first_checksums", "trained", "overwritten")}
+    state |= {"layout": vars(replica["layout"]), "used_values": replica.get("used_values", 0)}
+    if replica.get("model") is not None:
+        model = vars(replica["model"])
+        state["model"] = {name: model[f"_{name}"] for name in ("first_checksums", "overwritten")}
+    return state
+
+
+def _rewrite_as_version_2(old: Packed, argument_names: Collection[str]) -> None:
     # The arguments were split between a partial of the iteration's class and the settings.
-    start = state.get("_start")
+    start = old.pop("_start", None)
     given = dict(start.keywords) if isinstance(start, partial) else {}
-    if "epsilon" in given:  # it is DPMM, whose shared model took none of these
-        given = {"equality": None, "inequality": None, "alpha": None, **given}
-        given["relaxation"] = given.get("theta", 1.0)
-    given |= state.get("_settings", {})
-    attributes |= {f"_{name}": value for name, value in given.items() if name in _ARGUMENTS}
+    if "theta" in given:
+        given["relaxation"] = given["theta"]
+    given |= old.pop("_settings", {})
+    for name in ("_gamma", "_wraps", "_exact", "_engine", "_loaded", "_settled"):
+        old.pop(name, None)
+    old |= {f"_{name}": given[name] for name in argument_names if name in given}
 
-    member = vars(state["_member"])
-    vars(member["network"])["_links"] = None  # a copy has none; the attribute was renamed
+    member = vars(old.pop("_member"))
     kinds, lacks_lr = member["layout"]
-    attributes["_replica"] = Replica(
-        network=member["network"],
-        weight=member["weight"],
-        given_tol=member["given_tol"],
-        project=member["project"],
-        curvature=member["curvature"],
-        layout=groups.Layout(kinds, has_lr=not lacks_lr),
-        first_checksums=member["first"],
-        trained=member["trained"],
-        overwritten=member["replaced"],
-    )
-    return attributes
+    layout = _holding({"kinds": kinds, "has_lr": not lacks_lr})
+    renamed = {"first_checksums": member["first"], "overwritten": member["replaced"]}
+    old["_replica"] = _holding({**member, **renamed, "layout": layout})
+    old["_stepper"] = _holding({"state": old.pop("_copied")})
+    old["_loop"] = old.pop("_form", None)
+    old["_is_for_mini_batches"] = old.pop("_only_batches", False)
+    old["_must_look_for_ddp"] = old.pop("_looks_for_ddp")
+
+
+def _holding(attributes: Packed) -> StandIn:
+    holder = StandIn()
+    vars(holder).update(attributes)
+    return holder

@@ -17,6 +17,7 @@ from fedcons.optim.numerics.verdict import DEFAULT_TOL
 from fedcons.optim.replica import groups, sharing
 from fedcons.optim.replica.model import WholeModel
 from fedcons.optim.replica.unshared import held_by_optimizers
+from fedcons.optim.state import Packed
 
 Checksums = Mapping[torch.Tensor, int]
 
@@ -163,6 +164,29 @@ class Replica:
         return _Comparison(
             same_settings, same_values, private_sets > 0, total_weight, int(weightless), same_used
         )
+
+    def state_for_copy(self) -> Packed:
+        """Return what a copy of the optimizer cannot find by agreeing anew, as plain values."""
+        state = {
+            "first_checksums": self.first_checksums,
+            "trained": self.trained,
+            "overwritten": self.overwritten,
+            "layout": vars(self.layout),
+            "used_values": self.used_values,
+        }
+        if self.model:
+            state["model"] = self.model.state_for_copy()
+        return state
+
+    def take_over(self, original: Packed) -> None:
+        """Go on from another replica's `state_for_copy`."""
+        self.first_checksums = original["first_checksums"]
+        self.trained = original["trained"]
+        self.overwritten = original["overwritten"]
+        self.layout = groups.Layout(**original["layout"])
+        self.used_values = original["used_values"]
+        if self.model:
+            self.model.take_over(original["model"])
 
     def accept_loaded_lrs(self, param_groups: Sequence[Group]) -> None:
         """A loaded state may bring an lr or take it away. That needs no new agreement."""

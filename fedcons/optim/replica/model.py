@@ -12,6 +12,7 @@ from fedcons.network.purposes import Purpose
 from fedcons.network.study import has_masks
 from fedcons.optim.replica import sharing
 from fedcons.optim.replica.unshared import held_by_optimizers
+from fedcons.optim.state import Packed
 
 NamedChecksums = Mapping[str, int]
 
@@ -36,6 +37,14 @@ class WholeModel:
         self._first_checksums: dict[str, int] = {}
         #: This agent's own first values, which agent 0's overwrote. They are kept until a step.
         self._overwritten: dict[str, torch.Tensor] = {}
+
+    def state_for_copy(self) -> Packed:
+        return {"first_checksums": self._first_checksums, "overwritten": self._overwritten}
+
+    def take_over(self, original: Packed) -> None:
+        """Go on from another's `state_for_copy`."""
+        self._first_checksums = original["first_checksums"]
+        self._overwritten = original["overwritten"]
 
     def tensors(self) -> dict[str, torch.Tensor]:
         return dict(chain(self.module.named_parameters(), self.module.named_buffers()))

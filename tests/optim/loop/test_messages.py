@@ -40,7 +40,7 @@ WITHOUT_MASKS = {"Replica._compare", "checksums_differ", "_mean", "_are_alike", 
 WITHOUT_MASKS |= {"LoopStepper._take_model_of"}
 #: The only methods of a `Network` that send, and whose messages masks cover.
 MASKED_METHODS = {"sum", "rough_sum", "mean", "any", "who", "barrier"}
-LOCAL_METHODS = {"unmask", "unmetered", "reopen", "abandon"}
+LOCAL_METHODS = {"unmask", "unmetered", "abandon"}
 SOURCES = [
     *(ROOT / "fedcons/optim/loop").rglob("*.py"),
     *(ROOT / "fedcons/optim/replica").rglob("*.py"),
