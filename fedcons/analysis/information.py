@@ -10,8 +10,8 @@ from fedcons.data.matrices import blocks
 from fedcons.models.blurring import blur
 from fedcons.models.cox import CoxObjective
 from fedcons.models.gram import weighted_gram
+from fedcons.network.packing.triangles import symmetric, triangle
 from fedcons.network.purposes import Purpose
-from fedcons.network.triangles import symmetric, triangle
 from fedcons.solving.model_task import ModelTask
 
 

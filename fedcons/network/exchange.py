@@ -17,9 +17,9 @@ from fedcons.errors import AgentLostError, InputError, Refusal
 from fedcons.network.agreement import digest, require_same
 from fedcons.network.graph import Graph, Topology
 from fedcons.network.links import Links, launched_links, on_renewed_links
+from fedcons.network.packing.text import transfer_json
 from fedcons.network.purposes import Purpose
 from fedcons.network.study import Safeguards, Study, feasible, without_figures
-from fedcons.network.text import transfer_json
 from fedcons.network.transport import MALFORMED, Buffer, Carrier, Series
 
 if TYPE_CHECKING:

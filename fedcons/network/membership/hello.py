@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 
 from fedcons.network.agreement import contrast
-from fedcons.network.membership.cards import read_names
+from fedcons.network.membership.gossip import read_names
 from fedcons.network.transport import MALFORMED, ProtocolError
 
 

@@ -4,8 +4,8 @@ import logging
 from collections.abc import Callable
 from dataclasses import replace
 
-from fedcons.network.gloo.directory import Place
-from fedcons.network.gloo.doors import GlooDialler
+from fedcons.network.gloo.wires.dialler import GlooDialler
+from fedcons.network.gloo.wires.directory import Place
 from fedcons.network.launcher import run_name
 from fedcons.network.liveness.ending import at_process_end
 from fedcons.network.membership.membership import Membership

@@ -1,8 +1,8 @@
 """When a process should propose a new view. Only the member with the lowest rank ever does."""
 
-from fedcons.network.membership.cards import View
+from fedcons.network.membership.cluster import Picture
+from fedcons.network.membership.gossip import View
 from fedcons.network.membership.linking.pauses import spreading_time
-from fedcons.network.membership.picture import Picture
 
 #: Seconds for which the members and links must stay as they are. New links open in less.
 _SETTLE = 0.15

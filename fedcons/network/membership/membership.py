@@ -6,13 +6,13 @@ import threading
 from collections.abc import Callable
 
 from fedcons.errors import AgentLostError, InputError
-from fedcons.network.membership.cards import View
+from fedcons.network.membership.gossip import View
 from fedcons.network.membership.hello import Hello
 from fedcons.network.membership.leader import Leader
 from fedcons.network.membership.linking.layout import Layout
 from fedcons.network.membership.linking.pauses import TICK, spreading_time
+from fedcons.network.membership.log import News
 from fedcons.network.membership.mesh import Mesh
-from fedcons.network.membership.news import News
 from fedcons.network.membership.side_links import SideLinks
 from fedcons.network.membership.terms import Terms, start_patience
 from fedcons.network.membership.view_links import Inbox, ViewLinks

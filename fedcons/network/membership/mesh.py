@@ -6,15 +6,15 @@ from collections.abc import Collection
 from dataclasses import replace
 from typing import Any, Protocol
 
-from fedcons.network.membership import cards
-from fedcons.network.membership.cards import Card
+from fedcons.network.membership import gossip
+from fedcons.network.membership.cluster import Picture
+from fedcons.network.membership.gossip import Card
 from fedcons.network.membership.hello import Hello
 from fedcons.network.membership.linking.batching import Batching
 from fedcons.network.membership.linking.dialling import Dialling
 from fedcons.network.membership.linking.flapping import Flapping
 from fedcons.network.membership.linking.layout import Layout
 from fedcons.network.membership.linking.link import Kind, Link
-from fedcons.network.membership.picture import Picture
 from fedcons.network.membership.wires import Dialler, Wire
 from fedcons.network.transport import ProtocolError
 
@@ -161,7 +161,7 @@ class Mesh:
             self._listener.take_data(link.name, memoryview(frame)[1:])
         elif link.peer is not None and kind == Kind.CARDS:
             self._take_cards(
-                link, link.peer, cards.decode(frame[1:], self._layout.size, self.cards)
+                link, link.peer, gossip.decode(frame[1:], self._layout.size, self.cards)
             )
         elif link.peer is None or kind != Kind.HEARTBEAT:
             raise ProtocolError("it sent a frame of an unknown kind")
@@ -224,7 +224,7 @@ class Mesh:
             for card in gone:  # the peer may forget it, and must get it again if it is back
                 known.pop(card.process, None)
             if news:
-                link.send(now, Kind.CARDS, cards.encode(news))
+                link.send(now, Kind.CARDS, gossip.encode(news))
 
     def _forget_old_cards(self) -> None:
         gone: dict[int, list[str]] = {}

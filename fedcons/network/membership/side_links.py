@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fedcons.network.membership.cards import Edge, View
+from fedcons.network.membership.gossip import Edge, View
 from fedcons.network.membership.mesh import Mesh
 from fedcons.network.membership.view_links import Inbox, ViewLinks, view_number_of
 

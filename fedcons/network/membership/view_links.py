@@ -10,7 +10,7 @@ from typing import NoReturn
 
 import numpy as np
 
-from fedcons.network.membership.cards import View
+from fedcons.network.membership.gossip import View
 from fedcons.network.membership.mesh import Mesh
 from fedcons.network.transport import Buffer, ProtocolError, Series, tag_of
 

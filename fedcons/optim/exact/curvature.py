@@ -6,8 +6,8 @@ import numpy as np
 
 from fedcons.network.exchange import Network
 from fedcons.network.late import LateSum
+from fedcons.network.packing.triangles import symmetric, triangle
 from fedcons.network.purposes import Purpose
-from fedcons.network.triangles import symmetric, triangle
 from fedcons.optim.exact.stopping import NEVER
 from fedcons.optim.numerics.metric import diagonal_of, plus_diagonal
 from fedcons.optim.numerics.problem import Problem

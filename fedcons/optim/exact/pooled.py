@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fedcons.errors import DivergedError, StalledError
+from fedcons.network.packing.triangles import symmetric, triangle
 from fedcons.network.purposes import Purpose
-from fedcons.network.triangles import symmetric, triangle
 from fedcons.optim.exact.iteration import Iteration
 from fedcons.optim.exact.status import pack_agent, unpack_agent
 from fedcons.optim.exact.stopping import Request, stall_message

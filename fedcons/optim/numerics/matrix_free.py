@@ -7,8 +7,8 @@ import numpy as np
 
 from fedcons.errors import NoOptimumError
 from fedcons.network.exchange import Network
+from fedcons.network.packing.triangles import symmetric, triangle
 from fedcons.network.purposes import Purpose
-from fedcons.network.triangles import symmetric, triangle
 from fedcons.optim.numerics.conjugate import ConjugateGradients
 from fedcons.optim.numerics.descent import Point
 from fedcons.optim.numerics.metric import diagonal_of, metric_of

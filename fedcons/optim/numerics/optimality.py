@@ -10,8 +10,8 @@ import numpy as np
 
 from fedcons.errors import NoOptimumError
 from fedcons.network.exchange import Network
+from fedcons.network.packing.triangles import symmetric, triangle
 from fedcons.network.purposes import Purpose
-from fedcons.network.triangles import symmetric, triangle
 from fedcons.optim.numerics.descent import Point
 from fedcons.optim.numerics.matrix_free import MatrixFreeTest
 from fedcons.optim.numerics.metric import Dense, make_definite, plus_diagonal

@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fedcons.network.membership import cards
-from fedcons.network.membership.cards import Card, Edge, Silence, View
+from fedcons.network.membership import gossip
+from fedcons.network.membership.gossip import Card, Edge, Silence, View
 from fedcons.network.membership.linking.layout import Layout
 from fedcons.network.membership.membership import Membership
 from fedcons.network.membership.terms import Terms
@@ -56,7 +56,7 @@ def proposing_card():
 
 def test_a_leaders_proposal_is_entered():
     membership, wire = greeted(0)
-    wire.say(CARDS + cards.encode([proposing_card()]))
+    wire.say(CARDS + gossip.encode([proposing_card()]))
     assert membership.links.view == proposing_card().proposal
 
 
@@ -64,7 +64,7 @@ def test_a_leaders_proposal_is_entered():
 def test_a_site_can_come_only_as_itself(rank, stays_open):
     assert greeted(rank, peer_rank=0)[1].is_open == stays_open
     _, wire = greeted(0, peer_rank=0)
-    wire.say(CARDS + cards.encode([Card("peer", rank, "", serial=1)]))
+    wire.say(CARDS + gossip.encode([Card("peer", rank, "", serial=1)]))
     assert wire.is_open == stays_open
 
 

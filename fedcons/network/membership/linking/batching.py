@@ -3,9 +3,9 @@
 import math
 from dataclasses import replace
 
-from fedcons.network.membership.cards import Card
+from fedcons.network.membership.cluster import Picture
+from fedcons.network.membership.gossip import Card
 from fedcons.network.membership.linking.pauses import TICK, spreading_time
-from fedcons.network.membership.picture import Picture
 
 #: While agents are still to come, cards wait for this share of the time that the start has taken.
 _SHARE_OF_START = 1 / 12

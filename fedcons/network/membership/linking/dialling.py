@@ -3,10 +3,10 @@
 from collections.abc import Collection
 from dataclasses import dataclass
 
+from fedcons.network.membership.cluster import Picture
 from fedcons.network.membership.linking.layout import Layout
 from fedcons.network.membership.linking.pauses import SHORTEST_PAUSE, longer, spreading_time
 from fedcons.network.membership.linking.search import Search
-from fedcons.network.membership.picture import Picture
 from fedcons.network.membership.wires import Dialler
 
 #: Seconds before the first dial at the end with the higher rank, so that both seldom dial at once.

@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from fedcons.network.membership.cards import Card, Silence
+from fedcons.network.membership.gossip import Card, Silence
 
 #: A frame of so many bytes may be the reason for the wait before it.
 _LONG_FRAME = 2**12

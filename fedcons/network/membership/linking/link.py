@@ -2,7 +2,7 @@
 
 from enum import IntEnum
 
-from fedcons.network.membership.cards import Silence
+from fedcons.network.membership.gossip import Silence
 from fedcons.network.membership.hello import Hello
 from fedcons.network.membership.linking.flapping import FrameTimes, Wait
 from fedcons.network.membership.wires import Wire

@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass, replace
 
 from fedcons.errors import InputError
 from fedcons.network.agreement import digest
-from fedcons.network.membership.news import listed
+from fedcons.network.membership.log import listed
 from fedcons.network.membership.view_network import ViewNetwork
 from fedcons.network.purposes import Purpose
 from fedcons.optim.loop.elastic.agent import Agent

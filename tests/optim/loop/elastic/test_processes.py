@@ -7,7 +7,7 @@ import time
 
 import pytest
 
-from fedcons.network.gloo.directory import Place
+from fedcons.network.gloo.wires.directory import Place
 from tests.commands import wait_until
 from tests.network.tls.studies import write_study
 from tests.optim.loop.elastic.processes import Agents

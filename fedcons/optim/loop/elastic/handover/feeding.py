@@ -18,7 +18,7 @@ import torch
 
 from fedcons.errors import InputError
 from fedcons.network.exchange import Traffic
-from fedcons.network.membership.cards import View
+from fedcons.network.membership.gossip import View
 from fedcons.network.membership.membership import Membership
 from fedcons.network.membership.side_links import CALLED, CALLER
 from fedcons.network.membership.view_links import ViewEndedError, ViewLinks

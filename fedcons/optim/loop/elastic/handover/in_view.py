@@ -4,7 +4,7 @@ import logging
 from dataclasses import replace
 from functools import partial
 
-from fedcons.network.membership.news import listed
+from fedcons.network.membership.log import listed
 from fedcons.network.membership.view_network import Parcel, ViewNetwork
 from fedcons.network.purposes import Purpose
 from fedcons.optim.loop.elastic import parcels

@@ -20,10 +20,10 @@ from typing import Any
 import torch.distributed as dist
 
 from fedcons.network.gloo import libuv
-from fedcons.network.gloo.directory import Directory, Place
 from fedcons.network.gloo.pairs import Pair, new_device
-from fedcons.network.gloo.socket_wire import SocketWire
-from fedcons.network.gloo.wire import GlooWire
+from fedcons.network.gloo.wires.directory import Directory, Place
+from fedcons.network.gloo.wires.gloo_wire import GlooWire
+from fedcons.network.gloo.wires.socket_wire import SocketWire
 from fedcons.network.liveness import forks
 from fedcons.network.membership.wires import Clock, WireListener
 from fedcons.network.transport import MALFORMED

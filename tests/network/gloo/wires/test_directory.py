@@ -5,9 +5,9 @@ import threading
 
 import torch.distributed as dist
 
-from fedcons.network.gloo import directory
-from fedcons.network.gloo.directory import Place
-from fedcons.network.gloo.doors import GlooDialler
+from fedcons.network.gloo.wires import directory
+from fedcons.network.gloo.wires.dialler import GlooDialler
+from fedcons.network.gloo.wires.directory import Place
 from tests.commands import wait_until
 
 

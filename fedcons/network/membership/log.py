@@ -5,10 +5,10 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
 from fedcons.errors import AgentLostError
-from fedcons.network.membership.cards import Card, View
+from fedcons.network.membership.cluster import Picture
+from fedcons.network.membership.gossip import Card, View
 from fedcons.network.membership.hello import Hello
 from fedcons.network.membership.linking.layout import Pair
-from fedcons.network.membership.picture import Picture
 from fedcons.notes import plain
 
 _LOG = logging.getLogger("fedcons")

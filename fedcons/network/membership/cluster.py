@@ -5,7 +5,7 @@ from functools import cached_property
 
 import networkx as nx
 
-from fedcons.network.membership.cards import Card, Edge, View
+from fedcons.network.membership.gossip import Card, Edge, View
 from fedcons.network.membership.linking.layout import Layout, Pair
 
 

@@ -1,0 +1,1 @@
+"""The wires of a run with `min_agents`, among processes that a launcher has started."""

@@ -1,0 +1,1 @@
+"""How values are put into messages, and read from them."""
