@@ -126,7 +126,7 @@ class StudyConnection:
         self._command = command
         self._audit = Audit(log, roster.names, roster.rank)
         self._masks = Masks()
-        card = {
+        manifest = {
             "public": self._masks.public,
             "allow_unmasked": recipe.site.allow_unmasked,
             "min_count": recipe.site.min_count,
@@ -148,7 +148,7 @@ class StudyConnection:
             sites=roster.sites,
             rank=roster.rank,
             key=roster.key,
-            card=card,
+            manifest=manifest,
             settings=settings,
             timeout=recipe.timeout,
             audit=self._audit,
@@ -163,15 +163,15 @@ class StudyConnection:
         if address := roster.listening_address():
             self._transport.listen(recipe.site.listen or address)
         self._links.connect(roster.graph.neighbours[roster.rank], recipe.timeout)
-        cards = self._wait_for_sites()
+        manifests = self._wait_for_sites()
         self._detector.counts_silence = True
 
         # A site that comes back hears of the others' consent when it meets them.
         objectors = [] if recipe.site.allow_unmasked else [roster.names[roster.rank]]
-        if cards is not None:
-            self._masks.agree([card["public"] for card in cards])
-            consents = zip(roster.names, cards, strict=True)
-            objectors = [name for name, card in consents if not card["allow_unmasked"]]
+        if manifests is not None:
+            self._masks.agree([manifest["public"] for manifest in manifests])
+            consents = zip(roster.names, manifests, strict=True)
+            objectors = [name for name, manifest in consents if not manifest["allow_unmasked"]]
         Study.current = Study(
             links=self._links,
             timeout=recipe.timeout,
@@ -180,18 +180,18 @@ class StudyConnection:
             masks=self._masks if len(roster.sites) >= FEWEST_MASKED else None,
             exceptions=[],
             objectors=objectors,
-            min_count=max((card["min_count"] for card in cards or ()), default=1),
+            min_count=max((manifest["min_count"] for manifest in manifests or ()), default=1),
             audit=self._audit,
             settings={name: digest(value) for name, value in self._settings.items()},
             give_up_links=self._give_up_links,
         )
         if self._command == "join":
             Study.current.consent = "join(..., allow_unmasked=True)"
-        if cards is None:  # this site has come back
+        if manifests is None:  # this site has come back
             Study.current.turn_to_wires()
         if Study.current.masks is None:
             Study.current.unmask(TOO_FEW_TO_MASK, "Make it a study of three sites or more")
-        return digest(cards)
+        return digest(manifests)
 
     def _wait_for_sites(self) -> list[Any] | None:
         recipe = self._recipe

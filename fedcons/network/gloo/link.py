@@ -138,7 +138,7 @@ class GlooLink:
         return sends
 
     def finish_all(self) -> None:
-        """Wait for the transfers that nobody has, which frees their memory."""
+        """Wait for the transfers that nobody has waited for, which frees their memory."""
         for transfer in list(self._unfinished):
             self._finish(transfer)
 

@@ -1,4 +1,4 @@
-"""Letters to agent 0 through the launcher's store, for which neither end ever waits."""
+"""Messages to agent 0 through the launcher's store, for which neither end ever waits."""
 
 import json
 from typing import Any
@@ -21,9 +21,9 @@ class Mailbox:
         self._posted = 0
         self._collected = [0] * dist.get_world_size()
 
-    def post(self, letter: object) -> None:
+    def post(self, message: object) -> None:
         with store_errors():
-            self._store.set(f"{dist.get_rank()}/{self._posted}", json.dumps(letter))
+            self._store.set(f"{dist.get_rank()}/{self._posted}", json.dumps(message))
         self._posted += 1
 
     def flush(self) -> None:
@@ -32,11 +32,11 @@ class Mailbox:
             self._store.check(["any"])  # `set` does not wait for an answer, and this does
 
     def collect(self, sender: int) -> list[Any]:
-        """Return the letters that have come from one agent since the last call, in order."""
-        letters = []
+        """Return the messages that have come from one agent since the last call, in order."""
+        messages = []
         with store_errors():
             while self._store.check([key := f"{sender}/{self._collected[sender]}"]):
-                letters.append(json.loads(self._store.get(key)))
+                messages.append(json.loads(self._store.get(key)))
                 self._store.delete_key(key)
                 self._collected[sender] += 1
-        return letters
+        return messages

@@ -68,7 +68,7 @@ class GlooTransport:
         return greetings
 
     def _have_all_greeted(self, keys: list[str]) -> bool:
-        """Raise if they never will."""
+        """Say whether every agent has set its key, and raise if one never will."""
         for peer in self._links:
             if self._listener.has_ended(peer) and not self._store.check([keys[peer]]):
                 self._listener.fail_for_early_end(peer)

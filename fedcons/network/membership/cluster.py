@@ -1,56 +1,58 @@
-"""What the cards show: whom this process can reach, and the view that those would make."""
+"""What gossip shows: which processes are within reach, and the view that those would make."""
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 
 import networkx as nx
 
-from fedcons.network.membership.gossip import Card, Edge, View
+from fedcons.network.membership.gossip import Edge, PeerState, View
 from fedcons.network.membership.linking.layout import Layout, Pair
 
 
-def _is_heard(link: str, card: Card, other: Card) -> bool:
-    return link not in card.quiet_links and link not in other.quiet_links
+def _is_heard(link: str, state: PeerState, other: PeerState) -> bool:
+    return link not in state.quiet_links and link not in other.quiet_links
 
 
-def _flaps(card: Card, other: Card) -> bool:
-    return other.process in card.flapping or card.process in other.flapping
+def _flaps(state: PeerState, other: PeerState) -> bool:
+    return other.process in state.flapping or state.process in other.flapping
 
 
-def _is_dependable(link: str, card: Card, other: Card) -> bool:
-    return _is_heard(link, card, other) and not _flaps(card, other)
+def _is_dependable(link: str, state: PeerState, other: PeerState) -> bool:
+    return _is_heard(link, state, other) and not _flaps(state, other)
 
 
-class Picture:
-    """One process's reading of the cards at one moment. In time, all that are linked read alike."""
+class ClusterState:
+    """The run as one process knows it from gossip. Linked processes come to see the same."""
 
-    def __init__(self, own: Card, cards: Mapping[str, Card], layout: Layout) -> None:
+    def __init__(self, own: PeerState, states: Mapping[str, PeerState], layout: Layout) -> None:
         self.own = own
         self._layout = layout
-        #: Those of the processes that are out of reach too.
-        self.cards = dict(cards)
+        #: The latest state of every known process, including those that are out of reach.
+        self.states = dict(states)
         #: The processes that some path of links leads to, this one among them.
-        self.reachable = self._walk(self.cards)
+        self.reachable = self._walk(self.states)
 
-    def _links(self, card: Card) -> Iterator[tuple[str, Card]]:
-        """Yield the links that both ends hold to be open, each with the card at its far end."""
-        for link, process in card.links.items():
-            other = self.cards.get(process)
-            if other is not None and other.links.get(link) == card.process:
+    def _links(self, state: PeerState) -> Iterator[tuple[str, PeerState]]:
+        """Yield the links that both ends hold to be open, each with the state at its far end."""
+        for link, process in state.links.items():
+            other = self.states.get(process)
+            if other is not None and other.links.get(link) == state.process:
                 yield link, other
 
     def _walk(
-        self, among: Mapping[str, Card], is_usable: Callable[[str, Card, Card], bool] | None = None
-    ) -> dict[str, Card]:
+        self,
+        among: Mapping[str, PeerState],
+        is_usable: Callable[[str, PeerState, PeerState], bool] | None = None,
+    ) -> dict[str, PeerState]:
         found, frontier = {self.own.process: self.own}, [self.own]
         while frontier:
-            card = frontier.pop()
-            for link, process in card.links.items():
+            state = frontier.pop()
+            for link, process in state.links.items():
                 if process in found or process not in among:
                     continue
                 other = among[process]
-                is_open = other.links.get(link) == card.process
-                if is_open and (is_usable is None or is_usable(link, card, other)):
+                is_open = other.links.get(link) == state.process
+                if is_open and (is_usable is None or is_usable(link, state, other)):
                     found[process] = other
                     frontier.append(other)
         return found
@@ -58,31 +60,31 @@ class Picture:
     @cached_property
     def is_calm(self) -> bool:
         """Whether no link has fallen quiet."""
-        return not any(card.quiet_links for card in self.reachable.values())
+        return not any(state.quiet_links for state in self.reachable.values())
 
     @cached_property
-    def audible(self) -> dict[str, Card]:
+    def audible(self) -> dict[str, PeerState]:
         """The processes that can be reached without a link that has fallen quiet."""
         return self.reachable if self.is_calm else self._walk(self.reachable, _is_heard)
 
     @cached_property
     def audible_ranks(self) -> frozenset[int]:
-        return frozenset(card.rank for card in self.audible.values())
+        return frozenset(state.rank for state in self.audible.values())
 
     @cached_property
     def dependable_ranks(self) -> frozenset[int]:
-        """Those that can be reached without a link that is quiet, or that keeps dropping out."""
+        """The ranks that can be reached without a link that is quiet, or keeps dropping out."""
         if not self.flapping:
             return self.audible_ranks
-        return frozenset(card.rank for card in self._walk(self.audible, _is_dependable).values())
+        return frozenset(state.rank for state in self._walk(self.audible, _is_dependable).values())
 
     @cached_property
     def flapping(self) -> set[Pair]:
         """The pairs of ranks within reach whose link keeps dropping out."""
         return {
-            (min(card.rank, other.rank), max(card.rank, other.rank))
-            for card in self.reachable.values()
-            for process in card.flapping
+            (min(state.rank, other.rank), max(state.rank, other.rank))
+            for state in self.reachable.values()
+            for process in state.flapping
             if (other := self.reachable.get(process))
         }
 
@@ -90,65 +92,67 @@ class Picture:
         return (min(rank, self.own.rank), max(rank, self.own.rank)) in self.flapping
 
     @cached_property
-    def objection(self) -> str:
+    def start_error(self) -> str:
         """Why the run cannot begin, if any process knows of a reason."""
-        return min(filter(None, (card.objection for card in self.reachable.values())), default="")
+        return min(
+            filter(None, (state.start_error for state in self.reachable.values())), default=""
+        )
 
     @cached_property
     def has_waiting_member(self) -> bool:
-        return any(card.is_waiting for card in self.members)
+        return any(state.is_waiting for state in self.members)
 
     @cached_property
     def has_begun(self) -> bool:
         """Whether a run is under way, or some process has a trained model to go on from."""
-        return any(card.view_number or card.has_model for card in self.reachable.values())
+        return any(state.view_number or state.has_model for state in self.reachable.values())
 
     @cached_property
     def _invited(self) -> set[str]:
-        proposals = [card.proposal for card in self.reachable.values() if card.proposal]
+        proposals = [state.proposal for state in self.reachable.values() if state.proposal]
         return {process for view in proposals for process in view.processes}
 
-    def is_late(self, card: Card) -> bool:
+    def is_late(self, state: PeerState) -> bool:
         """Say whether a process has found a run under way, and has not yet asked to join it."""
-        return card.stage == "starting" and self.has_begun and card.process not in self._invited
+        return state.stage == "starting" and self.has_begun and state.process not in self._invited
 
     def can_finish(self, view: View, exchange: str) -> bool:
         """Say whether all of a view's links are sound, and no member has given up that exchange."""
-        cards = [self.reachable[p] for p in view.processes if p in self.reachable]
-        if len(cards) < len(view.processes):
+        states = [self.reachable[p] for p in view.processes if p in self.reachable]
+        if len(states) < len(view.processes):
             return False
 
-        def is_sound(link: str, low: Card, high: Card) -> bool:
+        def is_sound(link: str, low: PeerState, high: PeerState) -> bool:
             return link in dict(self._links(low)) and _is_dependable(link, low, high)
 
-        def is_still_in(card: Card) -> bool:
-            """Word of its entry may still be on its way."""
-            is_in_view = card.view_number == view.number and card.is_in_view
-            return is_in_view or card.view_number < view.number
+        def is_still_in(state: PeerState) -> bool:
+            """A member with an older view number may have entered, and not yet have said so."""
+            is_in_view = state.view_number == view.number and state.is_in_view
+            return is_in_view or state.view_number < view.number
 
-        return all(is_sound(e.link, cards[e.low], cards[e.high]) for e in view.edges) and all(
-            is_still_in(card) or card.last_exchange == exchange for card in cards
+        return all(is_sound(e.link, states[e.low], states[e.high]) for e in view.edges) and all(
+            is_still_in(state) or state.last_exchange == exchange for state in states
         )
 
     @cached_property
-    def candidates(self) -> dict[int, Card]:
+    def candidates(self) -> dict[int, PeerState]:
         """The process that would take part for each rank. Of two, it is the one that has so far."""
         willing = [
-            card
-            for card in self.reachable.values()
-            if card.stage in ("starting", "present") and not self.is_late(card)
+            state
+            for state in self.reachable.values()
+            if state.stage in ("starting", "present") and not self.is_late(state)
         ]
-        willing.sort(key=lambda card: (card.rank, card.view_number, card.process))
-        return {card.rank: card for card in willing}
+        willing.sort(key=lambda state: (state.rank, state.view_number, state.process))
+        return {state.rank: state for state in willing}
 
     @cached_property
-    def members(self) -> list[Card]:
+    def members(self) -> list[PeerState]:
         """The candidates that this one could exchange with, by rank, or none if it is not one."""
-        cards = {card.process: card for card in self.candidates.values()}
-        if self.own.process not in cards:
+        states = {state.process: state for state in self.candidates.values()}
+        if self.own.process not in states:
             return []
-        joined = cards if len(cards) == len(self.reachable) else self._walk(cards)
-        return sorted(joined.values(), key=lambda card: card.rank)
+        joined = states if len(states) == len(self.reachable) else self._walk(states)
+        return sorted(joined.values(), key=lambda state: state.rank)
 
     @cached_property
     def offered_view(self) -> View | None:
@@ -160,15 +164,15 @@ class Picture:
 
     @cached_property
     def member_processes(self) -> list[str]:
-        return [card.process for card in self.members]
+        return [state.process for state in self.members]
 
     @cached_property
     def links(self) -> dict[Pair, list[str]]:
         """The open links between members, by their two positions. Both ends may have dialled."""
-        positions = {card.process: position for position, card in enumerate(self.members)}
+        positions = {state.process: position for position, state in enumerate(self.members)}
         links: dict[Pair, list[str]] = {}
-        for position, card in enumerate(self.members):
-            for link, other in self._links(card):
+        for position, state in enumerate(self.members):
+            for link, other in self._links(state):
                 if positions.get(other.process, -1) > position:
                     links.setdefault((position, positions[other.process]), []).append(link)
         return links
@@ -180,7 +184,7 @@ class Picture:
         One that keeps dropping out is taken only if nothing else joins its ends.
         """
         members = self.members
-        laid = self._layout.pairs([card.rank for card in members])
+        laid = self._layout.pairs([state.rank for state in members])
 
         def demerits(pair: Pair) -> tuple[bool, bool]:
             low, high = members[pair[0]], members[pair[1]]

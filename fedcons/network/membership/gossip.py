@@ -1,4 +1,4 @@
-"""What each process tells all the others about itself, and the views that leaders propose."""
+"""Gossip: the state that each process publishes to all others, and the views proposed in it."""
 
 import json
 from collections.abc import Iterable, Mapping
@@ -53,8 +53,8 @@ class Silence:
 
 
 @dataclass(frozen=True)
-class Card:
-    """All that one process has to say. Neighbours pass it on, and a higher serial replaces it."""
+class PeerState:
+    """What one process publishes. Neighbours pass it on, and a higher serial replaces it."""
 
     #: A random name, which is new at every start.
     process: str
@@ -84,39 +84,39 @@ class Card:
     #: The tag of the last model that all members are known to have finished with.
     finished_with: str = ""
     #: Why it has left, if it has.
-    farewell: str = ""
+    leave_reason: str = ""
     #: Why the run cannot begin, if it knows of a reason.
-    objection: str = ""
+    start_error: str = ""
 
     @cached_property
     def as_json(self) -> str:
-        """It is made once, however many links the card goes on."""
+        """The encoded state, which is made once however many links it is sent on."""
         return json.dumps(vars(self), default=vars, separators=(",", ":"))
 
 
-def encode(cards: Iterable[Card]) -> bytes:
-    return f"[{','.join(card.as_json for card in cards)}]".encode()
+def encode(states: Iterable[PeerState]) -> bytes:
+    return f"[{','.join(state.as_json for state in states)}]".encode()
 
 
-def decode(data: bytes, size: int, known: Mapping[str, Card]) -> list[Card]:
-    """Read a peer's cards, whose form is not taken on trust. Most have come on another link."""
+def decode(data: bytes, size: int, known: Mapping[str, PeerState]) -> list[PeerState]:
+    """Read a peer's states, whose form is not taken on trust. Most have come on another link."""
     try:
-        return [_known_card(fields, known) or _card(fields, size) for fields in json.loads(data)]
+        return [_known_state(fields, known) or _state(fields, size) for fields in json.loads(data)]
     except MALFORMED:
-        raise ProtocolError("it sent a card of an unknown form") from None
+        raise ProtocolError("it sent a state of an unknown form") from None
 
 
 def read_names(names: Any) -> dict[str, str]:
     return {str(key): str(name) for key, name in names.items()}
 
 
-def _known_card(fields: Any, known: Mapping[str, Card]) -> Card | None:
-    card = known.get(fields["process"])
-    return card if card and card.serial == fields["serial"] else None
+def _known_state(fields: Any, known: Mapping[str, PeerState]) -> PeerState | None:
+    state = known.get(fields["process"])
+    return state if state and state.serial == fields["serial"] else None
 
 
-def _card(fields: Any, size: int) -> Card:
-    return Card(
+def _state(fields: Any, size: int) -> PeerState:
+    return PeerState(
         process=str(fields["process"]),
         rank=range(size).index(fields["rank"]),
         address=str(fields["address"]),
@@ -133,8 +133,8 @@ def _card(fields: Any, size: int) -> Card:
         proposal=None if fields["proposal"] is None else _view(fields["proposal"], size),
         last_exchange=str(fields["last_exchange"]),
         finished_with=str(fields["finished_with"]),
-        farewell=str(fields["farewell"]),
-        objection=str(fields["objection"]),
+        leave_reason=str(fields["leave_reason"]),
+        start_error=str(fields["start_error"]),
     )
 
 

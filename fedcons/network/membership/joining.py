@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from fedcons.network.gloo.wires.dialler import GlooDialler
-from fedcons.network.gloo.wires.directory import Place
+from fedcons.network.gloo.wires.directory import ProcessInfo
 from fedcons.network.launcher import run_name
 from fedcons.network.liveness.ending import at_process_end
 from fedcons.network.membership.membership import Membership
@@ -22,15 +22,15 @@ def count_agents() -> int:
     """Count the agents of this process's study or launch, without waiting for any of them."""
     if Study.current is not None:
         return len(Study.current.sites)
-    place = Place.of_this_process()
-    return 1 if place is None else place.size
+    process = ProcessInfo.of_this_process()
+    return 1 if process is None else process.size
 
 
 def open_membership(terms: Terms) -> Membership:
     """Begin to look for the other agents, over the study's links or else over gloo."""
     global _runs_joined
     _leave_because("a later optimizer with min_agents has taken its place")
-    study, place = Study.current, Place.of_this_process()
+    study, process = Study.current, ProcessInfo.of_this_process()
     dialler: Dialler
     if study is not None:
         if study.masks and terms.min_agents < FEWEST_MASKED:
@@ -41,8 +41,8 @@ def open_membership(terms: Terms) -> Membership:
             terms = replace(terms, min_agents=FEWEST_MASKED)
         dialler = study.turn_to_wires()
         terms = replace(terms, timeout=study.timeout, settings={**study.settings, **terms.settings})
-    elif place is not None:
-        dialler = GlooDialler(place, _runs_joined)
+    elif process is not None:
+        dialler = GlooDialler(process, _runs_joined)
         terms = replace(terms, settings={"the run's id": run_name(), **terms.settings})
     else:
         raise RuntimeError("an agent that is alone has no run to join")

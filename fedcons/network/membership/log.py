@@ -1,12 +1,12 @@
-"""Putting into words who has come and gone, and why."""
+"""Log messages and errors that say which agents have come and gone, and why."""
 
 import logging
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
 from fedcons.errors import AgentLostError
-from fedcons.network.membership.cluster import Picture
-from fedcons.network.membership.gossip import Card, View
+from fedcons.network.membership.cluster import ClusterState
+from fedcons.network.membership.gossip import PeerState, View
 from fedcons.network.membership.hello import Hello
 from fedcons.network.membership.linking.layout import Pair
 from fedcons.notes import plain
@@ -20,14 +20,14 @@ def listed(ranks: Iterable[int]) -> str:
 
 
 @dataclass(frozen=True)
-class _Sighting:
+class _LastSeen:
     """The last that was seen of a process."""
 
-    card: Card
+    state: PeerState
     is_audible: bool
 
 
-class News:
+class MembershipLog:
     """Logs each change among the members once, and explains a run that cannot go on."""
 
     def __init__(self, rank: int, timeout: float) -> None:
@@ -38,68 +38,68 @@ class News:
         #: The processes of those members that have gone since, in the order in which they went.
         self._gone: list[str] = []
         #: The last sighting of each of those members that is out of reach.
-        self._sightings: dict[str, _Sighting] = {}
-        self._picture: Picture | None = None
+        self._last_seen: dict[str, _LastSeen] = {}
+        self._cluster: ClusterState | None = None
         self._flapping: set[Pair] = set()
         self._has_seen_a_finish = self._came_late = False
         #: The last process of each rank that was turned away.
         self._refused: dict[int, str] = {}
 
-    def observe(self, picture: Picture) -> None:
-        self._sightings = {
+    def observe(self, cluster: ClusterState) -> None:
+        self._last_seen = {
             process: seen
             for process in self._members.values()
-            if process not in picture.reachable and (seen := self._last_sighting(process, picture))
+            if process not in cluster.reachable and (seen := self._find_last_seen(process, cluster))
         }
-        self._picture = picture
-        self._has_seen_a_finish |= any(card.finished_with for card in picture.reachable.values())
-        self._came_late |= picture.is_late(picture.own)
-        self._record_departures(picture)
-        self._log_flapping(picture)
+        self._cluster = cluster
+        self._has_seen_a_finish |= any(state.finished_with for state in cluster.reachable.values())
+        self._came_late |= cluster.is_late(cluster.own)
+        self._record_departures(cluster)
+        self._log_flapping(cluster)
 
-    def _last_sighting(self, process: str, latest: Picture | None) -> _Sighting | None:
-        """`latest` may have a card that came just as the process went, such as its farewell."""
-        if latest and self._picture and process in self._picture.reachable:
-            return _Sighting(latest.cards[process], process in self._picture.audible)
-        return self._sightings.get(process)
+    def _find_last_seen(self, process: str, latest: ClusterState | None) -> _LastSeen | None:
+        """`latest` may have a state that came just as the process went, and says why it did."""
+        if latest and self._cluster and process in self._cluster.reachable:
+            return _LastSeen(latest.states[process], process in self._cluster.audible)
+        return self._last_seen.get(process)
 
-    def _log_flapping(self, picture: Picture) -> None:
-        for low, high in sorted(picture.flapping - self._flapping):
+    def _log_flapping(self, cluster: ClusterState) -> None:
+        for low, high in sorted(cluster.flapping - self._flapping):
             _LOG.warning(
                 "the link between agents %d and %d keeps dropping out; agent %d goes on without "
                 "it, if there is another way",
                 *(low, high, self._rank),
             )
-        for low, high in sorted(self._flapping - picture.flapping):
-            if {low, high} <= picture.audible_ranks:
+        for low, high in sorted(self._flapping - cluster.flapping):
+            if {low, high} <= cluster.audible_ranks:
                 _LOG.warning(
                     "the link between agents %d and %d has stopped dropping out; agent %d trusts "
                     "it again",
                     *(low, high, self._rank),
                 )
-        self._flapping = picture.flapping
+        self._flapping = cluster.flapping
 
-    def _record_departures(self, picture: Picture) -> None:
+    def _record_departures(self, cluster: ClusterState) -> None:
         """Add the members that have just gone to `_gone`, and drop those that are back."""
-        willing = {card.process for card in picture.candidates.values()}
+        willing = {state.process for state in cluster.candidates.values()}
         gone = [process for process in self._members.values() if process not in willing]
         was_gone = set(self._gone)
         still_gone = [process for process in self._gone if process not in willing]
         just_gone = [process for process in gone if process not in was_gone]
         # A lost agent hides those beyond it, which seem to go at the same moment. So one that had
         # a link to a process still within reach counts as having gone first.
-        just_gone.sort(key=lambda process: not self._had_link_to(process, picture.reachable))
+        just_gone.sort(key=lambda process: not self._had_link_to(process, cluster.reachable))
         self._gone = still_gone + just_gone
 
     def _had_link_to(self, process: str, others: Collection[str]) -> bool:
-        seen = self._last_sighting(process, self._picture)
-        return seen is not None and any(peer in others for peer in seen.card.links.values())
+        seen = self._find_last_seen(process, self._cluster)
+        return seen is not None and any(peer in others for peer in seen.state.links.values())
 
     def _why_gone(self, process: str) -> str:
-        seen = self._last_sighting(process, self._picture)
-        if seen and seen.card.stage == "left":
-            return plain(seen.card.farewell)
-        if seen and seen.card.stage == "stalled":
+        seen = self._find_last_seen(process, self._cluster)
+        if seen and seen.state.stage == "left":
+            return plain(seen.state.leave_reason)
+        if seen and seen.state.stage == "stalled":
             return f"its training loop kept the others waiting for {self._timeout:g} s"
         if seen and not seen.is_audible:
             return f"nothing was heard from it for {self._timeout:g} s"
@@ -135,9 +135,9 @@ class News:
                 *(self._rank, theirs.rank, plain(difference)),
             )
 
-    def shortage(self, picture: Picture, size: int, min_agents: int) -> AgentLostError:
+    def shortage(self, cluster: ClusterState, size: int, min_agents: int) -> AgentLostError:
         """Say why this process gives up. The first to go is named, since others may follow it."""
-        present = [card.rank for card in picture.members]
+        present = [state.rank for state in cluster.members]
         if not present:
             fault = f"another process is agent {self._rank} of this run; give each its own RANK"
             return AgentLostError(fault, self._rank)
@@ -146,11 +146,11 @@ class News:
         lost = [rank for rank in absent if rank in self._members]
         lost.sort(key=lambda rank: turns.get(self._members[rank], len(turns)))
         if not lost:
-            state = (
+            others = (
                 "have finished" if self._has_seen_a_finish else "have finished, or never started"
             )
             fault = f"agent {self._rank} found no run to join: {listed(absent)} did not come"
-            fault += f". The others {state}"
+            fault += f". The others {others}"
             if min_agents <= len(present) <= size / 2:
                 fault += ". Without a checkpoint, a run begins only with over half of its agents"
             return AgentLostError(fault, min(absent, default=None))

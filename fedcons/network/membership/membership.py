@@ -11,7 +11,7 @@ from fedcons.network.membership.hello import Hello
 from fedcons.network.membership.leader import Leader
 from fedcons.network.membership.linking.layout import Layout
 from fedcons.network.membership.linking.pauses import TICK, spreading_time
-from fedcons.network.membership.log import News
+from fedcons.network.membership.log import MembershipLog
 from fedcons.network.membership.mesh import Mesh
 from fedcons.network.membership.side_links import SideLinks
 from fedcons.network.membership.terms import Terms, start_patience
@@ -23,7 +23,7 @@ from fedcons.network.membership.wires import Dialler
 #: Many agents get longer, since their news travels in batches.
 _SEARCH_AFTER = 2.0
 #: Seconds for which a process stays, to tell the others why the run cannot begin.
-_OBJECTION_STAYS = 3.0
+_START_ERROR_STAYS = 3.0
 #: Seconds for which a link that no view uses stays open.
 _SPARE_STAYS = 2.0
 
@@ -31,8 +31,8 @@ _SPARE_STAYS = 2.0
 class Membership:
     """Hands out one view after another, for as long as `min_agents` can reach each other.
 
-    The lowest member proposes a view on its card, and the others enter it. Anyone may leave a view
-    at any time, and the leader then proposes the next. So there is no vote: two groups that cannot
+    The lowest member proposes a view by gossip, and the others enter it. Anyone may leave a view at
+    any time, and the leader then proposes the next. So there is no vote: two groups that cannot
     reach each other each have views of their own, if both are large enough.
 
     Every method needs `lock` to be held, but for `close`.
@@ -51,7 +51,7 @@ class Membership:
         self.links: ViewLinks | None = None
         self.waits = Waits(clock.now, terms.timeout)
 
-        self._news = News(dialler.rank, terms.timeout)
+        self._log = MembershipLog(dialler.rank, terms.timeout)
         self._dialler = dialler
         self._terms = terms
         self.min_agents = terms.min_agents
@@ -67,7 +67,7 @@ class Membership:
         self._awaited_finish: str | None = None
         #: The members that were there when this process last announced a finish.
         self._finishing: list[str] = []
-        self._objected_at = math.inf
+        self._start_error_at = math.inf
         #: The ranks to which the layout gives this process a link, among the last view's members.
         self._peers: set[int] = set()
 
@@ -86,7 +86,7 @@ class Membership:
 
         Either way its script should go on to its first step, before which it may load a checkpoint.
         """
-        return self._needs_checkpoint or self._mesh.picture.is_late(self._mesh.own)
+        return self._needs_checkpoint or self._mesh.cluster.is_late(self._mesh.own)
 
     @property
     def is_stalled(self) -> bool:
@@ -94,7 +94,7 @@ class Membership:
         return self._mesh.own.stage == "stalled"
 
     def begin_waiting(self, joins: bool) -> None:
-        """The loop has come to wait for the others. With `joins`, even a late process is let in."""
+        """Note that the loop waits for the others. With `joins`, a late process asks to join."""
         self.waits.begin()
         if joins and self._mesh.own.stage != "present":
             self._mesh.publish(stage="present")
@@ -107,7 +107,7 @@ class Membership:
             self._mesh.publish(is_waiting=False)
 
     def note_checkpoint(self) -> None:
-        """This process has loaded a trained model, from which any `min_agents` may go on."""
+        """Note that this process has loaded a trained model, so any `min_agents` may begin."""
         self._mesh.publish(has_model=True)
 
     def step_aside(self, links: ViewLinks) -> None:
@@ -122,15 +122,15 @@ class Membership:
             self._mesh.publish(stage="present")
 
     def note_opening(self, view: View) -> None:
-        """The members of this view have come to hold one model."""
-        self._news.view_opened(view, self.size)
+        """Note that the members of this view now hold the same model."""
+        self._log.view_opened(view, self.size)
         self._mesh.publish(has_model=True)
 
     def begin_exchange(self, links: ViewLinks, tag: str) -> None:
         links.exchange = tag
 
     def end_exchange(self, links: ViewLinks, tag: str) -> None:
-        """The exchange has been finished, and a new view may have waited for that."""
+        """Note that the exchange has finished, and enter any view that was waiting for that."""
         links.exchange = None
         self._last_exchange = tag
         self.waits.note_exchange()
@@ -154,7 +154,7 @@ class Membership:
         self._mesh.publish(finished_with=tag)
 
     def has_finished_with(self, tag: str) -> bool:
-        return any(card.finished_with == tag for card in self._mesh.cards.values())
+        return any(state.finished_with == tag for state in self._mesh.states.values())
 
     def wait_until(self, is_ready: Callable[[], object], deadline: float | None = None) -> None:
         """Wait, until the deadline at most. It raises once this process cannot go on."""
@@ -166,14 +166,14 @@ class Membership:
                 return
             self.changed.wait(seconds)
 
-    def close(self, farewell: str) -> None:
+    def close(self, leave_reason: str) -> None:
         """Leave the run, and stay until the neighbours have all that was sent to them."""
         with self.lock:
             if self._mesh.own.stage == "left":
                 return
             self._stay_while(self._has_news_to_spread)
-            self._fail(InputError(f"this optimizer has left its run, since {farewell}"))
-            self._mesh.publish(stage="left", farewell=farewell)
+            self._fail(InputError(f"this optimizer has left its run, since {leave_reason}"))
+            self._mesh.publish(stage="left", leave_reason=leave_reason)
             self._stay_while(lambda: self._mesh.has_wires)
             self._mesh.close_all()
             self._is_closed = True
@@ -185,11 +185,11 @@ class Membership:
             self.changed.wait(TICK)
 
     def _has_news_to_spread(self) -> bool:
-        """A member whose link was cut just before the finish must hear of that by another way."""
-        picture = self._mesh.picture
+        """Say whether some member has yet to hear of the finish, as when its link was cut."""
+        cluster = self._mesh.cluster
         return self.failure is None and any(
-            card.finished_with != picture.own.finished_with and card.stage != "left"
-            for process, card in picture.reachable.items()
+            state.finished_with != cluster.own.finished_with and state.stage != "left"
+            for process, state in cluster.reachable.items()
             if process in self._finishing
         )
 
@@ -201,49 +201,49 @@ class Membership:
         self.changed.notify_all()
 
     def refused(self, theirs: Hello, difference: str) -> None:
-        if self._mesh.picture.has_begun:
-            self._news.refusal(theirs, difference)
+        if self._mesh.cluster.has_begun:
+            self._log.refusal(theirs, difference)
         elif theirs.has_begun:
             self._fail(InputError(f"agent {self.rank} was refused by the run, since {difference}"))
         else:
-            self._mesh.publish(objection=difference)
+            self._mesh.publish(start_error=difference)
 
-    def picture_changed(self) -> None:
-        if len(self._mesh.picture.reachable) > self._most_reached:
-            self._most_reached, self._grew_at = len(self._mesh.picture.reachable), self.clock.now()
-        self._news.observe(self._mesh.picture)
+    def cluster_changed(self) -> None:
+        if len(self._mesh.cluster.reachable) > self._most_reached:
+            self._most_reached, self._grew_at = len(self._mesh.cluster.reachable), self.clock.now()
+        self._log.observe(self._mesh.cluster)
         self._reconsider()
         self.changed.notify_all()
 
     # Views
 
     def _reconsider(self) -> None:
-        """Act on the picture until that changes it no further."""
+        """Act on the cluster's state, and again for as long as doing so changes that state."""
         if self._is_reconsidering:
             return
         self._is_reconsidering = True
         try:
-            picture = None
-            while self.failure is None and picture is not self._mesh.picture:
-                picture = self._mesh.picture
+            cluster = None
+            while self.failure is None and cluster is not self._mesh.cluster:
+                cluster = self._mesh.cluster
                 self._act()
         finally:
             self._is_reconsidering = False
 
     def _act(self) -> None:
-        picture = self._mesh.picture
-        if picture.objection and not picture.has_begun:
-            self._objected_at = min(self._objected_at, self.clock.now())
-            if self.clock.now() - self._objected_at > _OBJECTION_STAYS:
-                self._fail(InputError(picture.objection))
+        cluster = self._mesh.cluster
+        if cluster.start_error and not cluster.has_begun:
+            self._start_error_at = min(self._start_error_at, self.clock.now())
+            if self.clock.now() - self._start_error_at > _START_ERROR_STAYS:
+                self._fail(InputError(cluster.start_error))
             return
         if self.links and self._awaited_finish and self.has_finished_with(self._awaited_finish):
             self._awaited_finish = None
             self.leave(self.links)
             return
         can_go_on = self._can_go_on()
-        proposal = self._leader.proposal(picture, self._last_view, can_go_on, self.clock.now())
-        view = proposal or picture.offered_view
+        proposal = self._leader.proposal(cluster, self._last_view, can_go_on, self.clock.now())
+        view = proposal or cluster.offered_view
         if view is not None and not self._should_finish_exchange_before(view):
             self._enter(view, proposal)
 
@@ -257,7 +257,7 @@ class Membership:
         if links is None or links.exchange is None:
             return False
         keeps_all = set(links.view.processes) <= set(view.processes)
-        return keeps_all and self._mesh.picture.can_finish(links.view, links.exchange)
+        return keeps_all and self._mesh.cluster.can_finish(links.view, links.exchange)
 
     def _can_go_on(self) -> bool:
         """Say whether the members have a model to go on from, or may begin from nothing.
@@ -265,18 +265,18 @@ class Membership:
         A few that have returned may be cut off from the run, or be back after its end. They must
         not train it again, so only more than half of the agents can begin.
         """
-        picture = self._mesh.picture
-        if any(card.has_model for card in picture.reachable.values()):
-            has_model = any(card.has_model for card in picture.members)
-            return has_model and len(picture.members) >= self._terms.min_agents
-        return self._are_enough() and len(picture.members) > self.size / 2
+        cluster = self._mesh.cluster
+        if any(state.has_model for state in cluster.reachable.values()):
+            has_model = any(state.has_model for state in cluster.members)
+            return has_model and len(cluster.members) >= self._terms.min_agents
+        return self._are_enough() and len(cluster.members) > self.size / 2
 
     def _are_enough(self) -> bool:
         """Say whether all have come to the start, or as many as need to after a long wait."""
-        picture = self._mesh.picture
-        count = len(picture.members)
+        cluster = self._mesh.cluster
+        count = len(cluster.members)
         has_waited = self.clock.now() - self._started_at > start_patience(self._terms.timeout)
-        is_time = has_waited or picture.has_begun
+        is_time = has_waited or cluster.has_begun
         return count == self.size or (is_time and count >= max(self._terms.min_agents, 2))
 
     def _enter(self, view: View, proposal: View | None) -> None:
@@ -328,7 +328,7 @@ class Membership:
             has_begun = bool(self._mesh.own.view_number)
             lull = _SEARCH_AFTER + 10 * spreading_time(self.size)
             self._mesh.dial(
-                lays_again=self._mesh.picture.has_begun or self._are_enough(),
+                lays_again=self._mesh.cluster.has_begun or self._are_enough(),
                 searches=has_begun or now - self._grew_at > lull,
             )
             self._reconsider()
@@ -338,20 +338,20 @@ class Membership:
             self._give_up_if_due()
 
     def _close_spare_links(self, now: float) -> None:
-        picture = self._mesh.picture
-        if self.links is not None and picture.is_calm and now - self._entered_at > _SPARE_STAYS:
+        cluster = self._mesh.cluster
+        if self.links is not None and cluster.is_calm and now - self._entered_at > _SPARE_STAYS:
             members, in_use = self.links.view.processes, self.links.names.values()
             # A member that is finishing an exchange still needs the last view's links.
-            have_entered = all(c.view_number == self.links.view.number for c in picture.members)
-            if members == picture.member_processes and have_entered:
+            have_entered = all(c.view_number == self.links.view.number for c in cluster.members)
+            if members == cluster.member_processes and have_entered:
                 self._mesh.close_spare_links(members, in_use, self._peers, _SPARE_STAYS)
 
     def _watch_own_loop(self) -> None:
-        """Only this process can tell that its loop hangs, since its heartbeats go on."""
-        if self.waits.is_long() and not self._mesh.picture.has_waiting_member:  # one is enough
+        """Leave the view if the training loop hangs. No peer can tell, since heartbeats go on."""
+        if self.waits.is_long() and not self._mesh.cluster.has_waiting_member:  # one is enough
             self._mesh.publish(is_waiting=True)
         if self._mesh.own.stage == "present":
-            self.waits.note_need(self._mesh.picture.has_waiting_member)
+            self.waits.note_need(self._mesh.cluster.has_waiting_member)
             if self.waits.hangs():
                 if self.links is not None:
                     self.leave(self.links)
@@ -359,25 +359,25 @@ class Membership:
 
     def _watch_numbers(self) -> None:
         """Stop waiting for a beginning that needs a checkpoint, or fetching while others wait."""
-        picture, min_agents = self._mesh.picture, self._terms.min_agents
-        if self._mesh.own.stage == "fetching" and len(picture.candidates) < min_agents:
+        cluster, min_agents = self._mesh.cluster, self._terms.min_agents
+        if self._mesh.own.stage == "fetching" and len(cluster.candidates) < min_agents:
             self.side_links.end_call()
-        is_undecided = not (picture.has_begun or self._needs_checkpoint)
+        is_undecided = not (cluster.has_begun or self._needs_checkpoint)
         if is_undecided and self._are_enough() and not self._can_go_on():
             self._needs_checkpoint = True
             self.changed.notify_all()
 
     def _give_up_if_due(self) -> None:
-        picture, timeout = self._mesh.picture, self._terms.timeout
+        cluster, timeout = self._mesh.cluster, self._terms.timeout
         if self.waits.views_keep_breaking():
             self._fail(AgentLostError("the links between the agents keep breaking"))
-        patience = timeout if picture.has_begun else start_patience(timeout) + TICK
-        if self._needs_checkpoint and not picture.has_begun:
+        patience = timeout if cluster.has_begun else start_patience(timeout) + TICK
+        if self._needs_checkpoint and not cluster.has_begun:
             patience *= 2  # one that has just come must wait too, before it can load any
-        if not picture.members:  # the process that it replaces may not have been dropped yet
+        if not cluster.members:  # the process that it replaces may not have been dropped yet
             patience += timeout
         if self._mesh.is_searching_urgently:  # among many agents, that can outlast a short timeout
             patience += start_patience(timeout)
-        is_short = picture.own.stage != "fetching" and not self._can_go_on()
+        is_short = cluster.own.stage != "fetching" and not self._can_go_on()
         if self.waits.time_shortage(is_short) > patience:
-            self._fail(self._news.shortage(picture, self.size, self._terms.min_agents))
+            self._fail(self._log.shortage(cluster, self.size, self._terms.min_agents))

@@ -1,4 +1,4 @@
-"""One process's links to the others: opening them, watching them, and passing cards along them."""
+"""One process's links to the others: opening them, watching them, and gossiping over them."""
 
 import itertools
 import threading
@@ -7,14 +7,14 @@ from dataclasses import replace
 from typing import Any, Protocol
 
 from fedcons.network.membership import gossip
-from fedcons.network.membership.cluster import Picture
-from fedcons.network.membership.gossip import Card
+from fedcons.network.membership.cluster import ClusterState
+from fedcons.network.membership.gossip import PeerState
 from fedcons.network.membership.hello import Hello
 from fedcons.network.membership.linking.batching import Batching
 from fedcons.network.membership.linking.dialling import Dialling
 from fedcons.network.membership.linking.flapping import Flapping
 from fedcons.network.membership.linking.layout import Layout
-from fedcons.network.membership.linking.link import Kind, Link
+from fedcons.network.membership.linking.link import FrameKind, MeshLink
 from fedcons.network.membership.wires import Dialler, Wire
 from fedcons.network.transport import ProtocolError
 
@@ -27,7 +27,7 @@ _REMEMBERED = 4
 class MeshListener(Protocol):
     """What a mesh reports to, with the lock held."""
 
-    def picture_changed(self) -> None: ...
+    def cluster_changed(self) -> None: ...
 
     def take_data(self, link: str, data: memoryview) -> None: ...
 
@@ -36,9 +36,9 @@ class MeshListener(Protocol):
 
 
 class Mesh:
-    """Keeps the links that the layout asks for, and a `Picture` of who can be reached.
+    """Keeps the links that the layout asks for, and a `ClusterState` of who can be reached.
 
-    A change to this process's own card goes out at once. The others' cards are read and passed on
+    A change to this process's own state goes out at once. The others' states are read and passed on
     in batches.
 
     It decides nothing about views. The dialler reports to it as a `WireListener`, and those calls
@@ -61,19 +61,19 @@ class Mesh:
         self._lock = lock
         self._listener = listener
         self._wire_numbers = itertools.count()
-        self._links: dict[Wire, Link] = {}
-        self._named: dict[str, Link] = {}
+        self._links: dict[Wire, MeshLink] = {}
+        self._named: dict[str, MeshLink] = {}
         self._dialling = Dialling(dialler, layout)
         self._flapping = Flapping(timeout)
         self._batching = Batching(layout.size, timeout)
 
-        self.own = Card(hello.process, hello.rank, dialler.address)
-        #: The latest card of each process, in the order in which they came.
-        self.cards = {hello.process: self.own}
-        self.picture = Picture(self.own, self.cards, layout)
-        self._dialling.observe(self.picture)
-        #: The picture whose cards the peers were last given.
-        self._passed_on = self.picture
+        self.own = PeerState(hello.process, hello.rank, dialler.address)
+        #: The latest state of each process, in the order in which they came.
+        self.states = {hello.process: self.own}
+        self.cluster = ClusterState(self.own, self.states, layout)
+        self._dialling.observe(self.cluster)
+        #: The cluster as it was when the peers were last sent states.
+        self._passed_on = self.cluster
 
     @property
     def has_wires(self) -> bool:
@@ -88,15 +88,15 @@ class Mesh:
         return link in self._named
 
     def publish(self, **changes: Any) -> None:
-        """Change this process's card, and tell the others."""
+        """Change this process's state, and tell the others."""
         if any(getattr(self.own, name) != value for name, value in changes.items()):
             self.own = replace(self.own, **changes, serial=self.own.serial + 1)
-            self.cards[self.own.process] = self.own
-            self._redraw()
+            self.states[self.own.process] = self.own
+            self._read_states()
 
     def send_data(self, link: str, *parts: bytes | memoryview) -> None:
         if link in self._named:
-            self._named[link].send(self._now(), Kind.DATA, *parts)
+            self._named[link].send(self._now(), FrameKind.DATA, *parts)
 
     def close_spare_links(
         self, processes: Collection[str], in_use: Collection[str], peers: set[int], age: float
@@ -133,9 +133,9 @@ class Mesh:
                 wire.close()
                 return
             number, now = next(self._wire_numbers), self._now()
-            hello = replace(self._hello, wire_number=number, has_begun=self.picture.has_begun)
-            self._links[wire] = Link(wire, hello, self._timeout, now)
-            self._links[wire].send(now, Kind.HELLO, hello.encode())
+            hello = replace(self._hello, wire_number=number, has_begun=self.cluster.has_begun)
+            self._links[wire] = MeshLink(wire, hello, self._timeout, now)
+            self._links[wire].send(now, FrameKind.HELLO, hello.encode())
 
     def received(self, wire: Wire, frame: bytes) -> None:
         with self._lock:
@@ -153,20 +153,20 @@ class Mesh:
             if wire in self._links:
                 self._drop(self._links[wire])
 
-    def _take_frame(self, link: Link, frame: bytes) -> None:
+    def _take_frame(self, link: MeshLink, frame: bytes) -> None:
         kind = frame[0] if frame else None
-        if link.peer is None and kind == Kind.HELLO:
+        if link.peer is None and kind == FrameKind.HELLO:
             self._admit(link, Hello.decode(frame[1:]))
-        elif link.peer is not None and kind == Kind.DATA:
+        elif link.peer is not None and kind == FrameKind.DATA:
             self._listener.take_data(link.name, memoryview(frame)[1:])
-        elif link.peer is not None and kind == Kind.CARDS:
-            self._take_cards(
-                link, link.peer, gossip.decode(frame[1:], self._layout.size, self.cards)
+        elif link.peer is not None and kind == FrameKind.GOSSIP:
+            self._take_states(
+                link, link.peer, gossip.decode(frame[1:], self._layout.size, self.states)
             )
-        elif link.peer is None or kind != Kind.HEARTBEAT:
+        elif link.peer is None or kind != FrameKind.HEARTBEAT:
             raise ProtocolError("it sent a frame of an unknown kind")
 
-    def _admit(self, link: Link, theirs: Hello) -> None:
+    def _admit(self, link: MeshLink, theirs: Hello) -> None:
         ours = link.own_hello
         if link.wire.peer_rank != theirs.rank:
             raise ProtocolError("it came as another agent")
@@ -181,59 +181,59 @@ class Mesh:
             link.frame_times = self._flapping.frame_times(theirs.process)
             self._publish_links()
 
-    def _take_cards(self, link: Link, peer: Hello, received: list[Card]) -> None:
-        for card in received:
-            if card.process == peer.process and card.rank != peer.rank:
+    def _take_states(self, link: MeshLink, peer: Hello, received: list[PeerState]) -> None:
+        for state in received:
+            if state.process == peer.process and state.rank != peer.rank:
                 raise ProtocolError("it came as another agent")
-            link.known_serials[card.process] = max(
-                card.serial, link.known_serials.get(card.process, 0)
+            link.known_serials[state.process] = max(
+                state.serial, link.known_serials.get(state.process, 0)
             )
-            known = self.cards.get(card.process)
-            if card.process != self.own.process and (known is None or known.serial < card.serial):
-                self.cards.pop(card.process, None)
-                self.cards[card.process] = card
-                self._batching.note_card(card, known, self.picture)
+            known = self.states.get(state.process)
+            if state.process != self.own.process and (known is None or known.serial < state.serial):
+                self.states.pop(state.process, None)
+                self.states[state.process] = state
+                self._batching.note_state(state, known, self.cluster)
         # The close tells a peer that has said goodbye that all its frames have come.
-        if peer.process in self.cards and self.cards[peer.process].stage == "left":
+        if peer.process in self.states and self.states[peer.process].stage == "left":
             self._drop(link)
         elif self._batching.begin_batch():
-            self._redraw()
+            self._read_states()
 
-    # Cards
+    # Gossip
 
-    def _redraw(self) -> None:
-        """Read the cards anew, and give each peer those that it lacks."""
-        self.picture = Picture(self.own, self.cards, self._layout)
+    def _read_states(self) -> None:
+        """Rebuild `cluster` from the latest states, tell the listener, and pass them on."""
+        self.cluster = ClusterState(self.own, self.states, self._layout)
         self._batching.note_reading()
-        self._dialling.observe(self.picture)
-        self._listener.picture_changed()  # first, so that its answer goes in the same frames
-        if self._passed_on is not self.picture:
-            self._pass_on_cards()
-            self._forget_old_cards()
+        self._dialling.observe(self.cluster)
+        self._listener.cluster_changed()  # first, so that its answer goes in the same frames
+        if self._passed_on is not self.cluster:
+            self._pass_on_states()
+            self._forget_old_states()
 
-    def _pass_on_cards(self) -> None:
-        """The last card of a process that has just gone goes too, since it may say why."""
-        reachable, before = self.picture.reachable, self._passed_on.reachable
-        self._passed_on = self.picture
-        gone = [self.cards[p] for p in before if p not in reachable]
+    def _pass_on_states(self) -> None:
+        """Send each peer the states that it lacks. That of a process just gone may say why."""
+        reachable, before = self.cluster.reachable, self._passed_on.reachable
+        self._passed_on = self.cluster
+        gone = [self.states[p] for p in before if p not in reachable]
         offered, now = [*reachable.values(), *gone], self._now()
         for link in self._named.values():
             known = link.known_serials
-            news = [card for card in offered if card.serial > known.get(card.process, 0)]
-            known |= {card.process: card.serial for card in news}
-            for card in gone:  # the peer may forget it, and must get it again if it is back
-                known.pop(card.process, None)
+            news = [state for state in offered if state.serial > known.get(state.process, 0)]
+            known |= {state.process: state.serial for state in news}
+            for state in gone:  # the peer may forget it, and must get it again if it is back
+                known.pop(state.process, None)
             if news:
-                link.send(now, Kind.CARDS, gossip.encode(news))
+                link.send(now, FrameKind.GOSSIP, gossip.encode(news))
 
-    def _forget_old_cards(self) -> None:
+    def _forget_old_states(self) -> None:
         gone: dict[int, list[str]] = {}
-        for process, card in self.cards.items():
-            if process not in self.picture.reachable:
-                gone.setdefault(card.rank, []).append(process)
+        for process, state in self.states.items():
+            if process not in self.cluster.reachable:
+                gone.setdefault(state.rank, []).append(process)
         for processes in gone.values():
             for process in processes[:-_REMEMBERED]:
-                del self.cards[process]
+                del self.states[process]
                 self._flapping.forget(process)
 
     def _publish_links(self) -> None:
@@ -251,7 +251,7 @@ class Mesh:
         """Do a tick's work. `forgives` overlooks the links' silence so far."""
         self._batching.note_tick()
         if self._batching.begin_batch():
-            self._redraw()
+            self._read_states()
         now = self._now()
         for link in list(self._links.values()):
             if forgives:
@@ -260,7 +260,7 @@ class Mesh:
                 self._drop(link)
             elif link.peer and (wait := link.watch(now)):
                 self._flapping.note_wait(link.peer.process, wait)
-        self._flapping.judge(self.cards, now)
+        self._flapping.judge(self.states, now)
         self._publish_links()
 
     def dial(self, lays_again: bool, searches: bool) -> None:
@@ -269,11 +269,11 @@ class Mesh:
         With `lays_again` those are its neighbours among the candidates, and not among all ranks.
         With `searches` it also looks for every agent that it has no dependable way to.
         """
-        linked = {wire.peer_rank for wire, link in self._links.items() if self._will_do(link)}
-        self._dialling.dial(self.picture, linked, lays_again, searches)
+        linked = {wire.peer_rank for wire, link in self._links.items() if self._is_enough(link)}
+        self._dialling.dial(self.cluster, linked, lays_again, searches)
 
-    def _will_do(self, link: Link) -> bool:
-        """Say whether a link's peer needs no other.
+    def _is_enough(self, link: MeshLink) -> bool:
+        """Say whether this link makes it needless to dial its peer again.
 
         TCP tries less and less often in an outage, and may miss each moment at which a link that
         flaps is up. A second wire shows whether it does.
@@ -282,7 +282,7 @@ class Mesh:
             return link.peer.process in self.own.flapping
         return not link.is_refused and self._now() - link.heard_at <= self._timeout / 2
 
-    def _drop(self, link: Link) -> None:
+    def _drop(self, link: MeshLink) -> None:
         if self._links.pop(link.wire, None) is not None:
             link.wire.close()
             self._named.pop(link.name, None)

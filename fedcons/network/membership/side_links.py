@@ -18,7 +18,7 @@ CALLER, CALLED = 0, 1
 
 
 @dataclass(frozen=True)
-class _Call:
+class _SideCall:
     """One end of a call."""
 
     links: ViewLinks
@@ -42,7 +42,7 @@ class SideLinks:
         self.answer: Callable[[ViewLinks], None] | None = None
         self._mesh = mesh
         self._changed = changed
-        self._calls: dict[tuple[int, str], _Call] = {}
+        self._calls: dict[tuple[int, str], _SideCall] = {}
         #: The last number that each neighbour's process has called with.
         self._answered: dict[str, int] = {}
         self._numbers = itertools.count(-1 - mesh.own.rank, -_RANKS)
@@ -50,12 +50,12 @@ class SideLinks:
     def call(self, link: str) -> ViewLinks | None:
         """Call the neighbour at the end of a link. Returns None if that has closed."""
         peer = self._mesh.own.links.get(link, "")
-        if peer not in self._mesh.cards:
+        if peer not in self._mesh.states:
             return None
         return self._open(next(self._numbers), link, [self._mesh.own.process, peer])
 
     def hang_up(self, links: ViewLinks) -> None:
-        """The other end reads what has been sent so far, and then a frame that ends its wait."""
+        """End a call. The other end reads what has been sent, and then a frame that ends it."""
         if not links.has_ended:
             links.send("the end of a call", CALLER + CALLED - links.rank, np.zeros(1))
         links.has_ended = True
@@ -69,7 +69,7 @@ class SideLinks:
             return False
         is_own = (number + 1 + self._mesh.own.rank) % _RANKS == 0
         is_new = not is_own and number < self._answered.get(peer, 0)
-        if self.answer and is_new and peer in self._mesh.cards:
+        if self.answer and is_new and peer in self._mesh.states:
             self._answered[peer] = number
             self.answer(self._open(number, link, [peer, self._mesh.own.process]))
         if call := self._calls.get((number, link)):
@@ -77,7 +77,7 @@ class SideLinks:
         return True
 
     def note_view(self, view: View) -> None:
-        """A caller that is back in the views can expect no more from one that is not."""
+        """End this process's own call if it has entered a view that lacks the other end."""
         called = [c.links.view.processes[CALLED] for c in self._calls.values() if c.is_own]
         if not set(called) <= set(view.processes):
             self.end_call()
@@ -94,8 +94,8 @@ class SideLinks:
             self.hang_up(call.links)
 
     def _open(self, number: int, link: str, processes: list[str]) -> ViewLinks:
-        ranks = [self._mesh.cards[process].rank for process in processes]
+        ranks = [self._mesh.states[process].rank for process in processes]
         view, inbox = View(number, ranks, processes, [Edge(CALLER, CALLED, link)]), Inbox()
         links = ViewLinks(view, self._mesh, inbox, self._changed)
-        self._calls[number, link] = _Call(links, inbox)
+        self._calls[number, link] = _SideCall(links, inbox)
         return links

@@ -101,7 +101,7 @@ class ViewLinks:
         return _ViewSeries(what, self)
 
     def abandon(self, reason: str) -> None:
-        """Nothing need be said here. An agent that fails leaves the run, and gives its reason."""
+        """Do nothing, since an agent that fails leaves the run, and gives its reason then."""
 
     def is_open(self) -> bool:
         """Say whether the view and all of this member's links in it still last."""
@@ -168,7 +168,7 @@ class _ViewSeries:
         return self.links.receive(self.what, peer, row)
 
     def wait_for_sends(self) -> None:
-        """They went from copies."""
+        """Return at once, since `send` has copied each row, which is then free to be reused."""
 
 
 def _bytes_of(row: np.ndarray) -> np.ndarray:

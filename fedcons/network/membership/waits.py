@@ -9,7 +9,7 @@ _MOST_VIEWS = 30
 
 
 class Waits:
-    """Only keeps the times. `Membership` acts on them, and its lock guards them."""
+    """The timers of one training loop. `Membership` acts on them, and its lock guards them."""
 
     def __init__(self, now: Callable[[], float], timeout: float) -> None:
         self._now = now
@@ -33,22 +33,22 @@ class Waits:
         self._waiting_since = self._short_since = None
 
     def forgive(self) -> None:
-        """This whole process has stood still, so the time so far says nothing."""
+        """Reset the timers, since this whole process was frozen and they measured only that."""
         self._needed_since = self._missed_since = self._short_since = None
 
     def note_step(self) -> None:
-        """The loop has taken a step. However slow it is, it does not hang."""
+        """Note that the loop has taken a step, which shows that it does not hang."""
         self._needed_since = self._missed_since = None
 
     def note_need(self, is_needed: bool) -> None:
-        """Another agent's loop is waiting, or none is. Word of a wait may come after its end."""
+        """Note whether another agent's loop is waiting. That news may come after the wait."""
         if not is_needed:
             self._needed_since = None
         elif self._needed_since is None and not self.is_waiting:
             self._needed_since = self._now()
 
     def note_exchange(self) -> None:
-        """An exchange has been made. If the loop was not waiting for it, it has been missed."""
+        """Note an exchange. If the loop was not waiting for it, the loop has missed it."""
         self._views = 0
         if self._missed_since is None and not self.is_waiting:
             self._missed_since = self._now()

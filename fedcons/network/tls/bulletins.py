@@ -10,12 +10,12 @@ from fedcons.network.tls.identity import Key, Site
 from fedcons.network.transport import ProtocolError
 
 #: What a site's process says of itself, such as its fresh public key for the masks.
-CARD = "card"
-#: A digest of all the cards that it has seen.
+MANIFEST = "manifest"
+#: A digest of all the manifests that it has seen.
 ROSTER = "roster"
 #: Its latest two greetings. No site can be two ahead of another, so two topics are enough.
 GREETINGS = "meeting 0", "meeting 1"
-_TOPICS = CARD, ROSTER, *GREETINGS
+_TOPICS = MANIFEST, ROSTER, *GREETINGS
 
 
 @dataclass(frozen=True)
@@ -40,8 +40,8 @@ class Bulletin:
 class Bulletins:
     """The latest bulletin of every site on every topic, as far as this site has heard.
 
-    Sites that have no link to each other learn each other's cards and greetings in this way, and no
-    site in between can forge one.
+    Sites that have no link to each other learn each other's manifests and greetings in this way,
+    and no site in between can forge one.
     """
 
     def __init__(self, sites: Sequence[Site], rank: int, key: Key, study: str) -> None:

@@ -159,7 +159,7 @@ class TlsLink:
                 self._changed.wait_for(is_done, 0.1)
 
     def close(self) -> None:
-        """Its streams are closed together, by `Streams`."""
+        """End every wait. `Streams` closes the streams of all the site's links together."""
         self.interrupt()
 
     # The stream's side

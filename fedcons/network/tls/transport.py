@@ -10,7 +10,7 @@ from fedcons.errors import InputError
 from fedcons.network.agreement import contrast, digest
 from fedcons.network.audit import Audit
 from fedcons.network.purposes import Purpose
-from fedcons.network.tls.bulletins import CARD, GREETINGS, ROSTER, Bulletin, Bulletins
+from fedcons.network.tls.bulletins import GREETINGS, MANIFEST, ROSTER, Bulletin, Bulletins
 from fedcons.network.tls.endpoint import Endpoint
 from fedcons.network.tls.identity import Key, Site
 from fedcons.network.tls.link import TlsLink
@@ -19,7 +19,7 @@ from fedcons.network.tls.wires import TlsDialler
 from fedcons.network.transport import Failure, LinkListener, T
 
 #: Sites whose frames differ cannot work together, and are told so like any other difference.
-_PROTOCOL = {"the version of the links' protocol": 4}
+_PROTOCOL = {"the version of the links' protocol": 5}
 #: So much of a setting's value is sent, for the error that shows a difference. It holds a
 #: formula of the greatest length, and a hello still fits in one of gRPC's messages.
 _SENT = 2**14
@@ -31,7 +31,7 @@ class _Hello:
 
     #: For each of the study's settings, the digest of its value and the start of that value.
     settings: dict[str, Sequence[str]]
-    #: The digest of the sender's card, and once the run has begun, that of the receiver's.
+    #: The digest of the sender's manifest, and once the run has begun, that of the receiver's.
     mine: str
     yours: str | None
     #: Whether the sender has given up its links, for a run with `min_agents`.
@@ -41,9 +41,9 @@ class _Hello:
 class TlsTransport:
     """A `Transport` between the sites of a study.
 
-    Each site's process has a card, which is new at every start. The run begins once all sites have
-    seen the same cards. Until then a site may come and go. After that, a process with another card
-    is turned away, unless the run has `min_agents`. Such a run has wires in place of these links.
+    Each site's process publishes a manifest, which is new at every start. The run begins once all
+    sites have seen the same ones. Until then a site may come and go. After that, a process with
+    another is turned away, unless the run has `min_agents`, which uses wires in place of links.
     """
 
     def __init__(
@@ -51,13 +51,13 @@ class TlsTransport:
         sites: Sequence[Site],
         rank: int,
         key: Key,
-        card: object,
+        manifest: object,
         settings: Mapping[str, object],
         timeout: float,
         audit: Audit,
         listener: LinkListener,
     ) -> None:
-        """`settings` is what the sites must have in common. `card` is any JSON value."""
+        """`settings` is what the sites must have in common. `manifest` is any JSON value."""
         self.rank = rank
         self.size = len(sites)
         self._sites = sites
@@ -67,12 +67,12 @@ class TlsTransport:
         self._settings: dict[str, Sequence[str]] = {
             name: (digest(value), json.dumps(value)[:_SENT]) for name, value in settings.items()
         }
-        self._own_card = digest(card)
-        #: The digest of each site's card, from when the run has begun.
-        self._cards: list[str] = []
+        self._own_manifest = digest(manifest)
+        #: The digest of each site's manifest, from when the run has begun.
+        self._manifests: list[str] = []
         self.has_begun = False
         self._bulletins = Bulletins(sites, rank, key, digest(settings))
-        self._bulletins.write(CARD, card)
+        self._bulletins.write(MANIFEST, manifest)
         #: Whether this site has given up its links, and whether another is known to have.
         self.uses_wires = self._others_use_wires = False
         self._endpoint = Endpoint(sites, rank, key, timeout)
@@ -87,7 +87,7 @@ class TlsTransport:
     def wait_for_sites(self, patience: float, say: Callable[[str], None]) -> list[Any] | None:
         """Wait until the run can begin, and `say` for whom.
 
-        Returns every site's card, or None if a run with `min_agents` is already under way.
+        Returns every site's manifest, or None if a run with `min_agents` is already under way.
         """
         deadline = time.monotonic() + patience
         said = ""
@@ -96,12 +96,12 @@ class TlsTransport:
                 if self._others_use_wires:
                     return None
                 self._listener.raise_if_failed()
-                cards = self._bulletins.read(CARD)
-                absent = self._absent_sites(cards)
+                manifests = self._bulletins.read(MANIFEST)
+                absent = self._absent_sites(manifests)
                 if not absent:
-                    self._cards = [digest(card) for card in cards]
+                    self._manifests = [digest(manifest) for manifest in manifests]
                     self.has_begun = True
-                    return cards
+                    return manifests
                 names = ", ".join(self._name_with_hint(peer) for peer in absent)
                 if time.monotonic() > deadline:
                     fault = f"{names} did not join within site.wait={patience:g} s"
@@ -121,11 +121,11 @@ class TlsTransport:
         self._close_links()
         return self._dialler
 
-    def _absent_sites(self, cards: Sequence[object]) -> list[int]:
-        """List the sites without a card, or else those that have not seen the same cards as we."""
-        if not all(cards):
-            return [site for site, card in enumerate(cards) if not card]
-        roster = digest(cards)
+    def _absent_sites(self, manifests: Sequence[object]) -> list[int]:
+        """List the sites without a manifest, or else those that have seen other manifests."""
+        if not all(manifests):
+            return [site for site, manifest in enumerate(manifests) if not manifest]
+        roster = digest(manifests)
         if self._bulletins.read(ROSTER)[self.rank] != roster:
             self._publish(ROSTER, roster)
         return [site for site, seen in enumerate(self._bulletins.read(ROSTER)) if seen != roster]
@@ -141,13 +141,16 @@ class TlsTransport:
     def exchange_greetings(self, serial: int, greeting: T) -> list[T]:
         topic = GREETINGS[serial % len(GREETINGS)]
         with self._streams.changed:
-            self._publish(topic, {"serial": serial, "card": self._own_card, "greeting": greeting})
+            self._publish(
+                topic, {"serial": serial, "manifest": self._own_manifest, "greeting": greeting}
+            )
             while True:
                 heard = self._bulletins.read(topic)
                 absent = [
                     site
                     for site, said in enumerate(heard)
-                    if not said or (said["serial"], said["card"]) != (serial, self._cards[site])
+                    if not said
+                    or (said["serial"], said["manifest"]) != (serial, self._manifests[site])
                 ]
                 if not absent:
                     return [said["greeting"] for said in heard]
@@ -158,7 +161,7 @@ class TlsTransport:
                 self._streams.changed.wait(1)
 
     def open(self, peers: Sequence[int], timeout: float) -> None:
-        """It does not wait. A link holds its messages until it has a stream."""
+        """Start to dial, and return. A link holds its messages until it has a stream."""
         for peer in peers:
             self._streams.keep_open(peer)
 
@@ -179,8 +182,8 @@ class TlsTransport:
     # The handshake, which `Handshake` describes
 
     def hello(self, peer: int) -> bytes:
-        yours = self._cards[peer] if self._cards else None
-        hello = _Hello(self._settings, self._own_card, yours, self.uses_wires)
+        yours = self._manifests[peer] if self._manifests else None
+        hello = _Hello(self._settings, self._own_manifest, yours, self.uses_wires)
         return json.dumps(asdict(hello)).encode()
 
     def admits(self, peer: int, hello: bytes) -> bool:
@@ -190,13 +193,13 @@ class TlsTransport:
             self._note_wires()
         if theirs.uses_wires or self.uses_wires:
             return False
-        if self.has_begun and theirs.mine != self._cards[peer]:
+        if self.has_begun and theirs.mine != self._manifests[peer]:
             self._listener.link_closed(peer, "it has started again")
             return False
         # A site that knows of the failure, and has started again, must not hear of it twice.
         if self._listener.failure is not None and self._listener.is_done_with(peer):
             return False
-        return theirs.yours in (None, self._own_card)
+        return theirs.yours in (None, self._own_manifest)
 
     def opened(self, peer: int, hello: bytes) -> None:
         self._compare_settings(peer, _Hello(**json.loads(hello)).settings)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from fedcons.network.membership.linking.link import Kind
+from fedcons.network.membership.linking.link import FrameKind
 from fedcons.network.membership.membership import Membership
 from fedcons.network.membership.terms import Terms
 from tests.network.membership.world import Process, World
@@ -97,5 +97,7 @@ class Crowd:
         seconds = self.await_view()
         self.wait(3)
         processes = self.processes.values()
-        messages = max(process.sent.total() - process.sent[Kind.HEARTBEAT] for process in processes)
+        messages = max(
+            process.sent.total() - process.sent[FrameKind.HEARTBEAT] for process in processes
+        )
         return Cost(seconds, self._most_links, max(p.dials for p in processes), messages)

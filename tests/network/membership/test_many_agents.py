@@ -6,7 +6,7 @@ import pytest
 
 from fedcons.network.graph import TOPOLOGIES
 from fedcons.network.membership.linking.layout import Layout
-from fedcons.network.membership.linking.link import Kind
+from fedcons.network.membership.linking.link import FrameKind
 from tests.network.membership.crowd import VICTIMS, Crowd
 
 
@@ -61,7 +61,7 @@ def test_a_calm_run_keeps_only_its_ring_and_shortcuts_and_sends_only_heartbeats(
     crowd.settle()
     for rank, process in crowd.processes.items():
         assert crowd.peers(rank) == sorted(Layout("ring", 24).peers(rank, crowd.view().ranks))
-        assert set(process.sent) == {Kind.HEARTBEAT}
+        assert set(process.sent) == {FrameKind.HEARTBEAT}
 
 
 @pytest.mark.parametrize("topology", sorted(TOPOLOGIES))

@@ -11,7 +11,7 @@ import random
 import threading
 from collections import Counter, deque
 
-from fedcons.network.membership.linking.link import Kind
+from fedcons.network.membership.linking.link import FrameKind
 
 _running = threading.local()
 
@@ -120,7 +120,7 @@ class _Wire:
 
     def send(self, frame):
         if self.is_open and not self.process.is_dead:
-            self.process.sent[Kind(frame[0])] += 1
+            self.process.sent[FrameKind(frame[0])] += 1
             self._queue(frame)
 
     def _queue(self, frame):

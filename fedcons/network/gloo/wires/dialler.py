@@ -1,8 +1,8 @@
 """Opening gloo wires with no store in between, so that any two agents can meet on their own.
 
-Each agent answers at a TCP port, its *door*. A call at the door swaps the addresses that gloo
-needs, and then stays open in silence, so that its end tells of the wire's. gloo's own connection
-cannot: a DataLoader's forked workers keep that open after their agent has died.
+Each agent listens on a TCP port. A *call* is a connection to that port, on which the two ends swap
+the addresses that gloo needs. It then stays open and idle, so that its end shows the peer's death.
+gloo's own connection cannot: a DataLoader's forked workers keep that open after their agent dies.
 
 Where gloo runs on libuv, as on macOS, the call itself is the wire.
 """
@@ -21,7 +21,7 @@ import torch.distributed as dist
 
 from fedcons.network.gloo import libuv
 from fedcons.network.gloo.pairs import Pair, new_device
-from fedcons.network.gloo.wires.directory import Directory, Place
+from fedcons.network.gloo.wires.directory import Directory, ProcessInfo
 from fedcons.network.gloo.wires.gloo_wire import GlooWire
 from fedcons.network.gloo.wires.socket_wire import SocketWire
 from fedcons.network.liveness import forks
@@ -36,7 +36,7 @@ _MOST_CALLS = 64
 
 
 class _Call:
-    """One connection to a door, which carries lines of JSON."""
+    """One TCP connection between two agents, which carries lines of JSON."""
 
     def __init__(self, connection: socket.socket) -> None:
         connection.settimeout(_STEP_SECONDS)
@@ -87,17 +87,17 @@ class _CallStore(dist.Store):
 class GlooDialler:
     """A `Dialler` of gloo wires, among the processes that a launcher has started."""
 
-    def __init__(self, place: Place, run_number: int) -> None:
-        self.rank, self.size = place.rank, place.size
+    def __init__(self, process: ProcessInfo, run_number: int) -> None:
+        self.rank, self.size = process.rank, process.size
         self.clock = Clock()
-        self._place = place
-        self._door = place.open_door()
-        forks.keep_from_children(self._door)
-        #: It waits at the door, and on the call of each open wire.
+        self._process = process
+        self._server = process.listen()
+        forks.keep_from_children(self._server)
+        #: It waits on the listening socket, and on the call of each open wire.
         self._selector = selectors.DefaultSelector()
-        self._selector.register(self._door, selectors.EVENT_READ)
-        self.address = f"{place.host}:{self._door.getsockname()[1]}"
-        self._directory = Directory(place, run_number, self.address)
+        self._selector.register(self._server, selectors.EVENT_READ)
+        self.address = f"{process.host}:{self._server.getsockname()[1]}"
+        self._directory = Directory(process, run_number, self.address)
 
         self._lock = threading.Lock()
         self._is_closed = False
@@ -117,9 +117,9 @@ class GlooDialler:
         if address is None:
             self._directory.ask_for(rank)
         listed = self._directory.addresses.get(rank)
-        if doors := self._place.doors_of(rank, address or listed):
+        if addresses := self._process.addresses_of(rank, address or listed):
             self._dialling.add(rank)
-            self._start_thread(self._dial, rank, doors)
+            self._start_thread(self._dial, rank, addresses)
 
     def is_dialling(self, rank: int) -> bool:
         """A call from that agent counts too, or a busy host would open each link twice."""
@@ -133,8 +133,8 @@ class GlooDialler:
         for call in calls:
             call.hang_up()
         with contextlib.suppress(OSError):
-            self._door.shutdown(socket.SHUT_RDWR)
-        self._door.close()
+            self._server.shutdown(socket.SHUT_RDWR)
+        self._server.close()
         self._directory.close()
         for thread in threads:  # one that came out of gloo during the exit would abort the process
             thread.join(1)
@@ -149,18 +149,18 @@ class GlooDialler:
                 self._threads = [*filter(threading.Thread.is_alive, self._threads), thread]
 
     def _keep_answering(self) -> None:
-        self._door.setblocking(False)
+        self._server.setblocking(False)
         while not self._is_closed:
             with contextlib.suppress(OSError, ValueError):
                 for key, _ in self._selector.select(timeout=0.5):
-                    if key.fileobj is self._door:
+                    if key.fileobj is self._server:
                         self._accept()
                     else:
                         self._stop_watching(key.fileobj)
                         key.data.close()
 
     def _accept(self) -> None:
-        connection, _ = self._door.accept()
+        connection, _ = self._server.accept()
         if len(self._calls) < _MOST_CALLS:
             self._start_thread(self._answer, connection)
         else:
@@ -175,10 +175,10 @@ class GlooDialler:
             if wire := self._open_wire(call, dialled=None):
                 self._serve(wire, call)
 
-    def _dial(self, rank: int, doors: list[tuple[str, int]]) -> None:
-        for door in doors:
+    def _dial(self, rank: int, addresses: list[tuple[str, int]]) -> None:
+        for address in addresses:
             try:
-                call = _Call(socket.create_connection(door, _CONNECT_SECONDS))
+                call = _Call(socket.create_connection(address, _CONNECT_SECONDS))
             except OSError:
                 continue
             with contextlib.closing(call):
@@ -201,11 +201,11 @@ class GlooDialler:
             self._stop_watching(call.connection)
 
     def _open_wire(self, call: _Call, dialled: int | None) -> GlooWire | SocketWire | None:
-        """Make a wire over a call. Whatever else comes to a door is sent away."""
+        """Make a wire over a call. Returns None if the other end is no agent of this run."""
         with self._lock:
             self._calls[call] = None
         try:
-            peer = None if self._is_closed else self._knock(call, dialled)
+            peer = None if self._is_closed else self._handshake(call, dialled)
             if peer is None:
                 return None
             with self._lock:
@@ -221,14 +221,14 @@ class GlooDialler:
             with self._lock:
                 del self._calls[call]
 
-    def _knock(self, call: _Call, dialled: int | None) -> int | None:
-        """Return the other end's rank, or None unless the caller has come to the door it wants."""
+    def _handshake(self, call: _Call, dialled: int | None) -> int | None:
+        """Return the other end's rank, or None if the caller has reached the wrong agent."""
         rendezvous = os.environ.get("MASTER_PORT")
         if dialled is not None:
             call.say({"fedcons": rendezvous, "agent": dialled, "caller": self.rank})
             return dialled if call.hear() is True else None
-        knock = call.hear()
-        caller = range(self.size).index(knock["caller"])
-        is_wanted = knock == {"fedcons": rendezvous, "agent": self.rank, "caller": caller}
+        request = call.hear()
+        caller = range(self.size).index(request["caller"])
+        is_wanted = request == {"fedcons": rendezvous, "agent": self.rank, "caller": caller}
         call.say(is_wanted)
         return caller if is_wanted else None

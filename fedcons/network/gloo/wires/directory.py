@@ -1,4 +1,4 @@
-"""Where the agents' doors are. The launcher's store tells a new process, while its host lives."""
+"""Where the agents listen, which a new process looks up in the launcher's store."""
 
 import socket
 import threading
@@ -12,13 +12,13 @@ from fedcons.network.gloo.pairs import named_interface
 from fedcons.network.gloo.rendezvous import default_store, rendezvous_store, store_answers
 from fedcons.network.launcher import Master, current_launch
 
-#: The doors' usual ports are below those that systems hand out, so they stay free over a restart.
+#: The agents' usual ports are below those that systems hand out, so they stay free over a restart.
 _FIRST_PORT, _PORTS, _PORTS_OF_A_RUN = 10_000, 10_000, 64
 _STORE_SECONDS = 5.0
 
 
 @dataclass(frozen=True)
-class Place:
+class ProcessInfo:
     """This process's rank, and what it knows of where the others are before it has met any."""
 
     rank: int
@@ -31,7 +31,7 @@ class Place:
     is_known_by_name: bool = False
 
     @classmethod
-    def of_this_process(cls) -> "Place | None":
+    def of_this_process(cls) -> "ProcessInfo | None":
         """Returns None for a process that is alone. It starts no process group."""
         if dist.is_initialized():
             rank, size = dist.get_rank(), dist.get_world_size()
@@ -58,7 +58,7 @@ class Place:
             return 0
         return _FIRST_PORT + (_PORTS_OF_A_RUN * self.master[1] + rank) % _PORTS
 
-    def open_door(self) -> socket.socket:
+    def listen(self) -> socket.socket:
         """Listen at the usual port, or at any other if that is taken."""
         address = "" if self.is_known_by_name else self.host
         try:
@@ -66,7 +66,7 @@ class Place:
         except OSError:
             return host.listen(address, 0)
 
-    def doors_of(self, rank: int, address: str | None) -> list[tuple[str, int]]:
+    def addresses_of(self, rank: int, address: str | None) -> list[tuple[str, int]]:
         """List where to dial an agent, given any address that it has been known at."""
         name, _, port = (address or "").rpartition(":")
         ports = [int(port) % 2**16 if port.isdecimal() else 0, self.usual_port(rank)]
@@ -80,23 +80,23 @@ class Place:
 
 
 class Directory:
-    """Lists this agent's door in the launcher's store, and looks the others' up there.
+    """Lists this agent's address in the launcher's store, and looks the others' up there.
 
     A store whose host is frozen blocks past its timeout, so one thread does all the asking.
     """
 
-    def __init__(self, place: Place, run_number: int, address: str) -> None:
+    def __init__(self, process: ProcessInfo, run_number: int, address: str) -> None:
         #: What has been found so far, by rank.
         self.addresses: dict[int, str] = {}
-        self._place = place
-        self._prefix = f"fedcons-doors/{run_number}"
+        self._process = process
+        self._prefix = f"fedcons-addresses/{run_number}"
         self._address = address
         self._asked: set[int] = set()
         #: None ends the thread.
         self._questions: SimpleQueue[int | None] = SimpleQueue()
         self._thread = threading.Thread(target=self._work, daemon=True)
         self._thread.start()
-        self.ask_for(place.rank)
+        self.ask_for(process.rank)
 
     def ask_for(self, rank: int) -> None:
         """Look an agent up, even if it has been found.
@@ -125,16 +125,16 @@ class Directory:
 
     def _probe_store(self) -> None:
         """Raise if the store is another agent's, and does not answer."""
-        master, is_anothers = self._place.master, self._place.rank != 0
+        master, is_anothers = self._process.master, self._process.rank != 0
         if master and is_anothers and not dist.is_initialized() and not store_answers(*master):
             raise ConnectionError("the rendezvous does not answer")
 
     def _open_store(self) -> dist.Store:
-        place, master = self._place, Master.of_this_process()
+        process, master = self._process, Master.of_this_process()
         if dist.is_initialized() or master is None:
             whole = default_store()
         else:
-            whole = rendezvous_store(master, place.rank, _STORE_SECONDS)
+            whole = rendezvous_store(master, process.rank, _STORE_SECONDS)
         store = dist.PrefixStore(self._prefix, whole)
-        store.set(str(place.rank), self._address)
+        store.set(str(process.rank), self._address)
         return store

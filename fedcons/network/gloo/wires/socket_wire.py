@@ -19,7 +19,7 @@ _LONGEST_PIECE = 2**20
 
 
 class SocketWire:
-    """A `Wire` on the connection of a call at a door. Each frame follows its length."""
+    """A `Wire` on a dialler's own TCP connection. Each frame follows its length."""
 
     def __init__(self, connection: socket.socket, reader: BinaryIO, peer_rank: int) -> None:
         """`reader` reads the connection, and may already hold the start of a frame."""

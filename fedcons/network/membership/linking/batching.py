@@ -1,21 +1,21 @@
-"""When the cards that have come are read and passed on."""
+"""When the peers' states that have come by gossip are read and passed on."""
 
 import math
 from dataclasses import replace
 
-from fedcons.network.membership.cluster import Picture
-from fedcons.network.membership.gossip import Card
+from fedcons.network.membership.cluster import ClusterState
+from fedcons.network.membership.gossip import PeerState
 from fedcons.network.membership.linking.pauses import TICK, spreading_time
 
-#: While agents are still to come, cards wait for this share of the time that the start has taken.
+#: While agents are still to come, states wait for this share of the time that the start has taken.
 _SHARE_OF_START = 1 / 12
 
 
 class Batching:
-    """Lets the first card after a lull through at once, and later ones together, a tick later.
+    """Lets the first state after a lull through at once, and later ones together, a tick later.
 
     So a change at every agent costs a link a few frames, and not one for each agent. Among many
-    agents, cards that nobody waits for are held for longer. So are all during a long start, in
+    agents, states that nobody waits for are held for longer. So are all during a long start, in
     which each agent that comes would otherwise cost every link a frame.
     """
 
@@ -23,18 +23,18 @@ class Batching:
         self._size = size
         self._longest_wait = max(1.0, min(3 * spreading_time(size), timeout / 20) / TICK)
         self._ticks = 0
-        #: The tick of the last batch, and how many ticks after it the unread cards are due.
+        #: The tick of the last batch, and how many ticks after it the unread states are due.
         self._last_batch = -math.inf
         self._wait: float | None = None
 
-    def note_card(self, card: Card, before: Card | None, picture: Picture) -> None:
-        """`before` is the card that it replaces."""
+    def note_state(self, state: PeerState, before: PeerState | None, cluster: ClusterState) -> None:
+        """Schedule the reading of a state that has just come, and replaces `before`."""
         if self._wait == 1:
             return
-        is_starting = not picture.has_begun and len(picture.reachable) < self._size
-        if before and self._longest_wait > 1 and _is_routine(before, card):
+        is_starting = not cluster.has_begun and len(cluster.reachable) < self._size
+        if before and self._longest_wait > 1 and _is_routine(before, state):
             wait = self._longest_wait
-        elif is_starting and not (card.view_number or card.has_model or card.objection):
+        elif is_starting and not (state.view_number or state.has_model or state.start_error):
             wait = min(max(1, _SHARE_OF_START * self._ticks), self._longest_wait)
         else:
             wait = 1
@@ -47,25 +47,25 @@ class Batching:
         self._wait = None
 
     def begin_batch(self) -> bool:
-        """Say whether there are cards to read now. If so, the next must wait."""
+        """Say whether there are states to read now. If so, the next must wait."""
         if self._wait is None or self._ticks - self._last_batch < self._wait:
             return False
         self._last_batch = self._ticks
         return True
 
 
-def _is_routine(before: Card, card: Card) -> bool:
+def _is_routine(before: PeerState, state: PeerState) -> bool:
     """Say whether a process has only entered a view or opened it, or has only had to wait."""
-    if card.is_in_view:
+    if state.is_in_view:
         before = replace(
             before,
-            stage=card.stage,
-            has_model=card.has_model,
-            view_number=card.view_number,
+            stage=state.stage,
+            has_model=state.has_model,
+            view_number=state.view_number,
             is_in_view=True,
-            last_exchange=card.last_exchange,
+            last_exchange=state.last_exchange,
         )
     return (
-        replace(before, serial=card.serial, is_waiting=card.is_waiting, silences=card.silences)
-        == card
+        replace(before, serial=state.serial, is_waiting=state.is_waiting, silences=state.silences)
+        == state
     )

@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from fedcons.network.membership.cluster import Picture
+from fedcons.network.membership.cluster import ClusterState
 from fedcons.network.membership.linking.layout import Layout
 from fedcons.network.membership.linking.pauses import SHORTEST_PAUSE, longer, spreading_time
 from fedcons.network.membership.linking.search import Search
@@ -45,27 +45,27 @@ class Dialling:
     def is_searching_urgently(self) -> bool:
         return self._layout.name is not None and self._search.is_urgent
 
-    def observe(self, picture: Picture) -> None:
-        self._addresses |= {card.rank: card.address for card in picture.reachable.values()}
-        self._search.note_found(picture.dependable_ranks)
-        candidates = sorted(picture.candidates) if picture.members else []
+    def observe(self, cluster: ClusterState) -> None:
+        self._addresses |= {state.rank: state.address for state in cluster.reachable.values()}
+        self._search.note_found(cluster.dependable_ranks)
+        candidates = sorted(cluster.candidates) if cluster.members else []
         if candidates != self._candidates:
             self._candidates, self._changed_at = candidates, self._dialler.clock.now()
 
     def dial(
-        self, picture: Picture, linked: Collection[int], lays_again: bool, searches: bool
+        self, cluster: ClusterState, linked: Collection[int], lays_again: bool, searches: bool
     ) -> None:
         """Make the dials that are due. `linked` has the ranks that need none."""
         now = self._dialler.clock.now()
         if lays_again:
             self._lay_again_if_settled(now)
         wanted = self._first_peers
-        if lays_again and picture.members:
-            wanted = (wanted - picture.audible_ranks) | self._peers
+        if lays_again and cluster.members:
+            wanted = (wanted - cluster.audible_ranks) | self._peers
         self._retry([peer for peer in sorted(wanted) if peer not in linked], now)
         if searches and self._layout.name is not None:
             for peer in self._search.take_turn(now):
-                if not (peer in wanted or peer in linked or picture.has_flapping_link_to(peer)):
+                if not (peer in wanted or peer in linked or cluster.has_flapping_link_to(peer)):
                     self._search.note_dial(peer)
                     self._dialler.dial(peer, self._addresses.get(peer))
 

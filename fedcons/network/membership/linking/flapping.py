@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from fedcons.network.membership.gossip import Card, Silence
+from fedcons.network.membership.gossip import PeerState, Silence
 
 #: A frame of so many bytes may be the reason for the wait before it.
 _LONG_FRAME = 2**12
@@ -31,7 +31,7 @@ def is_outage(ours: Silence, theirs: Silence) -> bool:
 
 
 @dataclass
-class Wait:
+class TimedSilence:
     """A silence at this end, and its times."""
 
     silence: Silence
@@ -70,14 +70,14 @@ class FrameTimes:
 
 
 class Flapping:
-    """Matches this process's silences with those on its peers' cards, and counts the outages."""
+    """Matches this process's silences with those on its peers' states, and counts the outages."""
 
     def __init__(self, timeout: float) -> None:
         self._timeout = timeout
         #: The waits that a peer may still have to hear of, each with that peer's process.
-        self._waits: list[tuple[str, Wait]] = []
+        self._waits: list[tuple[str, TimedSilence]] = []
         self._frame_times: dict[str, FrameTimes] = {}
-        self._last_outages: dict[str, Wait] = {}
+        self._last_outages: dict[str, TimedSilence] = {}
         #: The processes whose links flap.
         self.peers: list[str] = []
 
@@ -88,14 +88,14 @@ class Flapping:
     def frame_times(self, peer: str) -> FrameTimes:
         return self._frame_times.setdefault(peer, FrameTimes())
 
-    def note_wait(self, peer: str, wait: Wait) -> None:
-        """Of the waits on one link, the last two are enough for the peer to catch up with."""
+    def note_wait(self, peer: str, wait: TimedSilence) -> None:
+        """Record a silence. Only each link's last two are kept, which is all that a peer needs."""
         same = [entry for entry in self._waits if entry[1].silence.link == wait.silence.link]
         self._waits = [entry for entry in self._waits if entry not in same[:-1]] + [(peer, wait)]
 
-    def judge(self, cards: Mapping[str, Card], now: float) -> None:
+    def judge(self, states: Mapping[str, PeerState], now: float) -> None:
         for peer, wait in self._waits:
-            theirs = cards[peer].silences if peer in cards else []
+            theirs = states[peer].silences if peer in states else []
             if not wait.is_confirmed and any(is_outage(wait.silence, other) for other in theirs):
                 wait.is_confirmed = True
                 self._note_outage(peer, wait)
@@ -107,7 +107,7 @@ class Flapping:
         self._last_outages.pop(peer, None)
         self.peers = [other for other in self.peers if other != peer]
 
-    def _note_outage(self, peer: str, wait: Wait) -> None:
+    def _note_outage(self, peer: str, wait: TimedSilence) -> None:
         last = self._last_outages.get(peer)
         if last and wait.began_at <= last.overdue_at:  # it is the same one, on a second wire
             return

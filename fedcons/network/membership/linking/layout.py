@@ -14,7 +14,7 @@ _FEW_AGENTS = 8
 class Layout:
     """Lays the topology, and beside it the *shortcuts*.
 
-    Those are a second ring, in a shuffled order. They bring a card to all agents in about log N
+    Those are a second ring, in a shuffled order. They bring a state to all agents in about log N
     hops, and keep nearly all survivors joined when many agents are lost at once.
     """
 

@@ -4,7 +4,7 @@ from enum import IntEnum
 
 from fedcons.network.membership.gossip import Silence
 from fedcons.network.membership.hello import Hello
-from fedcons.network.membership.linking.flapping import FrameTimes, Wait
+from fedcons.network.membership.linking.flapping import FrameTimes, TimedSilence
 from fedcons.network.membership.wires import Wire
 
 #: The most seconds from one frame on a link to the next.
@@ -13,16 +13,16 @@ _HEARTBEAT_PERIOD = 0.5
 _GRACE = 0.3
 
 
-class Kind(IntEnum):
+class FrameKind(IntEnum):
     """What a frame holds. It is the frame's first byte."""
 
     HELLO = 0
     HEARTBEAT = 1
-    CARDS = 2
+    GOSSIP = 2
     DATA = 3
 
 
-class Link:
+class MeshLink:
     """Sends frames and heartbeats, and times the waits between the frames that come."""
 
     def __init__(self, wire: Wire, own_hello: Hello, timeout: float, now: float) -> None:
@@ -33,10 +33,10 @@ class Link:
         self.name = ""
         self.peer: Hello | None = None
         self.is_refused = False
-        #: The serial of each process's card that the peer has.
+        #: The serial of each process's state that the peer has.
         self.known_serials: dict[str, int] = {}
         #: It is set while a frame is overdue.
-        self.wait: Wait | None = None
+        self.wait: TimedSilence | None = None
         #: Once the peer is known, they are those of all its wires.
         self.frame_times = FrameTimes()
 
@@ -44,7 +44,7 @@ class Link:
         self._sent_at = self._watched_at = self._waiting_since = now
         self._sent = self._received = self._longest_sent = 0
 
-    def send(self, now: float, kind: Kind, *parts: bytes | memoryview) -> None:
+    def send(self, now: float, kind: FrameKind, *parts: bytes | memoryview) -> None:
         frame = b"".join((bytes([kind]), *parts))
         self._sent_at, self._longest_sent = now, max(self._longest_sent, len(frame))
         self._sent += 1
@@ -60,17 +60,17 @@ class Link:
         if self.wait:
             self.wait.ended_at, self.wait = now, None
 
-    def watch(self, now: float) -> Wait | None:
+    def watch(self, now: float) -> TimedSilence | None:
         """Send a heartbeat if one is due. Returns a wait that has just become too long."""
         if now - self._watched_at > _GRACE:  # this process stood still, and has frames to read
             self._waiting_since = now
         self._watched_at = now
         allowed = max(self._period + _GRACE, self.frame_times.allowance)
         if self.wait is None and now - self._waiting_since > allowed:
-            self.send(now, Kind.HEARTBEAT)  # so that the peer, too, has a frame to wait for
+            self.send(now, FrameKind.HEARTBEAT)  # so that the peer, too, has a frame to wait for
             counts = self._received, self._sent, self.frame_times.longest, self._longest_sent
-            self.wait = Wait(Silence(self.name, *counts), self.heard_at, now)
+            self.wait = TimedSilence(Silence(self.name, *counts), self.heard_at, now)
             return self.wait
         if now - self._sent_at >= self._period:
-            self.send(now, Kind.HEARTBEAT)
+            self.send(now, FrameKind.HEARTBEAT)
         return None

@@ -14,5 +14,5 @@ def longer(pause: float) -> float:
 
 
 def spreading_time(size: int) -> float:
-    """Return about how many seconds a card takes to reach the agents beyond the nearest few."""
+    """Return about how many seconds a state takes to reach the agents beyond the nearest few."""
     return TICK * max(0.0, math.log2(size) - 2)

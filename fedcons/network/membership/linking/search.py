@@ -31,7 +31,7 @@ class Search:
         return len(self._found) <= self._size / 2 and self._turns_taken <= len(self._turns)
 
     def note_found(self, ranks: frozenset[int]) -> None:
-        """These are all that need not be looked for."""
+        """Note the ranks that are within reach. If one has been lost, start the search again."""
         if not self._found <= ranks:
             self._turns_taken, self._next_at, self._pause = 0, 0.0, SHORTEST_PAUSE
         self._found = ranks

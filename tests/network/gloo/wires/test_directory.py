@@ -1,4 +1,4 @@
-"""Finding the agents' doors through a store that has outlived them."""
+"""Finding the agents' addresses through a store that has outlived them."""
 
 import socket
 import threading
@@ -7,7 +7,7 @@ import torch.distributed as dist
 
 from fedcons.network.gloo.wires import directory
 from fedcons.network.gloo.wires.dialler import GlooDialler
-from fedcons.network.gloo.wires.directory import Place
+from fedcons.network.gloo.wires.directory import ProcessInfo
 from tests.commands import wait_until
 
 
@@ -32,20 +32,20 @@ def test_an_address_from_before_a_restart_is_looked_up_again(monkeypatch):
     monkeypatch.delenv("MASTER_ADDR", raising=False)
 
     def start(rank):
-        """With no rendezvous port there is no usual door either, so only the store can tell."""
-        diallers.append(GlooDialler(Place(rank, 2, "127.0.0.1", None), run_number=0))
+        """With no rendezvous port there is no usual port either, so only the store can tell."""
+        diallers.append(GlooDialler(ProcessInfo(rank, 2, "127.0.0.1", None), run_number=0))
         diallers[rank].start(listeners[rank])
 
     def dial_until(is_done):
         wait_until(lambda: diallers[0].dial(1, None) or is_done())
 
     try:
-        with socket.create_server(("127.0.0.1", 0)) as old_door:
-            store.set("fedcons-doors/0/1", f"127.0.0.1:{old_door.getsockname()[1]}")
+        with socket.create_server(("127.0.0.1", 0)) as old_server:
+            store.set("fedcons-addresses/0/1", f"127.0.0.1:{old_server.getsockname()[1]}")
             start(0)
             dial_until(lambda: diallers[0].is_dialling(1))
-            old_door.settimeout(30)
-            old_door.accept()[0].close()
+            old_server.settimeout(30)
+            old_server.accept()[0].close()
             start(1)
         dial_until(lambda: all(listener.has_opened.is_set() for listener in listeners))
         assert [listener.wires[0].peer_rank for listener in listeners] == [1, 0]

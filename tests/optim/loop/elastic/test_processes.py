@@ -7,7 +7,7 @@ import time
 
 import pytest
 
-from fedcons.network.gloo.wires.directory import Place
+from fedcons.network.gloo.wires.directory import ProcessInfo
 from tests.commands import wait_until
 from tests.network.tls.studies import write_study
 from tests.optim.loop.elastic.processes import Agents
@@ -171,9 +171,9 @@ def test_strangers_are_refused_and_disturb_nobody(run):
         assert agents.said(3, "error")[-1].startswith(
             f"InputError: agent 3 was refused by the run, since agents disagree on {difference}"
         )
-    place = Place(0, 4, "127.0.0.1", ("127.0.0.1", agents._place["MASTER_PORT"]))  # noqa: SLF001
+    process = ProcessInfo(0, 4, "127.0.0.1", ("127.0.0.1", agents._place["MASTER_PORT"]))  # noqa: SLF001
     for noise in (b"GET / HTTP/1.0\r\n\r\n", b"[" * 20_000, b'{"fedcons": 1}\n', b""):
-        with socket.create_connection(("127.0.0.1", place.usual_port(1))) as connection:
+        with socket.create_connection(("127.0.0.1", process.usual_port(1))) as connection:
             connection.sendall(noise)
     agents.wait_for(without(3))
     agents.finish(without(3))
