@@ -16,8 +16,8 @@ import numpy as np
 from fedcons import notes, spawn
 from fedcons.data.prepare import prepare
 from fedcons.data.prepared import Shard
-from fedcons.network.exchange import open_network
 from fedcons.network.links import Links
+from fedcons.network.opening import open_network
 from fedcons.network.purposes import Purpose
 from fedcons.recipe.optimizers import Method
 from fedcons.recipe.reading import load_job

@@ -15,7 +15,7 @@ from benchmarks.harness import table, timed
 from benchmarks.pooling import correlated
 from fedcons import spawn
 from fedcons.cli.launching.here import run_command_at_agent
-from fedcons.network.exchange import open_network
+from fedcons.network.opening import open_network
 from fedcons.recipe.reading import load_job
 from fedcons.report.events import TensorBoardLog
 from fedcons.saved.run_folder import RunLocation

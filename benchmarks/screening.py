@@ -20,7 +20,8 @@ from fedcons.data.prepare import prepare
 from fedcons.data.screening.findings import Cause
 from fedcons.data.spelling import quote
 from fedcons.errors import InputError
-from fedcons.network.exchange import Network, open_network
+from fedcons.network.exchange import Network
+from fedcons.network.opening import open_network
 from fedcons.recipe.reading import load_job
 from fedcons.recipe.schema import Recipe
 from fedcons.training.reading import reading_of, roles_of

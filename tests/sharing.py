@@ -81,7 +81,7 @@ def unlock_run_folders():
 
 def meet_again():
     """Fails or hangs unless the agents are still in step, on links that work."""
-    from fedcons.network.exchange import open_network
+    from fedcons.network.opening import open_network
 
     open_network().barrier()
 

@@ -6,7 +6,7 @@ import pytest
 import torch.distributed as dist
 
 from fedcons import AgentLostError, spawn
-from fedcons.network.exchange import open_network
+from fedcons.network.opening import open_network
 
 pytestmark = pytest.mark.usefixtures("shared_agents")
 

@@ -11,7 +11,8 @@ from fedcons.analysis.comparison import find_optimum, trace
 from fedcons.analysis.tuning import tune
 from fedcons.cli.status import CONVERGED, NOT_CONVERGED
 from fedcons.errors import InputError
-from fedcons.network.exchange import Network, open_network
+from fedcons.network.exchange import Network
+from fedcons.network.opening import open_network
 from fedcons.recipe.optimizers import Method
 from fedcons.recipe.reading import recipe_text
 from fedcons.recipe.schema import Recipe, Tree

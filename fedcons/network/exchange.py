@@ -12,14 +12,13 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fedcons import __version__
-from fedcons.errors import AgentLostError, InputError, Refusal
+from fedcons.errors import InputError, Refusal
 from fedcons.network.agreement import digest, require_same
 from fedcons.network.graph import Graph, Topology
-from fedcons.network.links import Links, launched_links, on_renewed_links
+from fedcons.network.links import Links
 from fedcons.network.packing.text import transfer_json
 from fedcons.network.purposes import Purpose
-from fedcons.network.study import Safeguards, Study, feasible, without_figures
+from fedcons.network.study import Safeguards, without_figures
 from fedcons.network.transport import MALFORMED, Buffer, Carrier, Series
 
 if TYPE_CHECKING:
@@ -55,22 +54,22 @@ class Network:
 
     An *exchange* swaps a message with each neighbour. A *tree sum* passes values up and down a
     spanning tree in a fixed order, so that every agent gets the same bits.
-    `open_network` makes one.
+    `open_network` in opening.py makes one, after checking that all agents have the same graph.
     """
 
     def __init__(
         self,
         links: Links | None,
-        topology: Topology = "ring",
+        topology: Topology | Graph = "ring",
         timeout: float = 60,
-        seed: int = 0,
         study: Safeguards | None = None,
     ) -> None:
-        """Without links, the agent is alone."""
+        """Open the links to the neighbours. Without links, the agent is alone."""
         self._study = study
         self._buffers: dict[str, tuple[Buffer, Buffer]] = {}
         self.traffic = Traffic()
-        graph = self._agree_on_graph(links, topology, seed) if links else Graph(topology, 1, seed)
+        size = links.size if links else 1
+        graph = topology if isinstance(topology, Graph) else Graph(topology, size)
         #: Tells this network's messages from those of the process's other networks.
         self.serial = links.greetings if links else 0
         self._take_place(links, graph)
@@ -90,25 +89,6 @@ class Network:
         #: Whether it is one of the tree's two roots, each of which is the other's parent.
         self.shares_root = self.parent is not None and parents[self.parent] == self.rank
         self.children = [j for j in self.neighbours if parents[j] == self.rank and j != self.parent]
-
-    def _agree_on_graph(self, links: Links, topology: Topology, seed: int) -> Graph:
-        try:
-            if isinstance(self._study, Study):
-                names = [site.name for site in self._study.sites]
-                listens = [bool(site.address) for site in self._study.sites]
-                topology = feasible(topology, names, listens, seed)
-            graph = Graph(topology, links.size, seed)
-        except InputError as error:  # the others must hear of it, or they would wait
-            links.exchange_greetings({"error": f"agent {links.rank}: {error}"})
-            raise
-        named = topology if isinstance(topology, str) else graph.edges
-        own = {"version": __version__, "topology": named, "edges": digest(graph.edges)}
-        greetings = links.exchange_greetings(own)
-        for greeting in greetings:
-            if "error" in greeting:
-                raise InputError(str(greeting["error"]))
-        require_same(greetings)
-        return graph
 
     # Messages between neighbours
 
@@ -419,28 +399,3 @@ class Network:
         """In a study, require every site's consent to what comes next."""
         if self._study:
             self._study.unmask(reason, remedy)
-
-
-def open_network(topology: Topology = "ring", timeout: float = 60, seed: int = 0) -> Network:
-    """Lay a graph over the study that this process has joined, or else the launched agents."""
-    study = Study.current
-    if study is not None:
-        if study.uses_wires:
-            raise InputError(
-                "this study's links serve a run with min_agents, and so no optimizer without it"
-            )
-        return Network(study.links, topology, study.timeout, seed, study)
-    lay_over = partial(Network, topology=topology, timeout=timeout, seed=seed)
-    links = launched_links()
-    if links is None or not links.greetings:
-        return lay_over(links)
-    try:
-        network = lay_over(links)
-        with network.unmetered():
-            network.barrier()  # so that all agents agree on whether their earlier work failed
-        return network
-    except (AgentLostError, InputError):
-        failure = links.failure
-        if failure is None or failure.is_final:
-            raise
-    return on_renewed_links(failure, timeout, lay_over)

@@ -1,18 +1,13 @@
 """One agent's links: messages that arrive or end in an error, and never in a hang."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from fedcons.errors import AgentLostError, ConvergenceError, InputError
-from fedcons.network.gloo.collectives import collective_in_main_thread
-from fedcons.network.gloo.rendezvous import PATIENCE, default_group
-from fedcons.network.gloo.transport import GlooTransport
+from fedcons.errors import ConvergenceError, InputError
 from fedcons.network.liveness.detector import FailureDetector
-from fedcons.network.liveness.ending import at_process_end
 from fedcons.network.transport import (
     Buffer,
     Failure,
@@ -187,59 +182,3 @@ class Links:
         """Close the links at once, and tell the neighbours nothing."""
         self._detector.stop()
         self._transport.close()
-
-
-@dataclass(frozen=True)
-class _Launched:
-    """The links among the agents of torch's default process group."""
-
-    group: object
-    links: Links
-    #: How many such links this process has had, these included.
-    number: int
-
-
-_launched: _Launched | None = None
-
-
-def launched_links() -> Links | None:
-    """Return the gloo links to the agents that this one was launched with, or None if it is alone.
-
-    It starts torch's default process group if need be.
-    """
-    group = default_group()
-    if group is None or group.size() == 1:
-        return None
-    if _launched is None or _launched.group is not group:
-        return _new_launched_links(group, PATIENCE)
-    return _launched.links
-
-
-def on_renewed_links(failure: Failure, timeout: float, meet: Callable[[Links], T]) -> T:
-    """Replace the launched links after a failure that is not final, and call `meet` on the new.
-
-    Unless all the agents do so within `timeout` seconds, the failure is raised, and is final.
-    """
-    links = _new_launched_links(default_group(), patience=timeout)
-    try:
-        return meet(links)
-    except AgentLostError:
-        links.fail(replace(failure, is_final=True))
-        raise failure.error() from None
-
-
-def _new_launched_links(group: Any, patience: float) -> Links:
-    global _launched
-    close_launched_links()
-    number = 1 if _launched is None else _launched.number + 1
-    detector = FailureDetector(group.rank(), collective=collective_in_main_thread)
-    links = Links(GlooTransport(group, detector, number, patience), detector)
-    _launched = _Launched(group, links, number)
-    at_process_end(close_launched_links)  # a thread that is inside gloo at exit would abort it
-    return links
-
-
-def close_launched_links(error: BaseException | None = None) -> None:
-    """Close them if there are any. `error` is what ended this agent, if anything did."""
-    if _launched is not None:
-        _launched.links.close(error)

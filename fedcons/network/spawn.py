@@ -179,7 +179,7 @@ def _agent(job: _Job, pipe: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the launcher decides what Ctrl-C means
     if hasattr(signal, "pthread_sigmask"):
         signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGINT, signal.SIGTERM})
-    from fedcons.network.links import close_launched_links
+    from fedcons.network.gloo.launched import close_launched_links
     from fedcons.network.membership.joining import leave_run
 
     gc.freeze()  # or a collection would walk, and so copy, all that was imported before the fork

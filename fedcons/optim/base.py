@@ -11,10 +11,11 @@ import torch
 from torch.optim.optimizer import ParamsT
 
 from fedcons.errors import AgentLostError, ConvergenceError, InputError
-from fedcons.network.exchange import Network, Traffic, open_network
+from fedcons.network.exchange import Network, Traffic
 from fedcons.network.graph import Topology
 from fedcons.network.liveness.calls import within
 from fedcons.network.membership.terms import Terms
+from fedcons.network.opening import open_network
 from fedcons.network.study import ConsentError
 from fedcons.optim import arguments
 from fedcons.optim.eager import never_compiled

@@ -15,8 +15,9 @@ import torch
 
 from fedcons.errors import AgentLostError, DivergedError, Refusal
 from fedcons.network import host
-from fedcons.network.exchange import Network, open_network
+from fedcons.network.exchange import Network
 from fedcons.network.gloo.mailbox import Mailbox
+from fedcons.network.opening import open_network
 from fedcons.network.purposes import Purpose
 from fedcons.racing.contenders import try_out
 from fedcons.racing.ledger import END, Ledger, Mark

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from fedcons import notes
-from fedcons.network.exchange import Network, open_network
+from fedcons.network.exchange import Network
+from fedcons.network.opening import open_network
 from fedcons.recipe.schema import Recipe, common_settings
 from fedcons.report import console
 from fedcons.saved import run_folder

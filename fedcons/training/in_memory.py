@@ -111,7 +111,7 @@ def train_shard(plan: Plan, part: TrainingRows) -> Fitted:
     from fedcons.analysis.hidden_terms import stalled_if_hidden
     from fedcons.analysis.information import Information
     from fedcons.data.prepare import prepare
-    from fedcons.network.exchange import open_network
+    from fedcons.network.opening import open_network
     from fedcons.recipe.optimizers import Method
     from fedcons.solving.model_task import ModelTask
     from fedcons.solving.solver import Solver

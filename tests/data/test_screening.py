@@ -11,7 +11,7 @@ from fedcons import spawn
 from fedcons.data.formats.frame import read_frame
 from fedcons.data.screening.numeric import screen_numbers
 from fedcons.data.table import Reading
-from fedcons.network.exchange import open_network
+from fedcons.network.opening import open_network
 from fedcons.recipe import notation
 from tests.commands import ROOT
 from tests.data.tables import TABLES

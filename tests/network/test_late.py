@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from fedcons import spawn
-from fedcons.network.exchange import open_network
 from fedcons.network.graph import TOPOLOGIES
 from fedcons.network.late import LateSum
+from fedcons.network.opening import open_network
 from fedcons.network.purposes import Purpose
 
 pytestmark = pytest.mark.usefixtures("shared_agents")

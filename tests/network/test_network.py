@@ -14,10 +14,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fedcons import AgentLostError, InputError, spawn
-from fedcons.network.exchange import open_network
+from fedcons.network.gloo.launched import close_launched_links, launched_links
 from fedcons.network.gloo.rendezvous import start_local_group
 from fedcons.network.graph import TOPOLOGIES, Graph
-from fedcons.network.links import close_launched_links, launched_links
+from fedcons.network.opening import open_network
 from fedcons.network.purposes import Purpose
 from fedcons.network.transport import Buffer
 from tests.commands import wait_until

@@ -88,7 +88,7 @@ def test_with_data_positive_no_label_is_sent(command):
 @pytest.mark.parametrize("holder", [0, 2])
 def test_the_joined_levels_do_not_show_who_holds_one(holder):
     from fedcons.data.agreement.vocabulary import agree_on_spellings
-    from fedcons.network.exchange import open_network
+    from fedcons.network.opening import open_network
 
     def agent():
         network, heard, post = open_network("line"), [], Links.post

@@ -44,7 +44,7 @@ def _first_on_host(launch: Launch, status: int) -> bool:
 def _be_agent(command: str, words: Sequence[str], launch: Launch) -> NoReturn:
     """Run as the agent that a launcher has made of this process, and exit with its status."""
     from fedcons.cli.launching.torchrun import run_as_agent
-    from fedcons.network.links import close_launched_links
+    from fedcons.network.gloo.launched import close_launched_links
 
     raised: BaseException | None = None
     message: str | None = None

@@ -12,8 +12,8 @@ from datetime import timedelta
 import numpy as np
 
 from fedcons.network.gloo import link
+from fedcons.network.gloo.launched import launched_links
 from fedcons.network.gloo.rendezvous import start_local_group
-from fedcons.network.links import launched_links
 from fedcons.network.transport import Buffer
 from tests.network.gloo import fake_libuv
 

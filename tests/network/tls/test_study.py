@@ -280,7 +280,7 @@ def test_sites_that_are_out_of_step_do_not_hang(command, fault):
     write_study([True, False])
 
     def site():
-        from fedcons.network.exchange import open_network
+        from fedcons.network.opening import open_network
         from fedcons.network.purposes import Purpose
 
         key = f"{NAMES[torch.distributed.get_rank()]}.key"
