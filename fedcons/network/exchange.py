@@ -16,10 +16,11 @@ from fedcons.errors import InputError, Refusal
 from fedcons.network.agreement import digest, require_same
 from fedcons.network.graph import Graph, Topology
 from fedcons.network.links import Links
+from fedcons.network.packing.records import if_malformed
 from fedcons.network.packing.text import transfer_json
 from fedcons.network.purposes import Purpose
 from fedcons.network.study import Safeguards, without_figures
-from fedcons.network.transport import MALFORMED, Buffer, Carrier, Series
+from fedcons.network.transport import Buffer, Carrier, Series
 
 if TYPE_CHECKING:
     from fedcons.network.masking.masks import Masks, TreeSum
@@ -28,6 +29,7 @@ T = TypeVar("T")
 Name = TypeVar("Name", str, int)
 #: A sum has the form of its terms: a float for a number, and otherwise an array.
 Total = Any
+_UNEXPECTED = "another agent sent a message that is not of the expected form"
 
 
 @dataclass
@@ -36,17 +38,6 @@ class Traffic:
 
     rounds: int = 0  # sequential hops, the same on every agent
     bytes_sent: int = 0  # by this agent
-
-
-@contextlib.contextmanager
-def _decoding() -> Iterator[None]:
-    """Surround work on another agent's JSON, whose form is not taken on trust."""
-    try:
-        yield
-    except InputError:
-        raise
-    except MALFORMED:
-        raise InputError("another agent sent a message that is not of the expected form") from None
 
 
 class Network:
@@ -299,7 +290,7 @@ class Network:
         """Combine every agent's JSON value in a tree sum, with `combine` for addition."""
         own = json.loads(json.dumps(value))  # so that it has the types that the others' will
         transfer = partial(transfer_json, partial(self._transfer, why), self.rank)
-        with _decoding():
+        with if_malformed(InputError(_UNEXPECTED)):
             return self._tree_sum(own, combine, transfer)
 
     def union(self, why: Purpose, sets: Sequence[Iterable[Name]]) -> list[list[Name]]:
@@ -313,7 +304,7 @@ class Network:
     def gather(self, why: Purpose, value: T) -> list[T]:
         """Return every agent's JSON value, by rank."""
         pairs = self.merge(why, [(self.rank, value)], operator.add)
-        with _decoding():
+        with if_malformed(InputError(_UNEXPECTED)):
             by_rank = dict(pairs)
             return [by_rank[rank] for rank in range(self.size)]
 
@@ -346,7 +337,7 @@ class Network:
         lowest = self.merge(Purpose.REFUSAL, faults, lambda a, b: sorted(a + b)[:1])
         if not lowest:
             return
-        with _decoding():
+        with if_malformed(InputError(_UNEXPECTED)):
             agent, public = lowest[0]
             agent, public = int(agent), str(public)
         if own and agent == self.rank:

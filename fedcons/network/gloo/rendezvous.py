@@ -1,7 +1,6 @@
 """How launched processes find each other and start gloo. No data passes through here."""
 
 import contextlib
-import hashlib
 import json
 import logging
 import os
@@ -21,6 +20,7 @@ from torch.distributed import distributed_c10d
 
 from fedcons.errors import AgentLostError, InputError
 from fedcons.network import host
+from fedcons.network.agreement import digest
 from fedcons.network.gloo.store import HOW_TO_SPAN_HOSTS, serve_on_loopback
 from fedcons.network.launcher import Launch, Master, current_launch
 from fedcons.network.liveness import forks
@@ -71,16 +71,17 @@ def poll(is_ready: Callable[[], bool], seconds: float) -> bool:
     return True
 
 
-def poll_for_agents(have_all_come: Callable[[], bool], seconds: float) -> bool:
-    """As `poll`, with a hint if that takes long."""
+def poll_for_agents(have_all_come: Callable[[], bool], seconds: float, hint: str = "") -> bool:
+    """As `poll`, but if that takes long, log `hint`, or else the user's call that is waiting."""
     if poll(have_all_come, min(seconds, _SILENT_WAIT)):
         return True
-    if seconds > _SILENT_WAIT and current_call():
-        logging.getLogger("fedcons").warning(
-            "this agent still waits for the others, in %s. Every agent must make each fedcons "
-            "optimizer, in the same order",
-            current_call(),
+    if current_call() and not hint:
+        hint = (
+            f"this agent still waits for the others, in {current_call()}. Every agent must make "
+            "each fedcons optimizer, in the same order"
         )
+    if hint and seconds > _SILENT_WAIT:
+        logging.getLogger("fedcons").warning(hint)
     return poll(have_all_come, seconds - _SILENT_WAIT)
 
 
@@ -132,15 +133,13 @@ def _reach_store(master: Master, rank: int, patience: float) -> dist.Store:
     """As `rendezvous_store`, but it waits for agent 0, and says what to do if that is in vain."""
     place = f"the rendezvous at {master.name}:{master.port}"
     answers = partial(store_answers, master.loopback_address() or master.name, master.port)
-    if rank != 0 and not poll(answers, min(patience, _SILENT_WAIT)):
-        fault = (
-            f"{place} does not answer. Start agent 0 there. If its host resolves {master.name} to "
-            f"loopback, then {HOW_TO_SPAN_HOSTS}"
-        )
-        if patience > _SILENT_WAIT:
-            logging.getLogger("fedcons").warning("this agent still waits, since %s", fault)
-        if not poll(answers, patience - _SILENT_WAIT):
-            raise AgentLostError(fault, 0)
+    fault = (
+        f"{place} does not answer. Start agent 0 there. If its host resolves {master.name} to "
+        f"loopback, then {HOW_TO_SPAN_HOSTS}"
+    )
+    hint = f"this agent still waits, since {fault}"
+    if rank != 0 and not poll_for_agents(answers, patience, hint):
+        raise AgentLostError(fault, 0)
     try:
         return rendezvous_store(master, rank, patience)
     except OSError as error:
@@ -236,7 +235,7 @@ class _Roll:
         self.entries = [_Entry(**entry) for entry in json.loads(text or "[]")]
         if not any(entry.nonce == self._own.nonce for entry in self.entries):
             return False
-        self.session = hashlib.sha256(text.encode()).hexdigest()[:16]
+        self.session = digest(text)
         self._store.set(f"present/{rank}", self.session)
 
         if rank == 0 and all(self._has_answered(other) for other in ranks):

@@ -6,7 +6,8 @@ from collections import deque
 from dataclasses import asdict, dataclass, replace
 
 from fedcons.network.liveness.calls import current_call
-from fedcons.network.transport import HEARTBEAT_BYTES, MALFORMED, Failure, ProtocolError
+from fedcons.network.packing.records import if_malformed, read_as
+from fedcons.network.transport import HEARTBEAT_BYTES, Failure, ProtocolError
 
 #: An agent can run so many operations ahead of a neighbour, and still be compared with it.
 _REMEMBERED = 64
@@ -87,19 +88,5 @@ class Heartbeat:
     @classmethod
     def decode(cls, data: bytes) -> "Heartbeat":
         """Read a peer's heartbeat, whose form is not taken on trust."""
-        try:
-            fields = json.loads(data[:HEARTBEAT_BYTES])
-            operation, failure = fields["operation"], fields["failure"]
-            if failure is not None:
-                agent = None if failure["agent"] is None else int(failure["agent"])
-                failure = Failure(agent, str(failure["message"]), bool(failure["is_final"]))
-            number, history = int(operation["number"]), int(operation["history"])
-            return cls(
-                Operation(number, history, str(operation["what"]), str(operation["call"])),
-                is_waiting=bool(fields["is_waiting"]),
-                says_goodbye=bool(fields["says_goodbye"]),
-                failure=failure,
-                acknowledges_end=bool(fields["acknowledges_end"]),
-            )
-        except MALFORMED:
-            raise ProtocolError("it sent a heartbeat of an unknown form") from None
+        with if_malformed(ProtocolError("it sent a heartbeat of an unknown form")):
+            return read_as(cls, json.loads(data[:HEARTBEAT_BYTES]))

@@ -13,8 +13,8 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X
 
 from fedcons.errors import InputError
 from fedcons.network.exchange import Network
+from fedcons.network.packing.records import if_malformed
 from fedcons.network.purposes import Purpose
-from fedcons.network.transport import MALFORMED
 
 #: The curve is v² = u³ + A u² + u, modulo this prime.
 _PRIME, _A = 2**255 - 19, 486662
@@ -33,14 +33,10 @@ def first_with_same(network: Network, why: Purpose, checksum: str | None) -> lis
 
     own_point = _point_for(secrets.token_hex() if checksum is None else checksum)
     points = network.gather(why, blinded(own_point))
-    try:
+    with if_malformed(InputError("another site sent a blinded checksum of an unknown form")):
         products = network.gather(why, [blinded(point) for point in points])
         agents = range(network.size)
         return [next(b for b in agents if products[a][b] == products[b][a]) for a in agents]
-    except InputError:
-        raise
-    except MALFORMED:
-        raise InputError("another site sent a blinded checksum of an unknown form") from None
 
 
 def _point_for(checksum: str) -> str:

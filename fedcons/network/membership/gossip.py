@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal
 
-from fedcons.network.transport import MALFORMED, ProtocolError
+from fedcons.network.packing.records import if_malformed, read_as
+from fedcons.network.transport import ProtocolError
 
 #: A process is *starting* until it has begun the run or asked to join it, and *stalled* while its
 #: training loop stands still. It is *fetching* while it copies the model, outside the views.
@@ -99,59 +100,26 @@ def encode(states: Iterable[PeerState]) -> bytes:
 
 
 def decode(data: bytes, size: int, known: Mapping[str, PeerState]) -> list[PeerState]:
-    """Read a peer's states, whose form is not taken on trust. Most have come on another link."""
-    try:
-        return [_known_state(fields, known) or _state(fields, size) for fields in json.loads(data)]
-    except MALFORMED:
-        raise ProtocolError("it sent a state of an unknown form") from None
+    """Read a peer's states, whose form is not taken on trust."""
+    with if_malformed(ProtocolError("it sent a state of an unknown form")):
+        return [_read_state(fields, size, known) for fields in json.loads(data)]
 
 
-def read_names(names: Any) -> dict[str, str]:
-    return {str(key): str(name) for key, name in names.items()}
-
-
-def _known_state(fields: Any, known: Mapping[str, PeerState]) -> PeerState | None:
+def _read_state(fields: Any, size: int, known: Mapping[str, PeerState]) -> PeerState:
     state = known.get(fields["process"])
-    return state if state and state.serial == fields["serial"] else None
+    if state and state.serial == fields["serial"]:  # most have already come on another link
+        return state
+    state = read_as(PeerState, fields)
+    _require_below(size, [state.rank])
+    for silence in state.silences:
+        counts = silence.received, silence.sent, silence.longest_received, silence.longest_sent
+        _require_below(2**63, counts)
+    if view := state.proposal:
+        _require_below(size, [rank for rank, _ in zip(view.ranks, view.processes, strict=True)])
+        _require_below(len(view.ranks), [end for e in view.edges for end in (e.low, e.high)])
+    return state
 
 
-def _state(fields: Any, size: int) -> PeerState:
-    return PeerState(
-        process=str(fields["process"]),
-        rank=range(size).index(fields["rank"]),
-        address=str(fields["address"]),
-        serial=int(fields["serial"]),
-        links=read_names(fields["links"]),
-        quiet_links=[str(link) for link in fields["quiet_links"]],
-        silences=[_silence(silence) for silence in fields["silences"]],
-        flapping=[str(process) for process in fields["flapping"]],
-        stage=fields["stage"],
-        has_model=bool(fields["has_model"]),
-        is_waiting=bool(fields["is_waiting"]),
-        view_number=int(fields["view_number"]),
-        is_in_view=bool(fields["is_in_view"]),
-        proposal=None if fields["proposal"] is None else _view(fields["proposal"], size),
-        last_exchange=str(fields["last_exchange"]),
-        finished_with=str(fields["finished_with"]),
-        leave_reason=str(fields["leave_reason"]),
-        start_error=str(fields["start_error"]),
-    )
-
-
-def _silence(fields: Any) -> Silence:
-    counts = ("received", "sent", "longest_received", "longest_sent")
-    return Silence(str(fields["link"]), *(range(2**63 - 1).index(int(fields[n])) for n in counts))
-
-
-def _view(fields: Any, size: int) -> View:
-    members = list(zip(fields["ranks"], fields["processes"], strict=True))
-    position = range(len(members)).index
-    return View(
-        number=int(fields["number"]),
-        ranks=[range(size).index(rank) for rank, _ in members],
-        processes=[str(process) for _, process in members],
-        edges=[
-            Edge(position(edge["low"]), position(edge["high"]), str(edge["link"]))
-            for edge in fields["edges"]
-        ],
-    )
+def _require_below(limit: int, numbers: Iterable[int]) -> None:
+    if not all(0 <= number < limit for number in numbers):
+        raise ValueError("a number is out of range")

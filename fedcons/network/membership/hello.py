@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 
 from fedcons.network.agreement import contrast
-from fedcons.network.membership.gossip import read_names
-from fedcons.network.transport import MALFORMED, ProtocolError
+from fedcons.network.packing.records import if_malformed, read_as
+from fedcons.network.transport import ProtocolError
 
 
 @dataclass(frozen=True)
@@ -30,18 +30,8 @@ class Hello:
     @classmethod
     def decode(cls, data: bytes) -> "Hello":
         """Read a peer's hello, whose form is not taken on trust."""
-        try:
-            fields = json.loads(data)
-            return cls(
-                process=str(fields["process"]),
-                rank=int(fields["rank"]),
-                wire_number=int(fields["wire_number"]),
-                run_number=int(fields["run_number"]),
-                has_begun=bool(fields["has_begun"]),
-                settings=read_names(fields["settings"]),
-            )
-        except MALFORMED:
-            raise ProtocolError("it sent a hello of an unknown form") from None
+        with if_malformed(ProtocolError("it sent a hello of an unknown form")):
+            return read_as(cls, json.loads(data))
 
     def difference(self, theirs: "Hello") -> str | None:
         """Say why the two cannot train together, or return None if they can."""
