@@ -1,6 +1,6 @@
 """What the rest of the network needs of a transport: single links, and a way to greet.
 
-A transport decides nothing about who is alive. It tells a `LinkListener` what it sees.
+A transport decides nothing about who is alive. It tells the `FailureDetector` what it sees.
 """
 
 import struct
@@ -152,37 +152,6 @@ class Link(Protocol):
 
     def close(self) -> None:
         """Close it for good."""
-
-
-class LinkListener(Protocol):
-    """What a transport reports to, from any thread. It is the `FailureDetector`."""
-
-    #: The first failure that was declared here or heard of.
-    failure: Failure | None
-
-    def link_opened(self, peer: int, link: Link) -> None:
-        """A link is open, for the first time or again."""
-
-    def heard(self, peer: int, heartbeat: bytes | None) -> None:
-        """Something has come from the peer: a heartbeat, or with None anything else."""
-
-    def link_closed(self, peer: int, reason: str | None = None) -> None:
-        """A link has closed, and cannot be opened again."""
-
-    def declare(self, failure: Failure) -> None:
-        """End the run, for a reason that only the transport can see."""
-
-    def raise_if_failed(self) -> None:
-        """Raise the error of any failure."""
-
-    def has_ended(self, peer: int) -> bool:
-        """Say whether the peer has said goodbye, or has told of a failure."""
-
-    def is_done_with(self, peer: int) -> bool:
-        """Say whether the peer has ended, or knows that this agent has."""
-
-    def fail_for_early_end(self, peer: int) -> None:
-        """Declare that this agent waits for a peer that has ended."""
 
 
 class Transport(Protocol):

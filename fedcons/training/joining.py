@@ -152,7 +152,7 @@ class StudyConnection:
             settings=settings,
             timeout=recipe.timeout,
             audit=self._audit,
-            listener=self._detector,
+            detector=self._detector,
         )
         self._links = Links(self._transport, self._detector)
 

@@ -15,10 +15,10 @@ import torch.distributed as dist
 
 from fedcons.network.gloo.pairs import FOREVER, Pair
 from fedcons.network.gloo.sends import SendWaiter
+from fedcons.network.liveness.detector import FailureDetector
 from fedcons.network.transport import (
     HEARTBEAT_BYTES,
     LinkClosedError,
-    LinkListener,
     Outgoing,
     ProtocolError,
     tag_of,
@@ -56,11 +56,13 @@ class GlooLink:
     `interrupt` has closed the other.
     """
 
-    def __init__(self, peer: int, messages: Pair, heartbeats: Pair, listener: LinkListener) -> None:
+    def __init__(
+        self, peer: int, messages: Pair, heartbeats: Pair, detector: FailureDetector
+    ) -> None:
         self._peer = peer
         self._messages = messages
         self._heartbeats = heartbeats
-        self._listener = listener
+        self._detector = detector
         self._is_closed = False
 
         self._unfinished: list[_Transfer] = []
@@ -73,7 +75,7 @@ class GlooLink:
         #: gloo cannot be asked whether a send is done, so each is kept until the peer counts it.
         self._unacknowledged: deque[dist.Work] = deque()
         self._thread = threading.Thread(target=self._receive_heartbeats, daemon=True)
-        listener.link_opened(peer, self)
+        detector.link_opened(peer, self)
         self._thread.start()
 
     def post(
@@ -159,18 +161,18 @@ class GlooLink:
                 self._is_closed = True
                 if not self._messages.sees_peer_close:
                     self._messages.close()
-                self._listener.link_closed(self._peer)
+                self._detector.link_closed(self._peer)
                 return
             acknowledged, length, padded = _HEARTBEAT.unpack(tensor.numpy().tobytes())
             with self._heartbeat_lock:
                 self._heartbeats_received += 1
                 while len(self._unacknowledged) > max(0, self._heartbeats_sent - acknowledged):
                     self._unacknowledged.popleft()
-            self._listener.heard(self._peer, padded[:length])
+            self._detector.heard(self._peer, padded[:length])
 
     def _longest_silence(self) -> timedelta:
         """Say how long to wait for a heartbeat. The detector times only a peer that goes on."""
-        if not self._heartbeats.sees_peer_close and self._listener.has_ended(self._peer):
+        if not self._heartbeats.sees_peer_close and self._detector.has_ended(self._peer):
             return _SILENCE_OF_A_CLOSED_LINK
         return FOREVER
 

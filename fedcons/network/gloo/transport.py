@@ -17,7 +17,8 @@ from fedcons.network.gloo.rendezvous import (
     poll_for_agents,
     store_errors,
 )
-from fedcons.network.transport import Failure, LinkListener, T
+from fedcons.network.liveness.detector import FailureDetector
+from fedcons.network.transport import Failure, T
 
 
 class GlooTransport:
@@ -30,7 +31,7 @@ class GlooTransport:
     def __init__(
         self,
         group: dist.ProcessGroup,
-        listener: LinkListener,
+        detector: FailureDetector,
         number: int = 1,
         patience: float = PATIENCE,
     ) -> None:
@@ -40,7 +41,7 @@ class GlooTransport:
         """
         self.rank = group.rank()
         self.size = group.size()
-        self._listener = listener
+        self._detector = detector
         self._patience = patience
         attempt = attempt_of(group, patience)
         self._store = dist.PrefixStore(f"fedcons-links/{attempt.name}/{number}", default_store())
@@ -70,9 +71,9 @@ class GlooTransport:
     def _have_all_greeted(self, keys: list[str]) -> bool:
         """Say whether every agent has set its key, and raise if one never will."""
         for peer in self._links:
-            if self._listener.has_ended(peer) and not self._store.check([keys[peer]]):
-                self._listener.fail_for_early_end(peer)
-        self._listener.raise_if_failed()
+            if self._detector.has_ended(peer) and not self._store.check([keys[peer]]):
+                self._detector.fail_for_early_end(peer)
+        self._detector.raise_if_failed()
         return self._store.check(keys)
 
     def open(self, peers: Sequence[int], timeout: float) -> None:
@@ -82,7 +83,7 @@ class GlooTransport:
                 threading.Thread(target=self._open_link, args=[peer], daemon=True).start()
 
         def unopened() -> list[int]:
-            self._listener.raise_if_failed()
+            self._detector.raise_if_failed()
             return [peer for peer in peers if peer not in self._links]
 
         poll(lambda: not unopened(), max(timeout, 2 + self.size / 2))
@@ -91,8 +92,8 @@ class GlooTransport:
                 f"no link could be opened between it and agent {self.rank}. Check the firewall, "
                 "and set GLOO_SOCKET_IFNAME if a host has several networks"
             )
-            self._listener.declare(Failure.lost(peer, reason))
-        self._listener.raise_if_failed()
+            self._detector.declare(Failure.lost(peer, reason))
+        self._detector.raise_if_failed()
 
     def _open_link(self, peer: int) -> None:
         name, is_lower = f"{min(self.rank, peer)}-{max(self.rank, peer)}", self.rank < peer
@@ -104,7 +105,7 @@ class GlooTransport:
         with contextlib.suppress(RuntimeError):  # `open` reports a link that stays unopened
             messages = pair("messages", self._message_device)
             heartbeats = pair("heartbeats", self._heartbeat_device)
-            self._links[peer] = GlooLink(peer, messages, heartbeats, self._listener)
+            self._links[peer] = GlooLink(peer, messages, heartbeats, self._detector)
 
     def link(self, peer: int) -> GlooLink:
         return self._links[peer]

@@ -38,8 +38,8 @@ class FailureDetector:
     is only slow is waited for. The first failure, seen here or heard of, goes out to all the
     neighbours and interrupts every wait. That is why no wait needs a timeout of its own.
 
-    The transport reports to it as a `LinkListener`, from any thread. It holds no lock while it
-    calls a link, so a transport may hold its own.
+    The transport reports to it from any thread. It holds no lock while it calls a link,
+    so a transport may hold its own.
     """
 
     def __init__(
@@ -48,6 +48,7 @@ class FailureDetector:
         """`collective` names any collective of the user's own that the main thread is in."""
         self.rank = rank
         self.timeout = timeout
+        #: The first failure that was declared here or heard of.
         self.failure: Failure | None = None
         #: False while a study's sites may still come and go, before their run has begun.
         self.counts_silence = True
@@ -133,9 +134,10 @@ class FailureDetector:
         with self._changed:
             self._changed.wait_for(is_ready, seconds)
 
-    # What the transport reports and asks. `LinkListener` describes these.
+    # What the transport reports and asks
 
     def link_opened(self, peer: int, link: Link) -> None:
+        """Note that a link is open, for the first time or again."""
         neighbour = self._neighbour(peer)
         neighbour.link = link
         neighbour.heard_at = time.monotonic()
@@ -144,6 +146,7 @@ class FailureDetector:
             link.interrupt()
 
     def heard(self, peer: int, heartbeat: bytes | None) -> None:
+        """Note that the peer has sent a heartbeat, or with None, anything else."""
         self._neighbours[peer].heard_at = time.monotonic()
         if heartbeat is None:
             return
@@ -153,6 +156,7 @@ class FailureDetector:
             self.declare(Failure.out_of_step(self.rank, peer, str(error)))
 
     def link_closed(self, peer: int, reason: str | None = None) -> None:
+        """Note that a link has closed, and cannot be opened again."""
         neighbour = self._neighbour(peer)
         if not neighbour.heartbeat.has_ended:
             self.declare(self._closed_link(peer) if reason is None else Failure.lost(peer, reason))
@@ -173,13 +177,16 @@ class FailureDetector:
                 neighbour.link.interrupt()
 
     def has_ended(self, peer: int) -> bool:
+        """Say whether the peer has said goodbye, or has told of a failure."""
         return self._neighbour(peer).heartbeat.has_ended
 
     def is_done_with(self, peer: int) -> bool:
+        """Say whether the peer has ended, or knows that this agent has."""
         theirs = self._neighbour(peer).heartbeat
         return theirs.has_ended or theirs.acknowledges_end
 
     def fail_for_early_end(self, peer: int) -> None:
+        """Declare that this agent waits for a peer that has ended."""
         self.declare(self._early_end(peer))
 
     # Heartbeats

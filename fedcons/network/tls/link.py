@@ -11,10 +11,10 @@ from functools import partial
 
 import numpy as np
 
+from fedcons.network.liveness.detector import FailureDetector
 from fedcons.network.transport import (
     Failure,
     LinkClosedError,
-    LinkListener,
     Outgoing,
     ProtocolError,
     tag_of,
@@ -73,13 +73,13 @@ class TlsLink:
         peer: int,
         lock: threading.RLock,
         changed: threading.Condition,
-        listener: LinkListener,
+        detector: FailureDetector,
     ) -> None:
         """`changed` is the condition on `lock` that the main thread waits on."""
         self._rank = rank
         self._peer = peer
         self._changed = changed
-        self._listener = listener
+        self._detector = detector
         self._is_interrupted = False
         #: Wakes the stream's sender.
         self.has_frames = threading.Condition(lock)
@@ -150,7 +150,7 @@ class TlsLink:
         deadline = time.monotonic() + seconds
 
         def is_done() -> bool:
-            is_in_vain = self._is_interrupted or self._listener.has_ended(self._peer)
+            is_in_vain = self._is_interrupted or self._detector.has_ended(self._peer)
             return is_in_vain or self._peer_received == self._queued
 
         with self._changed:
@@ -199,7 +199,7 @@ class TlsLink:
         self.heard_at = time.monotonic()
         self._take_counts(peer_received, peer_consumed)
         is_heartbeat = frame.kind == _Kind.HEARTBEAT
-        self._listener.heard(self._peer, bytes(frame.body) if is_heartbeat else None)
+        self._detector.heard(self._peer, bytes(frame.body) if is_heartbeat else None)
         if frame.kind == _Kind.DATA:
             self._take_data(frame)
         elif frame.kind == _Kind.ACKNOWLEDGEMENT_WANTED and not self._urgent:
@@ -234,7 +234,7 @@ class TlsLink:
             size = min(len(receive.unfilled), FRAME_BYTES)
             if frame.tag != tag_of(receive.what) or len(frame.body) != size:
                 how = f"it sent something else in place of {receive.what}"
-                self._listener.declare(Failure.out_of_step(self._rank, self._peer, how))
+                self._detector.declare(Failure.out_of_step(self._rank, self._peer, how))
                 self._receives.clear()  # none of them may be filled with the wrong frames
                 return
             receive.unfilled[:size] = np.frombuffer(frame.body, np.uint8)

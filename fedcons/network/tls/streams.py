@@ -5,10 +5,11 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Protocol
 
+from fedcons.network.liveness.detector import FailureDetector
 from fedcons.network.tls.endpoint import LINK, Endpoint
 from fedcons.network.tls.identity import Site
 from fedcons.network.tls.link import TlsLink
-from fedcons.network.transport import MALFORMED, Failure, LinkListener, ProtocolError
+from fedcons.network.transport import MALFORMED, Failure, ProtocolError
 
 #: Of two sites that can dial each other, the earlier waits this long for the later to do so.
 _SECOND_DIAL = 2.0
@@ -57,7 +58,7 @@ class Streams:
     """One site's links, and the streams that carry them. A link has at most one at a time.
 
     A stream that drops or falls silent is replaced, which is no failure. Whether the site at its
-    other end is lost is for the listener to say.
+    other end is lost is for the detector to say.
     """
 
     def __init__(
@@ -67,13 +68,13 @@ class Streams:
         endpoint: Endpoint,
         timeout: float,
         handshake: Handshake,
-        listener: LinkListener,
+        detector: FailureDetector,
     ) -> None:
         self._sites = sites
         self._rank = rank
         self._timeout = timeout
         self._handshake = handshake
-        self._listener = listener
+        self._detector = detector
         self._endpoint = endpoint
         endpoint.answer(LINK, self._new_stream)
 
@@ -81,7 +82,7 @@ class Streams:
         #: It guards all of the transport's state, and is notified whenever a frame has come.
         self.changed = threading.Condition(lock)
         peers = [peer for peer in range(len(sites)) if peer != rank]
-        self.links = {peer: TlsLink(rank, peer, lock, self.changed, listener) for peer in peers}
+        self.links = {peer: TlsLink(rank, peer, lock, self.changed, detector) for peer in peers}
         #: The peers whose port answers, but where a certificate was refused.
         self.refused: set[int] = set()
         self._current: dict[int, _Stream] = {}
@@ -142,10 +143,10 @@ class Streams:
                 for frame in frames:
                     self._take_frame(stream, frame)
         except ProtocolError as error:
-            self._listener.declare(Failure.out_of_step(self._rank, stream.peer, str(error)))
+            self._detector.declare(Failure.out_of_step(self._rank, stream.peer, str(error)))
         except MALFORMED:
             how = "it sent something of an unknown form"
-            self._listener.declare(Failure.out_of_step(self._rank, stream.peer, how))
+            self._detector.declare(Failure.out_of_step(self._rank, stream.peer, how))
         finally:
             self._end(stream)
 
@@ -202,7 +203,7 @@ class Streams:
         while not self._closed.wait(pause):
             # Before the run, a site may be hours away, and is dialled less and less often.
             pause = 0.1 if self._handshake.has_begun else min(1.0, pause + 0.05)
-            if peer in self._current or self._listener.is_done_with(peer):
+            if peer in self._current or self._detector.is_done_with(peer):
                 down_since = time.monotonic()
             elif time.monotonic() - down_since >= delay:
                 if self._endpoint.dial(peer, LINK, self._new_stream(peer)):

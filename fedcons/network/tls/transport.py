@@ -9,6 +9,7 @@ from typing import Any
 from fedcons.errors import InputError
 from fedcons.network.agreement import contrast, digest
 from fedcons.network.audit import Audit
+from fedcons.network.liveness.detector import FailureDetector
 from fedcons.network.purposes import Purpose
 from fedcons.network.tls.bulletins import GREETINGS, MANIFEST, ROSTER, Bulletin, Bulletins
 from fedcons.network.tls.endpoint import Endpoint
@@ -16,7 +17,7 @@ from fedcons.network.tls.identity import Key, Site
 from fedcons.network.tls.link import TlsLink
 from fedcons.network.tls.streams import Streams
 from fedcons.network.tls.wires import TlsDialler
-from fedcons.network.transport import Failure, LinkListener, T
+from fedcons.network.transport import Failure, T
 
 #: Sites whose frames differ cannot work together, and are told so like any other difference.
 _PROTOCOL = {"the version of the links' protocol": 5}
@@ -55,14 +56,14 @@ class TlsTransport:
         settings: Mapping[str, object],
         timeout: float,
         audit: Audit,
-        listener: LinkListener,
+        detector: FailureDetector,
     ) -> None:
         """`settings` is what the sites must have in common. `manifest` is any JSON value."""
         self.rank = rank
         self.size = len(sites)
         self._sites = sites
         self._audit = audit
-        self._listener = listener
+        self._detector = detector
         settings = {**settings, **_PROTOCOL}
         self._settings: dict[str, Sequence[str]] = {
             name: (digest(value), json.dumps(value)[:_SENT]) for name, value in settings.items()
@@ -76,7 +77,7 @@ class TlsTransport:
         #: Whether this site has given up its links, and whether another is known to have.
         self.uses_wires = self._others_use_wires = False
         self._endpoint = Endpoint(sites, rank, key, timeout)
-        self._streams = Streams(sites, rank, self._endpoint, timeout, self, listener)
+        self._streams = Streams(sites, rank, self._endpoint, timeout, self, detector)
         self._dialler = TlsDialler(sites, rank, self._endpoint, self._note_wires)
 
     # Starting
@@ -95,7 +96,7 @@ class TlsTransport:
             with self._streams.changed:
                 if self._others_use_wires:
                     return None
-                self._listener.raise_if_failed()
+                self._detector.raise_if_failed()
                 manifests = self._bulletins.read(MANIFEST)
                 absent = self._absent_sites(manifests)
                 if not absent:
@@ -105,7 +106,7 @@ class TlsTransport:
                 names = ", ".join(self._name_with_hint(peer) for peer in absent)
                 if time.monotonic() > deadline:
                     fault = f"{names} did not join within site.wait={patience:g} s"
-                    self._listener.declare(Failure(absent[0], fault))
+                    self._detector.declare(Failure(absent[0], fault))
                     continue
                 is_quiet = not self._streams.changed.wait(0.3)
             if is_quiet and names != said:
@@ -155,9 +156,9 @@ class TlsTransport:
                 if not absent:
                     return [said["greeting"] for said in heard]
                 for peer in absent:
-                    if self._listener.has_ended(peer):
-                        self._listener.fail_for_early_end(peer)
-                self._listener.raise_if_failed()
+                    if self._detector.has_ended(peer):
+                        self._detector.fail_for_early_end(peer)
+                self._detector.raise_if_failed()
                 self._streams.changed.wait(1)
 
     def open(self, peers: Sequence[int], timeout: float) -> None:
@@ -194,22 +195,22 @@ class TlsTransport:
         if theirs.uses_wires or self.uses_wires:
             return False
         if self.has_begun and theirs.mine != self._manifests[peer]:
-            self._listener.link_closed(peer, "it has started again")
+            self._detector.link_closed(peer, "it has started again")
             return False
         # A site that knows of the failure, and has started again, must not hear of it twice.
-        if self._listener.failure is not None and self._listener.is_done_with(peer):
+        if self._detector.failure is not None and self._detector.is_done_with(peer):
             return False
         return theirs.yours in (None, self._own_manifest)
 
     def opened(self, peer: int, hello: bytes) -> None:
         self._compare_settings(peer, _Hello(**json.loads(hello)).settings)
-        self._listener.link_opened(peer, self.link(peer))
-        if self._listener.failure is None:
+        self._detector.link_opened(peer, self.link(peer))
+        if self._detector.failure is None:
             for bulletin in self._bulletins.all():
                 self._pass_on(bulletin, peer)
 
     def take_bulletin(self, peer: int, bulletin: bytes) -> None:
-        if self._listener.failure is not None:
+        if self._detector.failure is not None:
             return
         decoded = Bulletin.decode(bulletin)
         if self._bulletins.accept(decoded):
@@ -229,7 +230,7 @@ class TlsTransport:
                 else:
                     our_value, their_value = contrast(our_value, their_value)
                     values = f"{here} has {our_value} and {there} has {their_value}"
-                self._listener.declare(Failure(None, f"the sites differ in {name}: {values}"))
+                self._detector.declare(Failure(None, f"the sites differ in {name}: {values}"))
                 return
 
     # Bulletins
@@ -253,6 +254,6 @@ class TlsTransport:
         try:
             self._audit.record([peer], Purpose.SETTINGS, form, size)
         except InputError as error:
-            self._listener.declare(Failure.lost(self.rank, str(error)))
+            self._detector.declare(Failure.lost(self.rank, str(error)))
             return False
         return True
