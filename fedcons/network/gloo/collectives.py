@@ -1,25 +1,21 @@
-"""Seeing that the user's own code waits in one of torch's collectives."""
+"""Reading the user's own collectives from torch's flight recorder."""
 
-import sys
-import threading
-import traceback
+import json
 
-import torch.distributed as dist
-from torch.distributed import distributed_c10d
+import torch
 
-#: The starts of the names of the functions that every member of a group must call.
-_COLLECTIVES = ("all_", "barrier", "broadcast", "gather", "monitored_barrier", "reduce", "scatter")
+from fedcons.network.liveness.standstill import Collective
 
 
-def collective_in_main_thread() -> str | None:
-    """Name the collective over all the agents that the main thread is in, if it is in one."""
-    frame = sys._current_frames().get(threading.main_thread().ident or 0)  # noqa: SLF001
-    if frame is None:
-        return None
-    found = None
-    for caller, _ in traceback.walk_stack(frame):  # outwards, so the user's own call comes last
-        code = caller.f_code
-        if code.co_filename == distributed_c10d.__file__ and code.co_name.startswith(_COLLECTIVES):
-            is_over_all = caller.f_locals.get("group") in (None, dist.group.WORLD)
-            found = f"torch.distributed.{code.co_name}()" if is_over_all else None
-    return found
+def last_collective() -> Collective:
+    """Return the last that this process has begun in the default process group.
+
+    It can take a tenth of a second. A torch with no flight recorder for gloo shows no collective.
+    """
+    dump = getattr(torch._C._distributed_c10d, "_dump_fr_trace_json", None)  # noqa: SLF001
+    entries = json.loads(dump()).get("entries", []) if dump else []
+    for entry in reversed(entries):
+        if entry["process_group"][1] == "default_pg" and not entry["is_p2p"]:
+            name = entry["profiling_name"].rpartition(":")[2]
+            return Collective(entry["collective_seq_id"], name, is_finished=entry["retired"])
+    return Collective()

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from fedcons.errors import AgentLostError
-from fedcons.network.gloo.collectives import collective_in_main_thread
+from fedcons.network.gloo.collectives import last_collective
 from fedcons.network.gloo.rendezvous import PATIENCE, default_group
 from fedcons.network.gloo.transport import GlooTransport
 from fedcons.network.links import Links
@@ -57,7 +57,7 @@ def _new_launched_links(group: Any, patience: float) -> Links:
     global _launched
     close_launched_links()
     number = 1 if _launched is None else _launched.number + 1
-    detector = FailureDetector(group.rank(), collective=collective_in_main_thread)
+    detector = FailureDetector(group.rank(), last_collective=last_collective)
     links = Links(GlooTransport(group, detector, number, patience), detector)
     _launched = _Launched(group, links, number)
     at_process_end(close_launched_links)  # a thread that is inside gloo at exit would abort it

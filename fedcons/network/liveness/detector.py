@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from fedcons.network.liveness.heartbeat import Heartbeat, OperationLog
-from fedcons.network.liveness.standstill import Standstill, Wait, out_of_step
+from fedcons.network.liveness.standstill import Collective, Standstill, Wait, out_of_step
 from fedcons.network.transport import Failure, Link, ProtocolError
 
 #: The most seconds from one heartbeat to the next.
@@ -43,9 +43,12 @@ class FailureDetector:
     """
 
     def __init__(
-        self, rank: int, timeout: float = 60.0, collective: Callable[[], str | None] = lambda: None
+        self,
+        rank: int,
+        timeout: float = 60.0,
+        last_collective: Callable[[], Collective] = Collective,
     ) -> None:
-        """`collective` names any collective of the user's own that the main thread is in."""
+        """`last_collective` returns the last of the user's own that this process has begun."""
         self.rank = rank
         self.timeout = timeout
         #: The first failure that was declared here or heard of.
@@ -54,7 +57,7 @@ class FailureDetector:
         self.counts_silence = True
         self._neighbours: dict[int, _Neighbour] = {}
         self._wait: Wait | None = None
-        self._standstill = Standstill(rank, collective)
+        self._standstill = Standstill(rank, last_collective)
         self._says_goodbye = False
         self._changed = threading.Condition()
         self._stopped = threading.Event()
@@ -198,9 +201,13 @@ class FailureDetector:
     def _send_heartbeat(self, neighbour: _Neighbour) -> None:
         if neighbour.link is None or neighbour.is_closed:
             return
+        operation, wait, collectives = neighbour.operations.latest, self._wait, None
+        if wait is not None and self._neighbours[wait.peer] is neighbour:
+            collectives = self._standstill.collectives_before.get(wait)
         heartbeat = Heartbeat(
-            operation=neighbour.operations.latest,
-            is_waiting=self._wait is not None,
+            operation=operation,
+            is_waiting=wait is not None,
+            collectives=collectives,
             says_goodbye=self._says_goodbye,
             failure=self.failure,
             acknowledges_end=neighbour.heartbeat.has_ended,
@@ -245,16 +252,16 @@ class FailureDetector:
             stood_still = now - last_round > period + self.timeout / 2
             self._check_for_silence(now, forgive=stood_still or not self.counts_silence)
             last_round = now
-            self._standstill.warn_of_long_wait(self._wait, now, self.timeout)
-            if deadlock := self._standstill.deadlock(self._waiting_for_us(), now, self.timeout):
+            self._standstill.follow(self._wait, now, self.timeout)
+            if deadlock := self._standstill.deadlock(self._waiting_for_us, now, self.timeout):
                 self.declare(deadlock)
 
-    def _waiting_for_us(self) -> dict[int, str]:
-        """Find the neighbours that wait for an operation that is still to come, and their calls."""
+    def _waiting_for_us(self) -> dict[int, Heartbeat]:
+        """Find the neighbours that have long waited for an operation that is still to come."""
         return {
-            peer: neighbour.heartbeat.operation.call
+            peer: neighbour.heartbeat
             for peer, neighbour in self._all_neighbours().items()
-            if neighbour.heartbeat.is_waiting
+            if neighbour.heartbeat.collectives is not None
             and neighbour.heartbeat.operation.number > neighbour.operations.latest.number
         }
 

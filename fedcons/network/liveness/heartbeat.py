@@ -62,6 +62,8 @@ class Heartbeat:
     operation: Operation = Operation()
     #: Whether it is waiting for a message, from anyone.
     is_waiting: bool = False
+    #: After a long wait for this neighbour, the number of torch's collectives that it has begun.
+    collectives: int | None = None
     #: The two ways to end: it has finished its work, or the run has failed.
     says_goodbye: bool = False
     failure: Failure | None = None

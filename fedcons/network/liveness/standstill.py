@@ -5,12 +5,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from fedcons.network.liveness.calls import ADVICE, ADVICE_FOR_SEVERAL
-from fedcons.network.liveness.heartbeat import Operation
+from fedcons.network.liveness.heartbeat import Heartbeat, Operation
 from fedcons.network.transport import Failure
 
 #: A warning is repeated only after so many seconds.
 _BETWEEN_WARNINGS = 60.0
-#: The most seconds for which a collective gets the benefit of the doubt.
+#: The most seconds for which an agent waits before the collectives are compared.
 _LONGEST_DEADLOCK = 10.0
 
 
@@ -22,6 +22,16 @@ class Wait:
     number: int
     #: The user's call that it is in, if that is known.
     call: str
+
+
+@dataclass(frozen=True)
+class Collective:
+    """One of the user's own collectives over all agents, such as `dist.barrier()`."""
+
+    #: It counts from 1, and is the same at every agent.
+    number: int = 0
+    name: str = ""
+    is_finished: bool = True
 
 
 def out_of_step(agent: int, ours: Operation, peer: int, theirs: Operation) -> Failure:
@@ -44,35 +54,45 @@ def _in_different_calls(agent: int, call: str, peer: int, their_call: str) -> Fa
 class Standstill:
     """Follows one agent's waits from each heartbeat to the next, on the detector's thread."""
 
-    def __init__(self, rank: int, collective: Callable[[], str | None]) -> None:
+    def __init__(self, rank: int, last_collective: Callable[[], Collective]) -> None:
         self._rank = rank
-        self._collective = collective
+        self._last_collective = last_collective
+        #: For a wait that has become long, the number of collectives that were begun before it.
+        self.collectives_before: dict[Wait, int] = {}
         self._wait: Wait | None = None
-        self._next_warning = 0.0
-        self._deadlocked_since: float | None = None
+        self._waiting_since = self._next_warning = self._next_look = 0.0
 
-    def warn_of_long_wait(self, wait: Wait | None, now: float, timeout: float) -> None:
-        """The peer may be slow, or may wait for something that fedcons cannot see."""
+    def follow(self, wait: Wait | None, now: float, timeout: float) -> None:
+        """Count the collectives before a long wait, and warn of a longer one."""
         if wait is None or wait != self._wait:
-            self._wait, self._next_warning = wait, now + 2 * timeout
-        elif now > self._next_warning:
+            self._wait, self._waiting_since, self._next_warning = wait, now, now + 2 * timeout
+            self.collectives_before = {}
+            return
+        is_long = now - self._waiting_since > min(timeout, _LONGEST_DEADLOCK)
+        if is_long and not self.collectives_before:
+            self.collectives_before = {wait: self._last_collective().number}
+        if now > self._next_warning:
             self._next_warning = now + max(2 * timeout, _BETWEEN_WARNINGS)
             message = f"agent {self._rank} still waits for agent {wait.peer}, which is alive"
             if wait.call:
                 message += f". It may only be slow, but it has not come to {wait.call}. {ADVICE}"
             logging.getLogger("fedcons").warning(message)
 
-    def deadlock(self, waiting: Mapping[int, str], now: float, timeout: float) -> Failure | None:
-        """Find this agent stuck in a collective, which a neighbour that waits for it cannot join.
+    def deadlock(
+        self, waiting: Callable[[], Mapping[int, Heartbeat]], now: float, timeout: float
+    ) -> Failure | None:
+        """Find this agent in a collective that a neighbour, which waits for it, has not begun.
 
-        `waiting` has such neighbours, with their calls.
+        `waiting` lists the neighbours that have long waited for an operation that is still to come.
         """
-        collective = self._collective() if waiting else None
-        if collective is None:
-            self._deadlocked_since = None
-        elif self._deadlocked_since is None:
-            self._deadlocked_since = now
-        elif now - self._deadlocked_since > min(timeout, _LONGEST_DEADLOCK):
-            peer = min(waiting)
-            return _in_different_calls(self._rank, collective, peer, waiting[peer] or "an exchange")
+        if now < self._next_look or not waiting():
+            return None
+        self._next_look = now + min(timeout, _LONGEST_DEADLOCK)
+        collective = self._last_collective()
+        # They are listed again, since this agent may have served them and then begun a collective.
+        for peer, theirs in waiting().items():
+            if not collective.is_finished and collective.number > (theirs.collectives or 0):
+                own_call = f"torch.distributed.{collective.name}()"
+                their_call = theirs.operation.call or "an exchange"
+                return _in_different_calls(self._rank, own_call, peer, their_call)
         return None

@@ -11,6 +11,7 @@ from torch import nn
 from fedcons import AgentLostError, DivergedError, InputError, optim, spawn
 from fedcons.network.gloo import rendezvous
 from tests.commands import TORCHRUN, shell
+from tests.network.gloo.test_collectives import HAS_FLIGHT_RECORDER
 from tests.optim.loop.loops import (
     assert_balanced,
     batch,
@@ -209,6 +210,9 @@ MISTAKES = {
 @pytest.mark.parametrize("call", MISTAKES)
 @both_mixings
 def test_agents_in_different_calls_are_told_what_to_call(mixing, call):
+    if call.startswith("torch") and not HAS_FLIGHT_RECORDER:
+        pytest.skip("this torch has no flight recorder for gloo")
+
     def agent():
         model = mlp()
         optimizer = wrapped(model, timeout=1, mixing=mixing)
