@@ -60,18 +60,13 @@ class Master:
         has_other_hosts = here.isdecimal() and in_all.isdecimal() and int(here) < int(in_all)
         return cls(name, int(port), has_other_hosts) if name and port.isdecimal() else None
 
-    @property
-    def is_host_name(self) -> bool:
-        """Whether other hosts could resolve it to this one, though it means loopback here."""
-        return host.is_host_name(self.name)
-
     def loopback_address(self) -> str | None:
         """Return the address to which the run is confined, or None if it may span hosts.
 
         Debian resolves a host's own name to 127.0.1.1, while other hosts reach it by that name.
         So a host's name confines a run only if the launcher knows of no other host.
         """
-        if self.has_other_hosts and self.is_host_name:
+        if self.has_other_hosts and host.is_host_name(self.name):
             return None
         return host.loopback_address_of(self.name)
 

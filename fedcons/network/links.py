@@ -106,11 +106,10 @@ class Links:
         """Open the links that are not open yet. A peer that is silent for `timeout` is lost."""
         self._detector.timeout = timeout
         try:
-            self._transport.open(peers, timeout)
+            self._links |= self._transport.open(peers, timeout)
         finally:  # if one link has failed, the peers on the others must still be told
             for peer in peers:
                 self._detector.watch(peer)
-        self._links |= {peer: self._transport.link(peer) for peer in peers}
 
     def post(self, what: str, outbox: Buffer, inbox: Buffer) -> Callable[[], None]:
         """Start to send `outbox` to its peers, and to fill `inbox` from its own.

@@ -5,7 +5,7 @@ A transport decides nothing about who is alive. It tells the `FailureDetector` w
 
 import struct
 import zlib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Protocol, TypeVar
@@ -166,11 +166,8 @@ class Transport(Protocol):
         `serial` counts the calls from 1.
         """
 
-    def open(self, peers: Sequence[int], timeout: float) -> None:
-        """Open the links that are not open yet. The peers must do the same."""
-
-    def link(self, peer: int) -> Link:
-        """Return a link that `open` was asked for."""
+    def open(self, peers: Sequence[int], timeout: float) -> Mapping[int, Link]:
+        """Return the links to these peers, and open any that are new. The peers must do so too."""
 
     def close(self) -> None:
         """Close every link, and end the transport's threads."""

@@ -75,9 +75,7 @@ class Transport:
             assert world.changed.wait_for(
                 lambda: all((peer, self.rank) in world.links for peer in peers), 10
             )
-
-    def link(self, peer):
-        return self.world.links[self.rank, peer]
+        return {peer: world.links[self.rank, peer] for peer in peers}
 
     def close(self):
         if self.rank not in self.world.silenced:

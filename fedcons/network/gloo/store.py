@@ -20,7 +20,7 @@ def serve_on_loopback(master: Master, address: str) -> dist.TCPStore:
     If torch or torchrun later hosts a store at that port in this process, it shares this server.
     """
     listener = host.listen(address, master.port)
-    if master.is_host_name or master.has_other_hosts:
+    if host.is_host_name(master.name) or master.has_other_hosts:
         logging.getLogger("fedcons").warning(
             "%s is loopback on this host, so no other host can join; %s",
             master.name,

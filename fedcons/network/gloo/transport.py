@@ -76,7 +76,7 @@ class GlooTransport:
         self._detector.raise_if_failed()
         return self._store.check(keys)
 
-    def open(self, peers: Sequence[int], timeout: float) -> None:
+    def open(self, peers: Sequence[int], timeout: float) -> dict[int, GlooLink]:
         # Each opens on a thread that can be given up, since gloo ignores timeouts as it connects.
         for peer in peers:
             if peer not in self._links:
@@ -94,6 +94,7 @@ class GlooTransport:
             )
             self._detector.declare(Failure.lost(peer, reason))
         self._detector.raise_if_failed()
+        return {peer: self._links[peer] for peer in peers}
 
     def _open_link(self, peer: int) -> None:
         name, is_lower = f"{min(self.rank, peer)}-{max(self.rank, peer)}", self.rank < peer
@@ -106,9 +107,6 @@ class GlooTransport:
             messages = pair("messages", self._message_device)
             heartbeats = pair("heartbeats", self._heartbeat_device)
             self._links[peer] = GlooLink(peer, messages, heartbeats, self._detector)
-
-    def link(self, peer: int) -> GlooLink:
-        return self._links[peer]
 
     def close(self) -> None:
         self._closed.set()

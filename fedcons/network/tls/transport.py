@@ -161,13 +161,11 @@ class TlsTransport:
                 self._detector.raise_if_failed()
                 self._streams.changed.wait(1)
 
-    def open(self, peers: Sequence[int], timeout: float) -> None:
+    def open(self, peers: Sequence[int], timeout: float) -> dict[int, TlsLink]:
         """Start to dial, and return. A link holds its messages until it has a stream."""
         for peer in peers:
             self._streams.keep_open(peer)
-
-    def link(self, peer: int) -> TlsLink:
-        return self._streams.links[peer]
+        return {peer: self._streams.links[peer] for peer in peers}
 
     def close(self) -> None:
         try:
@@ -204,7 +202,7 @@ class TlsTransport:
 
     def opened(self, peer: int, hello: bytes) -> None:
         self._compare_settings(peer, _Hello(**json.loads(hello)).settings)
-        self._detector.link_opened(peer, self.link(peer))
+        self._detector.link_opened(peer, self._streams.links[peer])
         if self._detector.failure is None:
             for bulletin in self._bulletins.all():
                 self._pass_on(bulletin, peer)
@@ -244,7 +242,7 @@ class TlsTransport:
         data = bulletin.encode()
         form = f"{self._sites[bulletin.author].name}'s {bulletin.topic}"
         if self._record(peer, form, len(data)):
-            self.link(peer).send_bulletin(data)
+            self._streams.links[peer].send_bulletin(data)
 
     def _record(self, peer: int, form: str, size: int) -> bool:
         """Write to the audit log, and say whether that worked.

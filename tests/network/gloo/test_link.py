@@ -17,18 +17,18 @@ def test_closing_one_link_leaves_the_others_open_and_each_costs_one_thread():
         transport = GlooTransport(dist.group.WORLD, FailureDetector(rank))
         threads = psutil.Process().num_threads()
         peers = [1, 2] if rank == 0 else [0]
-        transport.open(peers, timeout=60)
+        links = transport.open(peers, timeout=60)
 
         def swap(peer):
             received = np.zeros(2)
-            transport.link(peer).post("a rank", Outgoing(np.array([rank, 0.0])), received)()
+            links[peer].post("a rank", Outgoing(np.array([rank, 0.0])), received)()
             return received[0]
 
         heard = [swap(peer) for peer in peers]
         dist.barrier()
         threads = psutil.Process().num_threads() - threads
         if rank == 0:
-            transport.link(1).interrupt()
+            links[1].interrupt()
         if rank < 2:
             with pytest.raises(LinkClosedError):
                 swap(1 - rank)
