@@ -13,6 +13,7 @@ from fedcons import ConvergenceError, optim
 from fedcons.models.linear import LinearModel
 from fedcons.models.losses import loss_named
 from fedcons.models.objective import Objective
+from fedcons.network.exchange import Network
 from fedcons.recipe.optimizers import OPTIMIZERS
 
 AGENTS, WIDTH = 4, 5
@@ -130,8 +131,9 @@ def score_error(case, flat):
 
 
 def build(case, name, dtype=torch.float64, **options):
-    """This agent's model, optimizer and closure."""
-    rank = dist.get_rank()
+    """This agent's model, optimizer and closure. On a thread, give its network as `topology`."""
+    network = options.get("topology")
+    rank = network.rank if isinstance(network, Network) else dist.get_rank()
     x, y = list(shards(case))[rank]
     model = LinearModel(WIDTH, case.outputs).to(dtype)
     if case.radius and rank == 2:

@@ -15,6 +15,7 @@ from tests.optim.problems import (
     score_error,
     solve,
 )
+from tests.threads import spawn_threads
 
 pytestmark = pytest.mark.usefixtures("shared_agents")
 
@@ -39,7 +40,15 @@ def supports(name, case):
 
 
 def run(case, name, max_steps=5000, **options):
-    results = spawn(solve, AGENTS, (case, name, max_steps, options))
+    """On threads, unless a topology is given, which then has to be laid over real processes."""
+
+    def on_thread(network):
+        return solve(case, name, max_steps, {"topology": network, **options})
+
+    if "topology" in options:
+        results = spawn(solve, AGENTS, (case, name, max_steps, options))
+    else:
+        results = spawn_threads(on_thread, AGENTS)
     assert len({result[:2] for result in results}) == 1, "agents must end alike, at one step"
     if results[0][0] == "converged":
         assert len({result[2].tobytes() for result in results}) == 1

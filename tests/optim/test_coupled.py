@@ -4,12 +4,10 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
-import torch.distributed as dist
 
-from fedcons import ConvergenceError, InputError, optim, spawn
+from fedcons import ConvergenceError, InputError, optim
 from tests.optim.problems import solve_exactly
-
-pytestmark = pytest.mark.usefixtures("shared_agents")
+from tests.threads import spawn_threads
 
 
 def finish(optimizer, loss, max_steps):
@@ -23,11 +21,14 @@ def finish(optimizer, loss, max_steps):
     return optimizer.converged, optimizer.multipliers.numpy()
 
 
-def dispatch(table, name, demand, max_steps):
-    own = torch.tensor(np.array_split(table, agents := dist.get_world_size())[dist.get_rank()])
+def dispatch(network, table, name, demand, max_steps):
+    own = torch.tensor(np.array_split(table, network.size)[network.rank])
     power = torch.zeros(len(own), dtype=torch.float64, requires_grad=True)
     optimizer = getattr(optim, name)(
-        [power], equality=lambda: power.sum() - demand / agents, bounds=(own[:, 3], own[:, 4])
+        [power],
+        equality=lambda: power.sum() - demand / network.size,
+        bounds=(own[:, 3], own[:, 4]),
+        topology=network,
     )
     outcome = finish(optimizer, lambda: own[:, 1] @ power**2 + own[:, 2] @ power, max_steps)
     return *outcome, power.detach().numpy()
@@ -38,7 +39,7 @@ def dispatch(table, name, demand, max_steps):
 def test_ieee_118_dispatch(data, name, max_steps):
     table = np.loadtxt(data / "dispatch/ieee118.csv", delimiter=",", skiprows=1)
     converged, multipliers, powers = zip(
-        *spawn(dispatch, 6, (table, name, 4242, max_steps)), strict=True
+        *spawn_threads(dispatch, 6, (table, name, 4242, max_steps)), strict=True
     )
     power = np.concatenate(powers)
     assert all(converged)
@@ -52,7 +53,7 @@ def test_ieee_118_dispatch(data, name, max_steps):
 def test_an_impossible_demand_is_not_converged():
     table = np.tile([0, 0.01, 20, 0, 10], (6, 1))
     with pytest.raises(ConvergenceError):
-        spawn(dispatch, 2, (table, "DPMM", 100, 20_000))
+        spawn_threads(dispatch, 2, (table, "DPMM", 100, 20_000))
 
 
 def part(agent):
@@ -61,15 +62,16 @@ def part(agent):
     return rng.normal(size=(6, size)), 3 * rng.normal(size=6), rng.normal(size=(2, size))
 
 
-def constrained_lasso(options):
-    c, d, a = map(torch.tensor, part(dist.get_rank()))
+def constrained_lasso(network, options):
+    c, d, a = map(torch.tensor, part(network.rank))
     x = torch.zeros(c.shape[1], dtype=torch.float64, requires_grad=True)
     optimizer = optim.DPMM(
         [x],
         equality=lambda: a @ x - 0.2,
         inequality=lambda: torch.stack([x @ x - 0.5, x.sum() - 50]),
-        l1=0.5 * dist.get_rank(),
+        l1=0.5 * network.rank,
         bounds=(-0.6, 1),
+        topology=network,
         **options,
     )
     return *finish(optimizer, lambda: (c @ x - d).square().sum() / 2, 3000), x.detach().numpy()
@@ -99,7 +101,9 @@ def test_equalities_and_nonlinear_inequalities(options):
     )
     solve_exactly(cp.Problem(cp.Minimize(cost), [balance, ball, whole >= -0.6, whole <= 1]))
 
-    converged, multipliers, found = zip(*spawn(constrained_lasso, 4, [options]), strict=True)
+    converged, multipliers, found = zip(
+        *spawn_threads(constrained_lasso, 4, [options]), strict=True
+    )
     assert all(converged)
     np.testing.assert_allclose(np.concatenate(found), whole.value, atol=1e-5)
     np.testing.assert_allclose(
@@ -109,9 +113,9 @@ def test_equalities_and_nonlinear_inequalities(options):
 
 
 def test_agents_must_have_as_many_constraints():
-    def agent():
-        x = torch.zeros(2 + dist.get_rank(), requires_grad=True)
-        finish(optim.DPMM([x], equality=lambda: x - 1), lambda: x @ x, 5)
+    def agent(network):
+        x = torch.zeros(2 + network.rank, requires_grad=True)
+        finish(optim.DPMM([x], equality=lambda: x - 1, topology=network), lambda: x @ x, 5)
 
     with pytest.raises(InputError, match="number of equalities: agent 0 has 2 and agent 1 has 3"):
-        spawn(agent, 2)
+        spawn_threads(agent, 2)

@@ -5,6 +5,8 @@ import torch
 
 from fedcons import optim, spawn
 
+pytestmark = pytest.mark.usefixtures("shared_agents")
+
 METHODS = [optim.PPCM, optim.WAGM, optim.ExtendMUSIC, optim.DPMM]
 
 

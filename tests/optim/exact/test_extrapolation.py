@@ -1,16 +1,16 @@
 """Extrapolation, on maps whose fixed points are known, and inside the methods."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
-import torch.distributed as dist
 
-from fedcons import optim, spawn
+from fedcons import optim
 from fedcons.network.exchange import Network
 from fedcons.optim.exact.extrapolation import Extrapolation
 from tests.optim.problems import AGENTS, CASES, build
-
-pytestmark = pytest.mark.usefixtures("shared_agents")
+from tests.threads import spawn_threads
 
 
 def iterate(step, start, steps):
@@ -52,31 +52,32 @@ def test_a_jump_that_does_harm_is_undone():
 def test_a_state_saved_at_any_step_goes_on_to_the_same_bits(name):
     """Windows and late sums are then at every stage."""
 
-    def agent():
-        model, optimizer, closure = build(CASES["elastic net in a box"], name, tol=0)
+    def agent(network):
+        anew = partial(build, CASES["elastic net in a box"], name, tol=0, topology=network)
+        model, optimizer, closure = anew()
         states = []
         for _ in range(70):
             optimizer.step(closure)
             states.append(optimizer.state_dict())
         for state in states[2:-1:5]:
-            again, resumed, closure = build(CASES["elastic net in a box"], name, tol=0)
+            again, resumed, closure = anew()
             resumed.load_state_dict(state)
             while resumed.steps < 70:
                 resumed.step(closure)
             assert np.array_equal(again.flat(), model.flat())
         return optimizer.rounds
 
-    assert len(set(spawn(agent, AGENTS))) == 1
+    assert len(set(spawn_threads(agent, AGENTS))) == 1
 
 
 def test_a_plain_closure_with_a_condition_number_of_a_thousand():
-    def agent():
+    def agent(network):
         x = torch.zeros(6, dtype=torch.float64, requires_grad=True)
         scales = torch.logspace(0, -3, 6)
-        optimizer = optim.PPCM([x])
+        optimizer = optim.PPCM([x], topology=network)
 
         def closure():
-            loss = (scales * (x - dist.get_rank()) ** 2).sum()
+            loss = (scales * (x - network.rank) ** 2).sum()
             loss.backward()
             return loss
 
@@ -84,6 +85,6 @@ def test_a_plain_closure_with_a_condition_number_of_a_thousand():
             optimizer.step(closure)
         return optimizer.converged, x.detach()
 
-    for converged, x in spawn(agent, 3):
+    for converged, x in spawn_threads(agent, 3):
         assert converged
         np.testing.assert_allclose(x, 1, rtol=1e-5)
