@@ -15,6 +15,12 @@ NORTH = "study.yaml", "site.key=north.key", "site.data=north.csv", "site.wait=0"
 OWN_FILES = {"recipe.yaml": "a cake", "coefficients.csv": "of friction"}
 
 
+@pytest.fixture
+def no_farewell(monkeypatch):
+    """A site that has given up would stay a while, to tell the others if they still came."""
+    monkeypatch.setattr("fedcons.network.liveness.detector._GRACE", 0)
+
+
 def fill(folder, files):
     Path(folder).mkdir(exist_ok=True)
     for name, text in files.items():
@@ -47,7 +53,7 @@ def test_a_shared_out_stays_below_the_current_folder(command, tmp_path, monkeypa
     assert load_job([*NORTH, f"out={out}"]).recipe.out == os.path.expanduser(out)
 
 
-def test_a_shared_out_makes_no_folder_on_its_way(command, tmp_path):
+def test_a_shared_out_makes_no_folder_on_its_way(command, no_farewell, tmp_path):
     write_study(out=f"../{tmp_path.name}-new/../{tmp_path.name}/run")
     command("train", *NORTH, status=4)
     assert Path("run/audit.jsonl").exists() and not Path(f"{tmp_path}-new").exists()
@@ -104,7 +110,7 @@ def test_a_link_in_a_shared_out_is_not_followed(command):
         ({"notes.txt": ""}, ["out=run"]),
     ],
 )
-def test_a_site_goes_on_to_wait_for_the_others(command, files, own):
+def test_a_site_goes_on_to_wait_for_the_others(command, no_farewell, files, own):
     write_study(out="run")
     fill("run", files)
     assert "did not join" in command("train", *NORTH, *own, status=4).err
