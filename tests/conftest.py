@@ -13,6 +13,7 @@ from fedcons.cli.main import run
 from fedcons.network.spawn import warm_up
 from tests.cli.launching.hosts import Hosts
 from tests.commands import Ran
+from tests.data.formats.in_process import reading_in_process
 from tests.sharing import CALLERS, SharedAgents
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
@@ -27,9 +28,11 @@ PRELOADED = [
     "fedcons.cli.train",
     "fedcons.data.formula.design",
     "fedcons.training.in_memory",
+    "grpc._server",
     "matplotlib.backends.backend_agg",
     "matplotlib.figure",
     "pyarrow.pandas_compat",
+    "pyreadstat",
     "pytest",  # its rewritten asserts need it
     "sklearn.datasets",
     "torch._dynamo",
@@ -97,12 +100,16 @@ def shared_agents(_agents_of_this_module, monkeypatch, request):
     """`spawn`, the estimators and the commands reuse the agents of this module's earlier tests.
 
     Mark a test `fresh_agents` if it is about faults or how processes start and end, or if it
-    changes an agent's environment or modules.
+    changes an agent's environment or modules. Without that mark, Stata, SPSS and SAS files are
+    also read in no process of their own.
     """
     if request.node.get_closest_marker("fresh_agents"):
+        yield
         return
     for module in [import_module(name) for name in CALLERS]:
         monkeypatch.setattr(module, "run_agents", _agents_of_this_module.run_agents)
+    with reading_in_process():
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -4,8 +4,8 @@ They are real agents: fedcons starts them, and they talk over gloo. Only the fun
 run changes from one call to the next. The `shared_agents` fixture puts them behind `spawn`, the
 estimators and the commands.
 
-An exception is not caught here. It ends the agents as it would end fresh ones, fedcons raises it
-in the test, and the next call starts new agents.
+An exception ends the agents as it would end fresh ones, fedcons raises it in the test, and the next
+call starts new agents. Only when every agent raises an `InputError`, as in a refusal, do they stay.
 """
 
 import contextlib
@@ -16,13 +16,16 @@ import stat
 import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from multiprocessing import Pipe
 from multiprocessing.connection import Connection, wait
 from multiprocessing.reduction import DupFd, recv_handle, send_handle
 
 import cloudpickle
 
+from fedcons.errors import InputError, is_relayed_refusal
 from fedcons.network.spawn import run_agents
+from tests.data.formats.in_process import reading_in_process
 
 #: The modules that call `run_agents`, each by its own import of the name.
 CALLERS = ["fedcons.network.spawn", "fedcons.cli.launching.here", "fedcons.training.in_memory"]
@@ -30,26 +33,41 @@ CALLERS = ["fedcons.network.spawn", "fedcons.cli.launching.here", "fedcons.train
 STREAMS = (1, 2)
 #: Seconds that an agent which has finished waits for the others, before it leaves after all.
 PATIENCE = 2
+#: The same for an agent that has raised an `InputError`.
+PATIENCE_AFTER_REFUSAL = 0.2
 #: Seconds after which agents that have not met again are taken to be stuck.
 MEETING_TIMEOUT = 10
 
 
+@dataclass
+class Refused:
+    """An agent's reply in place of a result."""
+
+    error: InputError
+
+
 def serve(handle):
     """An agent's life: run each function that the test process sends, until it hangs up."""
+    refusal = None
     with Connection(handle.detach()) as tests:
         while True:
             try:
                 request = tests.recv_bytes()
             except EOFError:
-                return
+                break
             for stream in STREAMS:
                 current = recv_handle(tests)
                 os.dup2(current, stream)
                 os.close(current)
             folder, function, arguments = pickle.loads(request)
-            with as_if_fresh(folder):
-                reply = cloudpickle.dumps(function(*arguments))
+            with as_if_fresh(folder), reading_in_process():
+                try:
+                    reply, refusal = cloudpickle.dumps(function(*arguments)), None
+                except InputError as error:
+                    reply, refusal = cloudpickle.dumps(Refused(error)), error
             tests.send_bytes(reply)
+    if refusal:
+        raise refusal
 
 
 @contextlib.contextmanager
@@ -107,7 +125,9 @@ class Group:
         results = {}
         while pending := [each for each in self._connections if each not in results]:
             anyone_waits = any(not finished.closed for finished in results)
-            ready = wait(pending, PATIENCE if anyone_waits else None)
+            anyone_refused = any(isinstance(each, Refused) for each in results.values())
+            patience = PATIENCE_AFTER_REFUSAL if anyone_refused else PATIENCE
+            ready = wait(pending, patience if anyone_waits else None)
             if not ready:
                 # The rest may be waiting for these in vain, which they learn only if these leave.
                 for finished in results:
@@ -116,7 +136,7 @@ class Group:
                 try:
                     results[connection] = pickle.loads(connection.recv_bytes())
                 except (EOFError, ConnectionError):
-                    self._raise_failure()
+                    self._raise_failure(finished=results)
         return [results[connection] for connection in self._connections]
 
     def _send(self, function, arguments):
@@ -126,8 +146,10 @@ class Group:
                 for stream in STREAMS:
                     send_handle(connection, stream, None)
 
-    def _raise_failure(self):
+    def _raise_failure(self, finished):
         """An agent has ended, so wait until `run_agents` knows whose error to raise."""
+        for connection in finished:
+            connection.close()
         self._run.result()
         raise AssertionError("an agent left without a result or an error")
 
@@ -167,10 +189,13 @@ class SharedAgents:
             results = group.call(fn, arguments)
             if group.is_sound():
                 self._idle[size] = group
-            return results
         finally:
             if size not in self._idle:
                 group.end()
+        refusals = [each.error for each in results if isinstance(each, Refused)]
+        if refusals:
+            raise min(refusals, key=is_relayed_refusal)
+        return results
 
     def end(self):
         while self._idle:

@@ -53,6 +53,7 @@ def test_keys_choose_codes_or_labels(path):
     np.testing.assert_equal(require_numbers(table, "sex", ""), FRAME.sex.to_numpy())
 
 
+@pytest.mark.fresh_agents
 def test_sas(tmp_path):
     pyreadstat.write_xport(FRAME, str(tmp_path / "site"))
     table = read_file(tmp_path / "site", Reading())
@@ -67,6 +68,7 @@ def test_without_the_extra(path, monkeypatch):
         read_file(path, Reading())
 
 
+@pytest.mark.fresh_agents
 def test_a_file_that_crashes_the_reader_is_refused():
     with pytest.raises(InputError, match="damaged"):
         read_file(ROOT / "tests/cases/crashes-readstat.sav", Reading())
