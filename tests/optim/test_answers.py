@@ -96,12 +96,25 @@ def test_inexact_methods_get_near_and_claim_no_more(name, problem):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["PPCM", "ExtendMUSIC", "Newton", "LBFGS"])
-@pytest.mark.parametrize("autograd", [False, True])
-def test_a_frozen_iterate_on_a_hinge_is_not_converged(name, autograd):
+@pytest.mark.parametrize(
+    ("name", "autograd", "endings", "gap"),
+    [
+        ("PPCM", False, {"max_steps"}, 0.05),
+        ("PPCM", True, {"max_steps"}, 0.05),
+        ("ExtendMUSIC", False, {"max_steps"}, 0.01),
+        ("ExtendMUSIC", True, {"max_steps"}, 50),  # it sees no curvature, and bounces far away
+        ("Newton", False, {"converged"}, 1e-5),
+        ("Newton", True, {"max_steps", "StalledError"}, 1e-3),
+        ("LBFGS", False, {"max_steps", "StalledError"}, 1e-5),
+        ("LBFGS", True, {"max_steps", "StalledError"}, 1e-5),
+    ],
+)
+def test_a_frozen_iterate_on_a_hinge_is_not_converged(name, autograd, endings, gap):
+    """`gap` bounds the objective's relative excess, which is 1.7 at the start."""
     case = Case("hinge", autograd=autograd)
     status, _, flat = run(case, name, max_steps=60 if name == "Newton" else 300)
-    assert status != "converged" or objective_at(case, flat) < optimum(case)[0] * (1 + 1e-5)
+    assert status in endings
+    assert objective_at(case, flat) == pytest.approx(optimum(case)[0], rel=gap)
 
 
 @pytest.mark.slow_if(lambda name, topology: name != "PPCM" and topology != "star")

@@ -121,12 +121,16 @@ def forty_problems(curvature):
 @pytest.mark.slow
 @pytest.mark.parametrize("curvature", [True, False])
 def test_default_ppcm_is_safe_when_sites_differ_in_scale(curvature):
+    errors = []
     for seed, (x, converged) in enumerate(spawn(forty_problems, 4, [curvature])[0]):
         q, y = unlike_sites(seed)
         best = np.linalg.lstsq(q.reshape(-1, 5), y.ravel())[0]
         assert not isinstance(x, str), f"seed {seed}: {x}"
         assert converged or not curvature
-        assert np.linalg.norm(x - best) < (1e-5 if converged else 1) * np.linalg.norm(best)
+        errors.append(np.linalg.norm(x - best) / np.linalg.norm(best))
+        assert errors[-1] < (1e-5 if converged else 0.75), f"seed {seed}"
+    # Without the curvature, a few of the problems need far more than their hundred steps.
+    assert np.median(errors) < 1e-5 and np.quantile(errors, 0.8) < 1e-3
 
 
 def test_published_ppcm_says_on_every_agent_that_it_diverged():
