@@ -54,6 +54,7 @@ def test_resuming_gives_the_unbroken_bits(train, command, keys, cut):
     assert_same(whole, folder)
 
 
+@pytest.mark.usefixtures("shared_agents")
 @pytest.mark.slow_if(lambda damage: damage != "one bit")
 @pytest.mark.parametrize("damage", ["cut short", "one bit", "missing"])
 def test_a_damaged_checkpoint_falls_back_to_the_one_before(train, command, damage):

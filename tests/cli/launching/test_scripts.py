@@ -38,6 +38,8 @@ for last; do :; done
 printf 'Welcome, with no end of line'
 exec env --default-signal "${{LOGIN_SHELL:-sh}}" -c "$last"
 """
+#: The scripts poll every fraction of a second. This stand-in for `sleep` makes them poll sooner.
+BRIEF_SLEEP = f"exec {shutil.which('sleep')} 0.05"
 
 
 def require(program):
@@ -57,7 +59,7 @@ def rendezvous_in(folder):
 @pytest.fixture
 def over_ssh(tmp_path):
     """Runs ssh.sh for a first host and perhaps a second, and returns the first's folder."""
-    programs = {"ssh": SSH, "recorder": RECORDER, "uname": "echo own-name"}
+    programs = {"ssh": SSH, "recorder": RECORDER, "uname": "echo own-name", "sleep": BRIEF_SLEEP}
     environment = stand_ins(tmp_path, programs) | {"REMOTE_PYTHON": "recorder"}
     environment |= {"HOME": str(tmp_path), "SSH_OPTIONS": "-F config", "LC_ALL": "C.UTF-8"}
     folder = tmp_path / "it's here!"
