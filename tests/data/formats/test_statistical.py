@@ -40,6 +40,7 @@ def path(request, tmp_path):
     return path
 
 
+@pytest.mark.fresh_agents
 def test_labels_and_missing_codes(path):
     table = read_file(path, Reading())
     assert words(table, "sex") == ["female", "male", "male", None]
