@@ -105,6 +105,7 @@ def test_the_same_rows_at_two_sites(train):
     assert blamed(run) == {(2, None)} and "same rows as agent 0" in run.err
 
 
+@pytest.mark.slow_if(lambda words: "agents=8" in words)
 @pytest.mark.parametrize(
     "words",
     [

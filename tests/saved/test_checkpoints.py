@@ -39,7 +39,9 @@ def steps(folder, agent):
         ([], 25),
         (["optimizer=newton"], 3),
         pytest.param(["optimizer=lbfgs", "model.l1=0.01"], 13, marks=pytest.mark.slow),
-        (["optimizer=dpmm", "model.kind=svm", "stop.tol=1e-3"], 21),
+        pytest.param(
+            ["optimizer=dpmm", "model.kind=svm", "stop.tol=1e-3"], 21, marks=pytest.mark.slow
+        ),
         pytest.param(["optimizer=extend_music"], 22, marks=pytest.mark.slow),
     ],
     ids=str,

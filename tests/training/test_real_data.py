@@ -93,6 +93,7 @@ def test_wine(train, data, positive):
     assert run.result["metrics"]["train"]["rmse"] == pytest.approx(np.sqrt(np.mean((y - z) ** 2)))
 
 
+@pytest.mark.slow
 def test_housing(train, data):
     keys = "data.target=median_house_value", "data.split=sorted:latitude", "model.kind=linear"
     run = train(f"data.file={data}/housing/housing.csv", "agents=8", *keys, PPCM)
@@ -101,6 +102,7 @@ def test_housing(train, data):
     assert run.result["rounds"] <= 140
 
 
+@pytest.mark.slow_if(lambda name: name == "ppcm")
 @pytest.mark.parametrize(
     ("name", "cost", "most"), [("ppcm", "rounds", 180), ("auto", "rounds", 130)]
 )
@@ -153,6 +155,7 @@ def test_penguins_where_each_island_lacks_a_species(train, data, name):
     assert list(run.model.coefficients) == ["Adelie", "Chinstrap", "Gentoo"]
 
 
+@pytest.mark.slow_if(lambda name: name == "a9a.txt")
 @pytest.mark.parametrize(("name", "other"), [("a9a.txt", "a9a.t"), ("dna.scale", "dna.scale")])
 def test_libsvm(train, data, name, other):
     run = train(f"data.file={data}/libsvm/{name}")

@@ -82,6 +82,7 @@ for topology in ("ring", "line"):
 """
 
 
+@pytest.mark.slow
 def test_mixing_with_all_needs_only_the_graphs_links(hosts, folders, tmp_path):
     (tmp_path / "loop.py").write_text(LOOP)
     place = {"WORLD_SIZE": "4", "MASTER_ADDR": address(0), "MASTER_PORT": str(PORT)}

@@ -159,6 +159,7 @@ def test_the_time_to_stop_reaches_each_host(over_ssh, tmp_path):
     assert (folder / "seconds").read_text() == "200\n"
 
 
+@pytest.mark.slow_if(lambda number: number == signal.SIGTERM)
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
 def test_a_host_runs_until_the_launcher_over_ssh_ends(tmp_path, number):
     agent = "trap 'touch stopped; exit' TERM; touch started; for _ in `seq 300`; do sleep 0.1; done"

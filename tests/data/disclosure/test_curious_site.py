@@ -15,6 +15,7 @@ from tests.network.tls.studies import NAMES, at_all_sites, be_site, write_study
 
 pytestmark = pytest.mark.usefixtures("shared_agents")
 
+DRAWS = int(os.environ.get("FEDCONS_DRAWS", "6"))
 NUMBERS = ["age", "bp"]
 THOROUGHLY = {"method": "lm", "max_nfev": 20_000, "ftol": 1e-14, "xtol": 1e-14, "gtol": 1e-14}
 
@@ -171,10 +172,11 @@ def tally(reader, ways):
     return pd.DataFrame({way: (sum(found), len(found)) for way, found in results.items()})
 
 
-def test_it_reads_no_row_of_a_drawn_table_unless_all_sites_waive_the_rule(command):
+@pytest.mark.parametrize("draws", [2, pytest.param(DRAWS, marks=pytest.mark.slow)])
+def test_it_reads_no_row_of_a_drawn_table_unless_all_sites_waive_the_rule(command, draws):
     write_study(model={}, data={"target": "outcome"})
     guarded = waived = 0
-    for seed in range(int(os.environ.get("FEDCONS_DRAWS", "6"))):
+    for seed in range(draws):
         frame = draw_table(seed)
         run = at_all_sites("site.min_count=1", out=f"waived{seed}", act=keeping_totals)[0]
         waived += tally(Reader(frame, run), ["by_pairs", "by_subtraction"])
@@ -211,6 +213,7 @@ def steps_by_exact_gradients(reader):
     return steps
 
 
+@pytest.mark.slow
 def test_exact_gradients_alone_would_give_rows_away(command):
     """This is why they are blurred too, and shows that the last two ways can succeed."""
     write_study(model={}, data={"target": "outcome"})

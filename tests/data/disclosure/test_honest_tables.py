@@ -38,6 +38,7 @@ def assert_pooled(run, frame, y, kind):
     )
 
 
+@pytest.mark.slow_if(lambda kind: kind == "linear")
 @pytest.mark.parametrize(("target", "kind"), [("c14", "logistic"), ("c12", "linear")])
 def test_adult_as_a_study(command, data, target, kind):
     frame = pd.read_csv(data / "adult/adult.data", header=None, skipinitialspace=True)
@@ -65,6 +66,7 @@ def test_penguins_as_a_study(command, data):
     assert_pooled(run, frame, frame.pop("species"), "logistic")
 
 
+@pytest.mark.slow
 def test_housing_as_a_study(command, data):
     frame = pd.read_csv(data / "housing/housing.csv").sort_values("latitude", ignore_index=True)
     keys = "data.target=median_house_value", "model.kind=linear"
@@ -92,6 +94,7 @@ def with_one_row_in_a_pair(coding):
     return frame.assign(y=1 * (frame.age - 60 > 9 * rng.logistic(size=300)))
 
 
+@pytest.mark.slow_if(lambda coding: coding != [1, 2])
 @pytest.mark.parametrize("coding", [["no", "yes"], ["b", "a"], [0, 1], [1, 0], [1, 2], [40, 37.5]])
 @pytest.mark.parametrize("formula", ["null", "y ~ age + smoker + pregnant"])
 def test_only_inference_is_refused_for_a_rare_pair_however_it_is_coded(command, coding, formula):

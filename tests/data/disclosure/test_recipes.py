@@ -133,6 +133,15 @@ MORE_PRYING = {
     ),
     "a term in a fold": ({**linear("bp ~ I(mrn < 1003)"), "cv": {"folds": 2}}, "outside fold 0"),
 }
+#: Of these, the ones that run without --slow.
+QUICK_TOO = (
+    "the target",
+    "an offset",
+    "a declared level",
+    "two thresholds",
+    "one value in a class",
+    "a term in a fold",
+)
 
 
 def with_more_columns(frame, site):
@@ -144,6 +153,7 @@ def with_more_columns(frame, site):
     )
 
 
+@pytest.mark.slow_if(lambda case: case not in {*PRYING, *QUICK_TOO})
 @pytest.mark.parametrize("case", [*PRYING, *MORE_PRYING])
 def test_a_prying_recipe_is_refused_before_its_total_leaves(command, case):
     sections, said = (PRYING | MORE_PRYING)[case]
@@ -156,6 +166,7 @@ def test_a_prying_recipe_is_refused_before_its_total_leaves(command, case):
         assert log.masked[log.what == "counts"].all() and log.what.iloc[-1] in HARMLESS
 
 
+@pytest.mark.slow_if(lambda case: case != "a term for one row")
 @pytest.mark.parametrize("case", ["a term for one row", "centred cells", "one event"])
 def test_sites_that_all_waive_the_rule_get_their_model(command, case):
     write_clinics(**PRYING[case][0])
@@ -273,6 +284,7 @@ def test_classes_and_pooled_expressions_count_as_terms(command):
     assert "10 terms" in run.err
 
 
+@pytest.mark.slow_if(lambda contrasts: not contrasts)
 @pytest.mark.parametrize(
     ("contrasts", "said"), [(", Helmert", "4,000 levels"), ("", "site.max_terms_per_row")]
 )

@@ -17,6 +17,7 @@ from fedcons.data.read import read_file
 from fedcons.data.table import MAX_INDEX, Reading
 
 
+@pytest.mark.slow_if(lambda options: options != {})
 @pytest.mark.parametrize("options", [{}, {"sep": ";", "decimal": ","}, {"quoting": 2}])
 def test_a_long_file_reads_as_a_short_one_does(tmp_path, monkeypatch, options):
     rng, rows = np.random.default_rng(0), 70_000
