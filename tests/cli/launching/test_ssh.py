@@ -9,7 +9,7 @@ import subprocess
 import psutil
 import pytest
 
-from tests.cli.launching.test_scripts import require
+from tests.cli.launching.test_scripts import BRIEF_SLEEP, require
 from tests.commands import ROOT, stand_ins, wait_until
 
 #: It notes the options that the real ssh would use, and then runs the command here. It ends as ssh
@@ -36,7 +36,6 @@ done
 printf last
 exit `cat end`
 """
-SLEEP = f'[ "$1" = 5 ] && set -- 0.05; exec {shutil.which("sleep")} "$1"'
 
 
 class Run:
@@ -49,7 +48,7 @@ class Run:
             made.mkdir()
         (folder / "hosts.txt").write_text("north north\nsouth south\n")
         (folder / "config").write_text(config)
-        environment = stand_ins(folder, {"ssh": SSH, "agent": AGENT, "sleep": SLEEP})
+        environment = stand_ins(folder, {"ssh": SSH, "agent": AGENT, "sleep": BRIEF_SLEEP})
         environment |= {"REMOTE_PYTHON": "agent", "RENDEZVOUS": "127.0.0.1"}
         environment |= {"SSH_OPTIONS": f"-F config {options}", "TMPDIR": str(self.records)}
         with self._log.open("w") as log:
