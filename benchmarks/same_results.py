@@ -2,9 +2,9 @@
 
     python -m benchmarks.same_results OTHER_CHECKOUT DATA_FOLDER
 
-It runs every optimizer on the heart data or a coupled problem, and many mini-batch loops that mix
-with neighbours, in each checkout. Bits depend on the processor, so a stored answer could not do
-this job. It uses only the public API, which both checkouts have.
+It runs every optimizer on the heart data or a coupled problem, and mini-batch loops under each
+way of mixing, `min_agents` and a study's masks, in each checkout. Bits depend on the processor, so
+a stored answer could not do this job. A run that differs only in its rounds or bytes is listed too.
 """
 
 import contextlib
@@ -13,7 +13,9 @@ import hashlib
 import io
 import itertools
 import json
+import logging
 import os
+import socket
 import subprocess
 import sys
 import tempfile
@@ -26,7 +28,10 @@ from torch import nn
 import fedcons
 from fedcons import optim
 from fedcons.cli.main import run
+from fedcons.network.tls.identity import Key
 
+AGENTS = 4
+COSTS = "rounds", "bytes_sent"
 SHARED = ["ppcm", "wagm", "extend_music", "dpmm", "newton", "lbfgs"]
 BASELINES = ["dgd", "atc", "music", "fedavg", "gradient_tracking"]
 COUPLED = ["dpmm", "tracking_admm", "pdc_admm", "iplux"]
@@ -76,55 +81,90 @@ def _train(words):
         return {**costs, "bits": _digest(" ".join(floats).encode())}
 
 
-def _loops():
-    """Yield each loop's name, and what makes its optimizer from the parameters."""
+def _loops(mixing, **group):
+    """Yield each loop's name, and what makes its optimizer from the model."""
     methods = optim.PPCM, optim.WAGM, optim.ExtendMUSIC, optim.DPMM
     settings = [
         {},
         {"local_steps": 4, "compress": "int8", "topology": "line"},
         {"compress": "bf16", "match_ddp": False, "topology": "star"},
     ]
-    for method, local, options in itertools.product(methods, LOCAL, settings):
+    if mixing == "all":
+        settings.append({"local_steps": 2, "compress": "int4"})
+    pairs = itertools.product(methods, LOCAL)
+    if group:  # a run under min_agents is slow to start
+        pairs = zip(methods, itertools.cycle(LOCAL))
+    for (method, local), options in itertools.product(pairs, settings):
+        options = {"mixing": mixing, **options, **group}
         name = f"{method.__name__}({local}, {options})"
-        yield name, partial(_wrap, method, LOCAL[local], options)
+        yield name, partial(_make, method, LOCAL[local], options)
     penalties = {"l1": 1e-3, "bounds": (-0.5, 0.5), "momentum": 0.5, "weight_decay": 0.01}
     for method, options in itertools.product(methods, [{}, penalties]):
-        yield f"{method.__name__}(parameters, {options})", partial(method, lr=0.02, **options)
+        options = {"lr": 0.02, "mixing": mixing, **options, **group}
+        yield f"{method.__name__}(parameters, {options})", partial(_make, method, list, options)
 
 
-def _wrap(method, local, options, parameters):
-    plain = local(parameters)
-    try:
-        return method(plain, mixing="neighbours", **options)
-    except TypeError:  # a checkout that has no other way of mixing
-        return method(plain, **options)
+def _make(method, local, options, model):
+    whole = model if options["mixing"] == "all" else None
+    return method(local(model.parameters()), model=whole, **options)
 
 
-def _loop(make_optimizer):
-    """Train with a bad batch, a late tensor, a copy, a resumption and loops of unequal length."""
+def _loop(make_optimizer, is_elastic):
+    """Train with a bad batch, a late tensor, a copy, a resumption and loops of unequal length.
+
+    Under `min_agents` there is only the bad batch, since the rest would depend on timing.
+    """
     rank = torch.distributed.get_rank()
     torch.manual_seed(rank)
-    model = nn.Sequential(nn.Linear(4, 16), nn.BatchNorm1d(16), nn.Tanh(), nn.Linear(16, 1))
+    model = nn.Sequential(nn.Linear(4, 160), nn.BatchNorm1d(160), nn.Tanh(), nn.Linear(160, 1))
     model[0].bias.requires_grad_(False)
-    optimizer = make_optimizer(model.parameters())
-    for step in range(24 + 30 * (rank == 1)):
-        if step == 6:
+    optimizer = make_optimizer(model)
+    for step in range(24 if is_elastic else 24 + 30 * (rank == 1)):
+        if step == 6 and not is_elastic:
             model[0].bias.requires_grad_()
-        if step == 12:
+        if step == 12 and not is_elastic:
             optimizer.load_state_dict(optimizer.state_dict())
-        if step == 17:
+        if step == 17 and not is_elastic:
             model, optimizer = copy.deepcopy((model, optimizer))
         x = torch.randn(16, 4) + rank
-        loss = (model(x) - x.sum(1, keepdim=True)).square().mean() / 10
+        loss = (model(x) - x.sum(1, keepdim=True)).square().mean() / 100
         optimizer.zero_grad()
         (loss * torch.inf if (rank, step) == (2, 9) else loss).backward()
         optimizer.step()
     optimizer.finish()
     own = b"".join(p.detach().numpy().tobytes() for p in model.parameters())
-    optimizer.average(model)
+    if not is_elastic:
+        optimizer.average(model)
     mean = b"".join(t.numpy().tobytes() for t in model.state_dict().values())
-    costs = {key: getattr(optimizer, key) for key in ("steps", "rounds", "bytes_sent")}
-    return {**costs, "disagreement": optimizer.disagreement, "bits": _digest(own + mean)}
+    found = {"steps": optimizer.steps, "disagreement": optimizer.disagreement}
+    costs = {} if is_elastic else {key: getattr(optimizer, key) for key in COSTS}
+    return {**found, **costs, "bits": _digest(own + mean)}
+
+
+def _run_loops(folder):
+    """Run each kind of loop over gloo, and then under a study's masks."""
+
+    def run_all(where, mixing, **group):
+        loops = _loops(mixing, **group)
+        return {f"{name} {where}": _loop(make, is_elastic=bool(group)) for name, make in loops}
+
+    logging.getLogger("fedcons").setLevel(logging.ERROR)
+    results = run_all("over gloo", "neighbours") | run_all("over gloo", "all")
+    results |= run_all("over gloo", "all", min_agents=AGENTS)
+    fedcons.join(Path(folder, "study.yaml"), Path(folder, f"{torch.distributed.get_rank()}.key"))
+    return results | run_all("in a study", "all") | run_all("in a study", "all", min_agents=AGENTS)
+
+
+def _write_study(folder):
+    sites = {}
+    for rank in range(AGENTS):
+        key = Key.make()
+        Path(folder, f"{rank}.key").write_bytes(key.pem)
+        Path(folder, f"{rank}.crt").write_bytes(key.certify(str(rank)).pem)
+        with socket.create_server(("127.0.0.1", 0)) as free:
+            address = f"127.0.0.1:{free.getsockname()[1]}"
+        sites[f"site{rank}"] = {"address": address, "certificate": f"{rank}.crt"}
+    Path(folder, "study.yaml").write_text(json.dumps({"sites": sites}))
 
 
 def _results(data):
@@ -132,8 +172,10 @@ def _results(data):
     for path in (fedcons.__file__, *fedcons.spawn(lambda: fedcons.__file__, agents=1)):
         if not Path(path).parents[1].samefile("."):
             sys.exit(f"{path} was imported, which is not the fedcons of {Path.cwd()}")
-    results = {" ".join(words[-3:]): _train(words) for words in _commands(data)}
-    by_agent = fedcons.spawn(lambda: {name: _loop(make) for name, make in _loops()}, agents=4)
+    results = {" ".join(words[-3:]): [_train(words)] for words in _commands(data)}
+    with tempfile.TemporaryDirectory() as folder:
+        _write_study(folder)
+        by_agent = fedcons.spawn(partial(_run_loops, folder), agents=AGENTS)
     return results | {name: [own[name] for own in by_agent] for name in by_agent[0]}
 
 
@@ -153,11 +195,17 @@ def main(other, data):
     data = os.path.abspath(data)
     ours = _results_in(str(Path(__file__).parents[1]), data)
     theirs = _results_in(os.path.abspath(other), data)
-    different = [name for name in ours if ours[name] != theirs[name]]
-    for name in different:
-        print(f"{name}\n  here:  {ours[name]}\n  there: {theirs[name]}")
-    print(f"{len(ours) - len(different)} of {len(ours)} runs are the same")
+    different = [n for n in ours if _without_costs(ours[n]) != _without_costs(theirs[n])]
+    for name in ours:
+        if ours[name] != theirs[name]:
+            kind = "DIFFERENT" if name in different else "other costs"
+            print(f"{kind}: {name}\n  here:  {ours[name]}\n  there: {theirs[name]}")
+    print(f"{len(ours) - len(different)} of {len(ours)} runs have the same bits")
     return 1 if different else 0
+
+
+def _without_costs(by_agent):
+    return [{key: own[key] for key in own if key not in COSTS} for own in by_agent]
 
 
 if __name__ == "__main__":
