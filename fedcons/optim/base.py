@@ -21,9 +21,9 @@ from fedcons.optim import arguments
 from fedcons.optim.eager import never_compiled
 from fedcons.optim.exact.iteration import Iteration, Setup
 from fedcons.optim.exact.stepper import ExactStepper
-from fedcons.optim.loop.elastic.kept import Stateful, require_stateful
-from fedcons.optim.loop.elastic.terms import is_alone
 from fedcons.optim.loop.faults import LossScaling
+from fedcons.optim.loop.group.elastic.kept import Stateful, require_stateful
+from fedcons.optim.loop.group.elastic.terms import is_alone
 from fedcons.optim.loop.inner import members
 from fedcons.optim.loop.inner.closure import Evaluation
 from fedcons.optim.loop.local import BuiltinSGD, is_wrapped, require_wrappable

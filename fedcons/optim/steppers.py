@@ -15,13 +15,13 @@ from fedcons.optim.arguments import UsageError
 from fedcons.optim.exact.iteration import Iteration, Setup
 from fedcons.optim.exact.stepper import FORMAT_VERSION as EXACT_STATE_VERSION
 from fedcons.optim.exact.stepper import ExactStepper, require_own_state
-from fedcons.optim.loop.elastic.kept import Stateful
-from fedcons.optim.loop.elastic.stepper import ElasticStepper
-from fedcons.optim.loop.elastic.terms import shared_settings
+from fedcons.optim.loop.group.elastic.group import ElasticStepper
+from fedcons.optim.loop.group.elastic.kept import Stateful
+from fedcons.optim.loop.group.elastic.terms import shared_settings
+from fedcons.optim.loop.group.fixed import LoopStepper
 from fedcons.optim.loop.local import is_wrapped
 from fedcons.optim.loop.old_states import FORMAT_VERSION as LOOP_STATE_VERSION
 from fedcons.optim.loop.settings import LoopSettings
-from fedcons.optim.loop.stepper import LoopStepper
 from fedcons.optim.numerics.parameters import Parameters
 from fedcons.optim.progress import Progress
 from fedcons.optim.replica import groups

@@ -11,9 +11,9 @@ from fedcons.errors import InputError
 from fedcons.optim import arguments
 from fedcons.optim.base import Optimizer, Options
 from fedcons.optim.loop import local
+from fedcons.optim.loop.codecs.base import CODECS
 from fedcons.optim.loop.engine import MIXINGS
 from fedcons.optim.loop.inner.members import member_of
-from fedcons.optim.loop.mixing.codecs import CODECS
 from fedcons.optim.loop.mixing.neighbour_codecs import NEIGHBOUR_CODECS
 from fedcons.optim.loop.settings import LoopSettings
 from fedcons.optim.numerics.parameters import Group

@@ -10,7 +10,7 @@ from fedcons.errors import DivergedError, InputError
 from fedcons.network.exchange import Network
 from fedcons.network.gloo.ddp import CountedDDP, broadcast_bytes
 from fedcons.optim.base import Optimizer
-from fedcons.optim.loop.elastic import parcels
+from fedcons.optim.loop.group.elastic import serialization
 from fedcons.racing.plan import Method
 from fedcons.report import console
 
@@ -100,7 +100,9 @@ class UnderDDP:
         parameters = [parameter.detach() for parameter in self.model.parameters()]
         saved = self.optimizer.state_dict()
         own = (parameters, saved["state"]) if self._network.rank == source else None
-        newest, state = parcels.unpack([broadcast_bytes(b"".join(parcels.pack(own).parts), source)])
+        newest, state = serialization.unpack(
+            [broadcast_bytes(b"".join(serialization.pack(own).parts), source)]
+        )
         for parameter, values in zip(parameters, newest, strict=True):
             parameter.copy_(values)
         self.optimizer.load_state_dict({**saved, "state": state})

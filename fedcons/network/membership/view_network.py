@@ -20,14 +20,14 @@ from fedcons.network.study import Study
 from fedcons.network.transport import MALFORMED
 
 T = TypeVar("T")
-#: A parcel goes in messages of at most so many bytes, so that several hops can overlap.
+#: A payload goes in messages of at most so many bytes, so that several hops can overlap.
 _LONGEST_MESSAGE = 2**18
 #: A sixteenth of them may be on their way at once, within these limits.
 _FEWEST_UNDER_WAY, _MOST_UNDER_WAY = 8, 128
 
 
 @dataclass(frozen=True)
-class Parcel:
+class Payload:
     """Bytes that are produced only as they are sent."""
 
     length: int
@@ -84,10 +84,10 @@ class ViewNetwork(Network):
         what: str,
         holders: Sequence[int],
         lacking: Sequence[int],
-        pack: Callable[[], Parcel],
+        pack: Callable[[], Payload],
         unpack: Callable[[Iterator[memoryview]], T],
     ) -> T | None:
-        """Bring each member that lacks something a parcel from the nearest member that holds it.
+        """Bring each member that lacks something a payload from the nearest member that holds it.
 
         `pack` is called at the holders that send. Returns what `unpack` gives where it is lacking.
         """
@@ -98,14 +98,14 @@ class ViewNetwork(Network):
         self.traffic.rounds += max(len(paths[member]) - 1 for member in lacking)
         if not (sources or targets):
             return None
-        parts = self._pass_on(what, Parcel(0, iter(())) if sources else pack(), sources, targets)
+        parts = self._pass_on(what, Payload(0, iter(())) if sources else pack(), sources, targets)
         unpacked = unpack(parts) if self.rank in lacking else None
         for _ in parts:  # which sends whatever is left
             pass
         return unpacked
 
     def _pass_on(
-        self, what: str, parcel: Parcel, sources: list[int], targets: list[int]
+        self, what: str, payload: Payload, sources: list[int], targets: list[int]
     ) -> Iterator[memoryview]:
         """Send each message on as it comes. Receipts keep all but a few from waiting in memory."""
 
@@ -116,7 +116,7 @@ class ViewNetwork(Network):
             transfer(words, targets, [])
             return words
 
-        length = int(pass_on(f"the length of {what}", np.array([parcel.length], float))[0])
+        length = int(pass_on(f"the length of {what}", np.array([payload.length], float))[0])
         starts = range(0, length, _LONGEST_MESSAGE)
         under_way = min(max(len(starts) // 16, _FEWEST_UNDER_WAY), _MOST_UNDER_WAY)
         receipt = partial(self._transfer, Purpose.CONTROL, f"a receipt for {what}", np.zeros(0))
@@ -126,7 +126,7 @@ class ViewNetwork(Network):
             words = np.zeros(math.ceil(size / 8))
             room = words.view(np.uint8)[: 0 if sources else size].data
             while room:
-                unsent = unsent or next(parcel.parts)
+                unsent = unsent or next(payload.parts)
                 count = min(len(room), len(unsent))
                 room[:count] = unsent[:count]
                 room, unsent = room[count:], unsent[count:]

@@ -8,17 +8,17 @@ import numpy as np
 import torch
 
 from fedcons.optim import state
+from fedcons.optim.loop.agent import Descent
+from fedcons.optim.loop.changes import ReloadWatch
 from fedcons.optim.loop.counting.move_count import Cover, MoveCount
-from fedcons.optim.loop.descent import Descent
 from fedcons.optim.loop.drift import DriftAlarm
 from fedcons.optim.loop.faults import LossScaling, divergence
 from fedcons.optim.loop.gradients import Forces, scaled_gradients
 from fedcons.optim.loop.inner.closure import Evaluation
 from fedcons.optim.loop.local_step import LocalStep
 from fedcons.optim.loop.mixing.all import AllMixing
-from fedcons.optim.loop.mixing.base import Mixing, Status
+from fedcons.optim.loop.mixing.base import LoopStatus, Mixing
 from fedcons.optim.loop.mixing.neighbours import NeighbourMixing
-from fedcons.optim.loop.reloads import ReloadWatch
 from fedcons.optim.loop.settings import LoopSettings
 from fedcons.optim.numerics.parameters import assign
 from fedcons.optim.progress import Progress
@@ -68,7 +68,7 @@ class Engine:
 
         #: None for an agent that is alone, whose only status is its own.
         self.mixing: Mixing | None = None
-        self._own_status = Status()
+        self._own_status = LoopStatus()
         if network.size > 1:
             self.mixing = MIXINGS[settings.mixing](replica, settings, self.local_step)
 
@@ -140,7 +140,7 @@ class Engine:
         if self.mixing:
             self._reloads.remember()
 
-    def _receive(self, with_gradients: bool) -> Status | None:
+    def _receive(self, with_gradients: bool) -> LoopStatus | None:
         """End the exchange that is under way. Returns every agent's status once all have it."""
         status = None
         if self.mixing and self.mixing.in_flight:
@@ -169,7 +169,7 @@ class Engine:
             residual = math.inf
         failed_agent = self._network.rank if self._faults.failed else None
         has_reloaded = self.mixing is not None and self.mixing.multipliers.is_reset_due
-        self._own_status = Status(busy, failed_agent, residual, has_stepped, has_reloaded)
+        self._own_status = LoopStatus(busy, failed_agent, residual, has_stepped, has_reloaded)
         if self.mixing:
             self.mixing.send(self._own_status, holds_multipliers)
             self._drift.record_exchange(self.disagreement)
@@ -191,7 +191,7 @@ class Engine:
 
     # What happens only now and then
 
-    def _verify_if_due(self, status: Status | None) -> None:
+    def _verify_if_due(self, status: LoopStatus | None) -> None:
         if status is None or self._convergence is None:
             return
         if self._convergence.verify(status.residual, self._progress.steps):
@@ -293,4 +293,4 @@ class Engine:
         if self.mixing:
             self.mixing.restore(saved)
         else:
-            self._own_status = Status(**saved["status"])
+            self._own_status = LoopStatus(**saved["status"])

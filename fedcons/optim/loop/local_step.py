@@ -10,11 +10,12 @@ from fedcons.optim.loop import local
 from fedcons.optim.loop.gradients import Forces
 from fedcons.optim.loop.inner.closure import Evaluation, ForcesClosure, may_need_closure
 from fedcons.optim.loop.inner.master_weights import MasterWeights
+from fedcons.optim.loop.inner.momentum import Momentum, Period, momenta
 from fedcons.optim.loop.inner.rates import rates_of, scaled_lr
 from fedcons.optim.loop.inner.stepping import step_along
-from fedcons.optim.loop.momentum import Momentum, Period, momenta
+from fedcons.optim.loop.samples import Sample, read_samples
 from fedcons.optim.loop.settings import LoopSettings
-from fedcons.optim.loop.statistics import Sample, StepStatistics, read_samples
+from fedcons.optim.loop.statistics import StepStatistics
 from fedcons.optim.numerics.problem import Closure
 from fedcons.optim.replica import groups
 

@@ -9,7 +9,7 @@ import math
 import numpy as np
 import torch
 
-from fedcons.optim.loop.statistics import sample, sample_places
+from fedcons.optim.loop.samples import sample, sample_places
 from fedcons.optim.numerics.optimality import Verifier
 from fedcons.optim.numerics.problem import Problem
 from fedcons.optim.numerics.verdict import Origin, ratio

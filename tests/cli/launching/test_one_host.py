@@ -10,7 +10,7 @@ import pytest
 
 from tests.cli.launching import slurm
 from tests.commands import FEDCONS, ROOT, TORCHRUN, stand_ins, wait_until
-from tests.optim.loop.elastic import processes
+from tests.optim.loop.group.elastic import processes
 
 
 def free_port():

@@ -10,7 +10,7 @@ import pytest
 
 from fedcons.network.gloo import libuv
 from tests.commands import ROOT
-from tests.optim.loop.elastic.processes import Agents
+from tests.optim.loop.group.elastic.processes import Agents
 
 
 @pytest.fixture

@@ -10,7 +10,7 @@ from torch import optim
 
 from fedcons.optim.loop.inner.stepping import put_in_grad
 from fedcons.optim.loop.local import is_torchs_own
-from fedcons.optim.loop.statistics import sample, sample_places
+from fedcons.optim.loop.samples import sample, sample_places
 from fedcons.optim.numerics.problem import Closure
 
 

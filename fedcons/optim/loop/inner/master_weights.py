@@ -12,7 +12,7 @@ import torch
 from torch import optim
 
 from fedcons.optim.loop.local import is_torchs_own, nested
-from fedcons.optim.loop.statistics import sample_places
+from fedcons.optim.loop.samples import sample_places
 
 #: Other copies, such as Lookahead's slow weights, match after one step but not after two in a row.
 _MATCHES_NEEDED = 2

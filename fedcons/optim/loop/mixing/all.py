@@ -18,12 +18,13 @@ from fedcons.network.model_sum.pipeline import ModelSum
 from fedcons.network.model_sum.routes import Routes
 from fedcons.network.purposes import Purpose
 from fedcons.optim import state
+from fedcons.optim.loop.codecs import masked
+from fedcons.optim.loop.codecs.base import CODECS, SmallFloats
 from fedcons.optim.loop.gradients import CorrectedGradients
 from fedcons.optim.loop.local_step import LocalStep
-from fedcons.optim.loop.mixing import masked, spans
-from fedcons.optim.loop.mixing.base import Mixing, Status
+from fedcons.optim.loop.mixing import spans
+from fedcons.optim.loop.mixing.base import LoopStatus, Mixing
 from fedcons.optim.loop.mixing.buffers import CommonBuffers
-from fedcons.optim.loop.mixing.codecs import CODECS, SmallFloats
 from fedcons.optim.loop.mixing.lending import Lender
 from fedcons.optim.loop.mixing.means import ExactMean, Exchange, RoundedMean, SpanMean
 from fedcons.optim.loop.mixing.summary import StepFigures, Summary, SummaryPiece
@@ -59,7 +60,7 @@ class AllMixing(Mixing):
         self._local_step = local_step
         self._tensors = tensors = local_step.tensors
         self._stiffness = np.zeros(len(tensors))
-        self._news: Status | None = None
+        self._news: LoopStatus | None = None
 
         routes = Routes(network.graph)
         memory_words, longest_span = _sizes(tensors, routes, network.size)
@@ -110,7 +111,7 @@ class AllMixing(Mixing):
         """The parameters are read during the sum, so this tells of the exchange before."""
         return self._exchange.take_was_finite()
 
-    def send(self, own: Status, holds_multipliers: bool) -> None:
+    def send(self, own: LoopStatus, holds_multipliers: bool) -> None:
         exchange = self._exchange
         exchange.number += 1
         exchange.squared_distance = exchange.squared_length = 0.0
@@ -132,7 +133,7 @@ class AllMixing(Mixing):
         self.disagreement = math.sqrt(ratio(exchange.squared_distance, exchange.squared_length))
         self._news = self._status_of_all(own, total)
 
-    def receive(self, with_gradients: bool) -> Status | None:
+    def receive(self, with_gradients: bool) -> LoopStatus | None:
         news, self._news = self._news, None
         return news
 
@@ -150,7 +151,7 @@ class AllMixing(Mixing):
             for mean in self._means:
                 mean.replace_lost_values(mean.base)
 
-    def _summarise(self, own: Status, holds_multipliers: bool) -> Summary:
+    def _summarise(self, own: LoopStatus, holds_multipliers: bool) -> Summary:
         residual = own.residual
         if self._network.hides_sums and residual > _HUGE_RESIDUAL:
             residual = _HUGE_RESIDUAL
@@ -174,12 +175,12 @@ class AllMixing(Mixing):
         self._exchange.multiplier_steps = steps.tolist()
         self._exchange.has_reload = bool(total.has_reloaded)
 
-    def _status_of_all(self, own: Status, total: Summary) -> Status:
+    def _status_of_all(self, own: LoopStatus, total: Summary) -> LoopStatus:
         failed_agent = None
         if total.failed:
             failed_agent = self._network.who(Purpose.CONTROL, own.failed_agent is not None)[-1]
         residual = float(total.residual) / self._network.size
-        return Status(bool(total.busy), failed_agent, residual, bool(total.has_stepped))
+        return LoopStatus(bool(total.busy), failed_agent, residual, bool(total.has_stepped))
 
     # Starting again
 
@@ -227,7 +228,7 @@ class AllMixing(Mixing):
         self._exchange.was_finite = saved["was_finite"]
         if self._buffers:
             self._buffers.riding = list(saved["riding_buffers"])
-        self._news = None if saved["status"] is None else Status(**saved["status"])
+        self._news = None if saved["status"] is None else LoopStatus(**saved["status"])
         self.disagreement = saved["disagreement"]
 
 

@@ -12,7 +12,7 @@ from fedcons.optim.state import Packed
 
 
 @dataclass(frozen=True)
-class Status:
+class LoopStatus:
     """The news that every agent must learn at the same step, of one agent or of several."""
 
     #: Whether any is still in its training loop, and not yet in `finish`.
@@ -27,7 +27,7 @@ class Status:
     has_reloaded: bool = False
 
     @classmethod
-    def merge(cls, statuses: Sequence["Status"]) -> "Status":
+    def merge(cls, statuses: Sequence["LoopStatus"]) -> "LoopStatus":
         failed = [status.failed_agent for status in statuses if status.failed_agent is not None]
         return cls(
             busy=any(status.busy for status in statuses),
@@ -64,11 +64,11 @@ class Mixing(ABC):
         """
 
     @abstractmethod
-    def send(self, own: Status, holds_multipliers: bool) -> None:
+    def send(self, own: LoopStatus, holds_multipliers: bool) -> None:
         """Start an exchange. `own` is this agent's present status."""
 
     @abstractmethod
-    def receive(self, with_gradients: bool) -> Status | None:
+    def receive(self, with_gradients: bool) -> LoopStatus | None:
         """End the exchange. Returns every agent's status once all have it.
 
         `with_gradients` says that a local step follows, whose forces can be worked out on the way.

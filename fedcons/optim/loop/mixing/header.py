@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fedcons.optim.loop.mixing.base import Status
+from fedcons.optim.loop.mixing.base import LoopStatus
 
 
 @dataclass(frozen=True)
-class Header:
+class NeighbourHeader:
     """The start of one agent's message."""
 
     #: All the news that has reached this agent so far.
-    status: Status
+    status: LoopStatus
     #: Whether the multipliers on this agent's edges must stay as they are.
     holds_multipliers: bool
     #: For each tensor, its stiffness, which is 0 until it has moved.
@@ -42,7 +42,7 @@ class HeaderFormat:
         self._dtype = np.dtype(fields, align=True)
         self.words = self._dtype.itemsize // 8
 
-    def write(self, header: Header, words: np.ndarray) -> None:
+    def write(self, header: NeighbourHeader, words: np.ndarray) -> None:
         record, status = words.view(self._dtype)[0], header.status
         record["residual"] = status.residual
         record["stiffness"] = header.stiffness
@@ -54,17 +54,17 @@ class HeaderFormat:
         record["used"] = np.packbits(header.used)
         record["signs"] = header.signs
 
-    def read(self, words: np.ndarray) -> Header:
+    def read(self, words: np.ndarray) -> NeighbourHeader:
         """The header's arrays may be views, which the next message overwrites."""
         record = words.view(self._dtype)[0]
         failed_agent = int(record["failed_agent"]) if record["has_failed"] else None
-        status = Status(
+        status = LoopStatus(
             busy=bool(record["busy"]),
             failed_agent=failed_agent,
             residual=float(record["residual"]),
             has_reloaded=bool(record["has_reloaded"]),
         )
-        return Header(
+        return NeighbourHeader(
             status=status,
             holds_multipliers=bool(record["holds_multipliers"]),
             stiffness=record["stiffness"],

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import torch
 
+from fedcons.optim.loop.inner.momentum import Momentum
 from fedcons.optim.loop.mixing.means import Exchange
 from fedcons.optim.loop.mixing.staging import Staging
-from fedcons.optim.loop.momentum import Momentum
 
 
 class Lender:

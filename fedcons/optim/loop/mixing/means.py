@@ -15,9 +15,9 @@ import numpy as np
 import torch
 
 from fedcons.network.model_sum.pipeline import PieceMessages
-from fedcons.optim.loop.mixing.codecs import Codec
+from fedcons.optim.loop.codecs.base import Codec
+from fedcons.optim.loop.inner.momentum import Momentum
 from fedcons.optim.loop.mixing.spans import Segment, Span
-from fedcons.optim.loop.momentum import Momentum
 from fedcons.optim.replica.pieces import squared_norm
 
 #: In a span whose length overflows, a parameter counts as lost unless it is smaller than this.

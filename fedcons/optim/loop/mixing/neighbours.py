@@ -17,8 +17,8 @@ import torch
 from fedcons.optim import state
 from fedcons.optim.loop.gradients import CorrectedGradients
 from fedcons.optim.loop.local_step import LocalStep
-from fedcons.optim.loop.mixing.base import Mixing, Status
-from fedcons.optim.loop.mixing.header import Header, HeaderFormat
+from fedcons.optim.loop.mixing.base import LoopStatus, Mixing
+from fedcons.optim.loop.mixing.header import HeaderFormat, NeighbourHeader
 from fedcons.optim.loop.mixing.messages import Messages
 from fedcons.optim.loop.mixing.neighbour_codecs import NEIGHBOUR_CODECS, add_decoded
 from fedcons.optim.loop.mixing.staging import Staging
@@ -37,7 +37,7 @@ _MEASURED_EVERY = 8
 class NeighbourMixing(Mixing):
     """Exchanges one agent's parameters with its neighbours, and moves the multipliers.
 
-    An exchange is `stage`, `send` and, in the next step, `receive`. Every agent's `Status` rides
+    An exchange is `stage`, `send` and, in the next step, `receive`. Each `LoopStatus` rides
     along, and has reached all the others after as many exchanges as the graph's diameter.
 
     With `compress`, a message holds the rounded change of s, and both ends add those changes up.
@@ -73,7 +73,7 @@ class NeighbourMixing(Mixing):
         self.gradients = CorrectedGradients(tensors, self.multipliers, spare)
 
         #: The news that has reached this agent, and the hops that it has travelled.
-        self._status = Status()
+        self._status = LoopStatus()
         self._hops = 0
 
     @property
@@ -104,7 +104,7 @@ class NeighbourMixing(Mixing):
             self._staging.upload(self._tensors)
         return all_finite
 
-    def send(self, own: Status, holds_multipliers: bool) -> None:
+    def send(self, own: LoopStatus, holds_multipliers: bool) -> None:
         if self._hops == 0:  # otherwise, earlier news is still on its way to the others
             self._status = own
         self._write_header(own.busy, holds_multipliers)
@@ -117,7 +117,7 @@ class NeighbourMixing(Mixing):
     def _write_header(self, busy: bool, holds_multipliers: bool) -> None:
         statistics = self._local_step.statistics
         stiffness = statistics.stiffness()
-        header = Header(
+        header = NeighbourHeader(
             status=self._status,
             holds_multipliers=holds_multipliers,
             stiffness=stiffness,
@@ -128,7 +128,7 @@ class NeighbourMixing(Mixing):
 
     # Receiving
 
-    def receive(self, with_gradients: bool) -> Status | None:
+    def receive(self, with_gradients: bool) -> LoopStatus | None:
         """Wait for the exchange, and mix it in."""
         self.drop()
         own = self._format.read(self._messages.own.header)
@@ -141,7 +141,7 @@ class NeighbourMixing(Mixing):
             if not header.holds_multipliers:
                 self.gradients.used |= header.used
         steps = self._multiplier_steps(own, theirs)
-        self._status = Status.merge([header.status for header in (own, *theirs)])
+        self._status = LoopStatus.merge([header.status for header in (own, *theirs)])
         self._hops = (self._hops + 1) % self._network.graph.diameter
         resets = self._hops == 0 and self._status.has_reloaded
         if resets:
@@ -163,7 +163,9 @@ class NeighbourMixing(Mixing):
             self._wait()
             self._wait = None
 
-    def _multiplier_steps(self, own: Header, theirs: Sequence[Header]) -> np.ndarray:
+    def _multiplier_steps(
+        self, own: NeighbourHeader, theirs: Sequence[NeighbourHeader]
+    ) -> np.ndarray:
         """Return (c/E) w_ij min(r_i, r_j), a row for each neighbour and a column per tensor."""
         stiffness = np.array([_edge_stiffness(own, header) for header in theirs])
         rate = self._rate / self._settings.local_steps
@@ -251,7 +253,7 @@ class NeighbourMixing(Mixing):
 
     def restore(self, saved: state.Packed) -> None:
         self._restart_from(saved["sent"], same_everywhere=False)
-        self._status = Status(**saved["status"])
+        self._status = LoopStatus(**saved["status"])
         self._hops = saved["hops"]
         self.disagreement = saved["disagreement"]
         if saved["in_flight"]:
@@ -263,7 +265,7 @@ class NeighbourMixing(Mixing):
             self._wait = self._messages.post()
 
 
-def _edge_stiffness(own: Header, theirs: Header) -> np.ndarray:
+def _edge_stiffness(own: NeighbourHeader, theirs: NeighbourHeader) -> np.ndarray:
     """Return the smaller r of each tensor. An end that has no r yet takes the other's."""
     if own.holds_multipliers or theirs.holds_multipliers:
         return np.zeros_like(own.stiffness)

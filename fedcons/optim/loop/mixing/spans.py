@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import torch
 
-from fedcons.optim.loop.mixing.codecs import BLOCK
+from fedcons.optim.loop.codecs.base import BLOCK
 
 
 @dataclass(frozen=True)

@@ -61,7 +61,7 @@ class StepFigures:
 class Summary(StepFigures):
     """One agent's figures, or their sums over all agents. A flag is 0 or 1, and its sum a count."""
 
-    #: The fields of a `Status`.
+    #: The fields of a `LoopStatus`.
     busy: float
     failed: float
     residual: float

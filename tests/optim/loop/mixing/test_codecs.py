@@ -6,8 +6,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from fedcons.optim.loop.codecs.base import BLOCK, CODECS
 from fedcons.optim.loop.mixing import spans
-from fedcons.optim.loop.mixing.codecs import BLOCK, CODECS
 
 
 def round_trip(name, values):

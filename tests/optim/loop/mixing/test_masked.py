@@ -13,7 +13,7 @@ from torch import nn
 
 import fedcons
 from fedcons.optim import PPCM
-from fedcons.optim.loop.mixing.masked import FixedPoint
+from fedcons.optim.loop.codecs.masked import FixedPoint
 from fedcons.optim.loop.mixing.spans import Span
 from tests.network.tls.studies import NAMES, write_study
 

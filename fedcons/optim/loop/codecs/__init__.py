@@ -1,0 +1,1 @@
+"""The ways to write values in fewer bytes."""

@@ -1,0 +1,158 @@
+"""Handing the chosen model on within a view, while every member's loop waits."""
+
+import logging
+from dataclasses import replace
+from functools import partial
+
+from fedcons.network.membership.log import listed
+from fedcons.network.membership.view_network import Payload, ViewNetwork
+from fedcons.network.purposes import Purpose
+from fedcons.optim.loop.group.elastic import serialization
+from fedcons.optim.loop.group.elastic.handover.choice import Choice
+from fedcons.optim.loop.group.elastic.handover.feeding import state_to_send
+from fedcons.optim.loop.group.elastic.member import Agent
+from fedcons.optim.loop.group.elastic.request import LoopRequest, RequestKind
+from fedcons.optim.replica import sharing
+from fedcons.optim.replica.model import require_consent_to_hand_on_buffers
+from fedcons.optim.state import Packed
+
+_LOG = logging.getLogger("fedcons")
+
+
+def hand_over(agent: Agent, network: ViewNetwork, request: LoopRequest, choice: Choice) -> None:
+    """Each member that lacks the model gets it from the nearest that has it."""
+    chosen, reports = choice.version, choice.reports
+    has_fetched = all(reports[member].fetched_tag == chosen.tag for member in choice.lacking)
+    has_state = all(reports[member].fetched_tag for member in choice.far_behind)
+    needs_state = chosen.is_declared or not has_state
+    rest = agent.rest.differing(network)
+    if network.hides_sums:  # the optimizer's state comes from the site's own rows
+        needs_state = False
+        rest -= _kept_at_site(agent, network, rest, choice)
+    elif has_fetched:
+        rest -= agent.rest.dense_frozen()
+
+    pack = partial(_pack, agent, request, rest, not has_fetched, needs_state)
+    theirs = network.relay(
+        "a newer model", choice.holders, choice.lacking, pack, serialization.unpack
+    )
+    if theirs is not None:
+        if fetched := agent.fetched:
+            theirs["optimizer"] = theirs["optimizer"] or fetched.optimizer_state
+        if fetched and has_fetched:
+            theirs["values"] = [fetched.values[index] for index in range(len(fetched.values))]
+            theirs["rest"] |= fetched.frozen
+        _take(agent, request, theirs, with_optimizer=network.rank in choice.far_behind)
+        agent.version = replace(chosen, tag=theirs["tag"])
+        agent.feeds.start_from(None if chosen.is_declared else chosen.tag)
+    _tell_what_is_lost(agent, network, request, choice)
+
+
+def _kept_at_site(
+    agent: Agent, network: ViewNetwork, differing: set[str], choice: Choice
+) -> set[str]:
+    """Name the tensors that this site has changed by itself, and so must not hand on.
+
+    Weights that one site alone has loaded are of little use without its buffers, so those go with
+    them, by every site's consent.
+    """
+    buffers = agent.rest.changed_since_common() & differing
+    if choice.version.is_declared:
+        is_holder = network.rank in choice.holders
+        hands_on_load, has_buffers, has_other_load, lacks_load = network.any(
+            Purpose.MEMBERSHIP,
+            is_holder and agent.has_loaded,
+            is_holder and bool(buffers),
+            not is_holder and agent.has_loaded,
+            not (is_holder or agent.has_loaded),
+        )
+        # Only an optimizer's state, which brings steps, says that weights were the common ones.
+        is_first_sites_alone = 0 in choice.holders and not has_other_load
+        if hands_on_load and not (is_first_sites_alone or choice.version.steps):
+            sharing.require_consent_to_differing_loads(network)
+        if hands_on_load and has_buffers and lacks_load:
+            require_consent_to_hand_on_buffers(network)
+            buffers = set()
+    return buffers | agent.rest.changed_frozen()
+
+
+def _pack(
+    agent: Agent, request: LoopRequest, rest: set[str], with_values: bool, with_state: bool
+) -> Payload:
+    return serialization.pack(
+        {
+            "tag": agent.version.tag,
+            "attendance": agent.attendance,
+            "values": agent.common.values() if with_values else None,
+            "rest": {name: t for name, t in agent.rest.tensors().items() if name in rest},
+            "buffer_means": agent.rest.means,
+            "optimizer": state_to_send(agent.optimizer, agent.rank) if with_state else None,
+            "agreement": agent.local_step.statistics.agreement,
+            "kept": None
+            if request.kind is RequestKind.BEGIN
+            else agent.kept.read(request.is_in_step),
+            "is_at_end": request.is_at_end,
+        }
+    )
+
+
+def _take(agent: Agent, request: LoopRequest, theirs: Packed, with_optimizer: bool) -> None:
+    if request.kind is RequestKind.BEGIN:
+        rest = [tensor for name, tensor in agent.rest.tensors().items() if name in theirs["rest"]]
+        agent.loads.keep([*agent.local_step.tensors, *rest])
+    elif theirs["kept"] is not None:
+        agent.kept.take(theirs["kept"], request.is_in_step)
+    agent.feeds.start_from(None)
+    agent.common.take_values(theirs["values"])
+    if agent.count:  # the means stand in for the buffers that were left out
+        agent.rest.commit(theirs["buffer_means"], is_present=True)
+    agent.rest.take(theirs["rest"], theirs["buffer_means"])
+    if agent.count:
+        agent.count.own_steps.begin_period()
+        agent.count.buffers.remember({*theirs["rest"], *theirs["buffer_means"]})
+        agent.has_reloaded = False
+    if with_optimizer and theirs["optimizer"]:
+        optimizer = agent.optimizer
+        optimizer.load_state_dict({**optimizer.state_dict(), "state": theirs["optimizer"]})
+    agent.local_step.statistics.agreement = theirs["agreement"]
+    agent.local_step.statistics.lr_sums[:] = 0
+    agent.attendance = theirs["attendance"]
+    agent.exchanges_missed, request.trust = 0, 0.0
+    request.took_model, request.is_at_end = True, theirs["is_at_end"]
+
+
+def _tell_what_is_lost(
+    agent: Agent, network: ViewNetwork, request: LoopRequest, choice: Choice
+) -> None:
+    chosen, ranks = choice.version, network.view.ranks
+    has_gone_back = request.replaced_training is not None
+    if network.rank in choice.lacking and has_gone_back and not choice.is_rollback:
+        _LOG.warning(
+            "agent %d has given up the weights that it loaded for the others' model, of step %d, "
+            "which has more training behind it. To go back, load them at every agent",
+            *(agent.rank, chosen.steps),
+        )
+    elif network.rank in choice.far_behind and chosen.training and not has_gone_back:
+        state = "final model, since they have finished" if request.is_at_end else "model"
+        _LOG.warning(
+            "agent %d has taken the others' %s, of step %d", agent.rank, state, chosen.steps
+        )
+
+    # One exchange is no split: it ended at some agents just as they were cut off.
+    losers = [
+        ranks[member]
+        for member in choice.lacking
+        if choice.reports[member].attendance > agent.attendance[ranks[member]] + 1
+    ]
+    if losers and chosen.is_declared:
+        _LOG.warning(
+            "a checkpoint has more training behind it than the run had. Agent %d goes on with its "
+            "model, of step %d, and what %s had learnt is lost",
+            *(agent.rank, chosen.steps, listed(losers)),
+        )
+    elif losers:
+        _LOG.warning(
+            "the network was split, and both sides trained on. Agent %d goes on with one side's "
+            "model, of step %d, and what %s learnt in that time is lost",
+            *(agent.rank, chosen.steps, listed(losers)),
+        )

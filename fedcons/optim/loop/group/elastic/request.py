@@ -1,0 +1,65 @@
+"""What a training loop asks of its communicator."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+
+
+class RequestKind(Enum):
+    """The kinds of request."""
+
+    #: Begin a run with the others, or find that one is under way. An optimizer does so when made.
+    BEGIN = auto()
+    #: Compare models with the others, since the user may have loaded weights or a state.
+    COMPARE = auto()
+    #: Take part in the next exchange.
+    EXCHANGE = auto()
+    #: Take part in exchanges until all members are finishing.
+    FINISH = auto()
+
+
+@dataclass(frozen=True)
+class Loaded:
+    """What is known of the weights that an agent brings to a comparison."""
+
+    training: int = 0
+    #: Whether the user has put them in, since the optimizer was made.
+    has_weights: bool = False
+    #: Whether the user has loaded a state, and nothing shows that its weights came with it.
+    lacks_weights: bool = False
+    #: Whether they replace a model that this agent has had in common with the others.
+    is_in_mid_run: bool = False
+
+
+@dataclass
+class LoopRequest:
+    """While one is open the loop waits, and the communicator may change all of its state."""
+
+    kind: RequestKind
+    #: Whether the loop is inside `step()`, and so has yet to step its scheduler.
+    is_in_step: bool = False
+    #: What the agent's move is multiplied by. It is 0 if there is none that has yet to count.
+    trust: float = 0.0
+    #: The batches behind that move.
+    steps_taken: int = 0
+    #: It is None unless the kind is to begin or to compare, and again once a view has opened.
+    loaded: Loaded | None = None
+
+    #: Whether the agent's own weights have been declared to the others, which the first two do.
+    has_declared: bool = False
+    #: In mid-run, the training behind the model that those have replaced.
+    replaced_training: int | None = None
+    #: How often it has left the views to fetch the model.
+    fetches: int = 0
+    #: Whether it has had to give up its weights for another agent's.
+    took_model: bool = False
+    #: Whether the others are already waiting at an exchange.
+    is_awaited: bool = False
+    #: Whether it holds a model that the members have finished with.
+    is_at_end: bool = False
+    #: The training behind the weights that the loop gets back.
+    training: int = 0
+    is_done: bool = False
+
+    @property
+    def declares_weights(self) -> bool:
+        return self.kind in (RequestKind.BEGIN, RequestKind.COMPARE)
