@@ -1,18 +1,12 @@
 """One call of the local optimizer's `step`, along forces that stand in for the gradients."""
 
-import contextlib
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial
-from importlib import import_module
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import optim
 
 from fedcons.optim.numerics.problem import Closure
-
-# `torch.optim` hides its modules' names.
-_TORCH_OPTIMIZER = import_module("torch.optim.optimizer")
 
 
 def step_along(
@@ -25,11 +19,7 @@ def step_along(
     gradients = [tensor.grad for tensor in tensors]
     try:
         put_in_grad(local, tensors, forces)
-        with _unseen_by_global_hooks(local):
-            if closure is None:
-                local.step()
-            else:
-                local.step(closure=closure)
+        _step_without_global_hooks(local, **({} if closure is None else {"closure": closure}))
     finally:
         for tensor, gradient in zip(tensors, gradients, strict=True):
             tensor.grad = gradient
@@ -45,25 +35,18 @@ def put_in_grad(
         tensor.grad = force
 
 
-@contextlib.contextmanager
-def _unseen_by_global_hooks(local: optim.Optimizer) -> Iterator[None]:
-    """Global step hooks have seen the wrapper's step, of which this one is only a part."""
-    registries = (
-        _TORCH_OPTIMIZER._global_optimizer_pre_hooks,  # noqa: SLF001
-        _TORCH_OPTIMIZER._global_optimizer_post_hooks,  # noqa: SLF001
-    )
-    replaced = [(hooks, key, hook) for hooks in registries for key, hook in hooks.items()]
-    try:
-        for hooks, key, hook in replaced:
-            hooks[key] = partial(_call_unless_for, local, hook)
-        yield
-    finally:
-        for hooks, key, hook in replaced:
-            if key in hooks:
-                hooks[key] = hook
+def _step_without_global_hooks(local: optim.Optimizer, **keywords: Any) -> None:
+    """Step with only the optimizer's own hooks. The global ones have fired for its wrapper.
 
-
-def _call_unless_for(
-    local: optim.Optimizer, hook: Callable[..., Any], stepping: optim.Optimizer, *args: object
-) -> Any:
-    return None if stepping is local else hook(stepping, *args)
+    A `step` that has been replaced on the object, as by a scheduler, is called as it is.
+    """
+    step: Any = type(local).step
+    if "step" in vars(local) or not getattr(step, "hooked", False):
+        local.step(**keywords)
+        return
+    arguments = (local,)
+    for pre_hook in local._optimizer_step_pre_hooks.values():  # noqa: SLF001
+        arguments, keywords = pre_hook(local, arguments, keywords) or (arguments, keywords)
+    step.__wrapped__(*arguments, **keywords)
+    for post_hook in local._optimizer_step_post_hooks.values():  # noqa: SLF001
+        post_hook(local, arguments, keywords)
