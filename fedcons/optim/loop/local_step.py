@@ -81,13 +81,13 @@ class LocalStep:
 
     def _step_and_measure(self, forces: Forces, closure: Closure | None) -> None:
         statistics = self.statistics
-        self._masters.follow_weights()
         force = statistics.sample_forces(forces)
         start = Sample(self.tensors, statistics.places)
-        step_along(self._optimizer, self.tensors, forces.tensors, closure)
+        with self._masters.following(statistics.places):
+            step_along(self._optimizer, self.tensors, forces.tensors, closure)
         before, after = read_samples(start, Sample(self.tensors, statistics.places))
         move = after - before
-        self._masters.look_after_step(has_moved=move.any(axis=1))
+        self._masters.look_after_step(statistics.places, before, after)
         self.move_length = float(np.linalg.norm(move))
 
         # Weight decay is either a part of the force, or no part of the move.

@@ -1,85 +1,127 @@
-"""Passing each exchange on to an optimizer that keeps its own copy of the weights.
+"""Optimizers that step their own *master* copy of the weights, and write it over the model's.
 
-Such an optimizer steps a *master* copy, often in float32, and writes it over the model's weights.
-That would undo every exchange. Optimizers keep their masters in many places, so one is known by
-what it holds: after each step, the very values of a parameter that has just moved.
+That would undo every exchange. A master that the optimizer holds in its parameter's shape is given
+each exchange's change. An optimizer that overwrites the weights from anywhere else is refused.
 """
 
+import contextlib
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
 from torch import optim
+from torch.utils._pytree import tree_leaves
 
+from fedcons.errors import InputError
 from fedcons.optim.loop.local import is_torchs_own, nested
-from fedcons.optim.loop.samples import sample_places
+from fedcons.optim.loop.samples import sample
 
-#: Other copies, such as Lookahead's slow weights, match after one step but not after two in a row.
-_MATCHES_NEEDED = 2
-#: How deep in an optimizer's lists and dictionaries a master is looked for.
-_DEPTH = 4
+#: A probe is made if a step ends within this share of its length from where the last one did.
+_NEAR = 0.25
+#: It makes one value's change so many times larger, so that no step can hide it.
+_PROBE_FACTOR = 32
 
 
 class MasterWeights:
-    """Finds the masters of the trained tensors, and gives them what the exchanges have changed."""
+    """Keeps the masters of the trained tensors up to date. torch's own optimizers have none."""
 
     def __init__(self, local: optim.Optimizer, tensors: Sequence[torch.Tensor]) -> None:
         self._local = local
         self._tensors = tensors
-        self._masters: dict[int, torch.Tensor] = {}
-        #: For each tensor that may still have a master, the steps in a row after which one matched.
-        self._matches = {} if is_torchs_own(local) else dict.fromkeys(range(len(tensors)), 0)
+        #: The tensors that may have a master, and for each the copies that have equalled it after
+        #: every step that moved it. It has no entry before the first such step.
+        self._open = set() if is_torchs_own(local) else set(range(len(tensors)))
+        self._copies: dict[int, list[torch.Tensor]] = {}
+        #: Those that have passed twice. Lookahead's slow weights are equal after single steps too.
+        self._masters: dict[int, list[torch.Tensor]] = {}
+        #: The tensors with no master whose last change a step seemed to undo.
+        self._suspects: set[int] = set()
+        #: A sample of the weights as the last step left them.
+        self._left = np.full((len(tensors), 1), np.nan)
 
-    def follow_weights(self) -> None:
-        """Call it before a step. A master keeps the digits that the weights have no room for."""
-        for index, master in self._masters.items():
-            if self._matches[index] >= _MATCHES_NEEDED:
+    @contextlib.contextmanager
+    def following(self, places: np.ndarray) -> Iterator[None]:
+        """Surround a step. `places` says where each tensor is sampled."""
+        for index, masters in self._masters.items():
+            for master in masters:  # which keeps the digits that the weights have no room for
                 weights = self._tensors[index].to(master.device)
                 master.sub_(master.to(weights.dtype, copy=True)).add_(weights)
+        with contextlib.ExitStack() as probes:
+            for index in list(self._suspects):
+                probes.enter_context(self._probing(index, places[index], self._left[index]))
+            yield
 
-    def look_after_step(self, has_moved: np.ndarray) -> None:
-        """`has_moved` has a flag for each tensor. One that has not moved shows nothing."""
-        candidates: dict[torch.Size, list[torch.Tensor]] | None = None
-        for index in [index for index in self._matches if has_moved[index]]:
-            tensor, master = self._tensors[index], self._masters.pop(index, None)
-            if master is None or not _samples_match(tensor, master):
-                candidates = self._candidates() if candidates is None else candidates
-                master = _find_copy(tensor, candidates.get(tensor.shape, []))
-            if master is None:
-                del self._matches[index]
-            else:
-                self._masters[index] = master
-                self._matches[index] += 1
+    def look_after_step(self, places: np.ndarray, before: np.ndarray, after: np.ndarray) -> None:
+        """Learn from the samples of the weights that were taken around a step."""
+        if not self._open:
+            return
+        moves = np.linalg.norm(after - before, axis=1)
+        self._look_for_masters([index for index in self._open if moves[index]], places)
+        # A step that ends near where the last one did may have undone the exchange between them.
+        unfollowed = [index for index in self._open if not self._copies.get(index)]
+        distance = np.linalg.norm((after - self._left)[unfollowed])
+        if distance < _NEAR * np.linalg.norm(moves[unfollowed]):
+            self._suspects.update(unfollowed)
+        self._left = after
 
-    def _candidates(self) -> dict[torch.Size, list[torch.Tensor]]:
-        """Sort the tensors that the optimizer holds by shape, but for the weights themselves."""
-        weights = {tensor.data_ptr() for tensor in self._tensors}
-        by_shape: dict[torch.Size, list[torch.Tensor]] = {}
-        for optimizer in nested(self._local):
-            for held in _plain_tensors_in(vars(optimizer), _DEPTH):
-                if held.data_ptr() not in weights:
-                    by_shape.setdefault(held.shape, []).append(held.detach())
-        return by_shape
+    def _look_for_masters(self, moved: Sequence[int], places: np.ndarray) -> None:
+        held: dict[torch.Size, list[torch.Tensor]] | None = None
+        for index in moved:
+            tensor, earlier = self._tensors[index], self._copies.get(index)
+            if earlier is not None and not earlier:
+                continue
+            at = torch.from_numpy(places[index])
+            copies = [copy for copy in earlier or () if _is_copy(tensor, copy, at)]
+            if not copies:  # an optimizer may have replaced its master, as loading a state does
+                held = _held_by_shape(self._local, self._tensors) if held is None else held
+                copies = [c for c in held.get(tensor.shape, ()) if _is_copy(tensor, c, at)]
+            self._copies[index] = copies
+            self._masters[index] = copies if earlier else []
+
+    @contextlib.contextmanager
+    def _probing(self, index: int, places: np.ndarray, left: np.ndarray) -> Iterator[None]:
+        """Find out for certain whether a step ignores the weights that it is given.
+
+        One value's change since the last step is exaggerated, and that value then misses the step.
+        """
+        tensor = self._tensors[index]
+        (found,) = sample([tensor], places[None])
+        at = np.abs(found - left).argmax()
+        change = found[at] - left[at]
+        if not (change and np.isfinite(change)):
+            yield
+            return
+        value = tensor.detach()[np.unravel_index(places[at], tensor.shape)]
+        value.add_(_PROBE_FACTOR * change)
+        yield
+        value = tensor.detach()[np.unravel_index(places[at], tensor.shape)]  # it may be rebound
+        remaining = (float(value) - left[at]) / change
+        value.fill_(found[at])
+        if abs(remaining) < 1:
+            raise InputError(
+                f"{type(self._local).__name__} writes its own copy over the weights, which undoes "
+                "every exchange. fedcons can follow only a copy that has its parameter's shape, "
+                "such as optimizer.state[parameter]['master'], and not one flat vector"
+            )
+        self._suspects.remove(index)
+        if remaining > _PROBE_FACTOR / 2:
+            self._open.remove(index)
 
 
-def _plain_tensors_in(value: object, depth: int) -> Iterator[torch.Tensor]:
-    if isinstance(value, torch.Tensor):
-        is_plain = type(value) in (torch.Tensor, torch.nn.Parameter)
-        if is_plain and value.is_floating_point() and value.layout == torch.strided:
-            yield value
-    elif depth >= 0 and isinstance(value, dict | list | tuple):
-        for item in value.values() if isinstance(value, dict) else value:
-            yield from _plain_tensors_in(item, depth - 1)
+def _held_by_shape(
+    local: optim.Optimizer, weights: Sequence[torch.Tensor]
+) -> dict[torch.Size, list[torch.Tensor]]:
+    """Sort the tensors in the optimizer's attributes, but for the weights themselves."""
+    addresses = {tensor.data_ptr() for tensor in weights}
+    by_shape: dict[torch.Size, list[torch.Tensor]] = {}
+    for held in tree_leaves([vars(optimizer) for optimizer in nested(local)]):
+        is_plain = type(held) in (torch.Tensor, torch.nn.Parameter) and held.layout == torch.strided
+        if is_plain and held.is_floating_point() and held.data_ptr() not in addresses:
+            addresses.add(held.data_ptr())
+            by_shape.setdefault(held.shape, []).append(held.detach())
+    return by_shape
 
 
-def _find_copy(tensor: torch.Tensor, candidates: Sequence[torch.Tensor]) -> torch.Tensor | None:
-    for candidate in candidates:
-        if _samples_match(tensor, candidate) and torch.equal(tensor, candidate.to(tensor)):
-            return candidate
-    return None
-
-
-def _samples_match(tensor: torch.Tensor, other: torch.Tensor) -> bool:
-    (places,) = torch.from_numpy(sample_places([tensor]))
+def _is_copy(tensor: torch.Tensor, other: torch.Tensor, places: torch.Tensor) -> bool:
     theirs = other.take(places.to(other.device)).to(tensor)
     return torch.equal(tensor.take(places.to(tensor.device)), theirs)

@@ -12,6 +12,7 @@ from torch.optim.optimizer import (
 
 from fedcons import InputError, optim, spawn
 from tests.optim.loop.loops import batch, both_mixings, flat, loss_at, mlp, rank, train, wrapped
+from tests.threads import spawn_threads
 
 pytestmark = pytest.mark.usefixtures("shared_agents")
 
@@ -149,7 +150,7 @@ def test_schedule_free_switches_modes_and_reaches_the_pooled_least_squares(mixin
 
 
 class Mastered(torch.optim.Optimizer):
-    """SGD on copies, which it keeps in its state, in an optimizer of its own, or in one vector."""
+    """SGD on copies, which it keeps in its state, in an optimizer, in a list or in one vector."""
 
     def __init__(self, params, place):
         super().__init__(params, {"lr": 0.05})
@@ -161,6 +162,9 @@ class Mastered(torch.optim.Optimizer):
         if self.place == "optimizer":
             self.masters = self.masters or torch.optim.SGD([p.double() for p in params])
             return self.masters.param_groups[0]["params"]
+        if self.place == "list":
+            self.masters = self.masters or [p.double() for p in params]
+            return self.masters
         if self.masters is None:
             self.masters = nn.utils.parameters_to_vector(params).double()
         return self.masters.split([p.numel() for p in params])
@@ -173,7 +177,7 @@ class Mastered(torch.optim.Optimizer):
 
 
 @pytest.mark.slow_if(lambda mixing, place: (mixing, place) != ("all", "state"))
-@pytest.mark.parametrize("place", ["state", "optimizer"])
+@pytest.mark.parametrize("place", ["state", "optimizer", "list"])
 @both_mixings
 def test_master_weights_follow_the_exchanges(mixing, place):
     def agent():
@@ -190,18 +194,57 @@ def test_master_weights_follow_the_exchanges(mixing, place):
         torch.testing.assert_close(mastered, plain, atol=1e-4, rtol=0)
 
 
+@pytest.mark.parametrize("local_steps", [1, 4])
 @both_mixings
-def test_a_copy_that_cannot_be_found_is_reported_once(mixing, capfd):
-    def agent(place):
+def test_a_copy_that_cannot_be_followed_is_refused_in_the_first_steps(mixing, local_steps):
+    def agent(network):
         x = torch.ones(2, 8, requires_grad=True)
-        optimizer = optim.WAGM(Mastered([x], place), mixing=mixing)
-        for _ in range(200):
-            x.grad = x.detach() - (1 + 2 * (-1) ** rank())
+        options = {"mixing": mixing, "local_steps": local_steps, "topology": network}
+        optimizer = optim.PPCM(Mastered([x], "vector"), **options)
+        for _ in range(20):
+            x.grad = x.detach() - (1 + 2 * (-1) ** network.rank)
             optimizer.step()
 
-    for place, reports in [("state", 0), ("vector", 1)]:
-        spawn(agent, 2, [place])
-        assert capfd.readouterr().err.count("agent 1's model has drifted far") == reports
+    with pytest.raises(InputError, match="Mastered writes its own copy over the weights"):
+        spawn_threads(agent, 2)
+
+
+class Clamped(torch.optim.SGD):
+    @torch.no_grad()
+    def step(self):
+        super().step()
+        self.param_groups[0]["params"][0].clamp_(0.9, 1.1)
+
+
+class Lookahead(torch.optim.SGD):
+    steps = 0
+
+    @torch.no_grad()
+    def step(self):
+        (x,) = self.param_groups[0]["params"]
+        slow = self.state[x].setdefault("slow", x.clone())
+        super().step()
+        self.steps += 1
+        if self.steps % 2 == 0:
+            x.copy_(slow.lerp_(x, 0.5))
+
+
+@pytest.mark.parametrize("kind", [Clamped, Lookahead])
+@both_mixings
+def test_an_optimizer_whose_steps_only_look_like_that_is_not_refused(mixing, kind):
+    """Without multipliers, each of these steps takes its agent back to where the last one did."""
+
+    def agent(network):
+        x = torch.ones(2, 8, requires_grad=True)
+        optimizer = optim.WAGM(kind([x], lr=0.1), mixing=mixing, topology=network)
+        for _ in range(150):
+            x.grad = x.detach() - (1 + 2 * (-1) ** network.rank)
+            optimizer.step()
+        optimizer.average()
+        return x.detach()
+
+    for x in spawn_threads(agent, 2):
+        torch.testing.assert_close(x, torch.ones(2, 8), atol=1e-3, rtol=0)
 
 
 def test_an_optimizer_that_compiles_itself_does_so_once_and_decays_as_adamw_does():
