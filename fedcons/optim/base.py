@@ -32,11 +32,10 @@ from fedcons.optim.migrations import pickles
 from fedcons.optim.numerics.parameters import Group, Parameters
 from fedcons.optim.numerics.problem import Closure
 from fedcons.optim.progress import Progress
-from fedcons.optim.replica import groups
+from fedcons.optim.replica import groups, unshared
 from fedcons.optim.replica.agreement import Replica
 from fedcons.optim.replica.ddp import warn_if_in_ddp
 from fedcons.optim.replica.model import WholeModel
-from fedcons.optim.replica.unshared import buffers_to_average
 from fedcons.optim.signals import held_signals
 from fedcons.optim.state import Packed, pack
 from fedcons.optim.steppers import Copied, Method, Steppers
@@ -249,10 +248,10 @@ class Optimizer(torch.optim.Optimizer):
         with held_signals(self._timeout), within("average()"), self._outside_a_step():
             stepper = self._steppers.catch_up()
             is_shared = self._module is not None
-            buffers, unshared = buffers_to_average(self._replica.network, model, is_shared)
+            buffers, found = unshared.buffers_to_average(self._replica.network, model, is_shared)
             with torch.no_grad():
                 stepper.average(buffers)
-        unshared.report()
+        unshared.report(found)
 
     def keep_in_step(self, *objects: Stateful) -> None:
         """Name a scheduler, or anything else with `state_dict` and `load_state_dict`.

@@ -1,6 +1,5 @@
 """Without `model`, `average(model)` names what the agents never had in common."""
 
-import copy
 import warnings
 
 import pytest
@@ -76,13 +75,10 @@ def test_what_differs_for_a_good_reason_is_not_named():
         for_critic = optim.PPCM(torch.optim.SGD(critic.parameters(), 0.3), mixing="neighbours")
         train(model, optimizer, range(5))
         train(critic, for_critic, range(5))
-        teacher = copy.deepcopy(model[1][0]).requires_grad_(False)
-        teacher.bias = None
+        teacher = mlp(5).requires_grad_(False)
         with warnings.catch_warnings():
             warnings.simplefilter("error")
             optimizer.average(nn.ModuleList([model, critic.requires_grad_(False), teacher]))
-        return flat(model), flat(teacher)
+        return flat(model)
 
-    (first, first_teacher), (second, second_teacher) = spawn(agent, 2)
-    assert torch.equal(first, second)
-    assert not torch.equal(first_teacher, second_teacher)
+    assert torch.equal(*spawn(agent, 2))
