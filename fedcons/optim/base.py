@@ -34,7 +34,6 @@ from fedcons.optim.numerics.problem import Closure
 from fedcons.optim.progress import Progress
 from fedcons.optim.replica import groups, unshared
 from fedcons.optim.replica.agreement import Replica
-from fedcons.optim.replica.ddp import warn_if_in_ddp
 from fedcons.optim.replica.model import WholeModel
 from fedcons.optim.signals import held_signals
 from fedcons.optim.state import Packed, pack
@@ -47,7 +46,7 @@ _PICKLE_KEYS = ("_format_version", "_arguments", "_state")
 _REBUILT = frozenset(
     {"_options", "_timeout", "_local", "_module", "_momentum", "_loop", "_terms", "shares_model"}
     | {"_replica", "_progress", "_steppers", "_kept", "_failure", "_zero_grad_profile_name"}
-    | {"_is_for_mini_batches", "_unscales_gradients", "_must_look_for_ddp"}
+    | {"_is_for_mini_batches", "_unscales_gradients"}
 )
 
 
@@ -136,7 +135,6 @@ class Optimizer(torch.optim.Optimizer):
         self._local = self._make_local(params, defaults)
         super().__setstate__({})  # which sets up torch's hooks, without making groups of our own
 
-        is_given_network = isinstance(topology, Network)
         graph = topology.graph.edges if isinstance(topology, Network) else topology
         #: The arguments that a copy needs, besides the method's own and those in the groups.
         self._options: Packed = {
@@ -165,8 +163,6 @@ class Optimizer(torch.optim.Optimizer):
         self._progress = Progress()
         #: A failure to converge, or a lack of consent, is raised again by every later step.
         self._failure: Exception | None = None
-        # Only fedcons itself passes a network, and it never uses DDP.
-        self._must_look_for_ddp = not is_given_network
         copied = None if self._original is None else self._take_over(self._original)
         self._steppers = self._make_steppers(copied)
 
@@ -181,9 +177,6 @@ class Optimizer(torch.optim.Optimizer):
             AgentLostError: If another agent was killed, froze, was cut off or raised. Under
                 `min_agents`, only once too few have been left for `timeout` seconds.
         """
-        if self._must_look_for_ddp and self._replica.network.size > 1:
-            self._must_look_for_ddp = False
-            warn_if_in_ddp(self._replica.first_checksums, self._replica.network.size)
         if keywords:
             with members.with_step_arguments(self._local, keywords):
                 return self._step_on_mini_batch(closure)
@@ -463,7 +456,6 @@ class Optimizer(torch.optim.Optimizer):
             "failure": InputError(str(failure)) if isinstance(failure, ConsentError) else failure,
             "is_for_mini_batches": self._is_for_mini_batches,
             "unscales_gradients": self._unscales_gradients,
-            "must_look_for_ddp": self._must_look_for_ddp,
         }
         if not is_wrapped(self._local):
             state["builtin"] = {"defaults": self.defaults, "state": self.state}
@@ -481,7 +473,6 @@ class Optimizer(torch.optim.Optimizer):
         self._failure = original["failure"]
         self._is_for_mini_batches = original["is_for_mini_batches"]
         self._unscales_gradients = original["unscales_gradients"]
-        self._must_look_for_ddp = original["must_look_for_ddp"]
         connect = partial(open_network, self._options["topology"], self._timeout)
         return Copied(original["snapshot"], original["agents"], connect)
 

@@ -11,9 +11,6 @@ from fedcons.optim.exact.methods.dpmm import SCHEDULES, CoupledDPMM, SharedModel
 from fedcons.optim.loop.settings import LoopSettings
 from fedcons.optim.wrapping import ParamsOrOptimizer, WrappingOptimizer, WrappingOptions
 
-#: On mini-batches, the share of a drift from the latest mix that the local steps undo.
-_PROXIMAL = 0.1
-
 
 class DPMM(WrappingOptimizer):
     """The decentralised proximal method of multipliers (Gong and Zhang).
@@ -95,7 +92,7 @@ class DPMM(WrappingOptimizer):
         return self._constraint_multipliers()
 
     def _loop_settings(self) -> LoopSettings | None:
-        return LoopSettings(proximal=_PROXIMAL) if self.shares_model else None
+        return LoopSettings(self.label) if self.shares_model else None
 
     def _make_iteration(self, setup: Setup) -> Iteration:
         if self.shares_model:

@@ -15,6 +15,8 @@ class ExtendMUSIC(WrappingOptimizer):
         v = P(x − lr (g + g_prev − c))
         x ← v, but on every E-th step  x ← (v + Σ w_ij v_j)/2  and  c ← c + (x − v)/(lr E)
 
+    On mini-batches, a torch optimizer steps along (g + g_prev)/2, corrected by PPCM's multipliers.
+
     Args:
         params: A torch optimizer to take the local steps, or parameters or their groups.
         lr: With a closure it defaults to 1/(3L), in the metric of the curvature if that is offered.
@@ -47,7 +49,7 @@ class ExtendMUSIC(WrappingOptimizer):
         super().__init__(params, lr, **options)
 
     def _loop_settings(self) -> LoopSettings | None:
-        return None if self._published else LoopSettings(local_steps=self._local_steps)
+        return None if self._published else LoopSettings(self.label, local_steps=self._local_steps)
 
     def _make_iteration(self, setup: Setup) -> Iteration:
         if self._published:

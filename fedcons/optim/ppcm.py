@@ -85,8 +85,8 @@ class PPCM(WrappingOptimizer):
         super().__init__(params, lr, **options)
 
     def _loop_settings(self) -> LoopSettings | None:
-        """Mini-batch steps run `Engine.step` in loop/engine.py, whose defaults are PPCM."""
-        return None if self._published else LoopSettings()
+        """Mini-batch steps run loop/methods/ppcm.py."""
+        return None if self._published else LoopSettings(self.label)
 
     def _make_iteration(self, setup: Setup) -> Iteration:
         """Exact steps run one of these, from exact/methods/ppcm.py."""

@@ -15,20 +15,24 @@ from fedcons.optim.arguments import UsageError
 from fedcons.optim.exact.iteration import Iteration, Setup
 from fedcons.optim.exact.stepper import FORMAT_VERSION as EXACT_STATE_VERSION
 from fedcons.optim.exact.stepper import ExactStepper, require_own_state
-from fedcons.optim.loop.group.elastic.group import ElasticStepper
+from fedcons.optim.loop.agent import LoopSetup
+from fedcons.optim.loop.combinations import is_one_sum, require_consent_to_show_model
+from fedcons.optim.loop.engine import Engine
+from fedcons.optim.loop.group.elastic.group import ElasticGroup
 from fedcons.optim.loop.group.elastic.kept import Stateful
 from fedcons.optim.loop.group.elastic.terms import shared_settings
-from fedcons.optim.loop.group.fixed import LoopStepper
+from fedcons.optim.loop.group.fixed import FixedGroup
 from fedcons.optim.loop.local import is_wrapped
-from fedcons.optim.loop.old_states import FORMAT_VERSION as LOOP_STATE_VERSION
 from fedcons.optim.loop.settings import LoopSettings
+from fedcons.optim.loop.state import FORMAT_VERSION as LOOP_STATE_VERSION
+from fedcons.optim.migrations import states
 from fedcons.optim.numerics.parameters import Parameters
 from fedcons.optim.progress import Progress
 from fedcons.optim.replica import groups
 from fedcons.optim.replica.agreement import Replica
 from fedcons.optim.state import Packed
 
-Stepper = ExactStepper | LoopStepper | ElasticStepper
+Stepper = ExactStepper | Engine
 
 
 @dataclass(frozen=True)
@@ -69,8 +73,8 @@ class Method:
 class Steppers:
     """Holds an optimizer's one stepper, which has the state of the run, and replaces it as needed.
 
-    Exact steps have an `ExactStepper`, and mini-batch steps a `LoopStepper`. An optimizer can go
-    from either to the other. Under `min_agents` it keeps one `ElasticStepper` throughout.
+    Exact steps have an `ExactStepper`, and mini-batch steps an `Engine`. An optimizer can go from
+    either to the other, but for one with `min_agents`.
     """
 
     def __init__(
@@ -95,8 +99,8 @@ class Steppers:
     @property
     def agents(self) -> list[int]:
         """The ranks that trained in the last exchange."""
-        if isinstance(self.current, ElasticStepper):
-            return self.current.agents
+        if isinstance(self.current, Engine):
+            return list(self.current.group.ranks)
         return list(range(self.size))
 
     @property
@@ -115,14 +119,14 @@ class Steppers:
     def for_exact_steps(self) -> ExactStepper:
         stepper = self._connected()
         if not isinstance(stepper, ExactStepper):
-            self._stop()
+            self._connected().stop()
             stepper = self.current = self._new_exact_stepper()
         return stepper
 
-    def for_mini_batches(self) -> LoopStepper | ElasticStepper:
+    def for_mini_batches(self) -> Engine:
         stepper = self._connected()
         if isinstance(stepper, ExactStepper):
-            stepper = self.current = self._new_loop_stepper(stepper.iteration.loop_multipliers())
+            stepper = self.current = self._new_engine(stepper.iteration.loop_multipliers())
         return stepper
 
     def _connected(self) -> Stepper:
@@ -151,10 +155,11 @@ class Steppers:
             return stepper
         self.require_changeable_groups()
         self._agree()
-        if isinstance(stepper, LoopStepper) and self._method.steps_on_mini_batches():
-            stepper.regroup()
+        group = stepper.group if isinstance(stepper, Engine) else None
+        if isinstance(group, FixedGroup) and self._method.steps_on_mini_batches():
+            group.regroup()
         else:
-            self._stop()
+            self._connected().stop()
             stepper = self.current = self._new_stepper()
         return stepper
 
@@ -203,11 +208,12 @@ class Steppers:
         """Go on from a snapshot, with the kind of step that saved it."""
         self._replica.accept_loaded_lrs(self._local.param_groups)
         if self._is_exact_state(snapshot):
-            self._stop()
+            self._connected().stop()
             self.current = self._new_exact_stepper()
             self.current.restore(snapshot)
         else:
-            self.for_mini_batches().restore(snapshot)
+            is_trained = [p in self._replica.trained for p in self._replica.first_checksums]
+            self.for_mini_batches().restore(states.upgraded(snapshot, is_trained))
 
     def _is_exact_state(self, snapshot: Packed) -> bool:
         return self._method.loop is None or snapshot.get("format_version") == EXACT_STATE_VERSION
@@ -216,30 +222,18 @@ class Steppers:
 
     def _agree(self) -> None:
         method = self._method
-        if method.loop is not None and method.loop.mixing != "all":
-            self._require_consent_to_show_model()  # as it does in both kinds of step
+        if method.loop is not None and not is_one_sum(method.loop.mixing):
+            # It does so in both kinds of step.
+            require_consent_to_show_model(self._replica.network, method.label)
         self._replica.agree(self._local.param_groups, method.settings, method.shares_model)
         if self._replica.has_private_sets and not method.takes_private_sets:
             raise InputError(f"{method.name} cannot take project; use PPCM or DPMM")
         self._progress.converged = False
 
-    def _require_consent_to_show_model(self) -> None:
-        self._replica.network.unmask(
-            f"{self._method.label} shows a site's own model to its neighbours",
-            'For an exact answer, use Newton or LBFGS. In a training loop, pass mixing="all", '
-            "which is the default when PPCM wraps a torch optimizer",
-        )
-
-    def _stop(self) -> None:
-        stepper = self._connected()
-        if isinstance(stepper, ElasticStepper):
-            raise UsageError("under min_agents every parameter group needs an lr")
-        stepper.stop()
-
     def _new_stepper(self) -> Stepper:
         """Make the stepper that a step without a closure would use."""
         if self._method.steps_on_mini_batches():
-            return self._new_loop_stepper()
+            return self._new_engine()
         return self._new_exact_stepper()
 
     def _new_exact_stepper(self) -> ExactStepper:
@@ -248,7 +242,7 @@ class Steppers:
             method.name, method.make_iteration, self._local, replica, self._progress
         )
         if not stepper.iteration.sends_only_sums:
-            self._require_consent_to_show_model()
+            require_consent_to_show_model(replica.network, method.label)
         with_weight = replica.network.size - replica.weightless_sites
         if replica.weightless_sites and with_weight < FEWEST_MASKED:
             replica.network.unmask(
@@ -257,15 +251,13 @@ class Steppers:
             )
         return stepper
 
-    def _new_loop_stepper(
-        self, exact_multipliers: np.ndarray | None = None
-    ) -> LoopStepper | ElasticStepper:
+    def _new_engine(self, exact_multipliers: np.ndarray | None = None) -> Engine:
         method, local, replica = self._method, self._local, self._replica
-        settings = method.loop or LoopSettings()
+        setup = LoopSetup(
+            method.name, method.loop or LoopSettings(), local, replica, self._progress
+        )
         if method.terms is None:
-            return LoopStepper(
-                method.name, settings, local, replica, self._progress, exact_multipliers
-            )
+            return Engine(setup, FixedGroup(setup, exact_multipliers))
         module = replica.model.module if replica.model else None
         terms = replace(method.terms, settings=shared_settings(method.settings, local, module))
-        return ElasticStepper(terms, settings, local, replica, self._progress, self._kept)
+        return Engine(setup, ElasticGroup(setup, terms, self._kept))

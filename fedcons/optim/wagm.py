@@ -53,7 +53,7 @@ class WAGM(WrappingOptimizer):
     def _loop_settings(self) -> LoopSettings | None:
         if self._published:
             return None
-        return LoopSettings(multipliers=False, decay=self._decay or 0.0)
+        return LoopSettings(self.label, decay=self._decay or 0.0)
 
     def _make_iteration(self, setup: Setup) -> Iteration:
         if self._published:

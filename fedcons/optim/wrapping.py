@@ -11,10 +11,11 @@ from fedcons.errors import InputError
 from fedcons.optim import arguments
 from fedcons.optim.base import Optimizer, Options
 from fedcons.optim.loop import local
-from fedcons.optim.loop.codecs.base import CODECS
-from fedcons.optim.loop.engine import MIXINGS
+from fedcons.optim.loop.codecs import CODECS
+from fedcons.optim.loop.combinations import is_one_sum, require_workable
 from fedcons.optim.loop.inner.members import member_of
-from fedcons.optim.loop.mixing.neighbour_codecs import NEIGHBOUR_CODECS
+from fedcons.optim.loop.methods import METHODS
+from fedcons.optim.loop.mixing import MIXINGS
 from fedcons.optim.loop.settings import LoopSettings
 from fedcons.optim.numerics.parameters import Group
 from fedcons.optim.replica import groups
@@ -97,16 +98,22 @@ class WrappingOptimizer(Optimizer):
         min_agents = _checked_min_agents(rest.pop("min_agents", None), rest)
         mixing = rest.pop("mixing", None)
         if mixing is None:
-            mixing = "all" if min_agents or (wraps and default.multipliers) else "neighbours"
+            has_multipliers = METHODS[default.method].has_multipliers
+            mixing = "all" if min_agents or (wraps and has_multipliers) else "neighbours"
         arguments.choice("mixing", mixing, MIXINGS)
-        compress = _checked_compress(rest.pop("compress", None), mixing)
+        compress = rest.pop("compress", None)
+        if compress is not None:
+            arguments.choice("compress", compress, CODECS)
         self._module = rest.pop("model", None)
         if not isinstance(self._module, torch.nn.Module | None):
             raise InputError(f"model must be a torch.nn.Module, not {type(self._module).__name__}")
 
         # An exact step could honour none of these. It has no use for match_ddp, and ignores it.
         self._is_for_mini_batches = (
-            wraps or mixing == "all" or compress is not None or local_steps != default.local_steps
+            wraps
+            or mixing != default.mixing
+            or compress is not None
+            or local_steps != default.local_steps
         )
         needs_mini_batches = self._is_for_mini_batches or self._momentum > 0
         if method is not None:
@@ -118,7 +125,8 @@ class WrappingOptimizer(Optimizer):
                 match_ddp=match_ddp,
                 min_agents=min_agents,
             )
-        elif needs_mini_batches or not match_ddp or self._module is not None:
+            require_workable(self._loop)
+        elif needs_mini_batches or not match_ddp or min_agents or self._module is not None:
             raise InputError(ONLY_EXACT_STEPS)
 
         super().__init__(params, **rest)  # type: ignore[arg-type]
@@ -173,9 +181,9 @@ class WrappingOptimizer(Optimizer):
     def leaves_one_model(self) -> bool:
         """Whether the latest step is known to have left all agents with the same whole model."""
         loop = self._loop
-        if loop is None or loop.mixing != "all" or self._terms is not None or self._module is None:
+        if loop is None or self._terms is not None or self._module is None:
             return False
-        return self.steps % loop.local_steps == 0
+        return is_one_sum(loop.mixing) and self.steps % loop.local_steps == 0
 
     # For the methods
 
@@ -212,20 +220,9 @@ def decentralised_within(optimizer: torch.optim.Optimizer) -> Optimizer | None:
 def _checked_min_agents(min_agents: object, options: Group) -> int | None:
     if min_agents is None:
         return None
-    if options.get("mixing") == "neighbours":
-        raise InputError('min_agents needs mixing="all"')
     for name in ("project", "curvature", "tol"):
         if options.get(name) is not None:
             raise InputError(
                 f"{name} is for an exact answer, which needs every agent; drop min_agents"
             )
     return arguments.count("min_agents", min_agents)
-
-
-def _checked_compress(compress: object, mixing: str) -> str | None:
-    if compress is None:
-        return None
-    name = arguments.choice("compress", compress, CODECS)
-    if mixing == "neighbours" and name not in NEIGHBOUR_CODECS:
-        raise InputError(f'compress="{name}" is too coarse between neighbours; add mixing="all"')
-    return name

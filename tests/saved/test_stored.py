@@ -5,6 +5,7 @@ import json
 import pickle
 import shutil
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ import pytest
 import torch
 
 import fedcons
+from fedcons.optim.loop.methods import LoopPPCM
 from tests.commands import ROOT, distance, pooled_scores, prepared
 from tests.saved.optimizer_forms import FORMS, LOOPS, PICKLED, advance, loop, quadratic, wrapped
 
@@ -194,6 +196,8 @@ def test_mini_batch_states_and_pickled_optimizers_go_on_as_they_did(version):
     pickles = torch.load(STORED / version / "pickles.pt", weights_only=False)
     is_before_mixing = version in ("optimizers-v2", "optimizers-v3")
 
+    # When these were stored, ExtendMUSIC's mini-batch steps were PPCM's.
+    @mock.patch.dict("fedcons.optim.loop.methods.METHODS", extend_music=LoopPPCM)
     def agent():
         rank, found, wanted = torch.distributed.get_rank(), {}, {}
         for form in LOOPS:

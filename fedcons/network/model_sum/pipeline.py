@@ -43,6 +43,18 @@ class Piece(Protocol):
         """
 
 
+class EmptyPiece:
+    """Takes the header's place in a sum that has none."""
+
+    words = kept_words = 0
+
+    def add(self, messages: PieceMessages) -> None:
+        pass
+
+    def take_total(self, messages: PieceMessages) -> None:
+        pass
+
+
 @dataclass(frozen=True)
 class _Slot:
     """A piece, and the rows that hold its messages. A row has one more word, for the link."""

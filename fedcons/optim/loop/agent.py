@@ -1,87 +1,229 @@
-"""A local step with its safeguards: the check of its gradient before, and any prox after."""
+"""One agent's parts in a mini-batch loop, and all that it does without the others."""
 
 import logging
 import math
-from collections.abc import Callable
+import threading
+from dataclasses import dataclass
+from functools import partial
 
 import torch
 
+from fedcons.optim import state
 from fedcons.optim.loop import local
+from fedcons.optim.loop.changes import OutsideChanges
+from fedcons.optim.loop.counting.move_count import MoveCount
 from fedcons.optim.loop.counting.own_steps import OwnSteps
-from fedcons.optim.loop.faults import Faults, LossScaling
-from fedcons.optim.loop.gradients import Forces
+from fedcons.optim.loop.faults import DriftAlarm, Faults, LossScaling, divergence
 from fedcons.optim.loop.inner.closure import Evaluation
 from fedcons.optim.loop.local_step import LocalStep
+from fedcons.optim.loop.methods import METHODS
+from fedcons.optim.loop.mixing import MIXINGS
+from fedcons.optim.loop.mixing.base import LoopStatus, NoMixing, Part
+from fedcons.optim.loop.mixing.common_model import GroupForm
 from fedcons.optim.loop.proximal import ConvergenceCheck, ProximalTerms
 from fedcons.optim.loop.settings import LoopSettings
+from fedcons.optim.progress import Progress
 from fedcons.optim.replica.agreement import Replica
+from fedcons.optim.replica.buffer_copies import BufferCopies
 
 
-class Descent:
-    """All that one agent does in a mini-batch step without the others."""
+@dataclass(frozen=True)
+class LoopSetup:
+    """What an optimizer gives its loop."""
 
-    def __init__(
-        self,
-        optimizer: torch.optim.Optimizer,
-        replica: Replica,
-        settings: LoopSettings,
-        rank: int,
-        size: int,
-        is_masked: bool,
-    ) -> None:
-        self._replica = replica
-        self._settings = settings
-        self._rank = rank
-        self._has_warned = False
-        self.local_step = LocalStep(optimizer, settings, size)
+    #: That of the optimizer's class.
+    name: str
+    settings: LoopSettings
+    #: The local optimizer.
+    optimizer: torch.optim.Optimizer
+    replica: Replica
+    progress: Progress
+
+
+class Agent:
+    """Holds the method, the way of mixing and their state, for one list of trained tensors."""
+
+    def __init__(self, setup: LoopSetup, form: GroupForm, copies: BufferCopies | None) -> None:
+        """`copies` must be given if the sums are masked."""
+        self.settings, self.optimizer = settings, optimizer = setup.settings, setup.optimizer
+        self.replica, self.progress = setup.replica, setup.progress
+        self.rank, self.is_alone = form.rank, form.size == 1
+
+        self.local_step = local_step = LocalStep(optimizer, settings, form.size)
+        self.tensors = local_step.tensors
+        self.method = METHODS[settings.method](local_step, settings)
+        mixing = NoMixing if self.is_alone else MIXINGS[settings.mixing]
+        self.mixing = mixing(self.replica, settings, local_step, self.method, form)
+        self.gradients, self.multipliers = self.mixing.gradients, self.mixing.multipliers
+        self.changes = OutsideChanges(local_step, is_watched=not self.is_alone)
         self.faults = Faults()
-        #: None unless the moves are summed under masks.
-        self.own_steps = OwnSteps(optimizer, self.local_step) if is_masked else None
+        #: It is held during a local step, so that another thread never reads half of one.
+        self.stepping = threading.Lock()
+        self._drift = DriftAlarm(form.rank)
+        self._has_warned = False
+
+        #: None unless the sums are masked.
+        self.count: MoveCount | None = None
+        if copies is not None:
+            own_steps = OwnSteps(optimizer, local_step, self.method)
+            self.count = MoveCount(local_step, own_steps, copies, form.rank)
         #: None for a wrapped optimizer, which takes no penalty and no `tol`.
         self._terms: ProximalTerms | None = None
         self.convergence: ConvergenceCheck | None = None
         if not local.is_wrapped(optimizer):
-            self._terms = ProximalTerms(optimizer, replica)
-            self.convergence = ConvergenceCheck(self.local_step.tensors, self._terms, replica)
+            self._terms = ProximalTerms(optimizer, self.replica)
+            self.convergence = ConvergenceCheck(self.tensors, self._terms, self.replica)
 
-    def step(
-        self,
-        forces: Callable[[], Forces],
-        evaluation: Evaluation | None,
-        scaling: LossScaling | None,
-        number: int,
+    # Before the local step
+
+    def look_for_changes(self) -> None:
+        """Take note of what the loop has done to the weights since it was last given them."""
+        change = self.changes.find()
+        if change and self.count:
+            self.count.own_steps.note_change(change.tensors)
+        if change and change.is_new_model:
+            self.note_new_model()
+
+    def note_new_model(self) -> None:
+        """Keep what was learnt at the earlier weights from spoiling those that replaced them."""
+        self.multipliers.zero(everywhere=False)
+        self.method.memory.clear()
+        self.mixing.spare_parameters()
+
+    @property
+    def has_jumped(self) -> bool:
+        """Whether its next exchange must be exact, and move no multiplier."""
+        return self.changes.has_jumped or self.multipliers.is_reset_due
+
+    def receive(self, with_gradients: bool) -> LoopStatus | None:
+        """End any exchange that is under way. Returns every agent's status once all have it."""
+        was_in_flight = self.mixing.in_flight
+        if self.has_jumped and not with_gradients:
+            self.mixing.spare_parameters()
+        status = self.mixing.receive(with_gradients)
+        if was_in_flight:
+            self.method.after_mixing()
+        if status is not None and status.failed_agent is not None:
+            raise divergence(status.failed_agent, self.progress.steps)
+        return status
+
+    def verify(self, status: LoopStatus | None) -> None:
+        """If all residuals are small, test the mean model, and if it is optimal, take it."""
+        if status is None or self.convergence is None:
+            return
+        if self.convergence.verify(status.residual, self.progress.steps):
+            self.progress.converged = True
+            self.restart(same_everywhere=True)
+
+    # The local step
+
+    def step_locally(
+        self, number: int, evaluation: Evaluation | None, scaling: LossScaling | None
     ) -> None:
-        """Take the step with this number, from 1. It is skipped if its forces are not finite.
-
-        `forces` works them out from the gradients that are in `.grad` when it is called.
-        """
-        overflowed = scaling is not None and scaling.overflowed
-        was_taken = not overflowed and self._step_along(forces, evaluation, number)
+        """Take the step with this number, from 1, unless its forces are not finite."""
+        with self.stepping:
+            was_taken = not (scaling and scaling.overflowed) and self._try_step(number, evaluation)
         self.faults.count_step(was_taken, under_scaler=scaling is not None)
         if not was_taken and scaling is None and not self._has_warned:
             self._has_warned = True
             logging.getLogger("fedcons").warning(
-                "agent %d skipped step %d, whose gradient was not finite", self._rank, number
+                "agent %d skipped step %d, whose gradient was not finite", self.rank, number
             )
+
+    def _try_step(self, number: int, evaluation: Evaluation | None) -> bool:
+        find_forces = partial(self.method.forces, self.gradients)
+        forces = find_forces()
+        squared_norm = forces.squared_norms.sum()
+        if not math.isfinite(squared_norm):
+            return False
+        if self.count:
+            self.count.own_steps.before_step(has_weight=self.replica.scale > 0)
+        lr_factor = self.method.lr_factor(number)
+        self.local_step.take(forces, lr_factor, evaluation, find_forces)
+        self.method.after_step(self.gradients)
+        self.changes.record_step()
+        if self._terms and self.convergence:
+            step_sizes = self._terms.step_sizes(lr_factor)
+            self._terms.apply(step_sizes)
+            self.convergence.record_step(max(step_sizes), math.sqrt(squared_norm))
+        return True
 
     def project(self) -> None:
         """Bring the parameters back within any bounds, and the agent's own set."""
         if self._terms:
             self._terms.apply(self._terms.step_sizes(lr_factor=0))
 
-    def _step_along(
-        self, find_forces: Callable[[], Forces], evaluation: Evaluation | None, number: int
-    ) -> bool:
-        forces = find_forces()
-        squared_norm = forces.squared_norms.sum()
-        if not math.isfinite(squared_norm):
+    # Around the group's `mixing.send`
+
+    def stage(self) -> None:
+        self.faults.count_exchange(was_finite=self.mixing.stage())
+
+    def commit(self, part: Part) -> None:
+        self.mixing.commit(part)
+        if part.is_present:
+            self._drift.record_exchange(self.mixing.disagreement)
+            self.begin_period()
+
+    def begin_period(self) -> None:
+        """The weights and buffers have just been mixed."""
+        self.changes.begin_period()
+        if self.count:
+            self.count.begin_period()
+
+    def restart(self, same_everywhere: bool) -> None:
+        """Go on from the parameters as they are, with no exchange under way."""
+        self.method.after_restart()
+        self.mixing.restart(same_everywhere)
+        self.changes.begin_period()
+
+    # Saving, and handing over
+
+    def inherit(self, earlier: "Agent") -> None:
+        """Keep what was learnt of the tensors that `earlier` trained too."""
+        self.multipliers.is_reset_due = earlier.multipliers.is_reset_due
+        earlier_indices = {tensor: index for index, tensor in enumerate(earlier.tensors)}
+        for index, tensor in enumerate(self.tensors):
+            if (before := earlier_indices.get(tensor)) is None:
+                continue
+            self.local_step.statistics.inherit(index, earlier.local_step.statistics, before)
+            if (correction := earlier.multipliers.corrections[before]) is not None:
+                self.multipliers.allocate(index).copy_(correction)
+            if before in earlier.method.memory:
+                self.method.memory[index] = earlier.method.memory[before].to(tensor)
+
+    def snapshot(self) -> state.Packed:
+        saved = {
+            "faults": self.faults,
+            "statistics": self.local_step.statistics,
+            "corrections": self.multipliers.corrections,
+            "is_reset_due": self.multipliers.is_reset_due,
+            "used": self.gradients.used,
+            "memory": [self.method.memory.get(index) for index in range(len(self.tensors))],
+            "own_steps": self.count.own_steps.in_weights if self.count else None,
+        }
+        return state.pack(saved) | {"changes": self.changes.snapshot()} | self.mixing.snapshot()
+
+    def fits(self, saved: state.Packed) -> bool:
+        """Say whether a snapshot is of as many tensors as these, and of their shapes."""
+        if len(saved["statistics"]["lrs"]) != len(self.tensors):
             return False
-        lr_factor = 1 / number**self._settings.decay
-        if self.own_steps:
-            self.own_steps.before_step(has_weight=self._replica.scale > 0)
-        self.local_step.take(forces, lr_factor, evaluation, find_forces)
-        if self._terms and self.convergence:
-            step_sizes = self._terms.step_sizes(lr_factor)
-            self._terms.apply(step_sizes)
-            self.convergence.record_step(max(step_sizes), math.sqrt(squared_norm))
-        return True
+        shaped = saved.get("sent") or saved.get("bases") or []  # one alone saves neither
+        return all(a.shape == b.shape for a, b in zip(shaped, self.tensors, strict=False))
+
+    def keep_learnt(self, saved: state.Packed) -> None:
+        """Restore what holds under any way of mixing, and at any weights. `restart` must follow."""
+        state.restore(self.faults, saved["faults"])
+        state.restore(self.local_step.statistics, saved["statistics"])
+        self.multipliers.copy_from(saved["corrections"])
+        self.multipliers.is_reset_due = saved["is_reset_due"]
+        if saved["used"] is not None:
+            self.gradients.used = state.unpack(saved["used"])
+
+    def restore(self, saved: state.Packed) -> None:
+        """Every agent must restore a snapshot of the same step."""
+        self.keep_learnt(saved)
+        self.method.restore(saved["memory"])
+        self.changes.restore(saved["changes"])
+        if self.count and saved["own_steps"] is not None:
+            self.count.own_steps.in_savepoint = state.unpack(saved["own_steps"])
+        self.mixing.restore(saved)

@@ -1,78 +1,107 @@
-"""Noticing that the user has replaced the weights between two steps, as in a rollback."""
+"""Changes that a loop makes to the weights between two steps, such as a clamp or a rollback.
+
+"Weights that change between steps" in docs/methods.md states the rule.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from fedcons.optim.loop.counting.own_steps import OwnSteps
+from fedcons.optim import state
 from fedcons.optim.loop.local_step import LocalStep
 from fedcons.optim.loop.samples import Sample, read_samples
 
-#: A reload changes the weights by at least these shares of their last step, and of their length.
-_SHARE_OF_STEP, _SHARE_OF_WEIGHTS = 0.9, 1e-3
-#: It is also so many times larger than the changes that the loop makes out of habit.
-_BEYOND_HABIT = 10.0
-#: A habit is forgotten after so many steps without a change. Each change lets it fade a little.
-_STEPS_TO_FORGET = 16
-_FADING = 0.8
+#: A value that is not finite counts as having this size.
+_HUGE = 1e30
+
+
+@dataclass(frozen=True)
+class Change:
+    """What a loop has done to the weights since the optimizer last had them."""
+
+    #: For each trained tensor, whether it has changed.
+    tensors: np.ndarray
+    #: Whether the change is longer than the weights themselves, before or after it.
+    is_new_model: bool
 
 
 @dataclass
-class Habit:
-    """The changes that a loop makes between its steps as a matter of course, such as clamping.
+class _Period:
+    """What has happened since the last exchange. The fields are part of the saved state."""
 
-    The fields are part of the saved state.
-    """
-
-    #: About the length of the largest recent change. None until one step has shown what is usual.
-    length: float | None = None
-    steps_since_change: int = 0
-
-    def is_exceeded_by(self, change: float) -> bool:
-        return self.length is not None and change > _BEYOND_HABIT * self.length
-
-    def record(self, change: float) -> None:
-        self.steps_since_change = 0 if change else self.steps_since_change + 1
-        if self.length is None or self.steps_since_change >= _STEPS_TO_FORGET:
-            self.length = change
-        elif change:
-            self.length = max(change, _FADING * self.length)
+    has_changed: bool = False
+    #: The summed lengths of the changes, but for clamps, and of the local steps.
+    changes: float = 0.0
+    steps: float = 0.0
 
 
-class ReloadWatch:
-    """Compares a sample of the weights, as one call left them, with what the next call finds.
+class OutsideChanges:
+    """Compares a sample of the weights, as one call left them, with what the next call finds."""
 
-    The multipliers, and any exchange that is under way, belong to the weights from before a reload.
-    Applied to the new ones, they would spoil them.
-    """
-
-    def __init__(self, local_step: LocalStep, own_steps: OwnSteps | None) -> None:
-        """`own_steps` is told which tensors a reload has changed."""
-        self._own_steps = own_steps
+    def __init__(self, local_step: LocalStep, is_watched: bool) -> None:
+        """An agent that is alone has no need to watch."""
+        self._is_watched = is_watched
         self._local_step = local_step
+        #: The weights as the last call found them, if it looked, and as it left them.
+        self._found: np.ndarray | None = None
         self._left: Sample | None = None
-        self.habit = Habit()
+        self._period = _Period()
 
     def remember(self) -> None:
-        """Note the weights that the user gets back."""
-        self._left = self._sample()
+        """Note the weights that the loop gets back."""
+        if self._is_watched:
+            self._left = self._sample()
 
-    def finds_reload(self) -> bool:
-        """Say whether they have been replaced since then. It tells of each reload only once."""
+    def find(self) -> Change | None:
+        """Return any change since then. It tells of each only once."""
         if self._left is None:
-            return False
+            return None
         left, found = read_samples(self._left, self._sample())
-        self._left = None
-        change = float(np.nan_to_num(np.linalg.norm(found - left)))
-        least = max(
-            _SHARE_OF_STEP * self._local_step.move_length,
-            _SHARE_OF_WEIGHTS * np.linalg.norm(found),
-        )
-        is_reload = change > least and self.habit.is_exceeded_by(change)
-        self.habit.record(change)
-        if is_reload and self._own_steps:
-            self._own_steps.note_change((found != left).any(axis=1))
-        return bool(is_reload)
+        earlier, self._found, self._left = self._found, found, None
+        if np.array_equal(left, found):
+            return None
+        left, found = np.nan_to_num([left, found], nan=_HUGE, posinf=_HUGE, neginf=-_HUGE)
+        length = float(np.linalg.norm(found - left))
+        self._period.has_changed |= length > 0
+        if earlier is None or not _is_clamp(earlier, left, found):
+            self._period.changes += length
+        is_new_model = length > min(np.linalg.norm(left), np.linalg.norm(found))
+        return Change((found != left).any(axis=1), bool(is_new_model))
+
+    def record_step(self) -> None:
+        self._period.steps += self._local_step.move_length
+
+    @property
+    def has_changed(self) -> bool:
+        return self._period.has_changed
+
+    @property
+    def has_jumped(self) -> bool:
+        """Whether the changes since the last exchange outweigh the steps."""
+        return self._period.changes > self._period.steps
+
+    def begin_period(self) -> None:
+        """Call it once the changes so far have gone into an exchange, or have been given up."""
+        self._period = _Period()
 
     def _sample(self) -> Sample:
         return Sample(self._local_step.tensors, self._local_step.statistics.places)
+
+    def snapshot(self) -> state.Packed:
+        """A change may have been made just before the state is saved, and is found on resuming."""
+        left = None if self._left is None else read_samples(self._left)[0]
+        saved = {"period": self._period, "found": self._found, "left": left}
+        return {name: state.pack(value) for name, value in saved.items()}
+
+    def restore(self, saved: state.Packed) -> None:
+        state.restore(self._period, saved["period"])
+        self._found = state.unpack(saved["found"])
+        if saved["left"] is not None:
+            self._left = self._sample()
+            read_samples(self._left)[0][:] = state.unpack(saved["left"])
+
+
+def _is_clamp(before_step: np.ndarray, after_step: np.ndarray, found: np.ndarray) -> bool:
+    """Say whether a change takes back part of the last step, value by value, and not all of it."""
+    is_between = (found - before_step) * (found - after_step) <= 0
+    return bool(is_between.all() and not np.array_equal(found, before_step))

@@ -1,5 +1,6 @@
-"""Values that are not finite: a few are passed over, and a run of them ends the training."""
+"""Training that goes wrong: values that are not finite, and models that drift apart."""
 
+import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,10 @@ from fedcons.errors import DivergedError
 PATIENCE = 10
 #: A GradScaler skips a step for each halving of its scale, so it is given longer.
 _SCALER_PATIENCE = 50
+#: Sound runs stay far below this distance from the others, as a share of the model's own length.
+_USELESS_DISAGREEMENT = 0.5
+#: A model that starts at 0 is that far off for a few exchanges.
+_DRIFT_PATIENCE = 20
 
 
 def divergence(agent: int, step: int) -> DivergedError:
@@ -60,3 +65,24 @@ class Faults:
         self.undone = 0 if was_finite else self.undone + 1
         if self.undone >= PATIENCE:
             self.failed = True
+
+
+class DriftAlarm:
+    """Warns once, when an agent's disagreement has been past all use for some time."""
+
+    def __init__(self, rank: int) -> None:
+        self._rank = rank
+        self._exchanges_adrift = 0
+        self._has_warned = False
+
+    def record_exchange(self, disagreement: float) -> None:
+        is_adrift = disagreement > _USELESS_DISAGREEMENT
+        self._exchanges_adrift = self._exchanges_adrift + 1 if is_adrift else 0
+        if self._exchanges_adrift >= _DRIFT_PATIENCE and not self._has_warned:
+            self._has_warned = True
+            logging.getLogger("fedcons").warning(
+                "agent %d's model has drifted far from the others', to a disagreement of %.2g. "
+                "Lower lr or local_steps. If that does not help, something undoes each exchange, "
+                "such as a loop that writes its own copy over the weights",
+                *(self._rank, disagreement),
+            )

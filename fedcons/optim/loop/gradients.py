@@ -19,19 +19,35 @@ class Forces:
     squared_norms: np.ndarray
 
 
-def scaled_gradients(tensors: Sequence[torch.Tensor], factor: float) -> Forces:
-    """Return the forces of an agent that is alone, and so has no multipliers."""
-    forces = [tensor.grad for tensor in tensors]
-    if factor != 1:
-        forces = [None if force is None else force * factor for force in forces]
-    return Forces(forces, squared_norms(forces))
+class Gradients:
+    """The gradients in `.grad` of an agent that is alone, and so has no multipliers."""
+
+    def __init__(self, tensors: Sequence[torch.Tensor]) -> None:
+        self._tensors = tensors
+        #: What each gradient is multiplied by: the agent's weight, over any loss scale.
+        self.factor = 1.0
+        #: For each tensor, whether any agent nearby has had a gradient for it.
+        self.used = np.zeros(len(tensors), dtype=bool)
+
+    def begin(self, factor: float) -> None:
+        """Start a step in which each gradient is multiplied by `factor`."""
+        self.factor = factor
+
+    def less_multipliers(self, may_be_changed: bool = False) -> Forces:
+        """Return g − μ. It may be `.grad` itself, unless the caller says that it will change it."""
+        forces = [tensor.grad for tensor in self._tensors]
+        if may_be_changed:
+            forces = [None if force is None else force.to_dense() for force in forces]
+        if may_be_changed or self.factor != 1:
+            forces = [None if force is None else force * self.factor for force in forces]
+        return Forces(forces, squared_norms(forces))
 
 
-class CorrectedGradients:
-    """Works out the forces g − μ for each step, between `begin` and `finish`.
+class CorrectedGradients(Gradients):
+    """Works out g − μ in memory of its own.
 
     Mixing calls `correct_piece` as soon as it has moved a piece's multipliers, while they are still
-    in the processor's cache. `finish` then does whatever is left.
+    in the processor's cache. `less_multipliers` then does whatever is left.
     """
 
     def __init__(
@@ -41,20 +57,17 @@ class CorrectedGradients:
         spare: Sequence[torch.Tensor] | None,
     ) -> None:
         """`spare` is CPU memory, in the tensors' shapes, that is free during a local step."""
-        self._tensors = tensors
+        super().__init__(tensors)
         self._multipliers = multipliers
         self._forces = [
             spare[k] if spare and t.is_cpu and t.is_contiguous() else torch.empty_like(t)
             for k, t in enumerate(tensors)
         ]
         self._force_pieces = [pieces(force) for force in self._forces]
-        #: For each tensor, whether any agent nearby has had a gradient for it.
-        self.used = np.zeros(len(tensors), dtype=bool)
         self.begin(1.0)
 
     def begin(self, factor: float) -> None:
-        """Start a step in which each gradient is multiplied by `factor`."""
-        self._factor = factor
+        super().begin(factor)
         self._squared_norms = np.zeros(len(self._tensors))
         #: The pieces of each gradient that `correct_piece` has worked on, by its tensor's index.
         self._gradient_pieces: dict[int, Sequence[torch.Tensor]] = {}
@@ -69,12 +82,12 @@ class CorrectedGradients:
         force = self._force_pieces[index][piece]
         gradient = self._gradient_pieces[index][piece]
         if correction is None:
-            torch.mul(gradient, self._factor, out=force)
+            torch.mul(gradient, self.factor, out=force)
         else:
-            torch.add(correction, gradient, alpha=self._factor, out=force)
+            torch.add(correction, gradient, alpha=self.factor, out=force)
         self._squared_norms[index] += squared_norm(force)
 
-    def finish(self) -> Forces:
+    def less_multipliers(self, may_be_changed: bool = False) -> Forces:
         """A missing gradient counts as zero, unless no agent nearby has ever had one."""
         whole = []
         for index, tensor in enumerate(self._tensors):
@@ -88,9 +101,10 @@ class CorrectedGradients:
                 self._correct_whole(index)
                 whole.append(index)
         self._squared_norms[whole] = squared_norms([self._forces[index] for index in whole])
-        self._gradient_pieces = {}
+        norms = self._squared_norms
+        self.begin(self.factor)  # since a closure, or a slow agent, may ask again
         forces = [f if used else None for f, used in zip(self._forces, self.used, strict=True)]
-        return Forces(forces, self._squared_norms)
+        return Forces(forces, norms)
 
     def _correct_in_pieces(self, index: int) -> None:
         correction = self._multipliers.corrections[index]
@@ -102,11 +116,11 @@ class CorrectedGradients:
         gradient, force = self._tensors[index].grad, self._forces[index]
         correction = self._multipliers.corrections[index]
         if correction is not None and gradient is not None and not gradient.is_sparse:
-            torch.add(correction, gradient, alpha=self._factor, out=force)  # which rounds once
+            torch.add(correction, gradient, alpha=self.factor, out=force)  # which rounds once
             return
         force.copy_(force.new_zeros(()) if correction is None else correction)
         if gradient is not None:
-            force.add_(gradient, alpha=self._factor)
+            force.add_(gradient, alpha=self.factor)
 
 
 def _goes_in_pieces(gradient: torch.Tensor) -> bool:

@@ -1,7 +1,6 @@
 """One agent's own step, between two exchanges."""
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 import torch
@@ -42,8 +41,6 @@ class LocalStep:
         self.values = sum(tensor.numel() for tensor in self.tensors)
         self.group_indices = list(trainable.values())
         self.statistics = StepStatistics.before_any_step(self.tensors)
-        #: The latest mix, towards which DPMM's proximal term pulls. Other methods have none.
-        self.anchors: list[torch.Tensor] = []
         #: The length of the latest step, at the places that are sampled.
         self.move_length = 0.0
         self._masters = MasterWeights(optimizer, self.tensors)
@@ -59,25 +56,18 @@ class LocalStep:
 
         The last two serve a local optimizer that asks for the forces at other weights.
         """
-        self._add_proximal_term(forces)
         pairs = zip(self.tensors, forces.tensors, strict=True)
         stepped = [tensor for tensor, force in pairs if force is not None]
         with scaled_lr(self._optimizer, lr_factor, self._lengthening(), stepped):
             closure = None
             if evaluation is not None and self._may_need_closure:
-                again = partial(self._forces_again, find_forces)
                 closure = ForcesClosure(
-                    self._optimizer, self.tensors, forces.tensors, evaluation, again
+                    self._optimizer, self.tensors, forces.tensors, evaluation, find_forces
                 )
             if self.agents == 1:
                 step_along(self._optimizer, self.tensors, forces.tensors, closure)
             else:
                 self._step_and_measure(forces, closure)
-
-    def _forces_again(self, find_forces: Callable[[], Forces]) -> list[torch.Tensor | None]:
-        forces = find_forces()
-        self._add_proximal_term(forces)
-        return forces.tensors
 
     def _step_and_measure(self, forces: Forces, closure: Closure | None) -> None:
         statistics = self.statistics
@@ -86,8 +76,8 @@ class LocalStep:
         with self._masters.following(statistics.places):
             step_along(self._optimizer, self.tensors, forces.tensors, closure)
         before, after = read_samples(start, Sample(self.tensors, statistics.places))
-        move = after - before
         self._masters.look_after_step(statistics.places, before, after)
+        move = after - before
         self.move_length = float(np.linalg.norm(move))
 
         # Weight decay is either a part of the force, or no part of the move.
@@ -110,7 +100,7 @@ class LocalStep:
     def momenta(self) -> dict[int, Momentum]:
         """Return those that an exchange should correct. After a single step they gain nothing."""
         steps = self._settings.local_steps
-        if steps == 1 or not self._settings.multipliers:
+        if steps == 1:
             return {}
         rates = rates_of(self._optimizer, self.group_indices)
         # The other agents have taken every step, even if this one has skipped some.
@@ -121,20 +111,3 @@ class LocalStep:
             for lr_sum, decay in zip(lr_sums.tolist(), decays.tolist(), strict=True)
         ]
         return momenta(self._optimizer, self.tensors, self.group_indices, periods)
-
-    def anchor(self) -> None:
-        """Remember the parameters as the latest mix, if the method has a proximal term."""
-        if self._settings.proximal and self._settings.local_steps > 1:
-            self.anchors = []  # which frees the last ones first
-            self.anchors = [tensor.clone() for tensor in self.tensors]
-
-    def _add_proximal_term(self, forces: Forces) -> None:
-        if not self.anchors:
-            return
-        share = self._settings.proximal / self._settings.local_steps
-        stiffnesses = self.statistics.stiffness() * self.directions()
-        for force, tensor, anchor, stiffness in zip(
-            forces.tensors, self.tensors, self.anchors, stiffnesses, strict=True
-        ):
-            if force is not None:
-                force.add_(tensor - anchor, alpha=share * stiffness)

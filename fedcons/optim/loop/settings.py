@@ -5,18 +5,12 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class LoopSettings:
-    """How a method steps on mini-batches. Saved states record every field by its name.
+    """The user's arguments. A saved state that lacks a field is read as having its default."""
 
-    The first three fields tell the four methods apart. The rest are the user's arguments.
-    """
-
-    #: Whether the multipliers move. Without them, agents only average.
-    multipliers: bool = True
-    #: The share of a drift from the latest mix that the local steps undo, by a proximal term.
-    proximal: float = 0.0
-    #: lr is divided by (step + 1) to this power.
+    #: The label of the optimizer, which names one of `METHODS`.
+    method: str = "ppcm"
+    #: In WAGM, lr is divided by the step's number to this power.
     decay: float = 0.0
-
     mixing: str = "neighbours"
     local_steps: int = 1
     compress: str | None = None

@@ -92,12 +92,11 @@ def upgraded(pickled: Packed, argument_names: Collection[str]) -> Packed:
         "failure": old.pop("_failure"),
         "is_for_mini_batches": old.pop("_is_for_mini_batches", False),
         "unscales_gradients": old.pop("_unscales_gradients", True),
-        "must_look_for_ddp": old.pop("_must_look_for_ddp"),
     }
     if is_builtin:
         state["builtin"] = {name: vars(local)[name] for name in ("defaults", "state")}
-    for name in ("_momentum", "_zero_grad_profile_name", "shares_model"):
-        old.pop(name, None)  # the constructor sets it
+    for name in ("_momentum", "_zero_grad_profile_name", "shares_model", "_must_look_for_ddp"):
+        old.pop(name, None)  # the constructor sets it, or nothing needs it
     return {**old, "_arguments": arguments, "_state": state}
 
 
@@ -110,12 +109,15 @@ def _loop_arguments(settings: object, model: object) -> Packed:
 
 
 def _replica_state(replica: Packed) -> Packed:
-    state = {name: replica[name] for name in ("first_checksums", "trained", "overwritten")}
-    state |= {"layout": vars(replica["layout"]), "used_values": replica.get("used_values", 0)}
-    if replica.get("model") is not None:
-        model = vars(replica["model"])
-        state["model"] = {name: model[f"_{name}"] for name in ("first_checksums", "overwritten")}
-    return state
+    model = vars(replica["model"]) if replica.get("model") is not None else {}
+    return {
+        "first_checksums": replica["first_checksums"],
+        "model_checksums": model.get("_first_checksums", {}),
+        "trained": replica["trained"],
+        "overwritten": replica["overwritten"] | model.get("_overwritten", {}),
+        "layout": vars(replica["layout"]),
+        "used_values": replica.get("used_values", 0),
+    }
 
 
 def _rewrite_as_version_2(old: Packed, argument_names: Collection[str]) -> None:
@@ -125,7 +127,7 @@ def _rewrite_as_version_2(old: Packed, argument_names: Collection[str]) -> None:
     if "theta" in given:
         given["relaxation"] = given["theta"]
     given |= old.pop("_settings", {})
-    for name in ("_gamma", "_wraps", "_exact", "_engine", "_loaded", "_settled"):
+    for name in ("_gamma", "_wraps", "_exact", "_engine", "_loaded", "_settled", "_looks_for_ddp"):
         old.pop(name, None)
     old |= {f"_{name}": given[name] for name in argument_names if name in given}
 
@@ -137,7 +139,6 @@ def _rewrite_as_version_2(old: Packed, argument_names: Collection[str]) -> None:
     old["_stepper"] = _holding({"state": old.pop("_copied")})
     old["_loop"] = old.pop("_form", None)
     old["_is_for_mini_batches"] = old.pop("_only_batches", False)
-    old["_must_look_for_ddp"] = old.pop("_looks_for_ddp")
 
 
 def _holding(attributes: Packed) -> StandIn:

@@ -19,7 +19,8 @@ from fedcons.optim.replica.model import WholeModel
 from fedcons.optim.replica.unshared import held_by_optimizers
 from fedcons.optim.state import Packed
 
-Checksums = Mapping[torch.Tensor, int]
+#: One of the optimizer's parameters, or the name of another tensor in `model`.
+TensorKey = torch.Tensor | str
 
 
 def require_consent_to_share_used_values(network: Network) -> None:
@@ -76,7 +77,7 @@ class Replica:
     #: The parameters that are trained or have been. Agents can differ in no others.
     trained: dict[torch.Tensor, int] = field(default_factory=dict)
     #: This agent's own first values, which agent 0's overwrote. They are kept until the first step.
-    overwritten: dict[torch.Tensor, torch.Tensor] = field(default_factory=dict)
+    overwritten: dict[TensorKey, torch.Tensor] = field(default_factory=dict)
 
     def agree(
         self, param_groups: Sequence[Group], method: Mapping[str, object], shares_model: bool
@@ -119,7 +120,7 @@ class Replica:
         self.first_checksums.update(zip(new, checksums, strict=True))
         held_by_optimizers.update(dict.fromkeys(self.first_checksums))
         if self.model and is_first_time:
-            self.model.share(self.network, held=self.first_checksums)
+            self.overwritten.update(self.model.share(self.network, self.first_checksums).items())
         if shares_model:
             self.trained |= groups.trainable(param_groups)
         self.has_private_sets = found.has_private_sets
@@ -167,16 +168,14 @@ class Replica:
 
     def state_for_copy(self) -> Packed:
         """Return what a copy of the optimizer cannot find by agreeing anew, as plain values."""
-        state = {
+        return {
             "first_checksums": self.first_checksums,
+            "model_checksums": self.model.first_checksums if self.model else {},
             "trained": self.trained,
             "overwritten": self.overwritten,
             "layout": vars(self.layout),
             "used_values": self.used_values,
         }
-        if self.model:
-            state["model"] = self.model.state_for_copy()
-        return state
 
     def take_over(self, original: Packed) -> None:
         """Go on from another replica's `state_for_copy`."""
@@ -186,7 +185,7 @@ class Replica:
         self.layout = groups.Layout(**original["layout"])
         self.used_values = original["used_values"]
         if self.model:
-            self.model.take_over(original["model"])
+            self.model.first_checksums = original["model_checksums"]
 
     def accept_loaded_lrs(self, param_groups: Sequence[Group]) -> None:
         """A loaded state may bring an lr or take it away. That needs no new agreement."""
@@ -202,19 +201,6 @@ class Replica:
             parameters, self.scale, decay, penalty, self.has_private_sets, self.curvature
         )
 
-    def restore_overwritten(self, saved: Checksums) -> None:
-        """Put back the weights that this agent loaded before it made its optimizer.
-
-        `agree` took them for initial values, and gave it agent 0's. The checksums in a saved
-        state show that they came from its checkpoint.
-        """
-        for tensor, values in self.overwritten.items():
-            if sharing.checksum(values) != saved.get(tensor):
-                continue
-            is_untouched = sharing.checksum(tensor) == self.first_checksums[tensor]
-            if is_untouched:
-                tensor.detach().copy_(values)
-
     def require_cover_for_mean(self, differing: Sequence[torch.Tensor]) -> None:
         """Under masks, refuse a mean of loaded weights in which fewer than three sets are new."""
         from fedcons.network.masking.blinding import first_with_same
@@ -226,17 +212,3 @@ class Replica:
         (new_sets,) = network.sum(Purpose.PARAMETERS, is_new and first == network.rank)
         if new_sets < FEWEST_MASKED:
             sharing.require_consent_to_differing_loads(network)
-
-    def take_weights_loaded_by_agent_0(self, saved: Checksums) -> bool:
-        """Take the values that agent 0 has loaded since `agree`, where this agent has loaded none.
-
-        `saved` has the checksums from this agent's own checkpoint, if it has loaded one.
-        Returns whether any of this agent's parameters has changed.
-        """
-        tensors = list(self.first_checksums)
-        checksums = {tensor: sharing.checksum(tensor) for tensor in tensors}
-        changed = [checksums[t] != self.first_checksums[t] for t in tensors]
-        is_from_checkpoint = [checksums[t] == saved.get(t) for t in tensors]
-        loaded = np.logical_or(changed, is_from_checkpoint).tolist()
-        self.overwritten = {}
-        return sharing.take_from_agent_0(self.network, tensors, changed, loaded)

@@ -68,27 +68,6 @@ def broadcast(
     _update_sparse(tensors, dense)
 
 
-def take_from_agent_0(
-    network: Network,
-    tensors: Sequence[torch.Tensor],
-    changed: Sequence[bool],
-    loaded: Sequence[bool],
-    why: Purpose = Purpose.COMMON_MODEL,
-) -> bool:
-    """Take the tensors that agent 0 has changed and this agent has not loaded. Says if any were."""
-    changed_at_agent_0, lacking_somewhere = network.any(
-        Purpose.PARAMETERS, np.logical_and(changed, network.rank == 0), np.logical_not(loaded)
-    )
-    wanted = np.flatnonzero(np.logical_and(changed_at_agent_0, lacking_somewhere)).tolist()
-    if wanted and network.hides_sums:  # where other sites have loaded too, each may have its own
-        elsewhere = network.rank != 0 and any(changed[k] for k in wanted)
-        if network.any(Purpose.PARAMETERS, elsewhere)[0]:
-            require_consent_to_differing_loads(network)
-    # An agent that keeps its own values must still pass agent 0's on, so it uses a copy.
-    broadcast(network, [tensors[k].clone() if loaded[k] else tensors[k] for k in wanted], why)
-    return not all(loaded[k] for k in wanted)
-
-
 def require_consent_to_differing_loads(network: Network) -> None:
     """In a study, refuse to reconcile loaded weights in a way that shows one site's."""
     network.unmask(
@@ -116,21 +95,24 @@ def _update_sparse(tensors: Sequence[torch.Tensor], dense: Sequence[torch.Tensor
 
 def average(
     network: Network, parameters: Sequence[torch.Tensor], buffers: Sequence[torch.Tensor]
-) -> list[torch.Tensor]:
-    """Replace each tensor by its mean over the agents. Returns those that differed, and were sent.
+) -> None:
+    """Replace each tensor by its mean over the agents. Only those that differ are sent.
 
     Integers take the rounded mean. A buffer's value takes the mean of those that are finite. All
     agents raise if a parameter is not finite. They must all give tensors of the same forms.
     """
     tensors = [*parameters, *buffers]
     is_finite = all(piece.isfinite().all() for tensor in parameters for piece in pieces(tensor))
-    sent = differing(network, tensors, is_finite)
-    dense = [tensor.detach().to_dense() for tensor in sent]
+    take_means(network, differing(network, tensors, is_finite))
+
+
+def take_means(network: Network, tensors: Sequence[torch.Tensor], counts: bool = True) -> None:
+    """Give each value the mean of those that are finite, at the agents that pass `counts`."""
+    dense = [tensor.detach().to_dense() for tensor in tensors]
     real = [torch.view_as_real(tensor) if tensor.is_complex() else tensor for tensor in dense]
     for bucket in _buckets(real):
-        assign(bucket, _mean(network, bucket))
-    _update_sparse(sent, dense)
-    return sent
+        assign(bucket, _mean(network, bucket, counts))
+    _update_sparse(tensors, dense)
 
 
 def in_common(network: Network, named: Mapping[str, torch.Tensor]) -> dict[str, torch.Tensor]:
@@ -175,10 +157,10 @@ def checksums_differ(
     return np.asarray(differences != 0)
 
 
-def _mean(network: Network, bucket: Sequence[torch.Tensor]) -> np.ndarray:
+def _mean(network: Network, bucket: Sequence[torch.Tensor], counts: bool) -> np.ndarray:
     """Compute the mean of a bucket's values over the agents, as one float64 vector."""
     own = flatten(bucket)
-    is_finite = np.isfinite(own)
+    is_finite = np.isfinite(own) & counts
     base = np.zeros(1)
     if any(piece.element_size() == 8 for piece in bucket) and not network.hides_sums:
         # A float64 sum would round these. Differences from agent 0 keep equal values as they are.

@@ -20,8 +20,8 @@ LISTED = {
     "Replica.agree": ["Settings", "Starting values"],
     "Replica.require_cover_for_mean": ["Blinded checksums"],
     "WholeModel.share": ["Settings", "Refusal", "Starting values"],
-    "LoopStepper._start_engine": ["Steps"],
-    "take_from_agent_0": ["Starting values"],
+    "FixedGroup._resume": ["Steps"],
+    "_take_from_agent_0": ["Starting values"],
     "buffers_to_average": ["Settings"],
     "in_common": ["Settings"],
     "ViewNetwork.__init__": ["Members"],
@@ -37,7 +37,7 @@ LISTED = {
 #: These pass on another function's message, or send unmasked only where there are no masks.
 NOT_SENDERS = {"broadcast", "ViewNetwork.relay", "ViewNetwork._pass_on"}
 WITHOUT_MASKS = {"Replica._compare", "checksums_differ", "_mean", "_are_alike", "Messages.post"}
-WITHOUT_MASKS |= {"LoopStepper._take_model_of"}
+WITHOUT_MASKS |= {"FixedGroup._take_model_of"}
 #: The only methods of a `Network` that send, and whose messages masks cover.
 MASKED_METHODS = {"sum", "rough_sum", "mean", "any", "who", "barrier"}
 LOCAL_METHODS = {"unmask", "unmetered", "abandon"}

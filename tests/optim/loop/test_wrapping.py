@@ -39,8 +39,14 @@ SCHEDULERS = {
 }
 
 
+#: ExtendMUSIC steps along two gradients even when it is alone.
+ONE_GRADIENT = [method for method in METHODS if method != "ExtendMUSIC"]
+
+
 @settings(max_examples=40)
-@given(*map(st.sampled_from, (METHODS, list(LOCAL), list(SCHEDULERS), [None, "int8"], MIXINGS)))
+@given(
+    *map(st.sampled_from, (ONE_GRADIENT, list(LOCAL), list(SCHEDULERS), [None, "int8"], MIXINGS))
+)
 def test_alone_it_gives_the_very_bits(method, local, schedule, compress, mixing):
     ours, theirs = mlp(), mlp()
     optimizer, plain = (
@@ -53,7 +59,21 @@ def test_alone_it_gives_the_very_bits(method, local, schedule, compress, mixing)
     assert (optimizer.steps, optimizer.bytes_sent, optimizer.disagreement) == (12, 0, 0)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("local", LOCAL)
+def test_alone_extend_music_steps_along_the_mean_of_its_last_two_gradients(local):
+    ours, theirs = mlp(), mlp()
+    plain, previous = LOCAL[local](theirs.parameters()), {}
+
+    def take_mean(*_):
+        for p in theirs.parameters():
+            p.grad, previous[p] = (p.grad + previous.get(p, 0)) / 2, p.grad
+
+    plain.register_step_pre_hook(take_mean)
+    found = train(ours, wrapped(ours, "ExtendMUSIC", local), range(12))
+    torch.testing.assert_close(found, train(theirs, plain, range(12)))
+
+
+@pytest.mark.parametrize("method", ONE_GRADIENT)
 @pytest.mark.parametrize("schedule", SCHEDULERS)
 def test_parameters_and_lr_stand_for_sgd(method, schedule):
     ours, theirs = mlp(), mlp()
@@ -319,12 +339,10 @@ def test_a_model_that_is_still_in_ddp_is_pointed_out():
     def agent():
         found = []
         for wraps in (False, True):
-            model, other = mlp(), nn.parallel.DistributedDataParallel(mlp())
-            optimizer = wrapped(model)
-            other = nn.parallel.DistributedDataParallel(model) if wraps else other
+            model = nn.parallel.DistributedDataParallel(mlp()) if wraps else mlp()
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
-                train(other if wraps else model, optimizer, range(3))
+                train(model, wrapped(model, model=model), range(3))
             found.append(sum("DistributedDataParallel" in str(w.message) for w in caught))
         return found
 

@@ -1,141 +1,91 @@
-"""Summing the sites' moves under a study's masks, in as many bytes as the values themselves take.
+"""The last stage of a sum in a study: whole numbers that wrap around, under masks.
 
-Masks need whole numbers that wrap around, in units that all sites share. So two masked sums follow
-an exchange's `MoveCount`. The first adds up the header, and the size of each site's largest move in
-each block of the model. That total bounds the block's sum, and so gives its unit. The second adds
-up the moves, in those units.
+Masks need units that all sites share. So a masked sum comes first, of the size of each site's
+largest term in each block. That total bounds the block's sum, and so gives its unit.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import torch
 
-from fedcons.network.exchange import Network
-from fedcons.network.masking.masks import ROUGH_RESOLUTION
-from fedcons.network.model_sum.pipeline import ModelSum, PieceMessages
-from fedcons.network.purposes import Purpose
-from fedcons.optim.loop.codecs.base import BLOCK
-from fedcons.optim.loop.mixing.means import Exchange, RoundedMean
-from fedcons.optim.loop.mixing.spans import Span
-from fedcons.optim.loop.mixing.summary import SummaryPiece
+from fedcons.network.model_sum.pipeline import PieceMessages
+from fedcons.optim.loop.codecs.base import BLOCK, Codec, Encoded
+from fedcons.optim.loop.codecs.feedback import CodedSum
 
 #: The sites share one byte's range. With more than so many, each would have less than 4 bits of it.
 _MOST_SITES_IN_A_BYTE = 16
-_INTEGERS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
+_INTEGERS = {8: torch.int8, 16: torch.int16, 32: torch.int32, 64: torch.int64}
 
 
-class FixedPoint:
-    """A `Codec` that rounds each value to a whole number of its block's unit.
+class _FixedPoint(Codec):
+    """Rounds each value to a whole number of units that it is given."""
 
-    The units are not in the message. `set_units` must give them before each sum.
-    """
+    def __init__(self, bits: int) -> None:
+        self.bits = bits
 
-    def __init__(self, span: Span, compress: str | None, sites: int) -> None:
-        self.width = span.dtype.itemsize
-        if compress:
-            fits_a_byte = compress != "bf16" and sites <= _MOST_SITES_IN_A_BYTE
-            self.width = 1 if fits_a_byte else 2
-        #: In 32 bits or more, one unit is fine enough for a whole span.
-        self.block = BLOCK if self.width < 4 else span.length
-        self._dtype = torch.promote_types(span.dtype, torch.float32)
-        self.units = torch.ones(span.length // self.block, 1, dtype=self._dtype, device="cpu")
-
-    def set_units(self, bounds: np.ndarray, sites: int) -> None:
-        """Choose units in which no total wraps around, given a bound on each block's totals."""
-        largest = 2.0 ** (8 * self.width - 1) - 1
-        # Each site's rounding can add half a unit. Wider numbers are rounded as floats too.
-        room = largest - sites / 2 if self.width < 4 else largest / 2
-        self.units.copy_(torch.from_numpy(bounds / room)[:, None])
-
-    def size(self, values: int) -> int:
-        return values * self.width
-
-    def encode(self, values: torch.Tensor, message: torch.Tensor, decoded: torch.Tensor) -> None:
-        scaled = decoded.view(-1, self.block)
-        torch.div(values.view(-1, self.block), self.units, out=scaled).round_()
-        numbers = message.view(_INTEGERS[self.width])
+    def encode(self, values: torch.Tensor, message: Encoded, decoded: torch.Tensor) -> None:
+        scaled = decoded.view(len(message.units), -1)
+        torch.div(values.view_as(scaled), message.units, out=scaled).round_()
+        numbers = message.numbers.view(_INTEGERS[self.bits])
         numbers[: len(values)] = decoded
         numbers[len(values) :] = 0  # the message's memory has held this site's gradients
-        scaled.mul_(self.units)
+        scaled.mul_(message.units)
 
-    def decode(self, message: torch.Tensor, decoded: torch.Tensor) -> None:
-        decoded.copy_(message.view(_INTEGERS[self.width])[: len(decoded)])
-        decoded.view(-1, self.block).mul_(self.units)
+    def decode(self, message: Encoded, decoded: torch.Tensor) -> None:
+        decoded.copy_(message.numbers.view(_INTEGERS[self.bits])[: len(decoded)])
+        decoded.view(len(message.units), -1).mul_(message.units)
 
 
-class MaskedMean(RoundedMean):
-    """Rounds only this site's own move. The partial sums are masked, and are added as they are."""
+class MaskedSum(CodedSum):
+    """Rounds only this site's own term. The partial sums are masked, and are added as they are."""
 
-    _codec: FixedPoint
-    #: What masks this span's next message.
+    #: What masks the next message.
     _hide: Callable[[np.ndarray], None]
 
     def __init__(
-        self, span: Span, exchange: Exchange, codec: FixedPoint, keeps_errors: bool
+        self, bits: int, length: int, keeps_errors: bool, dtype: torch.dtype, sites: int
     ) -> None:
-        super().__init__(span, exchange, codec, keeps_errors)
-        self._integer = np.dtype(f"<i{codec.width}")
+        """It takes so many bits for each value, or the next size that a sum can wrap around in.
 
-    def largest_terms(self) -> np.ndarray:
-        """Return the size of the largest of this site's terms in each block."""
-        term, spare = self._scratch
-        self._write_term(term, spare)
-        return term.view(-1, self._codec.block).abs_().amax(dim=1).numpy()
+        Under 32 bits, `length` must be a whole number of blocks. `dtype` is that of the terms.
+        """
+        fewest = 8 if sites <= _MOST_SITES_IN_A_BYTE else 16
+        bits = min(size for size in _INTEGERS if size >= max(bits, fewest))
+        super().__init__(_FixedPoint(bits), length, keeps_errors)
+        blocks = length // BLOCK if bits < 32 else 1  # in 32 bits, one unit is fine enough for all
+        self.agreed_units = torch.ones(blocks, 1, dtype=dtype, device="cpu")
 
-    def begin_sum(self, bounds: np.ndarray, hide: Callable[[np.ndarray], None]) -> None:
-        self._codec.set_units(bounds, self._exchange.agents)
+    def largest(self, term: torch.Tensor) -> np.ndarray:
+        """Return the size of the term's largest value in each block. It spoils `term`."""
+        return term.view(len(self.agreed_units), -1).abs_().amax(dim=1).numpy()
+
+    def begin(self, bounds: np.ndarray, sites: int, hide: Callable[[np.ndarray], None]) -> None:
+        """Choose units in which no total wraps around, given a bound on each block's totals."""
+        largest = 2.0 ** (self._codec.bits - 1) - 1
+        # Each site's rounding can add half a unit. Wider numbers are rounded as floats too.
+        room = largest - sites / 2 if self._codec.bits < 32 else largest / 2
+        self.agreed_units.copy_(torch.from_numpy(bounds / room)[:, None])
         self._hide = hide
 
-    def add(self, messages: PieceMessages) -> None:
-        term, spare = self._scratch
-        self._write_term(term, spare)
-        self._round(term, messages.own_sum, self._view(messages.kept), shares=1)
-        numbers = messages.own_sum.view(self._integer)
+    def add(
+        self,
+        term: torch.Tensor,
+        messages: PieceMessages,
+        agents: int,
+        put_in: torch.Tensor,
+        scratch: torch.Tensor,
+    ) -> None:
+        self._round(term, messages.own_sum, put_in, shares=1)
+        numbers = messages.own_sum.view(f"<i{self._codec.bits // 8}")
         self._hide(numbers)
         del self._hide  # so that no mask can be used twice
         for words in messages.partial_sums:
-            numbers += words.view(self._integer)
+            numbers += words.view(numbers.dtype)
 
-    def _decoded(self, total: np.ndarray) -> torch.Tensor:
-        return super()._decoded(total).div_(self._exchange.agents)
+    def decode_mean(self, total: np.ndarray, agents: int, mean: torch.Tensor) -> None:
+        super().decode_mean(total, agents, mean)
+        mean.div_(agents)
 
-
-class _NoHeader:
-    """Takes the header's place in the second sum."""
-
-    words = kept_words = 0
-
-    def add(self, messages: PieceMessages) -> None:
-        pass
-
-    def take_total(self, messages: PieceMessages) -> None:
-        pass
-
-
-def needs_blocks(tensors: Sequence[torch.Tensor], compress: str | None, is_masked: bool) -> bool:
-    """Say whether spans must be made of whole blocks, each with a scale of its own."""
-    return bool(compress) or (is_masked and any(tensor.element_size() < 4 for tensor in tensors))
-
-
-def run_sum(
-    network: Network, model_sum: ModelSum, means: Sequence[object], header: SummaryPiece[Any]
-) -> None:
-    """Sum the header and the means, which are `MaskedMean`s wherever the network has masks."""
-    if network.masks is None:
-        model_sum.run(header)
-        return
-    masked = [mean for mean in means if isinstance(mean, MaskedMean)]
-    if len(masked) < len(means):
-        raise RuntimeError("a span that cannot be masked was about to be sent in a masked sum")
-
-    parts = [header.own_words, *(mean.largest_terms() for mean in masked)]
-    totals = network.rough_sum(Purpose.MODEL, np.concatenate(parts))
-    figures, *sizes = np.split(totals, np.cumsum([len(part) for part in parts[:-1]]))
-    header.read_total(figures)
-
-    hiders = network.masks.for_pieces(len(masked))
-    for mean, size, hide in zip(masked, sizes, hiders, strict=True):
-        mean.begin_sum(size + network.size * ROUGH_RESOLUTION, hide)
-    model_sum.run(_NoHeader(), masked=True)
+    def _encoded(self, words: np.ndarray) -> Encoded:
+        return Encoded(self.agreed_units, torch.from_numpy(words.view(np.uint8)))

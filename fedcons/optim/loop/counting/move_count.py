@@ -6,7 +6,7 @@ A masked total of one or two sites' moves shows each of them the other's, and th
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -16,6 +16,7 @@ from fedcons.network.purposes import Purpose
 from fedcons.network.study import FEWEST_MASKED
 from fedcons.optim.loop.counting.own_steps import OwnSteps, is_moved
 from fedcons.optim.loop.local_step import LocalStep
+from fedcons.optim.loop.mixing.words import from_words, to_words
 from fedcons.optim.replica import sharing
 from fedcons.optim.replica.buffer_copies import BufferCopies
 
@@ -37,11 +38,6 @@ class _Counts:
     changed_buffers: np.ndarray
     buffer_tags: np.ndarray
 
-    def summed(self, network: Network) -> "_Counts":
-        parts = [getattr(self, field.name) for field in fields(self)]
-        totals = network.rough_sum(Purpose.PARAMETERS, np.concatenate(parts, dtype=float))
-        return _Counts(*np.split(totals, np.cumsum([len(part) for part in parts[:-1]])))
-
 
 @dataclass(frozen=True)
 class Cover:
@@ -55,8 +51,8 @@ class Cover:
 class MoveCount:
     """Puts back each tensor and buffer that fewer than three sites have moved.
 
-    Both kinds of loop call `withhold` before any sum of the model. What is then left to send stands
-    on three sites or more, or is zero.
+    `withhold` must be called before any sum of the model. What is then left to send stands on
+    three sites or more, or is zero.
     """
 
     def __init__(
@@ -88,7 +84,7 @@ class MoveCount:
             sends_figures: Whether it would add the figures of its latest step.
         """
         counts = self._own_counts(network, common, is_present, has_move, sends_figures)
-        counts = counts.summed(network)
+        counts = from_words(network.rough_sum(Purpose.PARAMETERS, to_words(counts)), like=counts)
 
         undone = counts.moved < FEWEST_MASKED
         loses_steps = _is_few(counts.moved) | (undone & _is_few(counts.edited_after_steps))

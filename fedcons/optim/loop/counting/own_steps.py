@@ -9,6 +9,7 @@ import torch
 
 from fedcons.optim.loop.local import nested
 from fedcons.optim.loop.local_step import LocalStep
+from fedcons.optim.loop.methods import LoopMethod
 
 
 class _Savepoint:
@@ -44,7 +45,10 @@ class OwnSteps:
     whose totals the other sites can work out.
     """
 
-    def __init__(self, optimizer: torch.optim.Optimizer, local_step: LocalStep) -> None:
+    def __init__(
+        self, optimizer: torch.optim.Optimizer, local_step: LocalStep, method: LoopMethod
+    ) -> None:
+        self._method = method
         self._optimizers = list(nested(optimizer))
         self._local_step = local_step
         self._tensors = local_step.tensors
@@ -105,6 +109,7 @@ class OwnSteps:
         if index in self._savepoints:
             self._savepoints.pop(index).restore()
             statistics.inherit(index, self._statistics, index)
+            self._method.memory.pop(index, None)
         statistics.lr_sums[index] = 0
         self._has_stepped[index] = False
 

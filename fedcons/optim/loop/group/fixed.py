@@ -1,7 +1,8 @@
-"""The mini-batch kind of step: starting the engine, resuming it, and saving its state."""
+"""The group that needs every agent. It exchanges on the loop's own thread, and in place."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import replace
 from enum import IntEnum
 
 import numpy as np
@@ -10,19 +11,18 @@ import torch
 from fedcons.network.agreement import digest
 from fedcons.network.liveness.calls import current_call, within
 from fedcons.network.purposes import Purpose
-from fedcons.optim.arguments import UsageError
 from fedcons.optim.loop import local
-from fedcons.optim.loop.engine import Engine
-from fedcons.optim.loop.faults import LossScaling
-from fedcons.optim.loop.inner.closure import Evaluation
-from fedcons.optim.loop.old_states import FORMAT_VERSION, upgraded
+from fedcons.optim.loop.agent import Agent, LoopSetup
+from fedcons.optim.loop.combinations import is_one_sum
+from fedcons.optim.loop.counting.move_count import Cover
+from fedcons.optim.loop.group.base import AgentGroup
+from fedcons.optim.loop.mixing.base import LoopStatus, Part, SumMixing
+from fedcons.optim.loop.mixing.common_model import GroupForm
 from fedcons.optim.loop.settings import LoopSettings
-from fedcons.optim.progress import Progress
-from fedcons.optim.replica import groups, sharing
-from fedcons.optim.replica.agreement import Checksums, Replica
+from fedcons.optim.loop.state import LoopState
+from fedcons.optim.numerics.parameters import assign
+from fedcons.optim.replica import loading, sharing
 from fedcons.optim.replica.buffer_copies import BufferCopies
-from fedcons.optim.replica.model import NamedChecksums
-from fedcons.optim.state import Packed, pack
 
 
 class _Loss(IntEnum):
@@ -33,136 +33,171 @@ class _Loss(IntEnum):
     EVERYTHING = 2
 
 
-class LoopStepper:
-    """Takes an optimizer's mini-batch steps, by an `Engine` that it starts when one is needed.
+class FixedGroup(AgentGroup):
+    """All the agents of the replica's network, which make the same calls at the same steps."""
 
-    The engine starts as late as the first step, because users load weights and states after they
-    make the optimizer, and only the agents together can tell what was loaded where.
-    """
-
-    def __init__(
-        self,
-        name: str,
-        settings: LoopSettings,
-        optimizer: torch.optim.Optimizer,
-        replica: Replica,
-        progress: Progress,
-        exact_multipliers: np.ndarray | None = None,
-    ) -> None:
-        """`name` is the method's class. `exact_multipliers` is the μ that exact steps have left."""
-        self._name = name
-        self._settings = settings
-        self._optimizer = optimizer
-        self._replica = replica
-        self._progress = progress
-        self._engine: Engine | None = None
-        # What the next engine starts from, and the one that it replaces.
+    def __init__(self, setup: LoopSetup, exact_multipliers: np.ndarray | None = None) -> None:
+        """`exact_multipliers` is the μ that exact steps have left, all in one vector."""
+        self._setup = setup
+        self._replica, self._network = replica, network = setup.replica, setup.replica.network
+        self._progress = setup.progress
+        self.ranks = list(range(network.size))
+        #: Whether `agent` exists, and whether it goes on from all that has been loaded.
+        self._has_agent = self._is_running = False
         self._exact_multipliers = exact_multipliers
-        self._loaded: Packed = {}
-        self._replaced_engine: Engine | None = None
+        self._loaded = LoopState()
         #: None unless the sums are masked. It is made now, before a batch changes the buffers.
-        self._buffers: BufferCopies | None = None
-        if replica.network.hides_sums and settings.mixing == "all":
-            self._buffers = BufferCopies(replica.model.module if replica.model else None)
+        self._copies: BufferCopies | None = None
+        if network.hides_sums and is_one_sum(setup.settings.mixing):
+            self._copies = BufferCopies(replica.model.module if replica.model else None)
         self._check_bounds()
 
     @property
     def disagreement(self) -> float:
-        return self._engine.disagreement if self._engine else 0.0
+        return self.agent.mixing.disagreement if self._is_running else 0.0
 
-    def step(self, evaluation: Evaluation | None, scaling: LossScaling | None) -> None:
-        """Step on the gradients in `.grad`. `evaluation` has any closure that they came from."""
-        if self._replica.project and len(set(groups.lrs(self._optimizer.param_groups))) > 1:
-            raise UsageError("with project, every parameter group needs the same lr")
-        with torch.no_grad():
-            engine, weights_changed = self._running_engine()
-            # A gradient that was taken at weights that this agent has just given up is of no use.
-            engine.step(evaluation, scaling, use_gradients=not weights_changed)
+    def begin_step(self) -> bool:
+        return not self._start_if_due()
+
+    def end_step(self) -> bool:
+        is_due = self._progress.steps % self._setup.settings.local_steps == 0
+        return is_due and not self._progress.converged
+
+    def exchange(self) -> None:
+        self._exchange(busy=True, has_stepped=True, holds_multipliers=False)
+
+    def _exchange(self, busy: bool, has_stepped: bool, holds_multipliers: bool) -> None:
+        """`busy` is false in `finish`."""
+        agent = self.agent
+        cover = self._withhold_uncovered_moves(sends_figures=busy)
+        agent.stage()
+        residual = math.inf
+        if busy and agent.convergence:
+            residual = agent.convergence.residual(self.disagreement)
+        status = LoopStatus(
+            busy=busy,
+            failed_agent=agent.rank if agent.faults.failed else None,
+            residual=residual if cover.has_figures else math.inf,
+            has_stepped=has_stepped,
+            has_reloaded=agent.multipliers.is_reset_due,
+        )
+        part = Part(status, holds_multipliers, agent.has_jumped)
+        agent.mixing.send(part)
+        agent.commit(part)
+
+    def _withhold_uncovered_moves(self, sends_figures: bool = False) -> Cover:
+        """Under masks, put back what fewer than three sites have moved, before any mean."""
+        count, mixing = self.agent.count, self.agent.mixing
+        if not (count and isinstance(mixing, SumMixing)):
+            return Cover(has_moves=True, has_figures=True)
+        return count.withhold(self._network, mixing.common.last_mean(), sends_figures=sends_figures)
 
     def finish(self) -> None:
-        with torch.no_grad():
-            engine, _ = self._running_engine()
-            engine.finish()
+        self._start_if_due()
+        agent, progress, period = self.agent, self._progress, self._setup.settings.local_steps
+        if agent.is_alone:
+            return
+        # The multipliers stand in for this agent's gradient, but only through a short wait.
+        short_wait = 2 * self._network.graph.diameter + 2
+        exchanges = 0
+        agent.look_for_changes()
+        while True:
+            status = agent.receive(with_gradients=False)
+            if status is not None and not status.busy:
+                if exchanges and not status.has_stepped:  # it only found that all had finished
+                    progress.steps -= period
+                return
+            agent.verify(status)
+            exchanges += 1
+            is_short_wait = exchanges <= short_wait
+            if agent.count:  # what follows moves the weights, but is no step on the site's rows
+                agent.count.own_steps.save()
+            if not is_short_wait:
+                self._step_along_multipliers()
+            agent.project()
+            own_steps = progress.steps % period
+            progress.steps += period - own_steps
+            self._exchange(busy=False, has_stepped=own_steps > 0, holds_multipliers=is_short_wait)
+
+    def _step_along_multipliers(self) -> None:
+        """Move as E local steps with no gradient would, which lets the multipliers drain away."""
+        agent = self.agent
+        stiffnesses = agent.mixing.stiffness() * agent.local_step.directions()
+        for tensor, correction, stiffness in zip(
+            agent.tensors, agent.multipliers.corrections, stiffnesses, strict=True
+        ):
+            if stiffness and correction is not None:
+                tensor.add_(correction, alpha=-agent.settings.local_steps / stiffness)
 
     def average(self, buffers: Sequence[torch.Tensor]) -> None:
-        engine, _ = self._running_engine()
-        engine.look_for_reload()
-        engine.drop_exchange()
-        engine.withhold_uncovered_moves()
-        sharing.average(self._replica.network, list(self._replica.trained), buffers)
-        engine.restart(same_everywhere=True)
-        engine.note_common_model()
+        self._start_if_due()
+        self.agent.look_for_changes()
+        self.stop()
+        self._withhold_uncovered_moves()
+        sharing.average(self._network, list(self._replica.trained), buffers)
+        self.agent.restart(same_everywhere=True)
+        self.agent.begin_period()
 
     def regroup(self) -> None:
         """Go on with the parameter groups as they now are, keeping the multipliers."""
         self._check_bounds()
-        earlier, self._engine = self._engine, None
-        if earlier is not None:
+        if self._is_running:
             with torch.no_grad():
-                earlier.complete_exchange()
-                earlier.withhold_uncovered_moves()
-                self._engine = self._new_engine()
-                self._engine.inherit(earlier)
-                self._engine.restart(same_everywhere=False)
+                earlier = self.agent
+                earlier.look_for_changes()
+                if earlier.mixing.in_flight:
+                    earlier.receive(with_gradients=False)
+                self._withhold_uncovered_moves()
+                self.agent = self._new_agent()
+                self.agent.inherit(earlier)
+                self.agent.restart(same_everywhere=False)
+                self.agent.changes.remember()
 
     def stop(self) -> None:
-        """Leave no exchange under way, before exact steps take over."""
-        for engine in (self._engine, self._replaced_engine):
-            if engine is not None:
-                engine.drop_exchange()
+        if self._has_agent:
+            self.agent.mixing.drop()
 
     def _check_bounds(self) -> None:
         """Refuse bounds that do not fit now, and not at the first step."""
-        param_groups = self._optimizer.param_groups
-        if not local.is_wrapped(self._optimizer) and any(g["bounds"] for g in param_groups):
-            self._replica.problem(param_groups)
+        optimizer = self._setup.optimizer
+        if not local.is_wrapped(optimizer) and any(g["bounds"] for g in optimizer.param_groups):
+            self._replica.problem(optimizer.param_groups)
 
     # Starting
 
-    def _running_engine(self) -> tuple[Engine, bool]:
-        """Return the engine, and whether starting it has just changed this agent's weights."""
-        if self._engine is not None:
-            return self._engine, False
-        is_after_loading = self._replaced_engine is not None
-        with within(current_call() + (", after load_state_dict()" if is_after_loading else "")):
-            return self._start()
+    def _start_if_due(self) -> bool:
+        """Make the agent at the first call, and after a load. Says if that changed its weights."""
+        if self._is_running:
+            return False
+        with within(current_call() + (", after load_state_dict()" if self._has_agent else "")):
+            self.stop()
+            # In mid-run, agent 0's weights may differ from the others' by its own steps.
+            keeps_own = self._copies is not None and self._has_agent
+            saved = self._loaded.checksums_by_key(self._replica.first_checksums)
+            weights_changed = not keeps_own and loading.take_loaded_by_agent_0(self._replica, saved)
+            self.agent, self._has_agent = self._new_agent(), True
+            is_behind = self._resume()
+        self._is_running, self._exact_multipliers, self._loaded = True, None, LoopState()
+        return weights_changed or is_behind
 
-    def _start(self) -> tuple[Engine, bool]:
-        self.stop()
-        # In mid-run, agent 0's weights may differ from the others' by its own steps.
-        is_own = self._buffers is not None and self._replaced_engine is not None
-        weights_changed = not is_own and self._take_loaded_by_agent_0()
-        self._engine, is_behind = self._start_engine()
-        self._exact_multipliers, self._loaded, self._replaced_engine = None, {}, None
-        return self._engine, weights_changed or is_behind
+    def _new_agent(self) -> Agent:
+        network = self._network
+        form = GroupForm(network.rank, network.size, self._copies is not None, network)
+        return Agent(self._setup, form, self._copies)
 
-    def _take_loaded_by_agent_0(self) -> bool:
-        """Say whether that has changed this agent's model."""
-        checksums = self._own_checksums(self._loaded)
-        weights_changed = self._replica.take_weights_loaded_by_agent_0(checksums)
-        if self._replica.model:
-            weights_changed = self._replica.model.take_loaded_by_agent_0(
-                self._replica.network, self._own_model_checksums(self._loaded), weights_changed
-            )
-        return weights_changed
-
-    def _new_engine(self) -> Engine:
-        return Engine(self._optimizer, self._replica, self._progress, self._settings, self._buffers)
-
-    def _start_engine(self) -> tuple[Engine, bool]:
+    def _resume(self) -> bool:
         """Resume if every agent has loaded its own state of one step, and else start afresh.
 
         Multipliers must add up to 0, so they are kept only if all agents have those of one step.
         They are kept even where the rest of the mixing's state is of no use.
-        Also returns whether this agent has taken the model of one with more steps.
+        Returns whether this agent has taken the model of one with more steps.
         """
-        network, engine, steps = self._replica.network, self._new_engine(), self._progress.steps
-        saved = self._own_engine_state(self._loaded)
-        can_resume = saved is not None and engine.fits(saved)
-        if not can_resume:
+        network, agent, steps = self._network, self.agent, self._progress.steps
+        saved = self._loaded.engine
+        if saved is None or not agent.fits(saved):
             loss = _Loss.EVERYTHING
         else:
-            loss = _Loss.NOTHING if self._mixing_can_resume(engine) else _Loss.MIXING
+            loss = _Loss.NOTHING if self._mixing_can_resume() else _Loss.MIXING
         latest, minus_earliest, greatest_loss, any_lacks_multipliers = network.max(
             Purpose.CONTROL, steps, -steps, loss, self._exact_multipliers is None
         )
@@ -171,99 +206,71 @@ class LoopStepper:
 
         if saved is not None and at_one_step:
             if greatest_loss == _Loss.NOTHING:
-                engine.restore(saved)
-                return engine, False
+                agent.restore(saved)
+                return False
             if greatest_loss == _Loss.MIXING:
-                engine.keep_learnt(saved)
+                agent.keep_learnt(saved)
         takes_furthest = not (at_one_step or network.hides_sums)
         if takes_furthest:
             self._take_model_of(network.who(Purpose.CONTROL, steps == latest)[0])
-        differing = sharing.differing(network, engine.tensors)
-        if differing and self._buffers:
+        differing = sharing.differing(network, agent.tensors)
+        if differing and self._copies:
             self._replica.require_cover_for_mean(differing)
-        engine.restart(same_everywhere=not differing)
+        agent.restart(same_everywhere=not differing)
         if self._exact_multipliers is not None and at_one_step and not any_lacks_multipliers:
-            engine.set_multipliers(self._exact_multipliers)
-        return engine, takes_furthest and steps < latest
+            corrections = [agent.multipliers.allocate(k) for k in range(len(agent.tensors))]
+            assign(corrections, -self._exact_multipliers)
+        return takes_furthest and steps < latest
 
     def _take_model_of(self, agent: int) -> None:
         """A mean with models that have less training behind them would spoil this one's."""
-        network, model = self._replica.network, self._replica.model
+        network, model = self._network, self._replica.model
         in_model = sharing.in_common(network, model.tensors()) if model else {}
         tensors = list(dict.fromkeys([*self._replica.first_checksums, *in_model.values()]))
         sharing.broadcast(network, sharing.differing(network, tensors), source=agent)
 
-    def _mixing_can_resume(self, engine: Engine) -> bool:
+    def _mixing_can_resume(self) -> bool:
         """Say whether the loaded state suits this way of mixing, and the present weights."""
-        if self._loaded["mixing"] != self._settings.mixing:
+        if LoopSettings(**self._loaded.settings).mixing != self._setup.settings.mixing:
             return False
-        if not (engine.mixing and engine.mixing.needs_saved_weights):
+        if not isinstance(self.agent.mixing, SumMixing):  # whose state has the last mean
             return True
-        saved = self._own_checksums(self._loaded)
-        trainable = groups.trainable(self._optimizer.param_groups)
-        return all(sharing.checksum(tensor) == saved.get(tensor) for tensor in trainable)
+        saved = self._loaded.checksums_by_key(self._replica.first_checksums)
+        return all(sharing.checksum(tensor) == saved.get(tensor) for tensor in self.agent.tensors)
 
     # Saved states
 
-    def snapshot(self) -> Packed:
-        """Pack this agent's state. It sends nothing, and waits for nothing."""
-        tensors = list(self._replica.first_checksums)
-        saved = {"format_version": FORMAT_VERSION, **self._identity()}
-        saved["steps"] = self._progress.steps
-        saved["checksums"] = [sharing.checksum(tensor) for tensor in tensors]
-        saved["model_checksums"] = self._replica.model.checksums() if self._replica.model else {}
-        saved["mixing"] = self._settings.mixing
-        saved["engine"] = None
-        if self._engine is not None:
-            saved["engine"] = self._engine.snapshot()
-        elif self._own_engine_state(self._loaded):  # no step has used it yet, so it is passed on
-            saved |= {key: self._loaded[key] for key in ("engine", "mixing", "checksums")}
-        if not local.is_wrapped(self._optimizer):
-            trained = self._replica.trained
-            saved["values"] = pack([tensor if tensor in trained else None for tensor in tensors])
-        return saved
-
-    def restore(self, snapshot: Packed) -> None:
-        """Note a state for the next step to go on from. A plain optimizer's is empty."""
-        self._replaced_engine = self._engine or self._replaced_engine
-        self._engine, self._exact_multipliers = None, None
-        self._loaded = snapshot = upgraded(snapshot)
-        self._progress.steps = snapshot.get("steps", 0)
-        self._progress.converged = False
-        tensors = self._replica.first_checksums
-        self._replica.restore_overwritten(
-            dict(zip(tensors, snapshot.get("checksums", ()), strict=False))
+    def complete(self, state: LoopState) -> LoopState:
+        state = replace(state, agent=self._network.rank, graph=digest(self._network.graph.edges))
+        if self._is_running:
+            return replace(state, engine=self.agent.snapshot())
+        loaded = self._loaded
+        if loaded.engine is None:
+            return state
+        # No step has used it yet, so it is passed on.
+        return replace(
+            state, engine=loaded.engine, settings=loaded.settings, checksums=loaded.checksums
         )
-        if self._replica.model:
-            self._replica.model.restore_overwritten(snapshot.get("model_checksums", {}))
-        if self._is_own(snapshot) and not local.is_wrapped(self._optimizer):
-            for tensor, values in zip(tensors, snapshot.get("values", ()), strict=False):
-                if values is not None:
-                    tensor.detach().copy_(values)
 
-    def _identity(self) -> Packed:
-        """Say whose state a snapshot is."""
-        network, form = self._replica.network, asdict(self._settings)
-        del form["mixing"]  # either way of mixing can go on from the other's state
-        del form["min_agents"]  # which is None here, or 1 for an agent that is alone
-        return {
-            "optimizer": self._name,
-            "agent": network.rank,
-            "graph": digest(network.graph.edges),
-            "form": form,
-        }
+    def load(self, state: LoopState) -> None:
+        self._is_running, self._exact_multipliers = False, None
+        self._loaded = state if self._is_own(state) else LoopState()
+        if not local.is_wrapped(self._setup.optimizer):
+            self._loaded.write_values(self._replica.first_checksums)
 
-    def _is_own(self, snapshot: Packed) -> bool:
+    def _is_own(self, state: LoopState) -> bool:
         """Say whether this very agent saved it, with this method, graph and settings."""
-        return all(snapshot.get(key) == value for key, value in self._identity().items())
-
-    def _own_checksums(self, snapshot: Packed) -> Checksums:
-        if not self._is_own(snapshot):
-            return {}
-        return dict(zip(self._replica.first_checksums, snapshot["checksums"], strict=False))
-
-    def _own_model_checksums(self, snapshot: Packed) -> NamedChecksums:
-        return snapshot["model_checksums"] if self._is_own(snapshot) else {}
-
-    def _own_engine_state(self, snapshot: Packed) -> Packed | None:
-        return snapshot.get("engine") if self._is_own(snapshot) else None
+        network, settings = self._network, self._setup.settings
+        # Either way of mixing can go on from the other's state. An agent alone may have min_agents.
+        theirs = replace(
+            LoopSettings(**state.settings),
+            method=settings.method,
+            mixing=settings.mixing,
+            min_agents=settings.min_agents,
+        )
+        place = state.optimizer, state.agent, state.graph
+        return theirs == settings and place == (
+            self._setup.name,
+            network.rank,
+            digest(network.graph.edges),
+        )

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import optim
 
+from fedcons.optim.loop.gradients import Forces
 from fedcons.optim.loop.inner.stepping import put_in_grad
 from fedcons.optim.loop.local import is_torchs_own
 from fedcons.optim.loop.samples import sample, sample_places
@@ -45,7 +46,7 @@ class ForcesClosure:
         tensors: Sequence[torch.Tensor],
         forces: Sequence[torch.Tensor | None],
         evaluation: Evaluation,
-        find_forces: Callable[[], Sequence[torch.Tensor | None]],
+        find_forces: Callable[[], Forces],
     ) -> None:
         """`find_forces` works new forces out from the gradients that are in `.grad`."""
         self._local = local
@@ -65,7 +66,7 @@ class ForcesClosure:
             tensor.grad = None
         loss = Evaluation.of(self._evaluation.closure).loss
         with torch.no_grad():
-            put_in_grad(self._local, self._tensors, self._find_forces())
+            put_in_grad(self._local, self._tensors, self._find_forces().tensors)
         return loss
 
     def _sample(self, forces: Sequence[torch.Tensor | None]) -> np.ndarray:

@@ -1,1 +1,8 @@
-"""The ways in which agents mix their models, and what those are built from."""
+"""The ways to mix the agents' models. A new one is a file here, and an entry in `MIXINGS`."""
+
+from fedcons.optim.loop.mixing.all import AllMixing
+from fedcons.optim.loop.mixing.base import Mixing
+from fedcons.optim.loop.mixing.neighbours import NeighbourMixing
+
+#: The values of `mixing`.
+MIXINGS: dict[str, type[Mixing]] = {"all": AllMixing, "neighbours": NeighbourMixing}

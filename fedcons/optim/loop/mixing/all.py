@@ -9,97 +9,54 @@ Every agent uses the same c, r and T, so the multipliers go on adding up to 0. m
 arithmetic, and keeps that true in spite of rounding.
 """
 
-import math
-
 import numpy as np
-import torch
 
-from fedcons.network.model_sum.pipeline import ModelSum
-from fedcons.network.model_sum.routes import Routes
+from fedcons.network.exchange import Network
 from fedcons.network.purposes import Purpose
 from fedcons.optim import state
-from fedcons.optim.loop.codecs import masked
-from fedcons.optim.loop.codecs.base import CODECS, SmallFloats
 from fedcons.optim.loop.gradients import CorrectedGradients
-from fedcons.optim.loop.local_step import LocalStep
-from fedcons.optim.loop.mixing import spans
-from fedcons.optim.loop.mixing.base import LoopStatus, Mixing
+from fedcons.optim.loop.mixing.base import LoopStatus, Part, SumMixing
 from fedcons.optim.loop.mixing.buffers import CommonBuffers
-from fedcons.optim.loop.mixing.lending import Lender
-from fedcons.optim.loop.mixing.means import ExactMean, Exchange, RoundedMean, SpanMean
-from fedcons.optim.loop.mixing.summary import StepFigures, Summary, SummaryPiece
-from fedcons.optim.loop.mixing.words import views_like, words_for
-from fedcons.optim.loop.multipliers import Multipliers
-from fedcons.optim.loop.settings import LoopSettings
-from fedcons.optim.numerics.verdict import ratio
+from fedcons.optim.loop.mixing.common_model import CommonModel, GroupForm
+from fedcons.optim.loop.mixing.summary import Summary, SummaryPiece, sketch
+from fedcons.optim.loop.mixing.words import views_like
 from fedcons.optim.replica import sharing
-from fedcons.optim.replica.agreement import Replica
 
-#: Hops overlap only with several spans for each agent. To that end, spans may be as short as this.
-_SHORT_SPAN = 2**16
-#: A sum may take this much memory even for a small model, and so send all of it in one wave.
-_SMALL_MEMORY = 2**24
+#: The range of c. Slower multipliers lag behind the gradients of skewed shards.
+_SLOWEST_RATE, _FASTEST_RATE = 0.25, 0.4
 #: Under masks this stands for an infinite residual, which would cost a much longer sum.
 _HUGE_RESIDUAL = 1e15
 
 
-class AllMixing(Mixing):
+class AllMixing(SumMixing):
     """Takes the mean of the agents' parameters, and moves the multipliers.
 
-    All of that happens in `send`, so the step that calls it ends with the same bits at every agent.
-    `receive` only hands over the news. The sum's messages and the local steps' forces are never
-    needed at the same time, and take turns in one memory.
+    The step that sends an exchange also commits it, and so ends with the same bits at every agent.
+    `receive` only hands over the news.
     """
 
-    needs_saved_weights = True  # since its state has the last mean
-
-    def __init__(self, replica: Replica, settings: LoopSettings, local_step: LocalStep) -> None:
-        self._replica = replica
-        self._network = network = replica.network
-        self._settings = settings
-        self._local_step = local_step
-        self._tensors = tensors = local_step.tensors
+    def _set_up(self, form: GroupForm) -> None:
+        tensors, model = self._tensors, self._replica.model
+        # More local steps make an exchange's evidence better, and c higher.
+        self._rate = min(max(0.1 * self._settings.local_steps**0.8, _SLOWEST_RATE), _FASTEST_RATE)
         self._stiffness = np.zeros(len(tensors))
         self._news: LoopStatus | None = None
-
-        routes = Routes(network.graph)
-        memory_words, longest_span = _sizes(tensors, routes, network.size)
-        self._exchange, self._means = self._cut_model(longest_span)
-        self._sum = ModelSum(network, routes, self._means, memory_words)
-
-        self._lender = Lender(self._exchange)
-        self._buffers = CommonBuffers(network, replica.model.module) if replica.model else None
-        self.multipliers = Multipliers(tensors)
-        self._corrections = []
-        if settings.multipliers:
-            self._corrections = [self.multipliers.allocate(index) for index in range(len(tensors))]
-        spare = views_like(tensors, self._sum.memory)
+        corrections = []
+        if self._method.has_multipliers:
+            corrections = [self.multipliers.allocate(index) for index in range(len(tensors))]
+        self.common = CommonModel(self._local_step, corrections, self._settings.compress, form)
+        self.buffers = CommonBuffers(model.module if model else None, form.fixed_network is None)
+        spare = None
+        if form.fixed_network is not None:
+            self.use_network(form.fixed_network)
+            # No sum runs during a local step, so its messages and the forces share one memory.
+            spare = views_like(tensors, self.common.memory)
         self.gradients = CorrectedGradients(tensors, self.multipliers, spare)
 
-    def _cut_model(self, longest: int) -> tuple[Exchange, list[SpanMean]]:
-        """Cut the model into spans of at most so many values, and choose each one's arithmetic."""
-        compress, agents = self._settings.compress, self._network.size
-        is_masked = self._network.hides_sums
-        is_narrow = bool(compress) or any(tensor.element_size() < 4 for tensor in self._tensors)
-        longest = min(longest, RoundedMean.longest if is_narrow or is_masked else ExactMean.longest)
-        groups = self._local_step.group_indices
-        pads = masked.needs_blocks(self._tensors, compress, is_masked)
-        found = list(spans.cut(self._tensors, groups, agents, longest, pads))
-        exchange = Exchange(agents, scratch=np.zeros((2, max(span.length for span in found))))
-
-        means: list[SpanMean] = []
-        for span in found:
-            if is_masked:
-                fixed_point = masked.FixedPoint(span, compress, agents)
-                means.append(masked.MaskedMean(span, exchange, fixed_point, bool(compress)))
-            elif compress or span.dtype.itemsize < 4:
-                codec = CODECS[compress] if compress else SmallFloats(span.dtype)
-                means.append(RoundedMean(span, exchange, codec, bool(compress)))
-            else:
-                means.append(ExactMean(span, exchange))
-        for measured in means[:: SpanMean.measured_every]:
-            measured.is_measured = True
-        return exchange, means
+    def use_network(self, network: Network) -> None:
+        self._network = network
+        self.common.use_network(network)
+        self.buffers.use_network(network)
 
     # An exchange
 
@@ -109,29 +66,33 @@ class AllMixing(Mixing):
 
     def stage(self) -> bool:
         """The parameters are read during the sum, so this tells of the exchange before."""
-        return self._exchange.take_was_finite()
+        return self.common.take_was_finite()
 
-    def send(self, own: LoopStatus, holds_multipliers: bool) -> None:
-        exchange = self._exchange
-        exchange.number += 1
-        exchange.squared_distance = exchange.squared_length = 0.0
-        header = SummaryPiece(self._summarise(own, holds_multipliers), self._set_multiplier_steps)
-        with self._lender.on_cpu(self._tensors, self._corrections, self._local_step.momenta()):
-            masked.run_sum(self._network, self._sum, self._means, header)
-        total = header.summary
-        if exchange.is_incomplete:
-            self._mix_around_lost_values()
-        if exchange.has_reload:
+    def send(self, part: Part) -> None:
+        header = SummaryPiece(self._summarise(part), self._plan)
+        self.common.add_up(header, part.trust, part.is_present)
+        self._total = total = header.summary
+        self.group_totals = total.group_words
+        self.is_jump_refused = is_refused = part.has_jumped and total.refusals > 0
+        if total.jumps:
+            lags_behind_jump = part.is_behind and not (part.has_jumped or total.refusals)
+            self.common.add_up_exactly(part.trust > 0 and not (is_refused or lags_behind_jump))
+        self.buffers.add_up(total.buffers, int(total.movers), has_moved=part.trust > 0)
+        self._status = self._status_of_all(part.status, total)
+
+    def commit(self, part: Part) -> None:
+        total, statistics = self._total, self._local_step.statistics
+        self.common.commit()
+        self.buffers.commit(part.is_present)
+        if total.has_reloaded:
             self.multipliers.zero(everywhere=True)
-            self.restart(same_everywhere=False)
-
-        if self._buffers:
-            self._buffers.take_total(total.buffers)
-        total.compare_signs(self._local_step.statistics, total.busy, self._settings.local_steps)
-        self._local_step.statistics.lr_sums[:] = 0
-        self.gradients.used |= total.forces > 0
-        self.disagreement = math.sqrt(ratio(exchange.squared_distance, exchange.squared_length))
-        self._news = self._status_of_all(own, total)
+        if part.trust:
+            self.disagreement = self.common.disagreement
+        if part.is_present:
+            total.compare_signs(statistics, total.busy, self._settings.local_steps)
+            statistics.lr_sums[:] = 0
+            self.gradients.used |= total.forces > 0
+            self._news = self._status
 
     def receive(self, with_gradients: bool) -> LoopStatus | None:
         news, self._news = self._news, None
@@ -143,37 +104,41 @@ class AllMixing(Mixing):
     def stiffness(self) -> np.ndarray:
         return self._stiffness
 
-    def _mix_around_lost_values(self) -> None:
-        """Take the mean of the agents that still have each value, or else an earlier mean."""
-        self._exchange.is_incomplete = False
-        sharing.average(self._network, parameters=[], buffers=self._tensors)
-        with self._lender.on_cpu(self._tensors):
-            for mean in self._means:
-                mean.replace_lost_values(mean.base)
-
-    def _summarise(self, own: LoopStatus, holds_multipliers: bool) -> Summary:
+    def _summarise(self, part: Part) -> Summary:
+        own, has_moved = part.status, part.trust > 0
         residual = own.residual
         if self._network.hides_sums and residual > _HUGE_RESIDUAL:
             residual = _HUGE_RESIDUAL
+        statistics = self._local_step.statistics
+        # The sketch is a small part of a message, even for a small model in 4 bits.
+        size = min(max(self._local_step.values // 256, 16), 256)
+        signs, lr_sums = sketch(statistics.signs * own.busy, size), part.trust * statistics.lr_sums
         return Summary(
-            **vars(StepFigures.of(self._local_step, trust=1.0, compares_signs=own.busy)),
+            forces=statistics.forces * (lr_sums > 0),
+            moves=statistics.moves * lr_sums**2,
+            signs=signs,
+            squared_signs=signs @ signs,
             busy=own.busy,
             failed=own.failed_agent is not None,
             residual=residual,
             has_stepped=own.has_stepped,
             has_reloaded=own.has_reloaded,
-            holds_multipliers=holds_multipliers,
-            buffers=self._buffers.outgoing() if self._buffers else np.zeros(0),
+            holds_multipliers=part.holds_multipliers,
+            movers=has_moved,
+            jumps=has_moved and part.has_jumped,
+            refusals=part.refuses_jumps,
+            buffers=self.buffers.outgoing(has_moved),
+            group_words=part.group_words,
         )
 
-    def _set_multiplier_steps(self, total: Summary) -> None:
+    def _plan(self, total: Summary) -> None:
+        """Say what the model's totals are to do. The header's total comes before any of them."""
         per_step = total.stiffness() * self._settings.local_steps
         self._stiffness = np.where(per_step > 0, per_step, self._stiffness)
-        steps = total.multiplier_steps(self._settings, self._local_step.directions())
-        if total.holds_multipliers or total.has_reloaded:
+        steps = self._method.multiplier_steps(self._rate, total.stiffness())
+        if total.holds_multipliers or total.jumps or total.has_reloaded:
             steps[:] = 0
-        self._exchange.multiplier_steps = steps.tolist()
-        self._exchange.has_reload = bool(total.has_reloaded)
+        self.common.plan(steps * self._local_step.directions(), int(total.movers), total.jumps > 0)
 
     def _status_of_all(self, own: LoopStatus, total: Summary) -> LoopStatus:
         failed_agent = None
@@ -190,56 +155,20 @@ class AllMixing(Mixing):
         if not same_everywhere:
             sharing.average(self._network, list(self._replica.trained), [])
         self._local_step.statistics.lr_sums[:] = 0
-        with self._lender.on_cpu(self._tensors):
-            for mean in self._means:
-                mean.span.read(self._exchange.parameters, mean.base)
+        self.common.take_own_parameters()
 
     def snapshot(self) -> state.Packed:
         saved = {
             "stiffness": self._stiffness,
-            "exchanges": self._exchange.number,
-            "was_finite": self._exchange.was_finite,
-            "riding_buffers": self._buffers.riding if self._buffers else [],
+            "riding_buffers": self.buffers.riding,
             "status": self._news,
             "disagreement": self.disagreement,
         }
-        return state.pack(saved) | {
-            "bases": self.last_mean(),
-            "errors": self._by_tensor([m.errors for m in self._means if m.errors is not None]),
-        }
-
-    def last_mean(self) -> list[torch.Tensor]:
-        """Return copies of the spans' bases. Under masks, those are the common model."""
-        return self._by_tensor([mean.base for mean in self._means])
-
-    def _by_tensor(self, by_span: list[torch.Tensor]) -> list[torch.Tensor]:
-        """Regroup values into the tensors' shapes, so that a state does not depend on the spans."""
-        return spans.by_tensor((mean.span for mean in self._means), by_span, self._tensors)
+        return state.pack(saved) | self.common.snapshot()
 
     def restore(self, saved: state.Packed) -> None:
-        bases = [base.reshape(-1) for base in saved["bases"]]
-        errors = [error.reshape(-1) for error in saved["errors"]]
-        for mean in self._means:
-            mean.span.read(bases, mean.base)
-            if mean.errors is not None:
-                mean.span.read(errors, mean.errors)
+        self.common.restore(saved)
         self._stiffness = state.unpack(saved["stiffness"])
-        self._exchange.number = saved["exchanges"]
-        self._exchange.was_finite = saved["was_finite"]
-        if self._buffers:
-            self._buffers.riding = list(saved["riding_buffers"])
+        self.buffers.riding = list(saved["riding_buffers"])
         self._news = None if saved["status"] is None else LoopStatus(**saved["status"])
         self.disagreement = saved["disagreement"]
-
-
-def _sizes(tensors: list[torch.Tensor], routes: Routes, agents: int) -> tuple[int, int]:
-    """Return the words of memory for a sum, and the most values that a span should have."""
-    model_words = sum(map(words_for, tensors))
-    copies_held = routes.messages_held + 1  # of a span, with what it keeps for itself
-    for_one_wave = 2 * copies_held * model_words  # half precision is worked on in twice its size
-    memory_words = max(model_words, min(for_one_wave, _SMALL_MEMORY // 8))
-
-    # A wave has at least a span for each agent, and a word holds two float32 values.
-    fits_in_a_wave = max(1, 2 * memory_words // (copies_held * agents))
-    values = sum(tensor.numel() for tensor in tensors)
-    return memory_words, min(fits_in_a_wave, max(_SHORT_SPAN, values // (3 * agents)))

@@ -2,13 +2,21 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import ClassVar
 
 import numpy as np
 
-from fedcons.optim.loop.gradients import CorrectedGradients
+from fedcons.network.exchange import Network
+from fedcons.optim import state
+from fedcons.optim.loop.gradients import Gradients
+from fedcons.optim.loop.local_step import LocalStep
+from fedcons.optim.loop.methods import LoopMethod
+from fedcons.optim.loop.mixing.buffers import CommonBuffers
+from fedcons.optim.loop.mixing.common_model import CommonModel, GroupForm
 from fedcons.optim.loop.multipliers import Multipliers
-from fedcons.optim.state import Packed
+from fedcons.optim.loop.settings import LoopSettings
+from fedcons.optim.replica.agreement import Replica
 
 
 @dataclass(frozen=True)
@@ -37,19 +45,58 @@ class LoopStatus:
         )
 
 
+@dataclass(frozen=True)
+class Part:
+    """One agent's part in an exchange. Where all agents take every step, the defaults hold."""
+
+    status: LoopStatus
+    #: Whether the multipliers must stay as they are.
+    holds_multipliers: bool = False
+    #: Whether the loop has changed the weights by more than its steps have.
+    has_jumped: bool = False
+    #: Whether the loop is waiting. If not, the agent only passes sums on, and follows the mean.
+    is_present: bool = True
+    #: What the agent's move is multiplied by. It is 0 if there is no move.
+    trust: float = 1.0
+    #: Whether it refuses other agents' jumps, and whether it is too far behind to have made one.
+    refuses_jumps: bool = False
+    is_behind: bool = False
+    #: Any figures that the group wants summed beside the model.
+    group_words: np.ndarray = field(default_factory=lambda: np.zeros(0))
+
+
 class Mixing(ABC):
     """Brings the agents' parameters together, and moves the multipliers so that Σ μ stays 0.
 
-    The engine calls `stage` and `send` at the end of every E-th step, and `receive` at the start of
-    the next. The parameters may be mixed in either place.
+    An exchange is `stage`, `send` and `commit` at the end of a step, and `receive` at the start of
+    the next. The parameters may be mixed in any of the last three.
     """
 
-    multipliers: Multipliers
-    gradients: CorrectedGradients
+    #: The fewest bits for each value that a codec may have.
+    fewest_bits: ClassVar[int] = 1
+    gradients: Gradients
     #: This agent's relative distance from the others, just before the last exchange.
     disagreement = 0.0
-    #: Whether a snapshot is of use only with the very weights that it was saved at.
-    needs_saved_weights = False
+
+    def __init__(
+        self,
+        replica: Replica,
+        settings: LoopSettings,
+        local_step: LocalStep,
+        method: LoopMethod,
+        form: GroupForm,
+    ) -> None:
+        self._replica = replica
+        self._settings = settings
+        self._local_step = local_step
+        self._tensors = local_step.tensors
+        self._method = method
+        self.multipliers = Multipliers(self._tensors)
+        self._set_up(form)
+
+    @abstractmethod
+    def _set_up(self, form: GroupForm) -> None:
+        """Allocate what the exchanges need, and make `gradients`."""
 
     @property
     @abstractmethod
@@ -64,36 +111,87 @@ class Mixing(ABC):
         """
 
     @abstractmethod
-    def send(self, own: LoopStatus, holds_multipliers: bool) -> None:
-        """Start an exchange. `own` is this agent's present status."""
+    def send(self, part: Part) -> None:
+        """Send this agent's messages."""
+
+    def commit(self, part: Part) -> None:  # noqa: B027 (a mixing may do all in the other calls)
+        """Apply what `send` has held back. It sends nothing."""
 
     @abstractmethod
     def receive(self, with_gradients: bool) -> LoopStatus | None:
-        """End the exchange. Returns every agent's status once all have it.
+        """End any exchange that is in flight. Returns every agent's status once all have it.
 
         `with_gradients` says that a local step follows, whose forces can be worked out on the way.
         """
 
-    def note_reload(self) -> None:
-        """Keep what was learnt at the earlier weights from spoiling those that replaced them."""
-        self.multipliers.zero(everywhere=False)
+    def spare_parameters(self) -> None:  # noqa: B027
+        """Keep any exchange in flight from moving the parameters, which have been replaced."""
 
     @abstractmethod
     def drop(self) -> None:
         """Leave no exchange in flight, without receiving it. Every agent must."""
 
-    @abstractmethod
     def stiffness(self) -> np.ndarray:
         """Return each tensor's force per unit of move in one step, or 0 where that is not known."""
+        return self._local_step.statistics.stiffness()
 
     @abstractmethod
     def restart(self, same_everywhere: bool) -> None:
         """Go on from the parameters as they are, with no exchange in flight."""
 
     @abstractmethod
-    def snapshot(self) -> Packed:
+    def snapshot(self) -> state.Packed:
         """Pack all but the multipliers and `gradients.used`. It waits for nothing."""
 
     @abstractmethod
-    def restore(self, saved: Packed) -> None:
+    def restore(self, saved: state.Packed) -> None:
         """Every agent must restore a snapshot of the same step, after the rest of its state."""
+
+
+class SumMixing(Mixing):
+    """A way of mixing whose exchange is one sum, after which all agents have one model.
+
+    Only such a one can be masked, or serve a group whose members change. In that group `send` must
+    change nothing, since it may end in `ViewEndedError`.
+    """
+
+    common: CommonModel
+    buffers: CommonBuffers
+    #: From the last `send`: the sums of `group_words`, and whether this agent's jump was refused.
+    group_totals: np.ndarray
+    is_jump_refused: bool
+
+    @abstractmethod
+    def use_network(self, network: Network) -> None:
+        """Make the next exchanges among these members."""
+
+
+class NoMixing(Mixing):
+    """Stands in at an agent that is alone, whose only status is its own."""
+
+    in_flight = False
+
+    def _set_up(self, form: GroupForm) -> None:
+        self.gradients = Gradients(self._tensors)
+        self._status: LoopStatus | None = None
+
+    def stage(self) -> bool:
+        return True
+
+    def send(self, part: Part) -> None:
+        self._status = part.status
+
+    def receive(self, with_gradients: bool) -> LoopStatus | None:
+        return self._status
+
+    def drop(self) -> None:
+        pass
+
+    def restart(self, same_everywhere: bool) -> None:
+        pass
+
+    def snapshot(self) -> state.Packed:
+        return {"status": state.pack(self._status)}
+
+    def restore(self, saved: state.Packed) -> None:
+        self._status = None if saved["status"] is None else LoopStatus(**saved["status"])

@@ -2,13 +2,15 @@
 
 import math
 import zlib
+from collections.abc import Container, Mapping
+from itertools import compress
 
 import numpy as np
 import torch
 
 from fedcons.network.exchange import Network
 from fedcons.optim.loop.mixing.staging import Staging
-from fedcons.optim.numerics.parameters import assign, flatten
+from fedcons.optim.numerics.parameters import flatten
 from fedcons.optim.replica import sharing
 
 #: The most values that ride on an exchange. Any more are averaged after it, in hops of their own.
@@ -18,22 +20,33 @@ _CHECK_WORDS = 3
 
 
 class CommonBuffers:
-    """Replaces each buffer by its mean over the agents, at every exchange.
+    """Gives each buffer the mean of the agents that have moved, at every exchange.
 
     Only a checksum is sent of the buffers that have never differed, such as masks. One that does
     differ is averaged after that exchange, and from then on its values ride on the exchange itself.
+    An agent that has no move stands for the buffers that all last had in common.
     """
 
-    def __init__(self, network: Network, module: torch.nn.Module) -> None:
-        self._network = network
+    def __init__(self, module: torch.nn.Module | None, keeps_means: bool) -> None:
+        """`keeps_means` is for a group in which an agent may miss an exchange."""
         self._module = module
+        self._keeps_means = keeps_means
         self._staging = Staging()
+        #: The latest mean of each buffer that has had one, dense and on the CPU.
+        self.means: dict[str, torch.Tensor] = {}
+        #: The checksum of each other buffer, when this agent last had the common one.
+        self._checksums: dict[str, int] = {}
+
+    def use_network(self, network: Network) -> None:
+        self._network = network
         #: The buffers that ride, with the shapes that all agents leave room for.
         self._riding: dict[str, torch.Size] = {}
         #: The buffers that have differed in form, and so are each agent's own.
         self._own: set[str] = set()
-        #: The others, at this exchange. A module may replace a buffer, so they are found anew.
-        self._buffers: dict[str, torch.Tensor] = {}
+
+    def named(self) -> dict[str, torch.Tensor]:
+        """Find the buffers anew, since a module may replace one."""
+        return {} if self._module is None else dict(self._module.named_buffers())
 
     @property
     def riding(self) -> list[str]:
@@ -42,12 +55,30 @@ class CommonBuffers:
 
     @riding.setter
     def riding(self, names: list[str]) -> None:
-        buffers = dict(self._module.named_buffers())
+        buffers = self.named()
         self._riding = {name: buffers[name].shape for name in names if name in buffers}
 
-    def outgoing(self) -> np.ndarray:
+    def remember(self, names: Container[str]) -> None:
+        """Take these buffers, as they are now, for the common ones."""
+        self._checksums |= {n: sharing.checksum(b) for n, b in self.named().items() if n in names}
+
+    def changed_since_common(self) -> set[str]:
+        """Name the buffers that this agent has changed since it last had the common ones."""
+        buffers = self.named().items()
+        return {n for n, b in buffers if sharing.checksum(b) != self._common_checksum(n, b)}
+
+    def _common_checksum(self, name: str, buffer: torch.Tensor) -> int:
+        if name in self.means:
+            return sharing.checksum(self.means[name].to(buffer.dtype))
+        return self._checksums.get(name, 0)
+
+    # An exchange
+
+    def outgoing(self, has_moved: bool) -> np.ndarray:
         """Return this agent's words, which are to be summed over the agents."""
-        self._buffers = {n: b for n, b in self._module.named_buffers() if n not in self._own}
+        if self._module is None:
+            return np.zeros(0)
+        self._buffers = {n: b for n, b in self.named().items() if n not in self._own}
         dense = {name: buffer for name, buffer in self._buffers.items() if _is_dense(buffer)}
         stand_ins = self._staging.download(list(dense.values()))
         readable = self._buffers | dict(zip(dense, stand_ins, strict=True))
@@ -59,9 +90,18 @@ class CommonBuffers:
             riders.append(
                 readable[name] if still_fits else torch.full(shape, math.nan, device="cpu")
             )
-        others = [buffer for name, buffer in readable.items() if name not in self._riding]
-        checksums = np.array([sharing.checksum(buffer) for buffer in others], np.uint32)
-        return np.concatenate([self._check_words(zlib.crc32(checksums.data)), flatten(riders)])
+        values = flatten(riders)
+        others = {name: buffer for name, buffer in readable.items() if name not in self._riding}
+        self._compare(others, has_moved)
+        checksum = zlib.crc32(np.array(list(self._compared.values()), np.uint32).data)
+        return np.r_[self._check_words(checksum), values if has_moved else np.zeros_like(values)]
+
+    def _compare(self, buffers: Mapping[str, torch.Tensor], has_moved: bool) -> None:
+        """Note the checksums that this agent gives for these buffers."""
+        self._compared = {
+            name: sharing.checksum(buffer) if has_moved else self._common_checksum(name, buffer)
+            for name, buffer in buffers.items()
+        }
 
     def _check_words(self, checksum: int) -> list[float]:
         if self._network.masks:  # a tag's total is 0 if the checksums are equal
@@ -69,47 +109,77 @@ class CommonBuffers:
         high, low = divmod(checksum, 2**16)
         return [high, low, high**2 + low**2]
 
-    def take_total(self, total: np.ndarray) -> None:
-        """Take the means. It sends more if need be, so every agent must call it."""
-        agents = self._network.size
+    def add_up(self, total: np.ndarray, movers: int, has_moved: bool) -> None:
+        """Work out the means, and change no buffer. It may send more, so all must call it."""
+        self._new_means: dict[str, torch.Tensor] = {}
+        if self._module is None or not movers:
+            self._compared = {}
+            return
         high, low, squares = map(int, total[:_CHECK_WORDS])
-        others_are_equal = agents * squares == high**2 + low**2  # their variance is 0
-        means = total[_CHECK_WORDS:] / agents
+        others_are_equal = self._network.size * squares == high**2 + low**2  # their variance is 0
+        means = total[_CHECK_WORDS:] / movers
 
         is_finite = np.isfinite(means).all()
-        if is_finite:
-            self._write(means)
+        if is_finite and self._riding:
+            rounded = sharing.round_integers([self._buffers[n] for n in self._riding], means)
+            parts = torch.from_numpy(rounded).split([s.numel() for s in self._riding.values()])
+            for (name, shape), part in zip(self._riding.items(), parts, strict=True):
+                self._new_means[name] = part.view(shape)
         if not (is_finite and others_are_equal):
-            self._average_those_that_differ()
+            self._average_those_that_differ(has_moved)
 
-    def _write(self, means: np.ndarray) -> None:
-        buffers = [self._buffers[name] for name in self._riding]
-        if not buffers:
-            return
-        staging = Staging()
-        assign(staging.download(buffers), sharing.round_integers(buffers, means))
-        staging.upload(buffers)
-
-    def _average_those_that_differ(self) -> None:
+    def _average_those_that_differ(self, has_moved: bool) -> None:
         common = sharing.in_common(self._network, self._buffers)
         self._own |= self._buffers.keys() - common.keys()
         self._riding = {name: common[name].shape for name in self._riding if name in common}
 
-        differed = set(sharing.average(self._network, [], list(common.values())))
+        self._compare({n: b for n, b in common.items() if n not in self._new_means}, has_moved)
+        differ = sharing.checksums_differ(self._network, list(self._compared.values()))
+        means = {
+            name: common[name].detach().to_dense().to("cpu", copy=True)
+            for name in compress(self._compared, differ)
+        }
+        sharing.take_means(self._network, list(means.values()), counts=has_moved)
+        self._new_means |= means
+
         room = _MOST_RIDING - sum(shape.numel() for shape in self._riding.values())
-        for name, buffer in common.items():
-            is_new = buffer in differed and name not in self._riding
-            if is_new and _can_ride(buffer) and buffer.numel() <= room:
-                self._riding[name] = buffer.shape
-                room -= buffer.numel()
+        for name, mean in means.items():
+            can_ride = _is_dense(common[name]) and _fits_float64(mean) and mean.numel() <= room
+            if can_ride and name not in self._riding:
+                self._riding[name] = mean.shape
+                room -= mean.numel()
+
+    def commit(self, is_present: bool) -> None:
+        for name, checksum in self._compared.items():
+            if name in self.means and checksum != self._common_checksum(name, self._buffers[name]):
+                del self.means[name]  # all agents have changed it, and perhaps alike
+        self._checksums |= self._compared
+        self.means |= self._new_means
+        self._new_means = {}
+        if is_present and self.means:
+            self.write_means()
+        if not self._keeps_means:
+            self.means = {}
+
+    def write_means(self) -> None:
+        fitting = {
+            buffer: self.means[name]
+            for name, buffer in self.named().items()
+            if name in self.means and buffer.shape == self.means[name].shape
+        }
+        dense = list(filter(_is_dense, fitting))
+        stand_ins = dict(zip(dense, self._staging.download(dense), strict=True))
+        for buffer, mean in fitting.items():
+            sharing.overwrite(stand_ins.get(buffer, buffer), mean)
+        self._staging.upload(dense)
 
 
 def _is_dense(buffer: torch.Tensor) -> bool:
     return buffer.layout == torch.strided
 
 
-def _can_ride(buffer: torch.Tensor) -> bool:
-    """Say whether a sum of its values in float64 does it justice."""
-    if not _is_dense(buffer) or buffer.is_complex():
+def _fits_float64(values: torch.Tensor) -> bool:
+    """Say whether a sum of them in float64 does them justice."""
+    if values.is_complex():
         return False
-    return buffer.is_floating_point() or bool(np.abs(flatten([buffer])).max() < 2**32)
+    return values.is_floating_point() or bool(np.abs(flatten([values])).max() < 2**32)

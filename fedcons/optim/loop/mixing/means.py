@@ -15,7 +15,7 @@ import numpy as np
 import torch
 
 from fedcons.network.model_sum.pipeline import PieceMessages
-from fedcons.optim.loop.codecs.base import Codec
+from fedcons.optim.loop.codecs.feedback import CodedSum
 from fedcons.optim.loop.inner.momentum import Momentum
 from fedcons.optim.loop.mixing.spans import Segment, Span
 from fedcons.optim.replica.pieces import squared_norm
@@ -42,8 +42,13 @@ class Exchange:
     momenta: dict[int, Momentum] = field(default_factory=dict)
     #: For each tensor, what −μ gains for a unit of distance from the mean.
     multiplier_steps: list[float] = field(default_factory=list)
-    #: Whether some agent's weights were replaced, by a move too long to be rounded like a step's.
-    has_reload: bool = False
+    #: What this agent's move is multiplied by, and whether its parameters are to take the mean.
+    trust: float = 1.0
+    is_present: bool = True
+    #: The agents that have a move.
+    movers: int = 0
+    #: Whether some agent's weights have jumped, by a move too long to be rounded like a step's.
+    has_jump: bool = False
 
     #: Whether this agent has lost no parameter.
     was_finite: bool = True
@@ -52,11 +57,6 @@ class Exchange:
     #: Of the spans that are measured: this agent's distance from the mean, and the mean's length.
     squared_distance: float = 0.0
     squared_length: float = 0.0
-
-    def take_was_finite(self) -> bool:
-        """Say whether no parameter has had to be put back since the last call."""
-        was_finite, self.was_finite = self.was_finite, True
-        return was_finite
 
 
 class SpanMean(ABC):
@@ -68,8 +68,6 @@ class SpanMean(ABC):
     measured_every = 8
     words: int
     kept_words = 0
-    #: What rounding has lost of this agent's messages, if that is kept for the next exchange.
-    errors: torch.Tensor | None = None
     #: Whether the disagreement is measured on this span.
     is_measured = False
 
@@ -123,7 +121,7 @@ class SpanMean(ABC):
 
 
 class ExactMean(SpanMean):
-    """For float32 or float64 parameters that are sent as they are.
+    """For float32 or float64 parameters that are sent as they are, and mixed as their totals come.
 
     Each agent passes up the mean of its branch of the tree. The branch's distance from the whole
     mean is then known, to the same bits, at both ends of that link. One end adds it to its
@@ -158,7 +156,7 @@ class ExactMean(SpanMean):
             self.replace_lost_values(torch.full_like(mean, math.nan))
             self._exchange.is_incomplete = True
             return
-        if self._exchange.number % _BASE_PERIOD == 0:
+        if self._exchange.number % _BASE_PERIOD == 0 or self._exchange.has_jump:
             self.base.copy_(mean)
 
         if self.is_measured or self._exchange.momenta:
@@ -182,96 +180,73 @@ class ExactMean(SpanMean):
 
 
 class RoundedMean(SpanMean):
-    """For messages that are rounded: by `compress`, or to the parameters' own half precision.
+    """For messages that go through a codec. The base is the last mean, and agents sum their moves.
 
-    The base is the last mean, and agents sum their moves from it. Whoever rounds a sum counts the
-    loss as its own. What it put into the sum is then less than its move, and with `keeps_errors` it
-    makes that up in the next exchange.
+    An agent's distance from the mean is reckoned from what it has put into the sum, after rounding.
     """
 
     longest = 2**17  # so that the many passes over a span stay in the processor's cache
 
-    def __init__(self, span: Span, exchange: Exchange, codec: Codec, keeps_errors: bool) -> None:
+    def __init__(self, span: Span, exchange: Exchange, coded_sum: CodedSum) -> None:
         super().__init__(span, exchange, base_dtype=span.dtype)
-        self._codec = codec
-        self.words = math.ceil(codec.size(span.length) / 8)
+        self.coded_sum = coded_sum
+        self.words = coded_sum.words
         self.kept_words = math.ceil(span.length * self._dtype.itemsize / 8)
-        if keeps_errors:  # an error's own rounding is too small to matter
-            self.errors = torch.zeros(span.length, dtype=torch.bfloat16, device="cpu")
 
-    def add(self, messages: PieceMessages) -> None:
-        """Leave in `kept` what this agent has put into the sum."""
-        kept, (total, spare) = self._view(messages.kept), self._scratch
-        self._write_term(total, spare)
-        if not messages.partial_sums:
-            self._round(total, messages.own_sum, kept, shares=1)
-            return
-
-        first, *others = messages.partial_sums
-        self._codec.decode(_bytes(first), kept)
-        for words in others:
-            self._codec.decode(_bytes(words), spare)
-            kept.add_(spare)
-        # The root sends the mean, and every other agent its branch's sum.
-        shares = self._exchange.agents if messages.place.parent is None else 1
-        self._round(total.add_(kept), messages.own_sum, spare, shares)
-        torch.sub(spare, kept, out=kept)
-
-    def _round(
-        self, total: torch.Tensor, message: np.ndarray, rounded: torch.Tensor, shares: int
-    ) -> None:
-        """Encode one of so many shares of `total`. `rounded` gets the sum that this stands for."""
-        self._codec.encode(total if shares == 1 else total / shares, _bytes(message), rounded)
-        if shares > 1:
-            rounded.mul_(shares)
-        if self.errors is not None:
-            self.errors.copy_(total.sub_(rounded))
-
-    def _write_term(self, term: torch.Tensor, spare: torch.Tensor) -> None:
-        """Write this agent's move, and what it still owes from rounding."""
-        self._write_moves(term)
+    def term(self) -> torch.Tensor:
+        """Return this agent's move and what it still owes from rounding, in scratch memory."""
+        term, spare = self._scratch
+        self._write_move(term)
         if not math.isfinite(squared_norm(term)):
             self.replace_lost_values(self.base)
-            self._write_moves(term)
-        if self.errors is not None:
-            term.add_(spare.copy_(self.errors))
+            self._write_move(term)
+        self.coded_sum.add_errors(term, spare)
+        return term
 
-    def _write_moves(self, moves: torch.Tensor) -> None:
-        if self.span.has_padding:
-            moves.zero_()
-        self.span.read(self._exchange.parameters, moves)
-        moves.sub_(self.base)
+    def _write_move(self, move: torch.Tensor) -> None:
+        trust = self._exchange.trust
+        if self.span.has_padding or not trust:
+            move.zero_()
+        if trust:
+            self.span.read(self._exchange.parameters, move)
+            move.sub_(self.base)
+        if 0 < trust < 1:
+            move.mul_(trust)
+
+    def add(self, messages: PieceMessages) -> None:
+        put_in, (_, spare) = self._view(messages.kept), self._scratch
+        self.coded_sum.add(self.term(), messages, self._exchange.agents, put_in, spare)
 
     def take_total(self, messages: PieceMessages) -> None:
-        if self._exchange.has_reload:
-            if self.errors is not None:
-                self.errors.zero_()
+        exchange = self._exchange
+        if exchange.has_jump:  # `take_exact_mean` follows
             return
-        move = self._decoded(messages.total)
-        distance = self._view(messages.kept).sub_(move)
-        self._move_base(move, distance)
-        self._move_agent(move, distance)
-
-    def _decoded(self, total: np.ndarray) -> torch.Tensor:
-        move, _ = self._scratch
-        self._codec.decode(_bytes(total), move)
-        return move
-
-    def _move_base(self, move: torch.Tensor, distance: torch.Tensor) -> None:
+        move = self.mean_move(messages.total, exchange.agents, exchange.movers)
+        distance = self._view(messages.kept)
+        if exchange.trust:
+            distance.sub_(move)
         self._move_multipliers(distance, factor=1)
         self.base.add_(move)
-
-    def _move_agent(self, move: torch.Tensor, distance: torch.Tensor) -> None:
-        """Give the base to the agent's parameters, and correct its momentum."""
-        _, scratch = self._scratch
-        self.span.write(self.base, self._exchange.parameters)
+        if not exchange.is_present:
+            return
+        self.span.write(self.base, exchange.parameters)
         self._measure(distance, self.base)
+        _, scratch = self._scratch
         for segment, momentum in self._momenta():
             part = segment.in_span
             momentum.follow_mean(
                 segment.in_tensor, distance[part], move[part], self.base[part], scratch[part]
             )
 
+    def mean_move(self, total: np.ndarray, agents: int, movers: int) -> torch.Tensor:
+        """Return the mean of the agents that have moved, in scratch memory."""
+        move, _ = self._scratch
+        self.coded_sum.decode_mean(total, agents, move)
+        return move if movers == agents else move.mul_(agents / movers if movers else 0)
 
-def _bytes(words: np.ndarray) -> torch.Tensor:
-    return torch.from_numpy(words.view(np.uint8))
+    def take_exact_mean(self, mean: torch.Tensor) -> None:
+        """Go on from a mean that was not rounded, and so has left no error to make up."""
+        self.base.copy_(mean)
+        self.coded_sum.drop_errors()
+        if self._exchange.is_present:
+            self.span.write(self.base, self._exchange.parameters)

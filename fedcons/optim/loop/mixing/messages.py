@@ -1,5 +1,6 @@
 """The memory that an exchange with the neighbours is sent from and received into."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -8,6 +9,7 @@ import torch
 
 from fedcons.network.exchange import Network
 from fedcons.network.transport import Buffer
+from fedcons.optim.loop.codecs.base import Encoded
 from fedcons.optim.loop.mixing.words import views_like, words_for
 from fedcons.optim.replica.pieces import pieces
 
@@ -17,11 +19,11 @@ class Message:
     """One agent's message, as views of the parts of one buffer."""
 
     header: np.ndarray
-    #: If the message is compressed: for each tensor, the unit of each of its pieces.
-    units: list[np.ndarray]
+    #: Unless it is compressed: the tensors, and each of them in pieces.
     tensors: list[torch.Tensor]
-    #: Each of `tensors`, in pieces.
     pieces: list[Sequence[torch.Tensor]]
+    #: If it is compressed: for each tensor, the memory of each of its pieces.
+    encoded: list[list[Encoded]]
 
 
 class Messages:
@@ -35,25 +37,38 @@ class Messages:
         network: Network,
         header_words: int,
         tensors: Sequence[torch.Tensor],
-        rounded_to: torch.dtype | None = None,
+        bits: int | None = None,
     ) -> None:
-        """A message has room for tensors like these, in their own types or in `rounded_to`."""
+        """It has room for tensors like these, in their own types or in `bits` for each value."""
         self._network = network
-        self._header_words = header_words
-        self._tensors, self._rounded_to = tensors, rounded_to
-        self._unit_counts = [len(pieces(tensor)) if rounded_to else 0 for tensor in tensors]
-        words = header_words + sum(self._unit_counts)
-        words += sum(words_for(tensor, rounded_to) for tensor in tensors)
+        self._tensors, self._bits = tensors, bits
+        #: The words that the header takes, and then each tensor.
+        self._sizes = [header_words, *(self._words_for(tensor) for tensor in tensors)]
+        words = sum(self._sizes)
         self._what = f"an exchange by optimizer {network.serial} of {8 * words} bytes"
         self._outbox = Buffer(network.neighbours, words, outgoing=True)
         self._inbox = Buffer(network.neighbours, words)
         self.own = self._lay_out(self._outbox.values[0])
         self.theirs = [self._lay_out(row) for row in self._inbox.values]
 
+    def _words_for(self, tensor: torch.Tensor) -> int:
+        """A compressed tensor has a word for each piece's unit, and then its numbers."""
+        if self._bits is None:
+            return words_for(tensor)
+        return len(pieces(tensor)) + math.ceil(tensor.numel() * self._bits / 64)
+
     def _lay_out(self, words: np.ndarray) -> Message:
-        header, *units, rest = np.split(words, np.cumsum([self._header_words, *self._unit_counts]))
-        tensors = views_like(self._tensors, rest, self._rounded_to)
-        return Message(header, units, tensors, [pieces(tensor) for tensor in tensors])
+        header, *parts = torch.from_numpy(words).split(self._sizes)
+        if self._bits is None:
+            tensors = views_like(self._tensors, words[len(header) :])
+            return Message(header.numpy(), tensors, [pieces(tensor) for tensor in tensors], [])
+        encoded = []
+        for tensor, part in zip(self._tensors, parts, strict=True):
+            sizes = [piece.numel() * self._bits // 8 for piece in pieces(tensor)]
+            units = part[: len(sizes)].view(torch.float32)[::2]
+            numbers = part[len(sizes) :].view(torch.uint8)[: sum(sizes)].split(sizes)
+            encoded.append([Encoded(*pair) for pair in zip(units, numbers, strict=True)])
+        return Message(header.numpy(), [], [], encoded)
 
     def post(self) -> Callable[[], None]:
         """Start to send `own` and to receive `theirs`. Returns the function that waits for both."""

@@ -10,22 +10,20 @@ Both ends of an edge use the same numbers, so the multipliers go on adding up to
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from itertools import chain
 
 import numpy as np
 import torch
 
 from fedcons.optim import state
+from fedcons.optim.loop.codecs import CODECS
 from fedcons.optim.loop.gradients import CorrectedGradients
-from fedcons.optim.loop.local_step import LocalStep
-from fedcons.optim.loop.mixing.base import LoopStatus, Mixing
+from fedcons.optim.loop.mixing.base import LoopStatus, Mixing, Part
+from fedcons.optim.loop.mixing.common_model import GroupForm
 from fedcons.optim.loop.mixing.header import HeaderFormat, NeighbourHeader
 from fedcons.optim.loop.mixing.messages import Messages
-from fedcons.optim.loop.mixing.neighbour_codecs import NEIGHBOUR_CODECS, add_decoded
 from fedcons.optim.loop.mixing.staging import Staging
-from fedcons.optim.loop.multipliers import Multipliers
-from fedcons.optim.loop.settings import LoopSettings
 from fedcons.optim.numerics.verdict import ratio
-from fedcons.optim.replica.agreement import Replica
 from fedcons.optim.replica.pieces import pieces, squared_norm
 
 #: The range of c. The faster rate pays only where disagreement fades fast.
@@ -44,30 +42,31 @@ class NeighbourMixing(Mixing):
     What rounding loses stays in x − s, and so goes into the next message.
     """
 
-    def __init__(self, replica: Replica, settings: LoopSettings, local_step: LocalStep) -> None:
-        self._network = network = replica.network
-        self._settings = settings
-        self._local_step = local_step
-        self._tensors = tensors = local_step.tensors
+    #: Up to 131,072 values share a unit, and fewer bits would round most of them to 0.
+    fewest_bits = 8
+    gradients: CorrectedGradients
+
+    def _set_up(self, form: GroupForm) -> None:
+        self._network = network = self._replica.network
+        settings, tensors = self._settings, self._tensors
         self._weights: list[float] = network.weights.tolist()
         self._rate = _SLOWEST_RATE
         if settings.local_steps == 1:
             self._rate = min(max(network.graph.gap / 4, _SLOWEST_RATE), _FASTEST_RATE)
 
-        self._format = HeaderFormat(len(tensors), len(local_step.statistics.signs))
-        self._codec = NEIGHBOUR_CODECS[settings.compress] if settings.compress else None
+        self._format = HeaderFormat(len(tensors), len(self._local_step.statistics.signs))
+        self._codec = CODECS[settings.compress] if settings.compress else None
         #: s, of this agent and of each neighbour. Without a codec, these are the messages too.
         self._sent = Messages(network, self._format.words, tensors)
         self._messages = self._sent
         if self._codec:
-            self._messages = Messages(network, self._format.words, tensors, self._codec.dtype)
+            self._messages = Messages(network, self._format.words, tensors, self._codec.bits)
         self._differences = _scratch_for(self._sent.own.pieces)
         self._staging, self._multiplier_staging = Staging(), Staging()
         self._wait: Callable[[], None] | None = None
         #: Whether the exchange that is under way is of weights that have since been replaced.
         self._is_stale = False
 
-        self.multipliers = Multipliers(tensors)
         # A neighbour's values are spent once they are mixed in, unless a codec adds to them.
         spare = None if self._codec else self._sent.theirs[0].tensors
         self.gradients = CorrectedGradients(tensors, self.multipliers, spare)
@@ -79,9 +78,6 @@ class NeighbourMixing(Mixing):
     @property
     def in_flight(self) -> bool:
         return self._wait is not None
-
-    def stiffness(self) -> np.ndarray:
-        return self._local_step.statistics.stiffness()
 
     # Sending
 
@@ -95,23 +91,23 @@ class NeighbourMixing(Mixing):
                     all_finite = False
                     values.copy_(sent)
                 if self._codec:
-                    rounded, units = message.pieces[index][number], message.units[index]
-                    units[number] = self._codec.encode(values - sent, rounded)
-                    add_decoded(sent, rounded, units[number])
+                    change = (values - sent).float().reshape(-1)
+                    rounded = torch.empty_like(change)
+                    self._codec.encode(change, message.encoded[index][number], rounded)
+                    sent.add_(rounded.view_as(sent))
                 else:
                     sent.copy_(values)
         if not all_finite:
             self._staging.upload(self._tensors)
         return all_finite
 
-    def send(self, own: LoopStatus, holds_multipliers: bool) -> None:
+    def send(self, part: Part) -> None:
         if self._hops == 0:  # otherwise, earlier news is still on its way to the others
-            self._status = own
-        self._write_header(own.busy, holds_multipliers)
+            self._status = part.status
+        self._write_header(part.status.busy, part.holds_multipliers or part.has_jumped)
         self._wait, self._is_stale = self._messages.post(), False
 
-    def note_reload(self) -> None:
-        super().note_reload()
+    def spare_parameters(self) -> None:
         self._is_stale = True
 
     def _write_header(self, busy: bool, holds_multipliers: bool) -> None:
@@ -130,6 +126,8 @@ class NeighbourMixing(Mixing):
 
     def receive(self, with_gradients: bool) -> LoopStatus | None:
         """Wait for the exchange, and mix it in."""
+        if not self.in_flight:
+            return None
         self.drop()
         own = self._format.read(self._messages.own.header)
         theirs = [self._format.read(message.header) for message in self._messages.theirs]
@@ -146,7 +144,7 @@ class NeighbourMixing(Mixing):
         resets = self._hops == 0 and self._status.has_reloaded
         if resets:
             self.multipliers.zero(everywhere=True)
-        if resets or self._is_stale:
+        if resets or (self._is_stale and self.multipliers.is_reset_due):
             steps[:] = 0
 
         allocated = {k: c for k, c in enumerate(self.multipliers.corrections) if c is not None}
@@ -169,10 +167,9 @@ class NeighbourMixing(Mixing):
         """Return (c/E) w_ij min(r_i, r_j), a row for each neighbour and a column per tensor."""
         stiffness = np.array([_edge_stiffness(own, header) for header in theirs])
         rate = self._rate / self._settings.local_steps
-        steps = rate * self._network.weights[:, None] * stiffness
-        if self._settings.multipliers:
-            for index in np.flatnonzero(steps.any(axis=0)).tolist():
-                self.multipliers.allocate(index)
+        steps = self._method.multiplier_steps(rate * self._network.weights[:, None], stiffness)
+        for index in np.flatnonzero(steps.any(axis=0)).tolist():
+            self.multipliers.allocate(index)
         return steps * self._local_step.directions()
 
     def _mix(
@@ -217,8 +214,9 @@ class NeighbourMixing(Mixing):
         """Return a piece of a neighbour's new s. Call it once for each, since it may decode."""
         values = self._sent.theirs[neighbour].pieces[index][number]
         if self._codec:
-            message = self._messages.theirs[neighbour]
-            add_decoded(values, message.pieces[index][number], message.units[index][number])
+            change = torch.empty(values.numel(), dtype=torch.float32, device="cpu")
+            self._codec.decode(self._messages.theirs[neighbour].encoded[index][number], change)
+            values.add_(change.view_as(values))
         return values
 
     # Starting again
@@ -258,8 +256,8 @@ class NeighbourMixing(Mixing):
         self.disagreement = saved["disagreement"]
         if saved["in_flight"]:
             if self._codec:  # the neighbours have just been given s whole
-                for change in self._messages.own.tensors:
-                    change.zero_()
+                for change in chain.from_iterable(self._messages.own.encoded):
+                    change.numbers.zero_()
             # `finish` leaves no exchange under way, so this one came from a training step.
             self._write_header(busy=True, holds_multipliers=False)
             self._wait = self._messages.post()

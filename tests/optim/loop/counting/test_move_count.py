@@ -171,10 +171,10 @@ def test_the_signs_of_one_sites_gradient_do_not_leave_beside_moves_that_count(co
     """Two sites finish in the middle of a period, so only site 0 has a latest step to tell of."""
 
     def work(site):
-        from fedcons.optim.loop.mixing.summary import StepFigures
+        from fedcons.optim.loop.mixing.summary import Summary
 
         signs = []
-        StepFigures.compare_signs = lambda total, *ignored: signs.append(total.squared_signs)
+        Summary.compare_signs = lambda total, *ignored: signs.append(total.squared_signs)
         x = torch.zeros(1, requires_grad=True)
         optimizer = PPCM(torch.optim.SGD([x], lr=1.0), local_steps=2)
         for _ in range(4 if site.rank == 0 else 3):

@@ -1,23 +1,28 @@
 """The codecs of a sum, and the spans that they are given."""
 
+import math
+
 import numpy as np
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fedcons.optim.loop.codecs.base import BLOCK, CODECS
+from fedcons.optim.loop.codecs import CODECS
+from fedcons.optim.loop.codecs.base import BLOCK, Encoded
+from fedcons.optim.loop.codecs.feedback import CodedSum
 from fedcons.optim.loop.mixing import spans
 
 
 def round_trip(name, values):
     codec = CODECS[name]
-    message = torch.zeros(codec.size(len(values)), dtype=torch.uint8)
+    units = torch.zeros(len(values) // BLOCK if codec.has_units else 0, 1)
+    message = Encoded(units, torch.zeros(len(values) * codec.bits // 8, dtype=torch.uint8))
     promised, decoded, given = torch.empty_like(values), torch.empty_like(values), values.clone()
     codec.encode(given, message, promised)
     codec.decode(message, decoded)
     assert torch.equal(given, values) and torch.equal(promised, decoded)
-    return decoded, len(message)
+    return decoded, CodedSum(codec, len(values), keeps_errors=False).words
 
 
 @given(
@@ -29,8 +34,8 @@ def round_trip(name, values):
 def test_each_value_takes_the_nearest_whole_number_of_its_blocks_unit(form, dtype, scales, seed):
     name, largest, bytes_per_block = form
     blocks = np.random.default_rng(seed).normal(size=(len(scales), BLOCK)) * np.c_[scales]
-    decoded, size = round_trip(name, torch.tensor(blocks, dtype=dtype).flatten())
-    assert size == bytes_per_block * len(scales)
+    decoded, words = round_trip(name, torch.tensor(blocks, dtype=dtype).flatten())
+    assert words == math.ceil(bytes_per_block * len(scales) / 8)
     units = np.abs(blocks).max(axis=1, keepdims=True) / largest
     errors = np.abs(decoded.double().numpy().reshape(blocks.shape) - blocks)
     assert np.all(errors <= 0.5001 * units)

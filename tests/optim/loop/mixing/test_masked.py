@@ -1,6 +1,7 @@
 """A loop that has joined a study masks its sums, and still trains as it does over gloo."""
 
 import copy
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -13,8 +14,7 @@ from torch import nn
 
 import fedcons
 from fedcons.optim import PPCM
-from fedcons.optim.loop.codecs.masked import FixedPoint
-from fedcons.optim.loop.mixing.spans import Span
+from fedcons.optim.loop.codecs.masked import MaskedSum
 from tests.network.tls.studies import NAMES, write_study
 
 
@@ -187,21 +187,21 @@ def test_faults_reloads_and_checkpoints_stay_masked(command):
 
 @given(
     st.integers(3, 100),
-    st.sampled_from([None, "bf16", "int8"]),
+    st.sampled_from([None, 16, 8, 4]),
     st.sampled_from([torch.float32, torch.float64]),
     st.floats(-12, 12),
 )
-def test_no_total_wraps_around(sites, compress, dtype, exponent):
+def test_no_total_wraps_around(sites, bits, dtype, exponent):
     """The worst case has every site's largest value in one place, and with one sign."""
-    codec = FixedPoint(Span(dtype, 256, []), compress, sites)
+    masked = MaskedSum(bits or 8 * dtype.itemsize, 256, False, dtype, sites)
     terms = torch.rand(sites, 256, generator=torch.manual_seed(sites), dtype=dtype) * 10**exponent
     terms[:, 0], terms[:, 1] = terms.amax(dim=1), -terms.amax(dim=1)
-    codec.set_units(terms[:, :1].double().sum(dim=0).numpy(), sites)
-    messages = torch.zeros(sites, codec.size(256), dtype=torch.uint8)
-    for term, message in zip(terms, messages, strict=True):
-        codec.encode(term, message, torch.empty_like(term))
-    numbers = messages.numpy().view(f"<i{codec.width}")
-    total = torch.empty(256, dtype=dtype)
-    codec.decode(torch.from_numpy(numbers.sum(axis=0, dtype=numbers.dtype).view(np.uint8)), total)
-    error = max(sites * 2.0 ** (1 - 8 * codec.width), 4 * torch.finfo(dtype).eps)
-    torch.testing.assert_close(total, terms.sum(dim=0), rtol=0, atol=error * terms[:, 0].sum())
+    partial_sums, (put_in, scratch, mean) = [], torch.empty(3, 256, dtype=dtype)
+    for term in terms:  # each site adds its own to the last one's sum
+        masked.begin(terms[:, :1].double().sum(dim=0).numpy(), sites, hide=lambda numbers: None)
+        messages = SimpleNamespace(own_sum=np.zeros(masked.words), partial_sums=partial_sums)
+        masked.add(term.clone(), messages, sites, put_in, scratch)
+        partial_sums = [messages.own_sum]
+    masked.decode_mean(messages.own_sum, 1, mean)
+    error = max(sites * 2.0 ** (1 - masked.words // 4), 4 * torch.finfo(dtype).eps)
+    torch.testing.assert_close(mean, terms.sum(dim=0), rtol=0, atol=error * terms[:, 0].sum())

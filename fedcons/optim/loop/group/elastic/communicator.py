@@ -11,7 +11,7 @@ from fedcons.network.study import Study
 from fedcons.optim.loop.group.elastic.exchanges import Exchanges
 from fedcons.optim.loop.group.elastic.handover.feeding import Call
 from fedcons.optim.loop.group.elastic.handover.fetching import fetch
-from fedcons.optim.loop.group.elastic.member import Agent
+from fedcons.optim.loop.group.elastic.member import Member
 from fedcons.optim.loop.group.elastic.opening import Fetch, open_view
 from fedcons.optim.loop.group.elastic.request import LoopRequest, RequestKind
 
@@ -23,7 +23,7 @@ class Communicator:
     step. The others then neither wait for that agent nor lose their way through it.
     """
 
-    def __init__(self, agent: Agent, membership: Membership) -> None:
+    def __init__(self, agent: Member, membership: Membership) -> None:
         self._agent = agent
         self._membership = membership
         self._study = Study.current

@@ -2,14 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 
-import torch
-
 from fedcons.network.membership.membership import Membership
 from fedcons.network.study import has_masks
-from fedcons.optim.loop.agent import Descent
-from fedcons.optim.loop.counting.move_count import MoveCount
-from fedcons.optim.loop.gradients import CorrectedGradients
-from fedcons.optim.loop.group.elastic.common import CommonModel
+from fedcons.optim.loop.agent import Agent, LoopSetup
 from fedcons.optim.loop.group.elastic.handover.feeding import Feeds
 from fedcons.optim.loop.group.elastic.handover.fetching import Fetched
 from fedcons.optim.loop.group.elastic.kept import KeptInStep, Stateful
@@ -17,50 +12,38 @@ from fedcons.optim.loop.group.elastic.loads import Loads
 from fedcons.optim.loop.group.elastic.pace import Pace
 from fedcons.optim.loop.group.elastic.rest import RestOfModel
 from fedcons.optim.loop.group.elastic.versions import Version
-from fedcons.optim.loop.multipliers import Multipliers
-from fedcons.optim.loop.settings import LoopSettings
-from fedcons.optim.progress import Progress
-from fedcons.optim.replica.agreement import Replica
+from fedcons.optim.loop.mixing.base import SumMixing
+from fedcons.optim.loop.mixing.common_model import GroupForm
 from fedcons.optim.replica.buffer_copies import BufferCopies
 
 
-class Agent:
-    """Only holds the parts."""
+class Member(Agent):
+    """An `Agent`, and what it needs to come and go.
 
-    def __init__(
-        self,
-        optimizer: torch.optim.Optimizer,
-        replica: Replica,
-        progress: Progress,
-        settings: LoopSettings,
-        kept: Sequence[Stateful],
-        membership: Membership,
-    ) -> None:
-        self.optimizer = optimizer
-        self.replica = replica
-        self.progress = progress
-        self.settings = settings
-        self.rank = rank = membership.rank
-        self.min_agents = membership.min_agents
-        size = membership.size
+    The communicator touches what the loop steps on only during a `LoopRequest`.
+    """
 
-        is_masked = has_masks()
+    mixing: SumMixing
+
+    def __init__(self, setup: LoopSetup, kept: Sequence[Stateful], membership: Membership) -> None:
+        optimizer, replica, size = setup.optimizer, setup.replica, membership.size
         module = replica.model.module if replica.model else None
-        self.descent = Descent(optimizer, replica, settings, rank, size, is_masked)
-        self.local_step = self.descent.local_step
-        self.multipliers = Multipliers(self.local_step.tensors)
-        self.gradients = CorrectedGradients(self.local_step.tensors, self.multipliers, spare=None)
-        self.common = CommonModel(self.local_step, self.multipliers, settings, size, is_masked)
-        self.rest = RestOfModel(optimizer, module, is_masked)
-        #: None unless the sums are masked.
-        self.count: MoveCount | None = None
-        if own_steps := self.descent.own_steps:
-            self.count = MoveCount(self.local_step, own_steps, BufferCopies(module), rank)
-        self.kept = KeptInStep(optimizer, kept, progress)
-        self.pace = Pace(membership.clock.now, settings.local_steps, self.min_agents)
-        self.loads = Loads(replica, self.local_step.tensors, size)
-        traffic = replica.network.traffic
-        self.feeds = Feeds(membership, self.common, optimizer, self.rest.frozen, traffic)
+        form = GroupForm(membership.rank, size, has_masks(), fixed_network=None)
+        super().__init__(setup, form, BufferCopies(module) if form.is_masked else None)
+        self.min_agents = membership.min_agents
+        self.common = self.mixing.common
+        self.rest = RestOfModel(optimizer, module, self.mixing.buffers, form.is_masked)
+        self.kept = KeptInStep(optimizer, kept, setup.progress)
+        self.pace = Pace(membership.clock.now, setup.settings.local_steps, self.min_agents)
+        self.loads = Loads(replica, self.tensors, size)
+        self.feeds = Feeds(
+            membership,
+            self.common,
+            optimizer,
+            self.stepping,
+            self.rest.frozen,
+            replica.network.traffic,
+        )
 
         self.version = Version()
         #: For each rank, the exchanges behind that version that it was a member of.
@@ -74,11 +57,18 @@ class Agent:
         #: The exchanges that have gone ahead since this agent's parameters were the common ones.
         self.exchanges_missed = 0
         #: The ranks that trained in the last exchange.
-        self.agents = [rank]
+        self.agents = [self.rank]
         #: Whether the weights that it last declared were others than it began with.
         self.has_loaded = False
-        #: Under masks, whether its weights have been replaced since its last exchange.
-        self.has_reloaded = False
+
+    def take_weights_as_common(self) -> None:
+        """Go on from the weights as they are, which it has declared or has been handed."""
+        self.feeds.start_from(None)
+        self.restart(same_everywhere=True)
+        self.method.memory.clear()
+        self.exchanges_missed = 0
+        if self.count:
+            self.count.own_steps.begin_period()
 
     def note_agents(self, is_finishing: Mapping[int, bool]) -> None:
         """Take note of who is there. One that only waits in `finish` must not be chosen to save."""

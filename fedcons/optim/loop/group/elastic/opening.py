@@ -6,10 +6,11 @@ from fedcons.errors import InputError
 from fedcons.network.agreement import digest
 from fedcons.network.membership.log import listed
 from fedcons.network.membership.view_network import ViewNetwork
+from fedcons.network.packing.records import read_as
 from fedcons.network.purposes import Purpose
 from fedcons.optim.loop.group.elastic.handover.choice import Choice, Report
 from fedcons.optim.loop.group.elastic.handover.in_view import hand_over
-from fedcons.optim.loop.group.elastic.member import Agent
+from fedcons.optim.loop.group.elastic.member import Member
 from fedcons.optim.loop.group.elastic.request import Loaded, LoopRequest, RequestKind
 from fedcons.optim.loop.group.elastic.versions import Claim, Version
 from fedcons.optim.replica import sharing
@@ -30,12 +31,14 @@ class Fetch:
     frozen_names: list[str]
 
 
-def open_view(agent: Agent, network: ViewNetwork, request: LoopRequest) -> Fetch | None:
+def open_view(agent: Member, network: ViewNetwork, request: LoopRequest) -> Fetch | None:
     """Choose a model, hand it to the members that lack it, and keep Σ μ at 0."""
     if request.loaded and not request.has_declared:
         _declare_own_weights(agent, request, request.loaded)
     own = _own_report(agent, network, request)
-    reports = [Report.read(fields) for fields in network.gather(Purpose.MEMBERSHIP, asdict(own))]
+    reports = [
+        read_as(Report, fields) for fields in network.gather(Purpose.MEMBERSHIP, asdict(own))
+    ]
     if all(report.is_beginning for report in reports) and network.hides_sums:
         (differ,) = sharing.checksums_differ(network, [agent.replica.used_values])
         if differ:
@@ -49,7 +52,7 @@ def open_view(agent: Agent, network: ViewNetwork, request: LoopRequest) -> Fetch
 
     is_unchanged = not choice.lacking and agent.multipliers_members == view.processes
     if not (is_unchanged and all(r.multipliers_view == own.multipliers_view for r in reports)):
-        agent.common.zero_multipliers()
+        agent.multipliers.zero(everywhere=True)
         agent.multipliers_view, agent.multipliers_members = view.name, view.processes
     if choice.lacking:
         hand_over(agent, network, request, choice)
@@ -60,13 +63,13 @@ def open_view(agent: Agent, network: ViewNetwork, request: LoopRequest) -> Fetch
     agent.replica.scale = own.weight * network.size / total_weight if total_weight else 0.0
     agent.local_step.agents = network.size
     agent.note_agents({rank: r.is_finishing for rank, r in zip(view.ranks, reports, strict=True)})
-    agent.common.begin_view(network)
+    agent.mixing.use_network(network)
     agent.pace.forget_plan()
     request.is_awaited = any(report.is_at_exchange for report in reports)
     return None
 
 
-def _declare_own_weights(agent: Agent, request: LoopRequest, loaded: Loaded) -> None:
+def _declare_own_weights(agent: Member, request: LoopRequest, loaded: Loaded) -> None:
     """Make them a version, with the training that the user's checkpoint has behind it."""
     is_first_step = request.kind is RequestKind.COMPARE and not loaded.is_in_mid_run
     if loaded.is_in_mid_run:
@@ -74,10 +77,7 @@ def _declare_own_weights(agent: Agent, request: LoopRequest, loaded: Loaded) -> 
     if agent.count:
         has_frozen = is_first_step and bool(agent.rest.changed_frozen())
         agent.has_loaded = loaded.has_weights or has_frozen
-        agent.count.own_steps.begin_period()
-        agent.has_reloaded = False
-    agent.feeds.start_from(None)
-    agent.common.take_own_parameters()
+    agent.take_weights_as_common()
     is_going_back = loaded.is_in_mid_run and loaded.training <= agent.version.training
     agent.rest.declare(request.kind is RequestKind.COMPARE, is_going_back)
     # By the first step, a forward pass has changed the buffers.
@@ -85,11 +85,11 @@ def _declare_own_weights(agent: Agent, request: LoopRequest, loaded: Loaded) -> 
     checksums = [sharing.checksum(tensor) for tensor in (*agent.common.values(), *rest.values())]
     steps = agent.progress.steps - request.is_in_step
     agent.version = Version(digest([checksums, steps]), loaded.training, exchanges=0, steps=steps)
-    agent.multipliers_view, agent.multipliers_members, agent.exchanges_missed = "", [], 0
+    agent.multipliers_view, agent.multipliers_members = "", []
     request.has_declared = True
 
 
-def _own_report(agent: Agent, network: ViewNetwork, request: LoopRequest) -> Report:
+def _own_report(agent: Member, network: ViewNetwork, request: LoopRequest) -> Report:
     loaded = request.loaded or Loaded()
     is_large = sum(values.nbytes for values in agent.common.values()) >= _WORTH_FETCHING
     may_fetch = request.kind is not RequestKind.BEGIN and request.fetches < _MOST_FETCHES

@@ -78,7 +78,7 @@ def _train(folder, rank, report, width=2**17, pause=0.01, forks=False, **options
             held=[own.num_threads(), own.num_fds()],
         )
     optimizer.finish()
-    correction = optimizer._steppers.current._agent.multipliers.corrections[0]  # noqa: SLF001
+    correction = optimizer._steppers.current.group.agent.multipliers.corrections[0]  # noqa: SLF001
     ending = {"model": model.state_dict(), "correction": correction, "steps": optimizer.steps}
     torch.save({**ending, "epoch": scheduler.last_epoch}, folder / f"ending-{rank}.pt")
 

@@ -16,8 +16,9 @@ from fedcons.network.membership.membership import Membership
 from fedcons.network.membership.view_links import ViewLinks
 from fedcons.network.study import Study
 from fedcons.optim import PPCM
-from fedcons.optim.loop.group.elastic import common, opening
+from fedcons.optim.loop.group.elastic import opening
 from fedcons.optim.loop.group.elastic.exchanges import Exchanges
+from fedcons.optim.loop.mixing import common_model
 from tests.network.membership.world import World, current_process
 
 #: Each phase of the protocol, by words that only its messages have.
@@ -25,7 +26,7 @@ PHASES = {
     "opening": "[membership]",
     "handover": "a newer model",
     "sum": "a sum by optimizer",
-    "buffers": "values [model]",
+    "buffers": "[settings]",
     "kept": "what is kept in step",
     "end": "[control]",
 }
@@ -66,7 +67,7 @@ class Checkpoint:
 
     def as_released(self):
         """Leave out all that the third release did not save."""
-        entries = {key: self.state["fedcons"][key] for key in ("format_version", "steps")}
+        entries = {"format_version": 4, "steps": self.steps}
         return Checkpoint(self.weights, {**self.state, "fedcons": entries}, self.scheduler)
 
 
@@ -238,7 +239,7 @@ class Simulation:
             self.models_made.add((agent.version.training, agent.common.values()[0][0].item()))
             process = current_process()
             self.brought.setdefault(process.name, (self.world.now, process.loaded_training))
-            held = torch.cat(agent.common.values()), agent.multipliers.corrections[0].clone()
+            held = torch.cat(agent.common.values()), agent.multipliers.allocate(0).clone()
             self.exchanges.setdefault((agent.version.tag, network.size), []).append(held)
             self.counted[agent.rank].append(agent.attendance[agent.rank])
 
@@ -256,7 +257,7 @@ class Simulation:
             mock.patch.multiple(joining, **stand_ins),
             mock.patch.object(ViewLinks, "send", watched_send),
             mock.patch.object(Exchanges, "make_one", watched_exchange),
-            mock.patch.object(common, "_SMALL_MODEL", 0),
+            mock.patch.object(common_model, "_SMALL_MODEL", 0),
             mock.patch.object(opening, "_WORTH_FETCHING", 0 if self.fetches else math.inf),
             mock.patch.multiple(logging.getLogger("fedcons"), handlers=[handler], propagate=False),
         ):

@@ -1,41 +1,32 @@
 """Under a study's masks, no fault lets one site's move be worked out from the sums."""
 
 from collections import Counter
-from types import SimpleNamespace
 from unittest import mock
 
 import pytest
 
-from fedcons.network.masking.masks import Masks
 from fedcons.network.study import Study
-from fedcons.network.tls.identity import Key, Site
-from fedcons.optim.loop.group.elastic.common import CommonModel
+from fedcons.network.tls.identity import Key
 from fedcons.optim.loop.group.elastic.exchanges import Exchanges
+from fedcons.optim.loop.mixing.common_model import CommonModel
 from tests.network.membership.world import current_process
 from tests.optim.loop.group.elastic.simulation import Simulation
 from tests.optim.loop.group.elastic.test_schedules import Schedule
+from tests.optim.loop.groups import study_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:Detected call of")
-
-
-def study_of(size, key=None):
-    """All the simulated processes share it, and so have one key."""
-    own = Key.make()
-    audit = SimpleNamespace(among=lambda ranks: audit, record=lambda *line: None)
-    sites = [Site("site", own.certify("site"), None)] * size
-    return Study(Masks(), ["site"], 1, audit, [], None, 1, sites, key or own, {}, None)
 
 
 def watch_sums(run, size):
     """Returns how often each move went into a sum, and the sites that moved in each whole sum."""
     uses, movers, add_up = Counter(), [], CommonModel.add_up
 
-    def watched(common, network, header, part):
+    def watched(common, header, trust, is_present):
         own, base = common._tensors[0][0].item(), common.values()[0][0].item()  # noqa: SLF001
-        if part.trust and own != base:
+        if trust and own != base:
             uses[current_process().name, own, base] += 1
-        add_up(common, network, header, part)
-        movers.append(header.summary.has_moved.sum())
+        add_up(common, header, trust, is_present)
+        movers.append(header.summary.movers)
 
     with (
         mock.patch.object(Study, "current", study_of(size)),
@@ -65,7 +56,7 @@ def test_no_move_is_summed_twice_or_with_fewer_than_two_others(count):
 
 
 def test_without_that_rule_the_same_schedules_would_show_a_move():
-    with mock.patch.object(Exchanges, "_spend_move", lambda self, count, request, part: part):
+    with mock.patch.object(Exchanges, "_spend_move", lambda self, count, request, trust: trust):
         uses, _ = sums_of_schedules(6)
     assert max(uses) > 1
 

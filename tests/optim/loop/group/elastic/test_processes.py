@@ -100,7 +100,8 @@ def test_a_study_stays_masked_through_losses_and_waits_for_three_sites(run):
 @pytest.mark.parametrize("phase", ["sum", "buffers", "kept", "opening", "handover", "end"])
 def test_a_fault_in_each_phase(run, phase, fault, links):
     agents = run(links)
-    if phase in ("opening", "handover", "kept"):
+    # The buffers take sums of their own only at a view's first exchange.
+    if phase in ("opening", "handover", "kept", "buffers"):
         agents.send(3, signal.SIGKILL)
         agents.wait_for(without(3))
         agents.start(3, pause=0.1 if phase == "kept" else 0.01)

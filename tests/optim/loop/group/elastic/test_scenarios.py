@@ -134,11 +134,11 @@ def test_a_slow_agent_that_hangs_stalls_nobody_and_loses_its_multipliers():
 def test_a_pause_at_every_agent_loses_nobody():
     simulation = started(steps=20, local_steps=1, min_agents=2)
 
-    def pause():
-        for rank in range(4):
-            simulation.step_seconds[rank] = 10 * TIMEOUT / 3
+    def pause(script):
+        if script.optimizer.steps == 6:
+            simulation.step_seconds[script.rank] = 10 * TIMEOUT / 3
 
-    simulation.world.at(0.6, pause)
+    simulation.after_step = pause
     assert len(by_rank(simulation, limit=200)) == 4
     assert simulation.logs == []
 

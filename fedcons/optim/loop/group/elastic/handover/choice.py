@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import networkx as nx
 
@@ -31,11 +30,6 @@ class Report:
     is_at_exchange: bool
     is_finishing: bool
     has_new_kept: bool
-
-    @classmethod
-    def read(cls, fields: dict[str, Any]) -> "Report":
-        claim = Claim(**{**fields["claim"], "version": Version(**fields["claim"]["version"])})
-        return cls(**{**fields, "claim": claim})
 
 
 class Choice:

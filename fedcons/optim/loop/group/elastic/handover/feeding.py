@@ -27,7 +27,7 @@ from fedcons.network.purposes import Purpose
 from fedcons.network.study import Study, has_masks
 from fedcons.network.transport import MALFORMED
 from fedcons.optim.loop.group.elastic import serialization
-from fedcons.optim.loop.group.elastic.common import CommonModel
+from fedcons.optim.loop.mixing.common_model import CommonModel
 from fedcons.optim.replica.pieces import pieces
 from fedcons.optim.state import Packed
 
@@ -113,16 +113,17 @@ class Feeds:
         membership: Membership,
         common: CommonModel,
         optimizer: torch.optim.Optimizer,
+        stepping: threading.Lock,
         frozen: Mapping[str, torch.Tensor],
         traffic: Traffic,
     ) -> None:
+        """The loop holds `stepping` during a local step, so that no piece has half of a step."""
         self._membership = membership
         self._common = common
         self._optimizer = optimizer
         self._frozen = frozen
         self._traffic = traffic
-        #: The loop holds it during a local step, so that no piece has half of a step in it.
-        self.stepping = threading.Lock()
+        self._stepping = stepping
         #: It guards the common model's values, and all that follows.
         self._lock = threading.Lock()
         #: That of the exchange which gave those values. None if they have come from elsewhere.
@@ -197,7 +198,7 @@ class Feeds:
             self._backlogs.append(backlog)
         if not has_masks():  # these may have come from a site's own rows
             yield from self._in_pieces("frozen", None, {n: self._frozen[n] for n in frozen_names})
-            with self.stepping:
+            with self._stepping:
                 state = state_to_send(self._optimizer, self._membership.rank) or {}
             for key, entries in state.items():
                 yield from self._in_pieces("state", key, entries)
@@ -213,7 +214,7 @@ class Feeds:
             counts = {name: len(pieces(v)) if is_dense(v) else 1 for name, v in group.items()}
             for number in range(max(counts.values(), default=0)):
                 cut, whole = {}, {}
-                with self.stepping:
+                with self._stepping:
                     for name in (name for name in counts if number < counts[name]):
                         if is_dense(value := group[name]):
                             piece = pieces(value.detach())[number].to("cpu", copy=True)

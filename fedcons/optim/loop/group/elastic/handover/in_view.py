@@ -10,16 +10,15 @@ from fedcons.network.purposes import Purpose
 from fedcons.optim.loop.group.elastic import serialization
 from fedcons.optim.loop.group.elastic.handover.choice import Choice
 from fedcons.optim.loop.group.elastic.handover.feeding import state_to_send
-from fedcons.optim.loop.group.elastic.member import Agent
+from fedcons.optim.loop.group.elastic.member import Member
 from fedcons.optim.loop.group.elastic.request import LoopRequest, RequestKind
-from fedcons.optim.replica import sharing
-from fedcons.optim.replica.model import require_consent_to_hand_on_buffers
+from fedcons.optim.replica import loading, sharing
 from fedcons.optim.state import Packed
 
 _LOG = logging.getLogger("fedcons")
 
 
-def hand_over(agent: Agent, network: ViewNetwork, request: LoopRequest, choice: Choice) -> None:
+def hand_over(agent: Member, network: ViewNetwork, request: LoopRequest, choice: Choice) -> None:
     """Each member that lacks the model gets it from the nearest that has it."""
     chosen, reports = choice.version, choice.reports
     has_fetched = all(reports[member].fetched_tag == chosen.tag for member in choice.lacking)
@@ -49,14 +48,14 @@ def hand_over(agent: Agent, network: ViewNetwork, request: LoopRequest, choice: 
 
 
 def _kept_at_site(
-    agent: Agent, network: ViewNetwork, differing: set[str], choice: Choice
+    agent: Member, network: ViewNetwork, differing: set[str], choice: Choice
 ) -> set[str]:
     """Name the tensors that this site has changed by itself, and so must not hand on.
 
     Weights that one site alone has loaded are of little use without its buffers, so those go with
     them, by every site's consent.
     """
-    buffers = agent.rest.changed_since_common() & differing
+    buffers = agent.mixing.buffers.changed_since_common() & differing
     if choice.version.is_declared:
         is_holder = network.rank in choice.holders
         hands_on_load, has_buffers, has_other_load, lacks_load = network.any(
@@ -71,13 +70,13 @@ def _kept_at_site(
         if hands_on_load and not (is_first_sites_alone or choice.version.steps):
             sharing.require_consent_to_differing_loads(network)
         if hands_on_load and has_buffers and lacks_load:
-            require_consent_to_hand_on_buffers(network)
+            loading.require_consent_to_hand_on_buffers(network)
             buffers = set()
     return buffers | agent.rest.changed_frozen()
 
 
 def _pack(
-    agent: Agent, request: LoopRequest, rest: set[str], with_values: bool, with_state: bool
+    agent: Member, request: LoopRequest, rest: set[str], with_values: bool, with_state: bool
 ) -> Payload:
     return serialization.pack(
         {
@@ -85,7 +84,7 @@ def _pack(
             "attendance": agent.attendance,
             "values": agent.common.values() if with_values else None,
             "rest": {name: t for name, t in agent.rest.tensors().items() if name in rest},
-            "buffer_means": agent.rest.means,
+            "buffer_means": agent.mixing.buffers.means,
             "optimizer": state_to_send(agent.optimizer, agent.rank) if with_state else None,
             "agreement": agent.local_step.statistics.agreement,
             "kept": None
@@ -96,42 +95,41 @@ def _pack(
     )
 
 
-def _take(agent: Agent, request: LoopRequest, theirs: Packed, with_optimizer: bool) -> None:
+def _take(agent: Member, request: LoopRequest, theirs: Packed, with_optimizer: bool) -> None:
     if request.kind is RequestKind.BEGIN:
         rest = [tensor for name, tensor in agent.rest.tensors().items() if name in theirs["rest"]]
-        agent.loads.keep([*agent.local_step.tensors, *rest])
+        loading.keep_overwritten(agent.replica, {*agent.tensors, *rest})
     elif theirs["kept"] is not None:
         agent.kept.take(theirs["kept"], request.is_in_step)
     agent.feeds.start_from(None)
     agent.common.take_values(theirs["values"])
-    if agent.count:  # the means stand in for the buffers that were left out
-        agent.rest.commit(theirs["buffer_means"], is_present=True)
+    agent.take_weights_as_common()
     agent.rest.take(theirs["rest"], theirs["buffer_means"])
     if agent.count:
-        agent.count.own_steps.begin_period()
         agent.count.buffers.remember({*theirs["rest"], *theirs["buffer_means"]})
-        agent.has_reloaded = False
     if with_optimizer and theirs["optimizer"]:
         optimizer = agent.optimizer
         optimizer.load_state_dict({**optimizer.state_dict(), "state": theirs["optimizer"]})
     agent.local_step.statistics.agreement = theirs["agreement"]
-    agent.local_step.statistics.lr_sums[:] = 0
     agent.attendance = theirs["attendance"]
-    agent.exchanges_missed, request.trust = 0, 0.0
-    request.took_model, request.is_at_end = True, theirs["is_at_end"]
+    request.trust, request.took_model, request.is_at_end = 0.0, True, theirs["is_at_end"]
+
+
+def warn_of_lone_rollback(rank: int, steps: int) -> None:
+    _LOG.warning(
+        "agent %d has given up the weights that it loaded for the others' model, of step %d, "
+        "which has more training behind it. To go back, load them at every agent",
+        *(rank, steps),
+    )
 
 
 def _tell_what_is_lost(
-    agent: Agent, network: ViewNetwork, request: LoopRequest, choice: Choice
+    agent: Member, network: ViewNetwork, request: LoopRequest, choice: Choice
 ) -> None:
     chosen, ranks = choice.version, network.view.ranks
     has_gone_back = request.replaced_training is not None
     if network.rank in choice.lacking and has_gone_back and not choice.is_rollback:
-        _LOG.warning(
-            "agent %d has given up the weights that it loaded for the others' model, of step %d, "
-            "which has more training behind it. To go back, load them at every agent",
-            *(agent.rank, chosen.steps),
-        )
+        warn_of_lone_rollback(agent.rank, chosen.steps)
     elif network.rank in choice.far_behind and chosen.training and not has_gone_back:
         state = "final model, since they have finished" if request.is_at_end else "model"
         _LOG.warning(

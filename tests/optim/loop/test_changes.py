@@ -1,11 +1,13 @@
 """Weights that the user loads in mid-run stay as they were loaded."""
 
 import copy
+from functools import partial
 
 import pytest
 import torch
 
 from fedcons import optim, spawn
+from tests.optim.loop.groups import GROUPS
 from tests.optim.loop.loops import (
     assert_balanced,
     both_mixings,
@@ -113,5 +115,64 @@ def test_a_checkpoint_from_just_after_a_rollback_resumes_bit_for_bit(mixing):
         optimizer = wrapped(model, topology="line", **options)
         optimizer.load_state_dict(state)
         return torch.equal(train(model, optimizer, range(1, 30)), wanted)
+
+    assert all(spawn(agent, 3))
+
+
+def quadratic_step(x, optimizer, rank):
+    x.grad = (1 + rank) * (x.detach() - torch.linspace(-2, 2, len(x)) * (rank - 0.5))
+    optimizer.step()
+
+
+@pytest.mark.parametrize("group", GROUPS)
+@pytest.mark.parametrize("local_steps", [1, 4])
+def test_a_loop_that_clamps_keeps_its_compression_and_reaches_the_optimum(local_steps, group):
+    def script(rank, clamps, **options):
+        x = torch.full([2048], 0.3, requires_grad=True)
+        sgd = torch.optim.SGD([x], lr=0.1)
+        optimizer = optim.PPCM(sgd, local_steps=local_steps, compress="int8", **options)
+        for _ in range(80):
+            quadratic_step(x, optimizer, rank)
+            if clamps:
+                x.data.clamp_(-1, 1)
+        return x.detach(), optimizer.bytes_sent
+
+    (x, sent), (_, plain) = (GROUPS[group](partial(script, clamps=c))[0] for c in (True, False))
+    assert sent < 1.05 * plain
+    wanted = (torch.linspace(-2, 2, 2048) * 5 / 6).clamp(-1, 1)
+    assert (x - wanted).norm() < 0.03 * wanted.norm()
+
+
+@pytest.mark.parametrize("group", GROUPS)
+def test_weights_that_are_only_a_few_steps_away_are_not_rounded(group):
+    """The best weights so far are loaded at the end, and they are no new model."""
+
+    def script(rank, **options):
+        x = torch.full([2048], 5.0, requires_grad=True)
+        optimizer = optim.PPCM(torch.optim.SGD([x], lr=0.002), compress="int4", **options)
+        for step in range(12):
+            quadratic_step(x, optimizer, rank)
+            if step == 3:
+                best = x.detach().clone()
+        x.data.copy_(best)
+        optimizer.finish()
+        return torch.equal(x, best)
+
+    assert all(GROUPS[group](script))
+
+
+@both_mixings
+def test_a_change_just_before_a_checkpoint_is_found_on_resuming(mixing):
+    def agent():
+        model = mlp()
+        optimizer = wrapped(model, mixing=mixing, compress="int8")
+        train(model, optimizer, range(5))
+        model[0].weight.data *= 1.5
+        weights, state = stored([model.state_dict(), optimizer.state_dict()])
+        wanted = train(model, optimizer, range(5, 9))
+        model.load_state_dict(weights)
+        optimizer = wrapped(model, mixing=mixing, compress="int8")
+        optimizer.load_state_dict(state)
+        return torch.equal(train(model, optimizer, range(5, 9)), wanted)
 
     assert all(spawn(agent, 3))
