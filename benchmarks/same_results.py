@@ -93,13 +93,13 @@ def _loops(mixing, **group):
         settings.append({"local_steps": 2, "compress": "int4"})
     pairs = itertools.product(methods, LOCAL)
     if group:  # a run under min_agents is slow to start
-        pairs = zip(methods, itertools.cycle(LOCAL))
+        pairs = [(optim.PPCM, "adamw"), (optim.DPMM, "nesterov")]
     for (method, local), options in itertools.product(pairs, settings):
         options = {"mixing": mixing, **options, **group}
         name = f"{method.__name__}({local}, {options})"
         yield name, partial(_make, method, LOCAL[local], options)
     penalties = {"l1": 1e-3, "bounds": (-0.5, 0.5), "momentum": 0.5, "weight_decay": 0.01}
-    for method, options in itertools.product(methods, [{}, penalties]):
+    for method, options in itertools.product(methods[:2] if group else methods, [{}, penalties]):
         options = {"lr": 0.02, "mixing": mixing, **options, **group}
         yield f"{method.__name__}(parameters, {options})", partial(_make, method, list, options)
 
@@ -141,18 +141,28 @@ def _loop(make_optimizer, is_elastic):
     return {**found, **costs, "bits": _digest(own + mean)}
 
 
-def _run_loops(folder):
-    """Run each kind of loop over gloo, and then under a study's masks."""
+def _run_loops():
+    """Run each kind of loop over gloo and under a study's masks. Returns every agent's results."""
+    results = _spawn([*_loops("neighbours"), *_loops("all")], in_study=False, is_elastic=False)
+    results |= _spawn(list(_loops("all")), in_study=True, is_elastic=False)
+    for loop, in_study in itertools.product(_loops("all", min_agents=AGENTS), (False, True)):
+        results |= _spawn([loop], in_study, is_elastic=True)
+    return results
 
-    def run_all(where, mixing, **group):
-        loops = _loops(mixing, **group)
-        return {f"{name} {where}": _loop(make, is_elastic=bool(group)) for name, make in loops}
 
-    logging.getLogger("fedcons").setLevel(logging.ERROR)
-    results = run_all("over gloo", "neighbours") | run_all("over gloo", "all")
-    results |= run_all("over gloo", "all", min_agents=AGENTS)
-    fedcons.join(Path(folder, "study.yaml"), Path(folder, f"{torch.distributed.get_rank()}.key"))
-    return results | run_all("in a study", "all") | run_all("in a study", "all", min_agents=AGENTS)
+def _spawn(loops, in_study, is_elastic):
+    def agent():
+        logging.getLogger("fedcons").setLevel(logging.ERROR)
+        if in_study:
+            key = Path(folder, f"{torch.distributed.get_rank()}.key")
+            fedcons.join(Path(folder, "study.yaml"), key)
+        return [_loop(make, is_elastic) for _, make in loops]
+
+    with tempfile.TemporaryDirectory() as folder:
+        _write_study(folder)
+        by_loop = zip(*fedcons.spawn(agent, AGENTS), strict=True)
+    names = [name + (" in a study" if in_study else "") for name, _ in loops]
+    return dict(zip(names, by_loop, strict=True))
 
 
 def _write_study(folder):
@@ -173,10 +183,7 @@ def _results(data):
         if not Path(path).parents[1].samefile("."):
             sys.exit(f"{path} was imported, which is not the fedcons of {Path.cwd()}")
     results = {" ".join(words[-3:]): [_train(words)] for words in _commands(data)}
-    with tempfile.TemporaryDirectory() as folder:
-        _write_study(folder)
-        by_agent = fedcons.spawn(partial(_run_loops, folder), agents=AGENTS)
-    return results | {name: [own[name] for own in by_agent] for name in by_agent[0]}
+    return results | _run_loops()
 
 
 def _results_in(checkout, data):
