@@ -196,8 +196,10 @@ def test_mini_batch_states_and_pickled_optimizers_go_on_as_they_did(version):
     pickles = torch.load(STORED / version / "pickles.pt", weights_only=False)
     is_before_mixing = version in ("optimizers-v2", "optimizers-v3")
 
-    # When these were stored, ExtendMUSIC's mini-batch steps were PPCM's.
-    @mock.patch.dict("fedcons.optim.loop.methods.METHODS", extend_music=LoopPPCM)
+    # Before version 5, ExtendMUSIC's mini-batch steps were PPCM's.
+    methods = {"extend_music": LoopPPCM} if version < "optimizers-v5" else {}
+
+    @mock.patch.dict("fedcons.optim.loop.methods.METHODS", methods)
     def agent():
         rank, found, wanted = torch.distributed.get_rank(), {}, {}
         for form in LOOPS:

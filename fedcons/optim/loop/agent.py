@@ -142,6 +142,7 @@ class Agent:
         self.local_step.take(forces, lr_factor, evaluation, find_forces)
         self.method.after_step(self.gradients)
         self.changes.record_step()
+        self.local_step.is_own_move = not self.changes.outweigh_steps
         if self._terms and self.convergence:
             step_sizes = self._terms.step_sizes(lr_factor)
             self._terms.apply(step_sizes)

@@ -11,6 +11,9 @@ from fedcons.optim import state
 from fedcons.optim.loop.local_step import LocalStep
 from fedcons.optim.loop.samples import Sample, read_samples
 
+#: Four bits round off about a tenth of a move. Of a change that is so many times longer than the
+#: steps, they would lose more than the steps have gained.
+_JUMP = 10
 #: A value that is not finite counts as having this size.
 _HUGE = 1e30
 
@@ -76,9 +79,16 @@ class OutsideChanges:
         return self._period.has_changed
 
     @property
-    def has_jumped(self) -> bool:
-        """Whether the changes since the last exchange outweigh the steps."""
+    def has_only_clamped(self) -> bool:
+        return not self._period.changes
+
+    @property
+    def outweigh_steps(self) -> bool:
         return self._period.changes > self._period.steps
+
+    @property
+    def has_jumped(self) -> bool:
+        return self._period.changes > _JUMP * self._period.steps
 
     def begin_period(self) -> None:
         """Call it once the changes so far have gone into an exchange, or have been given up."""

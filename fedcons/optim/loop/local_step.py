@@ -43,6 +43,8 @@ class LocalStep:
         self.statistics = StepStatistics.before_any_step(self.tensors)
         #: The length of the latest step, at the places that are sampled.
         self.move_length = 0.0
+        #: Whether the move since the last exchange is mostly the steps' work, and not the loop's.
+        self.is_own_move = True
         self._masters = MasterWeights(optimizer, self.tensors)
 
     def take(
@@ -98,9 +100,12 @@ class LocalStep:
         return np.array(by_group)[self.group_indices]
 
     def momenta(self) -> dict[int, Momentum]:
-        """Return those that an exchange should correct. After a single step they gain nothing."""
+        """Return those that an exchange should correct. After a single step they gain nothing.
+
+        The correction reads a speed from the move, so the move must be the steps' own work.
+        """
         steps = self._settings.local_steps
-        if steps == 1:
+        if steps == 1 or not self.is_own_move:
             return {}
         rates = rates_of(self._optimizer, self.group_indices)
         # The other agents have taken every step, even if this one has skipped some.

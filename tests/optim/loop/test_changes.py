@@ -143,6 +143,24 @@ def test_a_loop_that_clamps_keeps_its_compression_and_reaches_the_optimum(local_
     assert (x - wanted).norm() < 0.03 * wanted.norm()
 
 
+@pytest.mark.parametrize("group", ["fixed", "elastic"])
+@pytest.mark.parametrize("habit", ["lookahead", "noise"])
+def test_a_loop_whose_changes_are_about_as_long_as_its_steps_keeps_its_compression(habit, group):
+    def script(rank, changes, **options):
+        x, slow = torch.full([2048], 5.0, requires_grad=True), torch.full([2048], 5.0)
+        optimizer = optim.PPCM(torch.optim.SGD([x], lr=0.002), compress="int4", **options)
+        for step in range(1, 22):
+            quadratic_step(x, optimizer, rank)
+            if changes and habit == "noise":
+                x.data += 0.03 * torch.randn(2048)
+            elif changes and step % 5 == 0:
+                x.data.copy_(slow.lerp_(x.data, 0.5))
+        return optimizer.bytes_sent
+
+    sent, plain = (GROUPS[group](partial(script, changes=c))[0] for c in (True, False))
+    assert sent < 1.05 * plain
+
+
 @pytest.mark.parametrize("group", GROUPS)
 def test_weights_that_are_only_a_few_steps_away_are_not_rounded(group):
     """The best weights so far are loaded at the end, and they are no new model."""

@@ -52,7 +52,7 @@ class Part:
     status: LoopStatus
     #: Whether the multipliers must stay as they are.
     holds_multipliers: bool = False
-    #: Whether the loop has changed the weights by more than its steps have.
+    #: Whether the loop has changed the weights by far more than its steps have.
     has_jumped: bool = False
     #: Whether the loop is waiting. If not, the agent only passes sums on, and follows the mean.
     is_present: bool = True

@@ -307,15 +307,16 @@ def test_with_compress_most_of_adams_momentum_comes_from_the_means_move(compress
         torch.testing.assert_close(speeds[-1], wanted, atol=0.005, rtol=0)
 
 
-def test_a_move_that_adam_did_not_make_gives_it_no_great_speed():
+@pytest.mark.parametrize("change", [0.005, 1])
+def test_a_move_that_adam_did_not_make_gives_it_no_speed(change):
     def agent():
-        x = torch.zeros(3, requires_grad=True)
+        x = torch.full([3], 9.0, requires_grad=True)
         adam = torch.optim.Adam([x], lr=0.001)
         optimizer = optim.PPCM(adam, local_steps=2, compress="int8", match_ddp=False)
         for _ in range(2):
             x.grad = torch.ones(3)
             optimizer.step()
-            x.detach().sub_(1)
+            x.detach().sub_(change)
         return _speed(adam, x).max().item()
 
-    assert max(spawn(agent, 2)) < 3
+    assert spawn(agent, 2) == pytest.approx([1, 1], abs=1e-4)

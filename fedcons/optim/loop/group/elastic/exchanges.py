@@ -90,19 +90,20 @@ class Exchanges:
         return trust if cover.has_moves else 0.0
 
     def _own_part(self, is_present: bool, trust: float, figures: _MemberFigures) -> Part:
-        """A jump stands only if every member that is up to date has made one.
+        """A jump stands only if every member that is up to date has changed its weights too.
 
         Under masks it always stands, since the mean of the rest could be that of too few sites.
         """
         agent = self._agent
         has_jumped, is_behind = is_present and agent.has_jumped, agent.exchanges_missed > 0
+        has_kept_weights = agent.changes.has_only_clamped and not has_jumped
         has_reloaded = is_present and agent.multipliers.is_reset_due
         return Part(
             status=LoopStatus(busy=trust > 0, residual=math.inf, has_reloaded=has_reloaded),
             has_jumped=has_jumped,
             is_present=is_present,
             trust=trust,
-            refuses_jumps=is_present and not (agent.count or has_jumped or is_behind),
+            refuses_jumps=is_present and has_kept_weights and not (agent.count or is_behind),
             is_behind=is_behind and not agent.count,
             group_words=to_words(figures),
         )
