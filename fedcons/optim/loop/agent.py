@@ -18,7 +18,7 @@ from fedcons.optim.loop.inner.closure import Evaluation
 from fedcons.optim.loop.local_step import LocalStep
 from fedcons.optim.loop.methods import METHODS
 from fedcons.optim.loop.mixing import MIXINGS
-from fedcons.optim.loop.mixing.base import LoopStatus, NoMixing, Part
+from fedcons.optim.loop.mixing.base import LoopStatus, Mixing, Part
 from fedcons.optim.loop.mixing.common_model import GroupForm
 from fedcons.optim.loop.proximal import ConvergenceCheck, ProximalTerms
 from fedcons.optim.loop.settings import LoopSettings
@@ -52,7 +52,7 @@ class Agent:
         self.local_step = local_step = LocalStep(optimizer, settings, form.size)
         self.tensors = local_step.tensors
         self.method = METHODS[settings.method](local_step, settings)
-        mixing = NoMixing if self.is_alone else MIXINGS[settings.mixing]
+        mixing = Mixing if self.is_alone else MIXINGS[settings.mixing]
         self.mixing = mixing(self.replica, settings, local_step, self.method, form)
         self.gradients, self.multipliers = self.mixing.gradients, self.mixing.multipliers
         self.changes = OutsideChanges(local_step, is_watched=not self.is_alone)

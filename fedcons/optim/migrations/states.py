@@ -56,6 +56,7 @@ def _from_version_4(old: Packed, is_trained: Sequence[bool]) -> Packed:
         lacking: Packed = {
             "corrections": [],
             "used": None,
+            "disagreement": 0.0,
             "is_reset_due": False,
             "own_steps": None,
             "changes": {"period": {}, "found": None, "left": None},

@@ -40,7 +40,6 @@ class AllMixing(SumMixing):
         # More local steps make an exchange's evidence better, and c higher.
         self._rate = min(max(0.1 * self._settings.local_steps**0.8, _SLOWEST_RATE), _FASTEST_RATE)
         self._stiffness = np.zeros(len(tensors))
-        self._news: LoopStatus | None = None
         corrections = []
         if self._method.has_multipliers:
             corrections = [self.multipliers.allocate(index) for index in range(len(tensors))]
@@ -158,17 +157,11 @@ class AllMixing(SumMixing):
         self.common.take_own_parameters()
 
     def snapshot(self) -> state.Packed:
-        saved = {
-            "stiffness": self._stiffness,
-            "riding_buffers": self.buffers.riding,
-            "status": self._news,
-            "disagreement": self.disagreement,
-        }
-        return state.pack(saved) | self.common.snapshot()
+        saved = {"stiffness": self._stiffness, "riding_buffers": self.buffers.riding}
+        return super().snapshot() | state.pack(saved) | self.common.snapshot()
 
     def restore(self, saved: state.Packed) -> None:
+        super().restore(saved)
         self.common.restore(saved)
         self._stiffness = state.unpack(saved["stiffness"])
         self.buffers.riding = list(saved["riding_buffers"])
-        self._news = None if saved["status"] is None else LoopStatus(**saved["status"])
-        self.disagreement = saved["disagreement"]

@@ -65,11 +65,12 @@ class Part:
     group_words: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
 
-class Mixing(ABC):
+class Mixing:
     """Brings the agents' parameters together, and moves the multipliers so that Σ μ stays 0.
 
     An exchange is `stage`, `send` and `commit` at the end of a step, and `receive` at the start of
-    the next. The parameters may be mixed in any of the last three.
+    the next. The parameters may be mixed in any of the last three. This class itself serves an
+    agent that is alone, which mixes nothing and hears only its own status.
     """
 
     #: The fewest bits for each value that a codec may have.
@@ -92,42 +93,43 @@ class Mixing(ABC):
         self._tensors = local_step.tensors
         self._method = method
         self.multipliers = Multipliers(self._tensors)
+        #: The status that `receive` will give.
+        self._news: LoopStatus | None = None
         self._set_up(form)
 
-    @abstractmethod
     def _set_up(self, form: GroupForm) -> None:
         """Allocate what the exchanges need, and make `gradients`."""
+        self.gradients = Gradients(self._tensors)
 
     @property
-    @abstractmethod
     def in_flight(self) -> bool:
         """Whether an exchange has been sent and not yet received."""
+        return False
 
-    @abstractmethod
     def stage(self) -> bool:
         """Get ready to send. Returns False if parameters have been put back since the last call.
 
         That is done to those that are not finite, so that the fault does not spread.
         """
+        return True
 
-    @abstractmethod
     def send(self, part: Part) -> None:
         """Send this agent's messages."""
+        self._news = part.status
 
-    def commit(self, part: Part) -> None:  # noqa: B027 (a mixing may do all in the other calls)
+    def commit(self, part: Part) -> None:
         """Apply what `send` has held back. It sends nothing."""
 
-    @abstractmethod
     def receive(self, with_gradients: bool) -> LoopStatus | None:
         """End any exchange that is in flight. Returns every agent's status once all have it.
 
         `with_gradients` says that a local step follows, whose forces can be worked out on the way.
         """
+        return self._news
 
-    def spare_parameters(self) -> None:  # noqa: B027
+    def spare_parameters(self) -> None:
         """Keep any exchange in flight from moving the parameters, which have been replaced."""
 
-    @abstractmethod
     def drop(self) -> None:
         """Leave no exchange in flight, without receiving it. Every agent must."""
 
@@ -135,20 +137,20 @@ class Mixing(ABC):
         """Return each tensor's force per unit of move in one step, or 0 where that is not known."""
         return self._local_step.statistics.stiffness()
 
-    @abstractmethod
     def restart(self, same_everywhere: bool) -> None:
         """Go on from the parameters as they are, with no exchange in flight."""
 
-    @abstractmethod
     def snapshot(self) -> state.Packed:
         """Pack all but the multipliers and `gradients.used`. It waits for nothing."""
+        return {"status": state.pack(self._news), "disagreement": self.disagreement}
 
-    @abstractmethod
     def restore(self, saved: state.Packed) -> None:
         """Every agent must restore a snapshot of the same step, after the rest of its state."""
+        self._news = None if saved["status"] is None else LoopStatus(**saved["status"])
+        self.disagreement = saved["disagreement"]
 
 
-class SumMixing(Mixing):
+class SumMixing(Mixing, ABC):
     """A way of mixing whose exchange is one sum, after which all agents have one model.
 
     Only such a one can be masked, or serve a group whose members change. In that group `send` must
@@ -164,34 +166,3 @@ class SumMixing(Mixing):
     @abstractmethod
     def use_network(self, network: Network) -> None:
         """Make the next exchanges among these members."""
-
-
-class NoMixing(Mixing):
-    """Stands in at an agent that is alone, whose only status is its own."""
-
-    in_flight = False
-
-    def _set_up(self, form: GroupForm) -> None:
-        self.gradients = Gradients(self._tensors)
-        self._status: LoopStatus | None = None
-
-    def stage(self) -> bool:
-        return True
-
-    def send(self, part: Part) -> None:
-        self._status = part.status
-
-    def receive(self, with_gradients: bool) -> LoopStatus | None:
-        return self._status
-
-    def drop(self) -> None:
-        pass
-
-    def restart(self, same_everywhere: bool) -> None:
-        pass
-
-    def snapshot(self) -> state.Packed:
-        return {"status": state.pack(self._status)}
-
-    def restore(self, saved: state.Packed) -> None:
-        self._status = None if saved["status"] is None else LoopStatus(**saved["status"])
