@@ -121,7 +121,8 @@ class Network:
                 self._study.release([peer], Purpose.MODEL, what, size, masked)
         self.traffic.rounds += hops
         self.traffic.bytes_sent += sum(bytes_by_peer.values())
-        return self._links.begin_series(f"{what} [{Purpose.MODEL.label}]", bytes_by_peer)
+        what = f"{what} [{Purpose.MODEL.label}]"
+        return Series(what, self._links.begin_operation(what, bytes_by_peer, bytes_by_peer))
 
     def dispatch(
         self,

@@ -1,7 +1,6 @@
 """One agent's links: messages that arrive or end in an error, and never in a hang."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
 
 import numpy as np
@@ -9,64 +8,19 @@ import numpy as np
 from fedcons.errors import ConvergenceError, InputError
 from fedcons.network.liveness.detector import FailureDetector
 from fedcons.network.transport import (
-    Buffer,
+    Carrier,
     Failure,
     Link,
     LinkClosedError,
     Outgoing,
+    Post,
     ProtocolError,
-    Series,
     T,
     Transport,
 )
 
 
-@dataclass
-class _Posted:
-    """One link's part in a message that has been posted."""
-
-    peer: int
-    #: The operation's number on that link.
-    number: int
-    wait: Callable[[], None]
-
-
-class _LinkSeries:
-    """A `Series` on a transport's links."""
-
-    def __init__(
-        self,
-        what: str,
-        links: Mapping[int, Link],
-        numbers: Mapping[int, int],
-        wait_for: Callable[[list[_Posted]], None],
-    ) -> None:
-        """`numbers` has the operation's number on each link."""
-        self._what = what
-        self._links = links
-        self._numbers = numbers
-        self._wait_for = wait_for
-        self._sends: list[_Posted] = []
-
-    def send(self, peers: Sequence[int], row: np.ndarray) -> None:
-        outgoing = Outgoing(row)
-        for peer in peers:
-            wait = self._links[peer].post(self._describe(row), outgoing, None)
-            self._sends.append(_Posted(peer, self._numbers[peer], wait))
-
-    def receive(self, peer: int, row: np.ndarray) -> Callable[[], None]:
-        wait = self._links[peer].post(self._describe(row), None, row)
-        return partial(self._wait_for, [_Posted(peer, self._numbers[peer], wait)])
-
-    def wait_for_sends(self) -> None:
-        sends, self._sends = self._sends, []
-        self._wait_for(sends[::-1])  # once a link's last has gone, the rest cost no waiting
-
-    def _describe(self, row: np.ndarray) -> str:
-        return f"{row.nbytes} bytes of {self._what}"
-
-
-class Links:
+class Links(Carrier):
     """Moves messages over a transport's links, under the watch of the failure detector.
 
     A process has one, which all its networks share. Any call raises `AgentLostError` once an agent
@@ -111,46 +65,42 @@ class Links:
             for peer in peers:
                 self._detector.watch(peer)
 
-    def post(self, what: str, outbox: Buffer, inbox: Buffer) -> Callable[[], None]:
-        """Start to send `outbox` to its peers, and to fill `inbox` from its own.
-
-        `what` names the message's purpose and size, and must be the same at both ends of each link.
-        Returns the function that waits for it all. The buffers are in use until then.
-        """
+    def begin_operation(
+        self, what: str, targets: Collection[int], sources: Collection[int]
+    ) -> dict[int, Post]:
         self._detector.raise_if_failed()
-        outgoing = dict.fromkeys(outbox.peers, Outgoing(outbox.rows[0])) if outbox.peers else {}
-        incoming = dict(zip(inbox.peers, inbox.rows, strict=True))
-        posted = []
-        for peer in incoming | outgoing:
-            number = self._detector.begin_operation(peer, what, peer in outgoing, peer in incoming)
-            wait = self._links[peer].post(what, outgoing.get(peer), incoming.get(peer))
-            posted.append(_Posted(peer, number, wait))
-        return partial(self._wait_for, posted)
+        posts: dict[int, Post] = {}
+        for peer in dict.fromkeys([*sources, *targets]):
+            number = self._detector.begin_operation(peer, what, peer in targets, peer in sources)
+            posts[peer] = partial(self._post, peer, number)
+        return posts
 
-    def begin_series(self, what: str, peers: Iterable[int]) -> Series:
-        """Begin an operation of many messages, to and from each of these peers."""
-        self._detector.raise_if_failed()
-        begin = partial(self._detector.begin_operation, what=what, sends=True, receives=True)
-        numbers = {peer: begin(peer) for peer in peers}
-        return _LinkSeries(what, self._links, numbers, self._wait_for)
+    def _post(
+        self,
+        peer: int,
+        number: int,
+        what: str,
+        outgoing: Outgoing | None,
+        incoming: np.ndarray | None,
+    ) -> Callable[[], None]:
+        return partial(self._wait, peer, number, self._links[peer].post(what, outgoing, incoming))
 
-    def _wait_for(self, posted: list[_Posted]) -> None:
+    def _wait(self, peer: int, number: int, wait: Callable[[], None]) -> None:
+        """Wait under the detector's watch, in the operation with this number on the peer's link."""
         detector = self._detector
         try:
-            for part in posted:
-                detector.begin_waiting(part.peer, part.number)
-                part.wait()
+            detector.begin_waiting(peer, number)
+            wait()
         except LinkClosedError:
-            raise detector.explain_closed_link(part.peer).error() from None
+            raise detector.explain_closed_link(peer).error() from None
         except ProtocolError as error:
-            failure = Failure.out_of_step(self.rank, part.peer, str(error))
+            failure = Failure.out_of_step(self.rank, peer, str(error))
             detector.declare(failure)
             raise (detector.failure or failure).error() from None
         finally:
             detector.stop_waiting()
 
     def abandon(self, reason: str) -> None:
-        """Tell the other agents that this one cannot go on."""
         self.fail(Failure.lost(self.rank, reason, is_final=False))
 
     def fail(self, failure: Failure) -> None:

@@ -5,7 +5,8 @@ A transport decides nothing about who is alive. It tells the `FailureDetector` w
 
 import struct
 import zlib
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Protocol, TypeVar
@@ -17,6 +18,8 @@ from fedcons.errors import AgentLostError, InputError
 T = TypeVar("T")
 #: No heartbeat is longer than this.
 HEARTBEAT_BYTES = 1000
+#: Where a link cuts a message into frames, none is longer than this.
+FRAME_BYTES = 2**18
 #: What reading a peer's JSON or frame can raise, if that has the wrong form.
 MALFORMED = (
     ValueError,
@@ -93,13 +96,23 @@ class Outgoing:
         return self.row.copy()
 
 
+def frames_of(row: np.ndarray) -> list[memoryview]:
+    """Cut a row's memory into frames. They leave out its last word, which only gloo needs."""
+    data = row[:-1].view(np.uint8).data
+    return [data[start : start + FRAME_BYTES] for start in range(0, len(data) or 1, FRAME_BYTES)]
+
+
 @lru_cache(maxsize=256)
 def tag_of(what: str) -> int:
     """Hash a message's description. The tags below 16 are left for a link's own use."""
     return zlib.crc32(what.encode()) % 2**30 + 16
 
 
-class Series(Protocol):
+#: Starts to send a row on one link, to receive one, or both, as `Link.post` does.
+Post = Callable[[str, Outgoing | None, np.ndarray | None], Callable[[], None]]
+
+
+class Series:
     """Many messages that count as one operation on each link.
 
     So the two ends of a link need not post in the same order, and each can ask for its messages
@@ -107,25 +120,60 @@ class Series(Protocol):
     A row is as in a `Buffer`, and is in use until it has been waited for.
     """
 
-    def send(self, peers: Sequence[int], row: np.ndarray) -> None: ...
+    def __init__(self, what: str, posts: Mapping[int, Post]) -> None:
+        self._what = what
+        self._posts = posts
+        self._sends: list[Callable[[], None]] = []
+
+    def send(self, peers: Sequence[int], row: np.ndarray) -> None:
+        outgoing = Outgoing(row)
+        self._sends += [self._posts[peer](self._describe(row), outgoing, None) for peer in peers]
 
     def receive(self, peer: int, row: np.ndarray) -> Callable[[], None]:
         """Start to fill a row. Returns the function that waits for it."""
+        return self._posts[peer](self._describe(row), None, row)
 
-    def wait_for_sends(self) -> None: ...
+    def wait_for_sends(self) -> None:
+        sends, self._sends = self._sends, []
+        for wait in reversed(sends):  # once a link's last has gone, the rest cost no waiting
+            wait()
+
+    def _describe(self, row: np.ndarray) -> str:
+        return f"{row.nbytes} bytes of {self._what}"
 
 
-class Carrier(Protocol):
-    """What a `Network` sends its messages by. `Links` describes the methods."""
+class Carrier(ABC):
+    """What a `Network` sends its messages by: a process's `Links`, or those of one view."""
 
     rank: int
     size: int
 
-    def post(self, what: str, outbox: Buffer, inbox: Buffer) -> Callable[[], None]: ...
+    @abstractmethod
+    def begin_operation(
+        self, what: str, targets: Collection[int], sources: Collection[int]
+    ) -> dict[int, Post]:
+        """Begin to send to some peers and receive from some. Returns how to post to each."""
 
-    def begin_series(self, what: str, peers: Iterable[int]) -> Series: ...
+    @abstractmethod
+    def abandon(self, reason: str) -> None:
+        """Tell the other agents that this one cannot go on."""
 
-    def abandon(self, reason: str) -> None: ...
+    def post(self, what: str, outbox: Buffer, inbox: Buffer) -> Callable[[], None]:
+        """Start to send `outbox` to its peers, and to fill `inbox` from its own.
+
+        `what` names the message's purpose and size, and must be the same at both ends of each link.
+        Returns the function that waits for it all. The buffers are in use until then.
+        """
+        outgoing = dict.fromkeys(outbox.peers, Outgoing(outbox.rows[0])) if outbox.peers else {}
+        incoming = dict(zip(inbox.peers, inbox.rows, strict=True))
+        posts = self.begin_operation(what, outgoing, incoming)
+        waits = [post(what, outgoing.get(peer), incoming.get(peer)) for peer, post in posts.items()]
+
+        def wait_for_all() -> None:
+            for wait in waits:
+                wait()
+
+        return wait_for_all
 
 
 class Link(Protocol):
@@ -149,9 +197,6 @@ class Link(Protocol):
 
     def flush(self, seconds: float) -> None:
         """Wait, for so long at most, until closing would cut off nothing that the peer needs."""
-
-    def close(self) -> None:
-        """Close it for good."""
 
 
 class Transport(Protocol):

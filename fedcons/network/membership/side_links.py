@@ -3,7 +3,6 @@
 import itertools
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,19 +14,6 @@ from fedcons.network.membership.view_links import Inbox, ViewLinks, view_number_
 _RANKS = 2**16
 #: The positions of the two in their call.
 CALLER, CALLED = 0, 1
-
-
-@dataclass(frozen=True)
-class _SideCall:
-    """One end of a call."""
-
-    links: ViewLinks
-    inbox: Inbox
-
-    @property
-    def is_own(self) -> bool:
-        """Whether this process has made it."""
-        return self.links.rank == CALLER
 
 
 class SideLinks:
@@ -42,7 +28,7 @@ class SideLinks:
         self.answer: Callable[[ViewLinks], None] | None = None
         self._mesh = mesh
         self._changed = changed
-        self._calls: dict[tuple[int, str], _SideCall] = {}
+        self._calls: dict[tuple[int, str], ViewLinks] = {}
         #: The last number that each neighbour's process has called with.
         self._answered: dict[str, int] = {}
         self._numbers = itertools.count(-1 - mesh.own.rank, -_RANKS)
@@ -59,7 +45,7 @@ class SideLinks:
         if not links.has_ended:
             links.send("the end of a call", CALLER + CALLED - links.rank, np.zeros(1))
         links.has_ended = True
-        self._calls = {key: call for key, call in self._calls.items() if call.links is not links}
+        self._calls = {key: call for key, call in self._calls.items() if call is not links}
         self._changed.notify_all()
 
     def take(self, link: str, data: memoryview) -> bool:
@@ -78,24 +64,23 @@ class SideLinks:
 
     def note_view(self, view: View) -> None:
         """End this process's own call if it has entered a view that lacks the other end."""
-        called = [c.links.view.processes[CALLED] for c in self._calls.values() if c.is_own]
+        called = [c.view.processes[CALLED] for c in self._calls.values() if c.rank == CALLER]
         if not set(called) <= set(view.processes):
             self.end_call()
 
     def end_call(self) -> None:
         """End the call that this process has made, if any."""
         for call in list(self._calls.values()):
-            if call.is_own:
-                self.hang_up(call.links)
+            if call.rank == CALLER:
+                self.hang_up(call)
 
     def end_all(self) -> None:
         self.answer = None
         for call in list(self._calls.values()):
-            self.hang_up(call.links)
+            self.hang_up(call)
 
     def _open(self, number: int, link: str, processes: list[str]) -> ViewLinks:
         ranks = [self._mesh.states[process].rank for process in processes]
-        view, inbox = View(number, ranks, processes, [Edge(CALLER, CALLED, link)]), Inbox()
-        links = ViewLinks(view, self._mesh, inbox, self._changed)
-        self._calls[number, link] = _SideCall(links, inbox)
-        return links
+        view = View(number, ranks, processes, [Edge(CALLER, CALLED, link)])
+        self._calls[number, link] = ViewLinks(view, self._mesh, Inbox(), self._changed)
+        return self._calls[number, link]

@@ -4,32 +4,22 @@ import math
 import struct
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Collection
+from functools import partial
 from typing import NoReturn
 
 import numpy as np
 
 from fedcons.network.membership.gossip import View
 from fedcons.network.membership.mesh import Mesh
-from fedcons.network.transport import Buffer, ProtocolError, Series, tag_of
+from fedcons.network.transport import Carrier, Outgoing, Post, ProtocolError, frames_of, tag_of
 
-#: A message is cut into frames of at most this size.
-_FRAME_BYTES = 2**18
-#: Each starts with its view's number, and a hash of that view's name and the message's purpose.
+#: A frame starts with its view's number, and a hash of that view's name and the message's purpose.
 _HEADER = struct.Struct("<qI")
 
 
 class ViewEndedError(Exception):
     """The view is over, and whatever was under way in it cannot be finished."""
-
-
-@dataclass(frozen=True)
-class _Frame:
-    """A part of a message that has come."""
-
-    tag: int
-    body: memoryview
 
 
 def view_number_of(data: memoryview) -> int:
@@ -43,15 +33,15 @@ class Inbox:
     """The frames that wait to be read. A peer may send in a view before this agent enters it."""
 
     def __init__(self) -> None:
-        self._frames: dict[tuple[int, str], deque[_Frame]] = {}
+        self._frames: dict[tuple[int, str], deque[memoryview]] = {}
         self._oldest_view: float = -math.inf
 
     def put(self, link: str, data: memoryview) -> None:
-        view_number, (_, tag) = view_number_of(data), _HEADER.unpack_from(data)
+        view_number = view_number_of(data)
         if view_number >= self._oldest_view:
-            self.queue(view_number, link).append(_Frame(tag, data[_HEADER.size :]))
+            self.queue(view_number, link).append(data)
 
-    def queue(self, view_number: int, link: str) -> deque[_Frame]:
+    def queue(self, view_number: int, link: str) -> deque[memoryview]:
         return self._frames.setdefault((view_number, link), deque())
 
     def forget_before(self, view_number: int) -> None:
@@ -59,7 +49,7 @@ class Inbox:
         self._frames = {key: queue for key, queue in self._frames.items() if key[0] >= view_number}
 
 
-class ViewLinks:
+class ViewLinks(Carrier):
     """The `Carrier` of a `Network` over one view. Its ranks are positions among the members.
 
     A send is copied and queued at once. Messages from one peer must be waited for in the order in
@@ -80,25 +70,17 @@ class ViewLinks:
             for edge in view.edges
             if self.rank in (edge.low, edge.high)
         }
+        self.inbox = inbox
         self._mesh = mesh
         self._changed = changed
         self._queues = {peer: inbox.queue(view.number, name) for peer, name in self.names.items()}
         #: For each peer, the rows that have been asked for and not yet filled, in order.
-        self._expected: dict[int, deque[tuple[int, np.ndarray]]] = {p: deque() for p in self.names}
+        self._expected: dict[int, deque[tuple[str, np.ndarray]]] = {p: deque() for p in self.names}
 
-    def post(self, what: str, outbox: Buffer, inbox: Buffer) -> Callable[[], None]:
-        for peer in outbox.peers:
-            self.send(what, peer, outbox.rows[0])
-        waits = [self.receive(what, *at) for at in zip(inbox.peers, inbox.rows, strict=True)]
-
-        def wait_for_all() -> None:
-            for wait in waits:
-                wait()
-
-        return wait_for_all
-
-    def begin_series(self, what: str, peers: Iterable[int]) -> Series:
-        return _ViewSeries(what, self)
+    def begin_operation(
+        self, what: str, targets: Collection[int], sources: Collection[int]
+    ) -> dict[int, Post]:
+        return {peer: partial(self._post, peer) for peer in (*sources, *targets)}
 
     def abandon(self, reason: str) -> None:
         """Do nothing, since an agent that fails leaves the run, and gives its reason then."""
@@ -114,36 +96,41 @@ class ViewLinks:
         raise ViewEndedError
 
     def send(self, what: str, peer: int, row: np.ndarray) -> None:
-        header, data = _HEADER.pack(self.view.number, self._tag(what)), _bytes_of(row).data
-        for start in range(0, max(1, len(data)), _FRAME_BYTES):
+        header = self._header(what)
+        for body in frames_of(row):
             with self._changed:
                 if self.has_ended:
                     raise ViewEndedError
-                self._mesh.send_data(self.names[peer], header, data[start : start + _FRAME_BYTES])
+                self._mesh.send_data(self.names[peer], header, body)
 
-    def receive(self, what: str, peer: int, row: np.ndarray) -> Callable[[], None]:
-        """Ask for a row. Returns the function that waits until it has been filled."""
+    def _post(
+        self, peer: int, what: str, outgoing: Outgoing | None, incoming: np.ndarray | None
+    ) -> Callable[[], None]:
+        if outgoing is not None:
+            self.send(what, peer, outgoing.row)
+        if incoming is None:
+            return lambda: None
         expected = self._expected[peer]
-        expected.append((self._tag(what), row))
+        expected.append((what, incoming))
 
         def wait() -> None:
-            while any(unfilled is row for _, unfilled in expected):
+            while any(unfilled is incoming for _, unfilled in expected):
                 self._fill(peer, *expected.popleft())
 
         return wait
 
-    def _tag(self, what: str) -> int:
-        return tag_of(f"{what} in view {self.view.name}")
+    def _header(self, what: str) -> bytes:
+        return _HEADER.pack(self.view.number, tag_of(f"{what} in view {self.view.name}"))
 
-    def _fill(self, peer: int, tag: int, row: np.ndarray) -> None:
-        data = _bytes_of(row)
-        for start in range(0, max(1, len(data)), _FRAME_BYTES):
-            frame, part = self._next_frame(peer), data[start : start + _FRAME_BYTES]
-            if frame.tag != tag or len(frame.body) != len(part):
+    def _fill(self, peer: int, what: str, row: np.ndarray) -> None:
+        header = self._header(what)
+        for body in frames_of(row):
+            frame = self._next_frame(peer)
+            if frame[: len(header)] != header or len(frame) != len(header) + len(body):
                 raise ViewEndedError  # the two are out of step, which a new view mends
-            part[:] = np.frombuffer(frame.body, np.uint8)
+            body[:] = frame[len(header) :]
 
-    def _next_frame(self, peer: int) -> _Frame:
+    def _next_frame(self, peer: int) -> memoryview:
         queue = self._queues[peer]
         with self._changed:
             while not queue:
@@ -151,26 +138,3 @@ class ViewLinks:
                     raise ViewEndedError
                 self._changed.wait()
             return queue.popleft()
-
-
-@dataclass(frozen=True)
-class _ViewSeries:
-    """A `Series` within a view."""
-
-    what: str
-    links: ViewLinks
-
-    def send(self, peers: Iterable[int], row: np.ndarray) -> None:
-        for peer in peers:
-            self.links.send(self.what, peer, row)
-
-    def receive(self, peer: int, row: np.ndarray) -> Callable[[], None]:
-        return self.links.receive(self.what, peer, row)
-
-    def wait_for_sends(self) -> None:
-        """Return at once, since `send` has copied each row, which is then free to be reused."""
-
-
-def _bytes_of(row: np.ndarray) -> np.ndarray:
-    """Leave out the row's last word, which only gloo's own links need."""
-    return row[:-1].view(np.uint8)

@@ -13,15 +13,15 @@ import numpy as np
 
 from fedcons.network.liveness.detector import FailureDetector
 from fedcons.network.transport import (
+    FRAME_BYTES,
     Failure,
     LinkClosedError,
     Outgoing,
     ProtocolError,
+    frames_of,
     tag_of,
 )
 
-#: A message is cut into frames of at most this size.
-FRAME_BYTES = 2**18
 #: Frames that may be sent and not yet consumed, which bounds what a peer can make a site hold.
 _WINDOW = 128
 #: Every frame starts with its kind, its message's tag, its number, and how many of the other end's
@@ -48,15 +48,6 @@ class _Frame:
     body: bytes | memoryview = b""
     tag: int = 0
     number: int = 0
-
-
-@dataclass
-class _Receive:
-    """A message that is expected, and the part of its row that is still to be filled."""
-
-    what: str
-    unfilled: np.ndarray
-    is_done: bool = False
 
 
 class TlsLink:
@@ -95,7 +86,8 @@ class TlsLink:
         # Coming in: the frames that no receive has been posted for, and counts of all the peer's.
         self._unconsumed: deque[_Frame] = deque()
         self._received = self._consumed = self._consumed_as_told = 0
-        self._receives: deque[_Receive] = deque()
+        #: The messages that are expected, each with the parts of its row that are still unfilled.
+        self._receives: deque[tuple[str, deque[memoryview]]] = deque()
 
     # The link
 
@@ -103,26 +95,21 @@ class TlsLink:
         self, what: str, outgoing: Outgoing | None, incoming: np.ndarray | None
     ) -> Callable[[], None]:
         """Start a transfer, as `Link.post` says. A send goes from a copy, and needs no waiting."""
-        data = None if outgoing is None else outgoing.copy[:-1].view(np.uint8).data
-        receive = None if incoming is None else _Receive(what, incoming[:-1].view(np.uint8))
+        bodies = [] if outgoing is None else frames_of(outgoing.copy)
+        unfilled = deque([] if incoming is None else frames_of(incoming))
         with self._changed:
-            if data is not None:
-                self._queue(tag_of(what), data)
-            if receive is not None:
-                self._receives.append(receive)
+            for body in bodies:
+                self._kept.append(_Frame(_Kind.DATA, body, tag_of(what), self._queued))
+                self._queued += 1
+                self.has_frames.notify_all()
+            if unfilled:
+                self._receives.append((what, unfilled))
                 self._consume()
-        return partial(self._wait_for, receive)
+        return partial(self._wait_for, unfilled)
 
-    def _queue(self, tag: int, data: memoryview) -> None:
-        for start in range(0, max(1, len(data)), FRAME_BYTES):
-            body = data[start : start + FRAME_BYTES]
-            self._kept.append(_Frame(_Kind.DATA, body, tag, self._queued))
-            self._queued += 1
-        self.has_frames.notify_all()
-
-    def _wait_for(self, receive: _Receive | None) -> None:
+    def _wait_for(self, unfilled: deque[memoryview]) -> None:
         with self._changed:
-            while receive is not None and not receive.is_done:
+            while unfilled:
                 if self._is_interrupted:
                     raise LinkClosedError
                 self._changed.wait(1)
@@ -157,10 +144,6 @@ class TlsLink:
             while not is_done() and time.monotonic() < deadline:
                 self._send_urgently(_Frame(_Kind.ACKNOWLEDGEMENT_WANTED))
                 self._changed.wait_for(is_done, 0.1)
-
-    def close(self) -> None:
-        """End every wait. `Streams` closes the streams of all the site's links together."""
-        self.interrupt()
 
     # The stream's side
 
@@ -230,18 +213,15 @@ class TlsLink:
     def _consume(self) -> None:
         """Copy the frames that have come into the rows that were posted for them."""
         while self._unconsumed and self._receives:
-            frame, receive = self._unconsumed.popleft(), self._receives[0]
-            size = min(len(receive.unfilled), FRAME_BYTES)
-            if frame.tag != tag_of(receive.what) or len(frame.body) != size:
-                how = f"it sent something else in place of {receive.what}"
+            frame, (what, unfilled) = self._unconsumed.popleft(), self._receives[0]
+            if frame.tag != tag_of(what) or len(frame.body) != len(unfilled[0]):
+                how = f"it sent something else in place of {what}"
                 self._detector.declare(Failure.out_of_step(self._rank, self._peer, how))
                 self._receives.clear()  # none of them may be filled with the wrong frames
                 return
-            receive.unfilled[:size] = np.frombuffer(frame.body, np.uint8)
-            receive.unfilled = receive.unfilled[size:]
+            unfilled.popleft()[:] = frame.body
             self._consumed += 1
-            if not len(receive.unfilled):
-                receive.is_done = True
+            if not unfilled:
                 self._receives.popleft()
         if self._owes_acknowledgement():
             self.has_frames.notify_all()

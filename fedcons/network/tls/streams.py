@@ -102,7 +102,7 @@ class Streams:
             self._start_thread(self._keep_dialling, peer)
 
     def close(self) -> None:
-        """Let the streams send their last frames, and then cut off any that are left.
+        """Let the streams send their last frames, cut off any that are left, and end every wait.
 
         A site that calls after this is still sent a hello.
         """
@@ -119,6 +119,8 @@ class Streams:
                 stream.cancel()
             for thread in self._threads:
                 thread.join(1)
+            for link in self.links.values():
+                link.interrupt()
 
     # What a stream does, on gRPC's threads
 

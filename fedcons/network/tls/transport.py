@@ -119,7 +119,7 @@ class TlsTransport:
     def turn_to_wires(self) -> TlsDialler:
         """Close the links for good, but not the port."""
         self.uses_wires = True
-        self._close_links()
+        self._streams.close()
         return self._dialler
 
     def _absent_sites(self, manifests: Sequence[object]) -> list[int]:
@@ -169,14 +169,9 @@ class TlsTransport:
 
     def close(self) -> None:
         try:
-            self._close_links()
+            self._streams.close()
         finally:
             self._endpoint.close()
-
-    def _close_links(self) -> None:
-        self._streams.close()
-        for link in self._streams.links.values():
-            link.close()
 
     # The handshake, which `Handshake` describes
 
