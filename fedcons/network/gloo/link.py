@@ -1,20 +1,19 @@
 """One link over gloo: sending on it, receiving from it, and closing it."""
 
-import contextlib
-import struct
 import threading
-from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import timedelta
 from functools import partial
+from queue import Empty, SimpleQueue
 
 import numpy as np
 import torch
 import torch.distributed as dist
 
 from fedcons.network.gloo.pairs import FOREVER, Pair
-from fedcons.network.gloo.sends import SendWaiter
+from fedcons.network.gloo.wire import GlooWire
+from fedcons.network.gloo.worker import Worker
 from fedcons.network.liveness.detector import FailureDetector
 from fedcons.network.transport import (
     HEARTBEAT_BYTES,
@@ -29,12 +28,9 @@ from fedcons.network.transport import (
 _SHORT = 2049
 #: Such sends are still cleared away, so many at a time.
 _SHORT_SENDS_KEPT = 64
-_HEARTBEAT_TAG = 1
 #: A peer that has ended sends heartbeats until it closes the link. Where closing cannot be seen, so
 #: long a silence stands for it.
 _SILENCE_OF_A_CLOSED_LINK = timedelta(seconds=10)
-#: A heartbeat's message: how many its sender has received, its length, and its padded bytes.
-_HEARTBEAT = struct.Struct(f"<QH{HEARTBEAT_BYTES}s")
 
 
 @dataclass(eq=False)
@@ -47,6 +43,15 @@ class _Transfer:
     sends: list[dist.Work] = field(default_factory=list)
     is_short: bool = False
     has_failed: bool = False
+
+
+def _all_finish(works: list[dist.Work], timeout: timedelta) -> bool:
+    try:
+        for work in works:
+            work.wait(timeout)
+    except RuntimeError:
+        return False
+    return True
 
 
 class GlooLink:
@@ -67,13 +72,9 @@ class GlooLink:
 
         self._unfinished: list[_Transfer] = []
         self._short_sends: list[dist.Work] = []
-        self._send_waiter = SendWaiter(lambda: self._is_closed)
+        self._send_waiter = Worker()
 
-        self._heartbeat_lock = threading.Lock()
-        self._heartbeats_sent = 0
-        self._heartbeats_received = 0
-        #: gloo cannot be asked whether a send is done, so each is kept until the peer counts it.
-        self._unacknowledged: deque[dist.Work] = deque()
+        self._wire = GlooWire(heartbeats, peer, fixed_size=HEARTBEAT_BYTES)
         self._thread = threading.Thread(target=self._receive_heartbeats, daemon=True)
         detector.link_opened(peer, self)
         self._thread.start()
@@ -112,10 +113,7 @@ class GlooLink:
     def _finish(self, transfer: _Transfer) -> None:
         """Wait for what is left of a transfer, and note in it whether that failed."""
         if transfer.receive is not None and not transfer.has_failed:
-            try:
-                transfer.receive.wait(FOREVER)
-            except RuntimeError:
-                transfer.has_failed = True
+            transfer.has_failed = not _all_finish([transfer.receive], FOREVER)
             transfer.receive = None
         sends, transfer.sends = transfer.sends, []
         if transfer.is_short:
@@ -126,9 +124,27 @@ class GlooLink:
         elif sends and transfer.incoming is None:
             sends += self._take_sends_before(transfer)
         if sends and not transfer.has_failed:
-            transfer.has_failed = not self._send_waiter.wait(sends)
+            transfer.has_failed = not self._wait_for_sends(sends)
         if transfer in self._unfinished:
             self._unfinished.remove(transfer)
+
+    def _wait_for_sends(self, sends: list[dist.Work]) -> bool:
+        """Wait until the sends have gone or the link has closed. Returns whether they went.
+
+        If a connection breaks while gloo is writing a message to it, the sender is never woken, not
+        even by closing the group, as receivers are. So another thread does the waiting.
+        """
+        outcome: SimpleQueue[bool] = SimpleQueue()
+        self._send_waiter.submit(lambda: outcome.put(_all_finish(sends, FOREVER)))
+        was_closed = False
+        while True:
+            try:
+                return outcome.get(timeout=1)
+            except Empty:
+                # It gets a second's grace, since a peer may leave as soon as it has received.
+                if was_closed:
+                    return False
+                was_closed = self._is_closed
 
     def _take_sends_before(self, transfer: _Transfer) -> list[dist.Work]:
         """Take over earlier lone sends. They go first, and each wait costs a change of thread."""
@@ -145,30 +161,15 @@ class GlooLink:
             self._finish(transfer)
 
     def send_heartbeat(self, heartbeat: bytes) -> None:
-        # If the link has closed, the thread that receives heartbeats reports it.
-        with self._heartbeat_lock, contextlib.suppress(RuntimeError):
-            data = _HEARTBEAT.pack(self._heartbeats_received, len(heartbeat), heartbeat)
-            tensor = torch.frombuffer(bytearray(data), dtype=torch.uint8)
-            self._unacknowledged.append(self._heartbeats.send(tensor, _HEARTBEAT_TAG))
-            self._heartbeats_sent += 1
+        self._wire.send(heartbeat)
 
     def _receive_heartbeats(self) -> None:
-        tensor = torch.zeros(_HEARTBEAT.size, dtype=torch.uint8, device="cpu")
-        while True:
-            try:
-                self._heartbeats.receive(tensor, _HEARTBEAT_TAG).wait(self._longest_silence())
-            except RuntimeError:
-                self._is_closed = True
-                if not self._messages.sees_peer_close:
-                    self._messages.close()
-                self._detector.link_closed(self._peer)
-                return
-            acknowledged, length, padded = _HEARTBEAT.unpack(tensor.numpy().tobytes())
-            with self._heartbeat_lock:
-                self._heartbeats_received += 1
-                while len(self._unacknowledged) > max(0, self._heartbeats_sent - acknowledged):
-                    self._unacknowledged.popleft()
-            self._detector.heard(self._peer, padded[:length])
+        for heartbeat in self._wire.frames(self._longest_silence):
+            self._detector.heard(self._peer, heartbeat)
+        self._is_closed = True
+        if not self._messages.sees_peer_close:
+            self._messages.close()
+        self._detector.link_closed(self._peer)
 
     def _longest_silence(self) -> timedelta:
         """Say how long to wait for a heartbeat. The detector times only a peer that goes on."""
@@ -191,12 +192,10 @@ class GlooLink:
             if transfer.receive is not None:
                 works.append(transfer.receive)
             works += transfer.sends
-        with contextlib.suppress(RuntimeError):
-            for work in works:
-                work.wait(timedelta(seconds=seconds))
+        _all_finish(works, timedelta(seconds=seconds))
 
     def close(self) -> None:
-        self._heartbeats.close()
+        self._wire.close()
         self._thread.join(1)
         self.interrupt()
         self._send_waiter.close()

@@ -21,8 +21,8 @@ import torch.distributed as dist
 
 from fedcons.network.gloo import libuv
 from fedcons.network.gloo.pairs import Pair, new_device
+from fedcons.network.gloo.wire import GlooWire
 from fedcons.network.gloo.wires.directory import Directory, ProcessInfo
-from fedcons.network.gloo.wires.gloo_wire import GlooWire
 from fedcons.network.gloo.wires.socket_wire import SocketWire
 from fedcons.network.liveness import forks
 from fedcons.network.membership.wires import Clock, WireListener
@@ -196,8 +196,12 @@ class GlooDialler:
             if isinstance(wire, GlooWire):  # the other kind reads its call, and sees it end
                 self._selector.register(call.connection, selectors.EVENT_READ, wire)
         try:
-            wire.serve(self._listener)
+            self._listener.opened(wire)
+            for frame in wire.frames():
+                self._listener.received(wire, frame)
         finally:
+            self._listener.closed(wire)
+            wire.close()
             self._stop_watching(call.connection)
 
     def _open_wire(self, call: _Call, dialled: int | None) -> GlooWire | SocketWire | None:

@@ -1,15 +1,15 @@
 """Where the agents listen, which a new process looks up in the launcher's store."""
 
 import socket
-import threading
 from dataclasses import dataclass
-from queue import SimpleQueue
+from functools import partial
 
 import torch.distributed as dist
 
 from fedcons.network import host
 from fedcons.network.gloo.pairs import named_interface
 from fedcons.network.gloo.rendezvous import default_store, rendezvous_store, store_answers
+from fedcons.network.gloo.worker import Worker
 from fedcons.network.launcher import Master, current_launch
 
 #: The agents' usual ports are below those that systems hand out, so they stay free over a restart.
@@ -92,10 +92,8 @@ class Directory:
         self._prefix = f"fedcons-addresses/{run_number}"
         self._address = address
         self._asked: set[int] = set()
-        #: None ends the thread.
-        self._questions: SimpleQueue[int | None] = SimpleQueue()
-        self._thread = threading.Thread(target=self._work, daemon=True)
-        self._thread.start()
+        self._store: dist.Store | None = None
+        self._worker = Worker()
         self.ask_for(process.rank)
 
     def ask_for(self, rank: int) -> None:
@@ -105,23 +103,21 @@ class Directory:
         """
         if rank not in self._asked:
             self._asked.add(rank)
-            self._questions.put(rank)
+            self._worker.submit(partial(self._look_up, rank))
 
     def close(self) -> None:
-        self._questions.put(None)
-        self._thread.join(1)
+        self._worker.close()
+        self._store = None  # which closes its connection
 
-    def _work(self) -> None:
-        store = None
-        while (rank := self._questions.get()) is not None:
-            try:
-                self._probe_store()
-                store = store or self._open_store()
-                if store.check([str(rank)]):
-                    self.addresses[rank] = store.get(str(rank)).decode(errors="replace")
-            except (OSError, RuntimeError):
-                store = None
-            self._asked.discard(rank)
+    def _look_up(self, rank: int) -> None:
+        try:
+            self._probe_store()
+            self._store = store = self._store or self._open_store()
+            if store.check([str(rank)]):
+                self.addresses[rank] = store.get(str(rank)).decode(errors="replace")
+        except (OSError, RuntimeError):
+            self._store = None
+        self._asked.discard(rank)
 
     def _probe_store(self) -> None:
         """Raise if the store is another agent's, and does not answer."""

@@ -7,11 +7,11 @@ allows neither, as `libuv.py` explains.
 import contextlib
 import socket
 import struct
-import threading
-from queue import SimpleQueue
+from collections.abc import Iterator
+from functools import partial
 from typing import BinaryIO
 
-from fedcons.network.membership.wires import WireListener
+from fedcons.network.gloo.worker import Worker
 
 _LENGTH = struct.Struct("<Q")
 #: A frame is read in pieces, so that a wrong length cannot claim memory for bytes that never come.
@@ -28,25 +28,22 @@ class SocketWire:
         self._connection = connection
         self._reader = reader
         self._is_closed = False
-        #: None ends the thread that sends them.
-        self._frames: SimpleQueue[bytes | None] = SimpleQueue()
+        self._sender = Worker()
 
     def send(self, frame: bytes) -> None:
         if not self._is_closed:
-            self._frames.put(frame)
+            self._sender.submit(partial(self._write, frame))
 
-    def serve(self, listener: WireListener) -> None:
-        """Report the wire and each of its frames, and return when it has closed."""
-        sender = threading.Thread(target=self._keep_sending, daemon=True)
-        sender.start()
-        listener.opened(self)
+    def _write(self, frame: bytes) -> None:
+        with contextlib.suppress(OSError):  # if the connection has closed, `frames` shows it
+            self._connection.sendall(_LENGTH.pack(len(frame)) + frame)
+
+    def frames(self) -> Iterator[bytes]:
+        """Yield each frame as it comes, until the wire closes."""
         with contextlib.suppress(OSError, EOFError):
             while True:
                 (length,) = _LENGTH.unpack(self._read(_LENGTH.size))
-                listener.received(self, self._read(length))
-        listener.closed(self)
-        self.close()
-        sender.join()
+                yield self._read(length)
 
     def _read(self, length: int) -> bytes:
         pieces = []
@@ -58,14 +55,8 @@ class SocketWire:
             length -= len(piece)
         return b"".join(pieces)
 
-    def _keep_sending(self) -> None:
-        # If the connection has closed, `serve` reports it.
-        with contextlib.suppress(OSError):
-            for frame in iter(self._frames.get, None):
-                self._connection.sendall(_LENGTH.pack(len(frame)) + frame)
-
     def close(self) -> None:
         self._is_closed = True
-        self._frames.put(None)
         with contextlib.suppress(OSError):
             self._connection.shutdown(socket.SHUT_RDWR)  # which wakes both threads
+        self._sender.close()
