@@ -33,6 +33,8 @@ T = TypeVar("T")
 #: After a failure, seconds that the other agents get to report theirs.
 _GRACE = 3.0
 _STARTING = threading.Lock()
+#: On Linux, agents are forked from a server that has imported torch once for all of them.
+_START_METHOD = "forkserver" if sys.platform == "linux" else "spawn"
 #: What every agent would otherwise import for itself.
 _ALWAYS_IMPORTED = ["fedcons.network.membership.joining", "multiprocessing.popen_forkserver"]
 
@@ -67,22 +69,15 @@ def is_an_agent() -> bool:
     return Study.current is not None or has_group or current_launch() is not None
 
 
-def _context() -> Any:
-    """On Linux, agents are forked from a server that has imported torch once for all of them."""
-    return multiprocessing.get_context("forkserver" if sys.platform == "linux" else "spawn")
-
-
 def warm_up(modules: list[str]) -> None:
     """Start the server that agents are forked from, so that they share its imports."""
-    if _context().get_start_method() == "forkserver":
-        from multiprocessing import forkserver
+    if _START_METHOD == "forkserver":
+        from multiprocessing import forkserver, resource_tracker
 
         if multiprocessing.get_start_method(allow_none=True) == "loky":
             modules = [*modules, "joblib"]  # children must know their parent's start method
         forkserver.set_forkserver_preload([*_ALWAYS_IMPORTED, *modules])
         # Ctrl-C reaches the whole process group, and is the agents' to handle, not the server's.
-        from multiprocessing import resource_tracker
-
         resource_tracker.ensure_running()
         before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, signal.SIGTERM})
         try:
@@ -138,14 +133,6 @@ class _Raised:
     trace: str
 
 
-@dataclass
-class _Reply:
-    """What an agent sends back: its function's result, or the exception that it raised."""
-
-    result: Any = None
-    raised: _Raised | None = None
-
-
 def _end_with_parent(folder: str) -> None:
     """Wait for the caller to die, if it ever does, and then end this agent too."""
     parent = multiprocessing.parent_process()
@@ -187,11 +174,11 @@ def _agent(job: _Job, pipe: Connection) -> None:
     try:
         fn, args = pickle.loads(pipe.recv_bytes())  # from the launcher, never from a peer
         _become_agent(job)
-        reply = cloudpickle.dumps(_Reply(result=fn(*args)))
+        reply = cloudpickle.dumps(fn(*args))
     except BaseException as error:
         failure = error
         trace = f"Raised by agent {job.rank}:\n{traceback.format_exc()}"
-        reply = cloudpickle.dumps(_Reply(raised=_Raised(_picklable(error), trace)))
+        reply = cloudpickle.dumps(_Raised(_picklable(error), trace))
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(OSError, ValueError):
             stream.flush()
@@ -249,10 +236,11 @@ def run_agents(
     started: Callable[[list[BaseProcess]], None] | None = None,
 ) -> list[T]:
     """Run `fn(*arguments[i])` as agent i. `started` is told the processes."""
-    context, size = _context(), len(arguments)
+    context: Any = multiprocessing.get_context(_START_METHOD)
+    size = len(arguments)
     processes: list[BaseProcess] = []
     pipes: list[Connection] = []
-    streams = [_Stream(1), _Stream(2)] if context.get_start_method() == "forkserver" else []
+    streams = [_Stream(1), _Stream(2)] if _START_METHOD == "forkserver" else []
     with tempfile.TemporaryDirectory(prefix="fedcons-", ignore_cleanup_errors=True) as folder:
         try:
             for rank in range(size):
@@ -297,13 +285,12 @@ def _collect(processes: list[BaseProcess], pipes: list[Connection]) -> list[Any]
             break
         for rank in [rank for rank, pipe in pending.items() if pipe in ready]:
             reply = _read_reply(rank, pending.pop(rank), processes[rank])
-            raised = reply.raised
-            if raised is None:
-                results[rank] = reply.result
-            elif not (is_relayed_refusal(raised.error) or isinstance(raised.error, AgentLostError)):
-                _raise_from_agent(raised)
+            if not isinstance(reply, _Raised):
+                results[rank] = reply
+            elif not (is_relayed_refusal(reply.error) or isinstance(reply.error, AgentLostError)):
+                _raise_from_agent(reply)
             elif second_hand is None:
-                second_hand = raised
+                second_hand = reply
                 deadline = time.monotonic() + _GRACE
     if second_hand is not None:
         _raise_from_agent(second_hand)
@@ -322,7 +309,8 @@ def _raise_from_agent(raised: _Raised) -> NoReturn:
     raise error
 
 
-def _read_reply(rank: int, pipe: Connection, process: BaseProcess) -> _Reply:
+def _read_reply(rank: int, pipe: Connection, process: BaseProcess) -> object:
+    """Return the result of the agent's function, or a `_Raised`."""
     try:
         return pickle.loads(pipe.recv_bytes())
     except (EOFError, ConnectionError):

@@ -103,10 +103,6 @@ class Reductions:
         return f"begun/{self._rests}/{self.count}"
 
 
-def _hook(reductions: Reductions, bucket: dist.GradBucket) -> torch.futures.Future[torch.Tensor]:
-    return reductions.reduce(bucket)
-
-
 class _ZeroLoss(torch.nn.Module):
     """Stands in for a module, and gives each of its parameters a gradient of zero."""
 
@@ -130,7 +126,7 @@ class CountedDDP(DistributedDataParallel):
         """All agents must give the same `name`, and no other wrapper may."""
         super().__init__(module)
         self.reductions = Reductions(module, name)
-        self.register_comm_hook(self.reductions, _hook)
+        self.register_comm_hook(self.reductions, Reductions.reduce)
         # DDP agrees on the order of its buckets in its second forward pass. Get that over with.
         gradients = [parameter.grad for parameter in module.parameters()]
         self._reduce_zeros()

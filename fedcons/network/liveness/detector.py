@@ -102,7 +102,8 @@ class FailureDetector:
     def explain_closed_link(self, peer: int) -> Failure:
         """Say why a wait on this link has failed, and declare that if it is news."""
         # The neighbour may have closed the link over someone else's loss, and will say so.
-        self._wait_until(lambda: self.failure is not None or self.has_ended(peer), _GRACE)
+        with self._changed:
+            self._changed.wait_for(lambda: self.failure is not None or self.has_ended(peer), _GRACE)
         failure = self._early_end(peer) if self.has_ended(peer) else self._closed_link(peer)
         self.declare(failure)
         return self.failure or failure
@@ -116,7 +117,8 @@ class FailureDetector:
         peers = [p for p, n in self._all_neighbours().items() if n.is_watched and p != lost]
         # With no agent lost, even a site that is only now starting should learn what went wrong.
         patience = self.timeout if lost is None else min(self.timeout, _GRACE)
-        self._wait_until(lambda: all(self._can_leave(peer) for peer in peers), patience)
+        with self._changed:
+            self._changed.wait_for(lambda: all(self._can_leave(peer) for peer in peers), patience)
 
     def _can_leave(self, peer: int) -> bool:
         neighbour = self._neighbours[peer]
@@ -132,10 +134,6 @@ class FailureDetector:
         """Stop the heartbeats."""
         self._stopped.set()
         self._thread.join(1)
-
-    def _wait_until(self, is_ready: Callable[[], bool], seconds: float) -> None:
-        with self._changed:
-            self._changed.wait_for(is_ready, seconds)
 
     # What the transport reports and asks
 

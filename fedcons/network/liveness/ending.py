@@ -32,14 +32,9 @@ def _only_in_this_process(leave: Callable[[BaseException | None], None]) -> Call
 
     def leave_at_exit() -> None:
         if os.getpid() == own_id:
-            leave(_uncaught_error())
+            leave(getattr(sys, "last_value", None))  # the uncaught exception, if there is one
 
     return leave_at_exit
-
-
-def _uncaught_error() -> BaseException | None:
-    """At the interpreter's exit, return the exception that is ending it, if there is one."""
-    return getattr(sys, "last_value", None)
 
 
 def _error_of_worker() -> BaseException | None:
