@@ -134,12 +134,22 @@ def test_spawn_names_a_killed_agent():
         spawn(lambda: dist.get_rank() and os.kill(os.getpid(), signal.SIGKILL), 2)
 
 
-def test_a_frozen_agent_is_named_by_all():
-    def freeze():
-        os.system(f"(kill -STOP {os.getpid()}; sleep 4; kill -CONT {os.getpid()}) &")
-        time.sleep(0.5)
+def test_a_frozen_agent_is_named_by_all(tmp_path):
+    frozen = tmp_path / "pid"
 
-    assert spawn(exchange_until_lost, 4, (freeze, 1.5))[:3] == [3, 3, 3]
+    def freeze():
+        frozen.write_text(str(os.getpid()))
+        os.kill(os.getpid(), signal.SIGSTOP)
+
+    def agent():
+        lost = exchange_until_lost(freeze, 1.5)
+        (tmp_path / f"done{dist.get_rank()}").touch()
+        if dist.get_rank() == 0:
+            wait_until(lambda: len(list(tmp_path.glob("done*"))) >= 3)
+            os.kill(int(frozen.read_text()), signal.SIGCONT)
+        return lost
+
+    assert spawn(agent, 4)[:3] == [3, 3, 3]
 
 
 def test_a_peer_that_dies_in_the_middle_of_a_long_message(tmp_path):

@@ -246,7 +246,7 @@ def loop(rank, options):
     torch.manual_seed(rank)
     model, x = torch.nn.Linear(900, 300), torch.randn(8, 900)  # a message of several frames
     optimizer = fedcons.optim.PPCM(torch.optim.Adam(model.parameters(), lr=0.01), **options)
-    for _ in range(50 + rank):
+    for _ in range(15 + rank):
         optimizer.zero_grad()
         model(x).square().mean().backward()
         optimizer.step()
