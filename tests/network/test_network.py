@@ -171,6 +171,7 @@ def test_a_peer_that_dies_in_the_middle_of_a_long_message(tmp_path):
         spawn(agent, 2)
 
 
+@pytest.mark.slow
 def test_a_slow_agent_is_waited_for():
     assert spawn(exchange_until_lost, 4, (lambda: time.sleep(4), 1.5)) == ["finished"] * 4
 

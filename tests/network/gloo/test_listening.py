@@ -210,6 +210,7 @@ OWN_NAME_ON_THE_NETWORK = f"{address(0)} {socket.gethostname()}"
 HOST_SH = ROOT / "launch/host.sh"
 
 
+@pytest.mark.slow
 def test_the_host_script_keeps_a_script_on_loopback(hosts, tmp_path):
     commands = [[HOST_SH, "localhost", 2, k, "loop.py", '{"min_agents": 2}'] for k in range(2)]
     started = [start(hosts, 0, tmp_path, words, [OWN_NAME_ON_THE_NETWORK]) for words in commands]
@@ -229,6 +230,7 @@ def test_the_host_script_keeps_a_command_on_loopback(hosts, tmp_path):
     assert beyond_loopback(places) == []
 
 
+@pytest.mark.slow
 def test_links_keep_to_loopback_in_a_group_that_the_user_started(hosts, tmp_path):
     place = {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(PORT)}
     words, names = [sys.executable, "loop.py", '{"own_group": true}'], [OWN_NAME_ON_THE_NETWORK]

@@ -40,6 +40,7 @@ def test_a_closed_link_is_a_loss_everywhere(victim):
     assert_lost(sum_until(lambda world: world.kill(victim) or "ends", victim), victim, "closed")
 
 
+@pytest.mark.slow_if(lambda victim: victim == 0)
 @pytest.mark.parametrize("victim", [0, 2])
 def test_silence_is_a_loss_everywhere(victim):
     results = sum_until(lambda world: world.silenced.add(victim) or "ends", victim, timeout=1)

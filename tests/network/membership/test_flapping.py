@@ -33,6 +33,7 @@ def send(crowd, sender, receiver, size):
     crowd.memberships[sender].links.send("a model", receiver, row)
 
 
+@pytest.mark.slow_if(lambda size: size == 12)
 @pytest.mark.parametrize(("timeout", "out"), [(3, 2), (3, 0.9), (60, 1.2), (60, 20), (3, 3.5)])
 @pytest.mark.parametrize(("topology", "size"), [("ring", 4), ("line", 4), ("ring", 12)])
 def test_it_is_named_once_by_each_agent_and_avoided(topology, size, timeout, out, caplog):

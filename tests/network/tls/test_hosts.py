@@ -59,6 +59,7 @@ def statuses(processes, folder):
     return codes
 
 
+@pytest.mark.slow
 def test_the_heart_data_from_the_two_commands(hosts, train, heart, tmp_path):
     keys = "model.l2=0", "model.inference=true"
     # By default, inference is refused: one hospital has all but two of a column's missing cells.
