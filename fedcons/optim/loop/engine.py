@@ -1,7 +1,7 @@
 """The mini-batch step of every method, way of mixing, codec and kind of group."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import torch
 
@@ -29,7 +29,7 @@ class Engine:
 
     @property
     def disagreement(self) -> float:
-        return self.group.disagreement
+        return self.group.agent.mixing.disagreement if self.group.has_agent else 0.0
 
     def step(self, evaluation: Evaluation | None, scaling: LossScaling | None) -> None:
         """Step on the gradients in `.grad`. `evaluation` has any closure that they came from."""
@@ -74,13 +74,16 @@ class Engine:
         setup, replica = self._setup, self._setup.replica
         parameters = list(replica.first_checksums)
         trained = [parameter if parameter in replica.trained else None for parameter in parameters]
+        values = [] if local.is_wrapped(setup.optimizer) else pack(trained)
+        if (loaded := self.group.loaded) and (loaded.steps or loaded.checksums):
+            return replace(loaded, values=values).packed()  # no step has used it yet
         state = LoopState(
             steps=setup.progress.steps,
             optimizer=setup.name,
             settings=asdict(setup.settings),
             checksums=[sharing.checksum(parameter) for parameter in parameters],
             model_checksums=replica.model.checksums() if replica.model else {},
-            values=[] if local.is_wrapped(setup.optimizer) else pack(trained),
+            values=values,
         )
         return self.group.complete(state).packed()
 
@@ -93,4 +96,8 @@ class Engine:
         )
         progress.steps, progress.converged = state.steps, False
         loading.restore_overwritten(replica, state.checksums_by_key(replica.first_checksums))
-        self.group.load(state)
+        self.group.loaded = state
+        if self.group.load(state) and not local.is_wrapped(self._setup.optimizer):
+            for parameter, values in zip(replica.first_checksums, state.values, strict=False):
+                if values is not None:
+                    parameter.detach().copy_(values)

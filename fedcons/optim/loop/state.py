@@ -50,8 +50,3 @@ class LoopState:
         pairs = zip(parameters, self.checksums, strict=False)
         known = {parameter: checksum for parameter, checksum in pairs if checksum is not None}
         return known | self.model_checksums
-
-    def write_values(self, parameters: Iterable[torch.Tensor]) -> None:
-        for parameter, values in zip(parameters, self.values, strict=False):
-            if values is not None:
-                parameter.detach().copy_(values)

@@ -18,13 +18,11 @@ class AgentGroup(ABC):
 
     #: This process's own. It exists after any of those three calls, and they may replace it.
     agent: Agent
+    has_agent = False
     #: The agents that trained in the last exchange.
     ranks: list[int]
-
-    @property
-    @abstractmethod
-    def disagreement(self) -> float:
-        """This agent's relative distance from the others, just before the last exchange."""
+    #: A state that the user has loaded, until the agents have compared what they hold.
+    loaded: LoopState | None = None
 
     @abstractmethod
     def begin_step(self) -> bool:
@@ -59,5 +57,5 @@ class AgentGroup(ABC):
         """Add to a state that is about to be saved what this group can resume from."""
 
     @abstractmethod
-    def load(self, state: LoopState) -> None:
-        """Note a state, to be compared with the other agents' at the next call."""
+    def load(self, state: LoopState) -> bool:
+        """Take note of a new `loaded`. Returns whether any values in it are for this agent."""

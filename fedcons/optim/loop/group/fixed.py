@@ -42,10 +42,7 @@ class FixedGroup(AgentGroup):
         self._replica, self._network = replica, network = setup.replica, setup.replica.network
         self._progress = setup.progress
         self.ranks = list(range(network.size))
-        #: Whether `agent` exists, and whether it goes on from all that has been loaded.
-        self._has_agent = self._is_running = False
         self._exact_multipliers = exact_multipliers
-        self._loaded = LoopState()
         #: None unless the sums are masked. It is made now, before a batch changes the buffers.
         self._copies: BufferCopies | None = None
         if network.hides_sums and is_one_sum(setup.settings.mixing):
@@ -53,8 +50,8 @@ class FixedGroup(AgentGroup):
         self._check_bounds()
 
     @property
-    def disagreement(self) -> float:
-        return self.agent.mixing.disagreement if self._is_running else 0.0
+    def _is_running(self) -> bool:
+        return self.has_agent and self.loaded is None
 
     def begin_step(self) -> bool:
         return not self._start_if_due()
@@ -73,7 +70,7 @@ class FixedGroup(AgentGroup):
         agent.stage()
         residual = math.inf
         if busy and agent.convergence:
-            residual = agent.convergence.residual(self.disagreement)
+            residual = agent.convergence.residual(agent.mixing.disagreement)
         status = LoopStatus(
             busy=busy,
             failed_agent=agent.rank if agent.faults.failed else None,
@@ -154,7 +151,7 @@ class FixedGroup(AgentGroup):
                 self.agent.changes.remember()
 
     def stop(self) -> None:
-        if self._has_agent:
+        if self.has_agent:
             self.agent.mixing.drop()
 
     def _check_bounds(self) -> None:
@@ -169,15 +166,16 @@ class FixedGroup(AgentGroup):
         """Make the agent at the first call, and after a load. Says if that changed its weights."""
         if self._is_running:
             return False
-        with within(current_call() + (", after load_state_dict()" if self._has_agent else "")):
+        with within(current_call() + (", after load_state_dict()" if self.has_agent else "")):
             self.stop()
             # In mid-run, agent 0's weights may differ from the others' by its own steps.
-            keeps_own = self._copies is not None and self._has_agent
-            saved = self._loaded.checksums_by_key(self._replica.first_checksums)
+            keeps_own = self._copies is not None and self.has_agent
+            own = self.loaded if self.loaded and self._is_own(self.loaded) else LoopState()
+            saved = own.checksums_by_key(self._replica.first_checksums)
             weights_changed = not keeps_own and loading.take_loaded_by_agent_0(self._replica, saved)
-            self.agent, self._has_agent = self._new_agent(), True
-            is_behind = self._resume()
-        self._is_running, self._exact_multipliers, self._loaded = True, None, LoopState()
+            self.agent, self.has_agent = self._new_agent(), True
+            is_behind = self._resume(own)
+        self._exact_multipliers = self.loaded = None
         return weights_changed or is_behind
 
     def _new_agent(self) -> Agent:
@@ -185,7 +183,7 @@ class FixedGroup(AgentGroup):
         form = GroupForm(network.rank, network.size, self._copies is not None, network)
         return Agent(self._setup, form, self._copies)
 
-    def _resume(self) -> bool:
+    def _resume(self, own: LoopState) -> bool:
         """Resume if every agent has loaded its own state of one step, and else start afresh.
 
         Multipliers must add up to 0, so they are kept only if all agents have those of one step.
@@ -193,11 +191,11 @@ class FixedGroup(AgentGroup):
         Returns whether this agent has taken the model of one with more steps.
         """
         network, agent, steps = self._network, self.agent, self._progress.steps
-        saved = self._loaded.engine
+        saved = own.engine
         if saved is None or not agent.fits(saved):
             loss = _Loss.EVERYTHING
         else:
-            loss = _Loss.NOTHING if self._mixing_can_resume() else _Loss.MIXING
+            loss = _Loss.NOTHING if self._mixing_can_resume(own) else _Loss.MIXING
         latest, minus_earliest, greatest_loss, any_lacks_multipliers = network.max(
             Purpose.CONTROL, steps, -steps, loss, self._exact_multipliers is None
         )
@@ -229,34 +227,25 @@ class FixedGroup(AgentGroup):
         tensors = list(dict.fromkeys([*self._replica.first_checksums, *in_model.values()]))
         sharing.broadcast(network, sharing.differing(network, tensors), source=agent)
 
-    def _mixing_can_resume(self) -> bool:
+    def _mixing_can_resume(self, own: LoopState) -> bool:
         """Say whether the loaded state suits this way of mixing, and the present weights."""
-        if LoopSettings(**self._loaded.settings).mixing != self._setup.settings.mixing:
+        if LoopSettings(**own.settings).mixing != self._setup.settings.mixing:
             return False
         if not isinstance(self.agent.mixing, SumMixing):  # whose state has the last mean
             return True
-        saved = self._loaded.checksums_by_key(self._replica.first_checksums)
+        saved = own.checksums_by_key(self._replica.first_checksums)
         return all(sharing.checksum(tensor) == saved.get(tensor) for tensor in self.agent.tensors)
 
     # Saved states
 
     def complete(self, state: LoopState) -> LoopState:
-        state = replace(state, agent=self._network.rank, graph=digest(self._network.graph.edges))
-        if self._is_running:
-            return replace(state, engine=self.agent.snapshot())
-        loaded = self._loaded
-        if loaded.engine is None:
-            return state
-        # No step has used it yet, so it is passed on.
-        return replace(
-            state, engine=loaded.engine, settings=loaded.settings, checksums=loaded.checksums
-        )
+        engine = self.agent.snapshot() if self._is_running else None
+        graph = digest(self._network.graph.edges)
+        return replace(state, engine=engine, agent=self._network.rank, graph=graph)
 
-    def load(self, state: LoopState) -> None:
-        self._is_running, self._exact_multipliers = False, None
-        self._loaded = state if self._is_own(state) else LoopState()
-        if not local.is_wrapped(self._setup.optimizer):
-            self._loaded.write_values(self._replica.first_checksums)
+    def load(self, state: LoopState) -> bool:
+        self._exact_multipliers = None
+        return self._is_own(state)
 
     def _is_own(self, state: LoopState) -> bool:
         """Say whether this very agent saved it, with this method, graph and settings."""

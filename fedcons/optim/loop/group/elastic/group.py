@@ -10,15 +10,15 @@ import torch
 from fedcons.network.membership import joining
 from fedcons.network.membership.terms import Terms
 from fedcons.optim.arguments import UsageError
-from fedcons.optim.loop import local
 from fedcons.optim.loop.agent import LoopSetup
 from fedcons.optim.loop.faults import divergence
 from fedcons.optim.loop.group.base import AgentGroup
 from fedcons.optim.loop.group.elastic.communicator import Communicator
 from fedcons.optim.loop.group.elastic.handover.in_view import warn_of_lone_rollback
 from fedcons.optim.loop.group.elastic.kept import Stateful
+from fedcons.optim.loop.group.elastic.loads import Loaded, has_new_weights, has_saved_weights
 from fedcons.optim.loop.group.elastic.member import Member
-from fedcons.optim.loop.group.elastic.request import Loaded, LoopRequest, RequestKind
+from fedcons.optim.loop.group.elastic.request import LoopRequest, RequestKind
 from fedcons.optim.loop.state import LoopState
 from fedcons.optim.replica import loading
 
@@ -30,6 +30,7 @@ class ElasticGroup(AgentGroup):
     """The agents that are there at the moment. Its `Communicator` does all that involves them."""
 
     agent: Member
+    has_agent = True
 
     def __init__(self, setup: LoopSetup, terms: Terms, kept: Sequence[Stateful]) -> None:
         """Wait until the run has begun, or is found to be under way. The replica has no links."""
@@ -50,10 +51,6 @@ class ElasticGroup(AgentGroup):
         self._comparison = LoopRequest(RequestKind.BEGIN, loaded=Loaded())
         self._ask(self._comparison)
         loading.note_first_values(setup.replica)
-
-    @property
-    def disagreement(self) -> float:
-        return self.agent.mixing.disagreement
 
     def begin_step(self) -> bool:
         progress = self.agent.progress
@@ -129,31 +126,35 @@ class ElasticGroup(AgentGroup):
 
     def _compare_if_due(self, is_in_step: bool) -> LoopRequest:
         """Compare models before the first step, and whenever the user has loaded a state."""
-        agent, loads = self.agent, self.agent.loads
-        request = LoopRequest(RequestKind.COMPARE, is_in_step)
+        agent, request = self.agent, LoopRequest(RequestKind.COMPARE, is_in_step)
         agent.look_for_changes()
-        if self._has_compared and not loads.has_state:
+        if self._has_compared and self.loaded is None:
             return request
 
-        has_saved_weights = loads.has_saved_weights()
-        if agent.count and self._has_compared and not has_saved_weights:
+        state = self.loaded or LoopState()
+        is_saved = has_saved_weights(agent, state)
+        if agent.count and self._has_compared and not is_saved:
             # The weights may hold this site's own steps, so the change goes into its masked move.
             agent.count.own_steps.note_change()
             agent.note_new_model()
         else:
-            has_new_weights = agent.has_jumped if self._has_compared else loads.has_new_weights()
-            has_weights = bool(has_saved_weights or has_new_weights)
-            lacks_weights = has_saved_weights is False and not has_new_weights
-            training = loads.training
-            if self._has_compared and lacks_weights:  # a state alone has changed no weight
-                training, lacks_weights = min(training, self._training), False
-            request.loaded = Loaded(training, has_weights, lacks_weights, self._has_compared)
-            if agent.count and has_saved_weights:
-                loads.drop_own_steps()
+            request.loaded = self._describe_load(state, is_saved)
+            if agent.count and is_saved:  # the site's own steps are taken out of its checkpoint
+                for tensor, values in zip(agent.tensors, state.common, strict=False):
+                    tensor.detach().copy_(values)
             self._ask(request)
-        self._has_compared = True
-        loads.forget()
+        self._has_compared, self.loaded, agent.replica.overwritten = True, None, {}
         return request
+
+    def _describe_load(self, state: LoopState, is_saved: bool | None) -> Loaded:
+        agent, is_in_mid_run = self.agent, self._has_compared
+        is_new = agent.changes.outweigh_steps if is_in_mid_run else has_new_weights(agent)
+        # A state that does not count its training is taken to be of a run with every agent.
+        training = state.steps * self._membership.size if state.training is None else state.training
+        lacks_weights = is_saved is False and not is_new
+        if is_in_mid_run and lacks_weights:  # a state alone has changed no weight
+            training, lacks_weights = min(training, self._training), False
+        return Loaded(training, bool(is_saved or is_new), lacks_weights, is_in_mid_run)
 
     def _leave_if_diverged(self) -> None:
         if self.agent.faults.failed:
@@ -190,11 +191,12 @@ class ElasticGroup(AgentGroup):
         state = replace(state, training=self._training, kept_is_own=dict(agent.kept.is_own))
         if agent.count and self._has_move:
             state = replace(state, common=agent.common.last_mean())
-        return agent.loads.describe_weights(state)
+        return state
 
-    def load(self, state: LoopState) -> None:
+    def load(self, state: LoopState) -> bool:
+        """A state that has no checksums claims any weights that were loaded too early."""
         agent = self.agent
         agent.kept.is_own = state.kept_is_own | agent.kept.is_own
-        if not local.is_wrapped(agent.optimizer):
-            state.write_values(agent.replica.first_checksums)
-        agent.loads.note_state(state)
+        if state.steps and not (state.checksums or has_new_weights(agent)):
+            loading.restore_overwritten(agent.replica, saved=None)
+        return True

@@ -8,7 +8,6 @@ from fedcons.optim.loop.agent import Agent, LoopSetup
 from fedcons.optim.loop.group.elastic.handover.feeding import Feeds
 from fedcons.optim.loop.group.elastic.handover.fetching import Fetched
 from fedcons.optim.loop.group.elastic.kept import KeptInStep, Stateful
-from fedcons.optim.loop.group.elastic.loads import Loads
 from fedcons.optim.loop.group.elastic.pace import Pace
 from fedcons.optim.loop.group.elastic.rest import RestOfModel
 from fedcons.optim.loop.group.elastic.versions import Version
@@ -35,7 +34,6 @@ class Member(Agent):
         self.rest = RestOfModel(optimizer, module, self.mixing.buffers, form.is_masked)
         self.kept = KeptInStep(optimizer, kept, setup.progress)
         self.pace = Pace(membership.clock.now, setup.settings.local_steps, self.min_agents)
-        self.loads = Loads(replica, self.tensors, size)
         self.feeds = Feeds(
             membership,
             self.common,

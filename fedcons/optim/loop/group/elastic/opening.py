@@ -10,8 +10,9 @@ from fedcons.network.packing.records import read_as
 from fedcons.network.purposes import Purpose
 from fedcons.optim.loop.group.elastic.handover.choice import Choice, Report
 from fedcons.optim.loop.group.elastic.handover.in_view import hand_over
+from fedcons.optim.loop.group.elastic.loads import Loaded
 from fedcons.optim.loop.group.elastic.member import Member
-from fedcons.optim.loop.group.elastic.request import Loaded, LoopRequest, RequestKind
+from fedcons.optim.loop.group.elastic.request import LoopRequest, RequestKind
 from fedcons.optim.loop.group.elastic.versions import Claim, Version
 from fedcons.optim.replica import sharing
 from fedcons.optim.replica.agreement import require_consent_to_share_used_values

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from enum import Enum, auto
 
+from fedcons.optim.loop.group.elastic.loads import Loaded
+
 
 class RequestKind(Enum):
     """The kinds of request."""
@@ -15,19 +17,6 @@ class RequestKind(Enum):
     EXCHANGE = auto()
     #: Take part in exchanges until all members are finishing.
     FINISH = auto()
-
-
-@dataclass(frozen=True)
-class Loaded:
-    """What is known of the weights that an agent brings to a comparison."""
-
-    training: int = 0
-    #: Whether the user has put them in, since the optimizer was made.
-    has_weights: bool = False
-    #: Whether the user has loaded a state, and nothing shows that its weights came with it.
-    lacks_weights: bool = False
-    #: Whether they replace a model that this agent has had in common with the others.
-    is_in_mid_run: bool = False
 
 
 @dataclass
