@@ -14,6 +14,7 @@ from fedcons.errors import AgentLostError, ConvergenceError, InputError
 from fedcons.network.exchange import Network, Traffic
 from fedcons.network.graph import Topology
 from fedcons.network.liveness.calls import within
+from fedcons.network.membership.joining import is_alone
 from fedcons.network.membership.terms import Terms
 from fedcons.network.opening import open_network
 from fedcons.network.study import ConsentError
@@ -23,7 +24,6 @@ from fedcons.optim.exact.iteration import Iteration, Setup
 from fedcons.optim.exact.stepper import ExactStepper
 from fedcons.optim.loop.faults import LossScaling
 from fedcons.optim.loop.group.elastic.kept import Stateful, require_stateful
-from fedcons.optim.loop.group.elastic.terms import is_alone
 from fedcons.optim.loop.inner import members
 from fedcons.optim.loop.inner.closure import Evaluation
 from fedcons.optim.loop.local import BuiltinSGD, is_wrapped, require_wrappable

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -20,7 +20,6 @@ from fedcons.optim.loop.combinations import is_one_sum, require_consent_to_show_
 from fedcons.optim.loop.engine import Engine
 from fedcons.optim.loop.group.elastic.group import ElasticGroup
 from fedcons.optim.loop.group.elastic.kept import Stateful
-from fedcons.optim.loop.group.elastic.terms import shared_settings
 from fedcons.optim.loop.group.fixed import FixedGroup
 from fedcons.optim.loop.local import is_wrapped
 from fedcons.optim.loop.settings import LoopSettings
@@ -258,6 +257,4 @@ class Steppers:
         )
         if method.terms is None:
             return Engine(setup, FixedGroup(setup, exact_multipliers))
-        module = replica.model.module if replica.model else None
-        terms = replace(method.terms, settings=shared_settings(method.settings, local, module))
-        return Engine(setup, ElasticGroup(setup, terms, self._kept))
+        return Engine(setup, ElasticGroup(setup, method.terms, self._kept))

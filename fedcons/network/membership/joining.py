@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable
 from dataclasses import replace
 
+from fedcons.errors import InputError
 from fedcons.network.gloo.wires.dialler import GlooDialler
 from fedcons.network.gloo.wires.directory import ProcessInfo
 from fedcons.network.launcher import run_name
@@ -24,6 +25,13 @@ def count_agents() -> int:
         return len(Study.current.sites)
     process = ProcessInfo.of_this_process()
     return 1 if process is None else process.size
+
+
+def is_alone(min_agents: int) -> bool:
+    """Say whether this is the only agent. It refuses a `min_agents` that can never be met."""
+    if min_agents > (agents := count_agents()):
+        raise InputError(f"min_agents is {min_agents}, but the number of agents is {agents}")
+    return agents == 1
 
 
 def open_membership(terms: Terms) -> Membership:

@@ -199,7 +199,7 @@ class Agent:
             "corrections": self.multipliers.corrections,
             "is_reset_due": self.multipliers.is_reset_due,
             "used": self.gradients.used,
-            "memory": [self.method.memory.get(index) for index in range(len(self.tensors))],
+            "memory": self.method.memory,
             "own_steps": self.count.own_steps.in_weights if self.count else None,
         }
         return state.pack(saved) | {"changes": self.changes.snapshot()} | self.mixing.snapshot()
@@ -223,7 +223,8 @@ class Agent:
     def restore(self, saved: state.Packed) -> None:
         """Every agent must restore a snapshot of the same step."""
         self.keep_learnt(saved)
-        self.method.restore(saved["memory"])
+        for index, values in saved["memory"].items():
+            self.method.memory[index] = values.to(self.tensors[index].device, copy=True)
         self.changes.restore(saved["changes"])
         if self.count and saved["own_steps"] is not None:
             self.count.own_steps.in_savepoint = state.unpack(saved["own_steps"])

@@ -62,7 +62,7 @@ def _from_version_4(old: Packed, is_trained: Sequence[bool]) -> Packed:
             "changes": {"period": {}, "found": None, "left": None},
         }
         engine = {**lacking, **state["engine"]}
-        engine["memory"] = engine.pop("anchors")
+        engine["memory"] = dict(enumerate(engine.pop("anchors")))
         engine.pop("habit", None)
         state["engine"] = engine
     return state

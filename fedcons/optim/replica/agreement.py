@@ -62,6 +62,8 @@ class Replica:
     #: Whether the other agents are met elsewhere, so that `network` has only this one.
     meets_elsewhere: bool = False
 
+    #: All that the agents must have in common, by the names that an error uses.
+    settings: dict[str, object] = field(default_factory=dict)
     tol: float = 0.0
     #: This agent's weight over the mean weight, by which its loss is multiplied.
     scale: float = 1.0
@@ -91,11 +93,12 @@ class Replica:
         """
         is_first_time = not self.first_checksums
         self.tol = self._tolerance(param_groups)
-        settings = dict(method)
+        self.settings = settings = dict(method)
         new: list[torch.Tensor] = []
         if shares_model:
-            # Later on, the agents' schedulers may have given them different lrs.
-            settings |= groups.describe(param_groups, with_lr=is_first_time)
+            # Later on, or at an agent that returns, a scheduler may have changed the lrs.
+            with_lr = is_first_time and not self.meets_elsewhere
+            settings |= groups.describe(param_groups, with_lr)
             parameters = [p for group in param_groups for p in group["params"]]
             new = [p for p in parameters if p not in self.first_checksums]
         settings |= {"tol": self.tol, "whether curvature is given": bool(self.curvature)}

@@ -45,9 +45,7 @@ class WholeModel:
             for name, tensor in parts.items():
                 if tensor.is_meta or torch.nn.parameter.is_lazy(tensor):
                     raise InputError(f"model's {name} has no values yet; load or run it first")
-        network.agree(
-            {f"model's {name}": f"{list(t.shape)} of {t.dtype}" for name, t in parts.items()}
-        )
+        network.agree(describe(parts))
         differing = set(sharing.differing(network, list(parts.values())))
         sent = {name: tensor for name, tensor in parts.items() if tensor in differing}
         own = {name: t.detach().to("cpu", copy=True) for name, t in sent.items() if network.rank}
@@ -64,6 +62,10 @@ class WholeModel:
                 "every gradient. Remove that wrapper: the fedcons optimizer does its job",
                 stacklevel=1,
             )
+
+
+def describe(tensors: Mapping[str, torch.Tensor]) -> dict[str, object]:
+    return {f"model's {name}": f"{list(t.shape)} of {t.dtype}" for name, t in tensors.items()}
 
 
 def _without_own_parameters(parts: Mapping[str, torch.Tensor]) -> dict[str, torch.Tensor]:

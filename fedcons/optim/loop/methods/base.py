@@ -1,7 +1,6 @@
 """What the engine asks of a method."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -46,11 +45,3 @@ class LoopMethod(ABC):
 
     def after_restart(self) -> None:  # noqa: B027
         """The parameters have been replaced outside an exchange, as by `average`."""
-
-    def restore(self, saved: Sequence[torch.Tensor | None]) -> None:
-        """Take up a saved `memory`, which has an entry for each tensor or none at all."""
-        self.memory = {
-            index: values.to(self._local_step.tensors[index].device, copy=True)
-            for index, values in enumerate(saved)
-            if values is not None
-        }

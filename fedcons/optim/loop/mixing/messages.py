@@ -18,7 +18,7 @@ from fedcons.optim.replica.pieces import pieces
 class Message:
     """One agent's message, as views of the parts of one buffer."""
 
-    header: np.ndarray
+    header: np.void
     #: Unless it is compressed: the tensors, and each of them in pieces.
     tensors: list[torch.Tensor]
     pieces: list[Sequence[torch.Tensor]]
@@ -35,15 +35,15 @@ class Messages:
     def __init__(
         self,
         network: Network,
-        header_words: int,
+        header: np.dtype[np.void],
         tensors: Sequence[torch.Tensor],
         bits: int | None = None,
     ) -> None:
         """It has room for tensors like these, in their own types or in `bits` for each value."""
         self._network = network
-        self._tensors, self._bits = tensors, bits
+        self._header, self._tensors, self._bits = header, tensors, bits
         #: The words that the header takes, and then each tensor.
-        self._sizes = [header_words, *(self._words_for(tensor) for tensor in tensors)]
+        self._sizes = [header.itemsize // 8, *(self._words_for(tensor) for tensor in tensors)]
         words = sum(self._sizes)
         self._what = f"an exchange by optimizer {network.serial} of {8 * words} bytes"
         self._outbox = Buffer(network.neighbours, words, outgoing=True)
@@ -58,17 +58,18 @@ class Messages:
         return len(pieces(tensor)) + math.ceil(tensor.numel() * self._bits / 64)
 
     def _lay_out(self, words: np.ndarray) -> Message:
-        header, *parts = torch.from_numpy(words).split(self._sizes)
+        _, *parts = torch.from_numpy(words).split(self._sizes)
+        header = words[: self._sizes[0]].view(self._header)[0]
         if self._bits is None:
-            tensors = views_like(self._tensors, words[len(header) :])
-            return Message(header.numpy(), tensors, [pieces(tensor) for tensor in tensors], [])
+            tensors = views_like(self._tensors, words[self._sizes[0] :])
+            return Message(header, tensors, [pieces(tensor) for tensor in tensors], [])
         encoded = []
         for tensor, part in zip(self._tensors, parts, strict=True):
             sizes = [piece.numel() * self._bits // 8 for piece in pieces(tensor)]
             units = part[: len(sizes)].view(torch.float32)[::2]
             numbers = part[len(sizes) :].view(torch.uint8)[: sum(sizes)].split(sizes)
             encoded.append([Encoded(*pair) for pair in zip(units, numbers, strict=True)])
-        return Message(header.numpy(), [], [], encoded)
+        return Message(header, [], [], encoded)
 
     def post(self) -> Callable[[], None]:
         """Start to send `own` and to receive `theirs`. Returns the function that waits for both."""

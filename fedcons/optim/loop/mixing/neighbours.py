@@ -20,7 +20,7 @@ from fedcons.optim.loop.codecs import CODECS
 from fedcons.optim.loop.gradients import CorrectedGradients
 from fedcons.optim.loop.mixing.base import LoopStatus, Mixing, Part
 from fedcons.optim.loop.mixing.common_model import GroupForm
-from fedcons.optim.loop.mixing.header import HeaderFormat, NeighbourHeader
+from fedcons.optim.loop.mixing.header import header_type, read_status, write_status
 from fedcons.optim.loop.mixing.messages import Messages
 from fedcons.optim.loop.mixing.staging import Staging
 from fedcons.optim.numerics.verdict import ratio
@@ -45,6 +45,7 @@ class NeighbourMixing(Mixing):
     #: Up to 131,072 values share a unit, and fewer bits would round most of them to 0.
     fewest_bits = 8
     gradients: CorrectedGradients
+    _news: LoopStatus
 
     def _set_up(self, form: GroupForm) -> None:
         self._network = network = self._replica.network
@@ -54,13 +55,13 @@ class NeighbourMixing(Mixing):
         if settings.local_steps == 1:
             self._rate = min(max(network.graph.gap / 4, _SLOWEST_RATE), _FASTEST_RATE)
 
-        self._format = HeaderFormat(len(tensors), len(self._local_step.statistics.signs))
+        header = header_type(len(tensors), len(self._local_step.statistics.signs))
         self._codec = CODECS[settings.compress] if settings.compress else None
         #: s, of this agent and of each neighbour. Without a codec, these are the messages too.
-        self._sent = Messages(network, self._format.words, tensors)
+        self._sent = Messages(network, header, tensors)
         self._messages = self._sent
         if self._codec:
-            self._messages = Messages(network, self._format.words, tensors, self._codec.bits)
+            self._messages = Messages(network, header, tensors, self._codec.bits)
         self._differences = _scratch_for(self._sent.own.pieces)
         self._staging, self._multiplier_staging = Staging(), Staging()
         self._wait: Callable[[], None] | None = None
@@ -72,7 +73,7 @@ class NeighbourMixing(Mixing):
         self.gradients = CorrectedGradients(tensors, self.multipliers, spare)
 
         #: The news that has reached this agent, and the hops that it has travelled.
-        self._status = LoopStatus()
+        self._news = LoopStatus()
         self._hops = 0
 
     @property
@@ -103,7 +104,7 @@ class NeighbourMixing(Mixing):
 
     def send(self, part: Part) -> None:
         if self._hops == 0:  # otherwise, earlier news is still on its way to the others
-            self._status = part.status
+            self._news = part.status
         self._write_header(part.status.busy, part.holds_multipliers or part.has_jumped)
         self._wait, self._is_stale = self._messages.post(), False
 
@@ -111,16 +112,12 @@ class NeighbourMixing(Mixing):
         self._is_stale = True
 
     def _write_header(self, busy: bool, holds_multipliers: bool) -> None:
-        statistics = self._local_step.statistics
-        stiffness = statistics.stiffness()
-        header = NeighbourHeader(
-            status=self._status,
-            holds_multipliers=holds_multipliers,
-            stiffness=stiffness,
-            used=self.gradients.used | (stiffness > 0),
-            signs=statistics.signs if busy else np.zeros_like(statistics.signs),
-        )
-        self._format.write(header, self._messages.own.header)
+        statistics, header = self._local_step.statistics, self._messages.own.header
+        write_status(self._news, header)
+        header["holds_multipliers"] = holds_multipliers
+        header["stiffness"] = statistics.stiffness()
+        header["used"] = np.packbits(self.gradients.used | (header["stiffness"] > 0))
+        header["signs"] = statistics.signs * busy
 
     # Receiving
 
@@ -129,19 +126,19 @@ class NeighbourMixing(Mixing):
         if not self.in_flight:
             return None
         self.drop()
-        own = self._format.read(self._messages.own.header)
-        theirs = [self._format.read(message.header) for message in self._messages.theirs]
+        own = self._messages.own.header
+        theirs = [message.header for message in self._messages.theirs]
 
-        their_signs = np.array([header.signs for header in theirs])
+        their_signs = np.array([header["signs"] for header in theirs])
         statistics = self._local_step.statistics
-        statistics.compare_signs(own.signs, their_signs, self._settings.local_steps)
+        statistics.compare_signs(own["signs"], their_signs, self._settings.local_steps)
         for header in (own, *theirs):
-            if not header.holds_multipliers:
-                self.gradients.used |= header.used
+            if not header["holds_multipliers"]:
+                self.gradients.used |= np.unpackbits(header["used"], count=len(self._tensors)) > 0
         steps = self._multiplier_steps(own, theirs)
-        self._status = LoopStatus.merge([header.status for header in (own, *theirs)])
+        self._news = LoopStatus.merge([read_status(header) for header in (own, *theirs)])
         self._hops = (self._hops + 1) % self._network.graph.diameter
-        resets = self._hops == 0 and self._status.has_reloaded
+        resets = self._hops == 0 and self._news.has_reloaded
         if resets:
             self.multipliers.zero(everywhere=True)
         if resets or (self._is_stale and self.multipliers.is_reset_due):
@@ -153,7 +150,7 @@ class NeighbourMixing(Mixing):
         self._mix(tensors, dict(zip(allocated, corrections, strict=True)), steps, with_gradients)
         self._staging.upload(self._tensors)
         self._multiplier_staging.upload(list(allocated.values()))
-        return self._status if self._hops == 0 else None
+        return self._news if self._hops == 0 else None
 
     def drop(self) -> None:
         """Wait for any exchange, and leave it unused. Both ends must, to keep Σ μ at 0."""
@@ -161,9 +158,7 @@ class NeighbourMixing(Mixing):
             self._wait()
             self._wait = None
 
-    def _multiplier_steps(
-        self, own: NeighbourHeader, theirs: Sequence[NeighbourHeader]
-    ) -> np.ndarray:
+    def _multiplier_steps(self, own: np.void, theirs: Sequence[np.void]) -> np.ndarray:
         """Return (c/E) w_ij min(r_i, r_j), a row for each neighbour and a column per tensor."""
         stiffness = np.array([_edge_stiffness(own, header) for header in theirs])
         rate = self._rate / self._settings.local_steps
@@ -240,20 +235,13 @@ class NeighbourMixing(Mixing):
 
     def snapshot(self) -> state.Packed:
         """An exchange that is under way is sent again on resuming."""
-        saved = {
-            "status": self._status,
-            "hops": self._hops,
-            "disagreement": self.disagreement,
-            "sent": self._sent.own.tensors,
-            "in_flight": self.in_flight,
-        }
-        return state.pack(saved)
+        saved = {"hops": self._hops, "sent": self._sent.own.tensors, "in_flight": self.in_flight}
+        return super().snapshot() | state.pack(saved)
 
     def restore(self, saved: state.Packed) -> None:
+        super().restore(saved)
         self._restart_from(saved["sent"], same_everywhere=False)
-        self._status = LoopStatus(**saved["status"])
         self._hops = saved["hops"]
-        self.disagreement = saved["disagreement"]
         if saved["in_flight"]:
             if self._codec:  # the neighbours have just been given s whole
                 for change in chain.from_iterable(self._messages.own.encoded):
@@ -263,12 +251,12 @@ class NeighbourMixing(Mixing):
             self._wait = self._messages.post()
 
 
-def _edge_stiffness(own: NeighbourHeader, theirs: NeighbourHeader) -> np.ndarray:
+def _edge_stiffness(own: np.void, theirs: np.void) -> np.ndarray:
     """Return the smaller r of each tensor. An end that has no r yet takes the other's."""
-    if own.holds_multipliers or theirs.holds_multipliers:
-        return np.zeros_like(own.stiffness)
-    smaller = np.minimum(own.stiffness, theirs.stiffness)
-    larger = np.maximum(own.stiffness, theirs.stiffness)
+    if own["holds_multipliers"] or theirs["holds_multipliers"]:
+        return np.zeros_like(own["stiffness"])
+    smaller = np.minimum(own["stiffness"], theirs["stiffness"])
+    larger = np.maximum(own["stiffness"], theirs["stiffness"])
     return np.where(smaller > 0, smaller, larger)
 
 

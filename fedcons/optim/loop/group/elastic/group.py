@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from fedcons import __version__
 from fedcons.network.membership import joining
 from fedcons.network.membership.terms import Terms
 from fedcons.optim.arguments import UsageError
@@ -21,6 +22,7 @@ from fedcons.optim.loop.group.elastic.member import Member
 from fedcons.optim.loop.group.elastic.request import LoopRequest, RequestKind
 from fedcons.optim.loop.state import LoopState
 from fedcons.optim.replica import loading
+from fedcons.optim.replica.model import describe
 
 #: An agent that would have to take more steps than this on each gradient has no say.
 _MOST_STEPS_ON_A_GRADIENT = 32
@@ -34,7 +36,10 @@ class ElasticGroup(AgentGroup):
 
     def __init__(self, setup: LoopSetup, terms: Terms, kept: Sequence[Stateful]) -> None:
         """Wait until the run has begun, or is found to be under way. The replica has no links."""
-        self._membership = membership = joining.open_membership(terms)
+        lr, model = setup.optimizer.defaults.get("lr"), setup.replica.model
+        settings = {"the version of fedcons": __version__, "lr": None if lr is None else float(lr)}
+        shared = settings | setup.replica.settings | (describe(model.tensors()) if model else {})
+        self._membership = membership = joining.open_membership(replace(terms, settings=shared))
         with torch.no_grad():
             self.agent = Member(setup, kept, membership)
         self._communicator = Communicator(self.agent, membership)
