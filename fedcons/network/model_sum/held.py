@@ -7,13 +7,11 @@ import numpy as np
 from fedcons.network.model_sum.pipeline import Piece, PieceMessages
 
 
-class HeldPiece:
+class HeldPiece(Piece):
     """A `Piece` that gives another its total only at `commit`.
 
     That one may then read only `total` and `kept`, since the other messages' memory is used again.
     """
-
-    kept_words = 0
 
     def __init__(self, piece: Piece) -> None:
         self._piece = piece

@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
@@ -26,12 +25,12 @@ class PieceMessages:
     kept: np.ndarray
 
 
-class Piece(Protocol):
-    """A part of what is summed. It alone knows what its messages mean."""
+class Piece:
+    """A part of what is summed. It alone knows what its messages mean. This one is empty."""
 
     #: The length of each of its messages, and of `PieceMessages.kept`.
-    words: int
-    kept_words: int
+    words = 0
+    kept_words = 0
 
     def add(self, messages: PieceMessages) -> None:
         """Write `own_sum`, from this agent's term and the partial sums."""
@@ -41,18 +40,6 @@ class Piece(Protocol):
 
         The other messages have arrived, so their memory may be overwritten.
         """
-
-
-class EmptyPiece:
-    """Takes the header's place in a sum that has none."""
-
-    words = kept_words = 0
-
-    def add(self, messages: PieceMessages) -> None:
-        pass
-
-    def take_total(self, messages: PieceMessages) -> None:
-        pass
 
 
 @dataclass(frozen=True)

@@ -93,7 +93,7 @@ class Agent:
     @property
     def has_jumped(self) -> bool:
         """Whether its next exchange must be exact, and move no multiplier."""
-        return self.changes.has_jumped or self.multipliers.is_reset_due
+        return self.changes.period.has_jumped or self.multipliers.is_reset_due
 
     def receive(self, with_gradients: bool) -> LoopStatus | None:
         """End any exchange that is under way. Returns every agent's status once all have it."""
@@ -141,8 +141,8 @@ class Agent:
         lr_factor = self.method.lr_factor(number)
         self.local_step.take(forces, lr_factor, evaluation, find_forces)
         self.method.after_step(self.gradients)
-        self.changes.record_step()
-        self.local_step.is_own_move = not self.changes.outweigh_steps
+        self.changes.period.steps += self.local_step.move_length
+        self.local_step.is_own_move = not self.changes.period.outweigh_steps
         if self._terms and self.convergence:
             step_sizes = self._terms.step_sizes(lr_factor)
             self._terms.apply(step_sizes)

@@ -29,13 +29,21 @@ class Change:
 
 
 @dataclass
-class _Period:
+class ChangesInPeriod:
     """What has happened since the last exchange. The fields are part of the saved state."""
 
     has_changed: bool = False
     #: The summed lengths of the changes, but for clamps, and of the local steps.
     changes: float = 0.0
     steps: float = 0.0
+
+    @property
+    def outweigh_steps(self) -> bool:
+        return self.changes > self.steps
+
+    @property
+    def has_jumped(self) -> bool:
+        return self.changes > _JUMP * self.steps
 
 
 class OutsideChanges:
@@ -48,7 +56,7 @@ class OutsideChanges:
         #: The weights as the last call found them, if it looked, and as it left them.
         self._found: np.ndarray | None = None
         self._left: Sample | None = None
-        self._period = _Period()
+        self.period = ChangesInPeriod()
 
     def remember(self) -> None:
         """Note the weights that the loop gets back."""
@@ -65,34 +73,15 @@ class OutsideChanges:
             return None
         left, found = np.nan_to_num([left, found], nan=_HUGE, posinf=_HUGE, neginf=-_HUGE)
         length = float(np.linalg.norm(found - left))
-        self._period.has_changed |= length > 0
+        self.period.has_changed |= length > 0
         if earlier is None or not _is_clamp(earlier, left, found):
-            self._period.changes += length
+            self.period.changes += length
         is_new_model = length > min(np.linalg.norm(left), np.linalg.norm(found))
         return Change((found != left).any(axis=1), bool(is_new_model))
 
-    def record_step(self) -> None:
-        self._period.steps += self._local_step.move_length
-
-    @property
-    def has_changed(self) -> bool:
-        return self._period.has_changed
-
-    @property
-    def has_only_clamped(self) -> bool:
-        return not self._period.changes
-
-    @property
-    def outweigh_steps(self) -> bool:
-        return self._period.changes > self._period.steps
-
-    @property
-    def has_jumped(self) -> bool:
-        return self._period.changes > _JUMP * self._period.steps
-
     def begin_period(self) -> None:
         """Call it once the changes so far have gone into an exchange, or have been given up."""
-        self._period = _Period()
+        self.period = ChangesInPeriod()
 
     def _sample(self) -> Sample:
         return Sample(self._local_step.tensors, self._local_step.statistics.places)
@@ -100,11 +89,11 @@ class OutsideChanges:
     def snapshot(self) -> state.Packed:
         """A change may have been made just before the state is saved, and is found on resuming."""
         left = None if self._left is None else read_samples(self._left)[0]
-        saved = {"period": self._period, "found": self._found, "left": left}
+        saved = {"period": self.period, "found": self._found, "left": left}
         return {name: state.pack(value) for name, value in saved.items()}
 
     def restore(self, saved: state.Packed) -> None:
-        state.restore(self._period, saved["period"])
+        state.restore(self.period, saved["period"])
         self._found = state.unpack(saved["found"])
         if saved["left"] is not None:
             self._left = self._sample()

@@ -190,6 +190,10 @@ class Replica:
         if self.model:
             self.model.first_checksums = original["model_checksums"]
 
+    def buffers(self) -> dict[str, torch.Tensor]:
+        """Find those of `model` anew, since a module may replace one."""
+        return dict(self.model.module.named_buffers()) if self.model else {}
+
     def accept_loaded_lrs(self, param_groups: Sequence[Group]) -> None:
         """A loaded state may bring an lr or take it away. That needs no new agreement."""
         self.layout = replace(self.layout, has_lr=groups.layout(param_groups).has_lr)

@@ -5,6 +5,7 @@ from collections.abc import Container
 import torch
 
 from fedcons.optim.replica import sharing
+from fedcons.optim.replica.agreement import Replica
 
 
 class BufferCopies:
@@ -13,15 +14,12 @@ class BufferCopies:
     A buffer whose form has changed since the last copy is left out, like a cache that has grown.
     """
 
-    def __init__(self, module: torch.nn.Module | None) -> None:
-        self._module = module
+    def __init__(self, replica: Replica) -> None:
+        self._buffers = replica.buffers
         self._copies: dict[str, torch.Tensor] = {}
         #: Those that every site's model had at the start.
         self.names = list(self._buffers())
         self.remember()
-
-    def _buffers(self) -> dict[str, torch.Tensor]:
-        return {} if self._module is None else dict(self._module.named_buffers())
 
     def remember(self, names: Container[str] | None = None) -> None:
         """Copy these buffers, or else all."""
@@ -37,6 +35,10 @@ class BufferCopies:
             for name in self.names
             if name in buffers and buffers[name].shape == self._copies[name].shape
         }
+
+    def changed(self) -> set[str]:
+        pairs, checksum = self.pairs().items(), sharing.checksum
+        return set(self.names) - {n for n, (now, copy) in pairs if checksum(now) == checksum(copy)}
 
     def put_back(self, name: str) -> None:
         if pair := self.pairs().get(name):

@@ -66,7 +66,7 @@ def take_loaded_by_agent_0(replica: Replica, saved: Checksums) -> bool:
     checksums = {key: sharing.checksum(tensor) for key, tensor in tensors.items()}
     changed = {key for key in tensors if checksums[key] != first[key]}
     loaded = changed | {key for key in tensors if checksums[key] == saved.get(key)}
-    names = dict(replica.model.module.named_buffers()) if replica.model else {}
+    names = replica.buffers()
     buffers = {key: tensor for key, tensor in tensors.items() if key in names}
     weights = {key: tensor for key, tensor in tensors.items() if key not in names}
 

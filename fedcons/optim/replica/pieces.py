@@ -1,11 +1,16 @@
 """Working on a large tensor a piece at a time, so that the piece stays in the processor's cache."""
 
 from collections.abc import Sequence
+from typing import TypeGuard
 
 import numpy as np
 import torch
 
 _VALUES_IN_A_PIECE = 2**17
+
+
+def is_dense(value: object) -> TypeGuard[torch.Tensor]:
+    return isinstance(value, torch.Tensor) and value.layout == torch.strided
 
 
 def pieces(tensor: torch.Tensor) -> Sequence[torch.Tensor]:

@@ -29,22 +29,17 @@ class CodedSum:
         if keeps_errors:
             self.errors = torch.zeros(length, dtype=torch.bfloat16, device="cpu")
 
-    def add_errors(self, term: torch.Tensor, scratch: torch.Tensor) -> None:
+    def add_errors(self, term: torch.Tensor, spare: torch.Tensor) -> None:
         """Add to a term what this agent still owes. It must come before `add`."""
         if self.errors is not None:
-            term.add_(scratch.copy_(self.errors))
+            term.add_(spare.copy_(self.errors))
 
     def drop_errors(self) -> None:
         if self.errors is not None:
             self.errors.zero_()
 
     def add(
-        self,
-        term: torch.Tensor,
-        messages: PieceMessages,
-        agents: int,
-        put_in: torch.Tensor,
-        scratch: torch.Tensor,
+        self, term: torch.Tensor, messages: PieceMessages, put_in: torch.Tensor, spare: torch.Tensor
     ) -> None:
         """Write this agent's message, and into `put_in` its share of that. It spoils `term`."""
         if not messages.partial_sums:
@@ -54,12 +49,12 @@ class CodedSum:
         first, *others = messages.partial_sums
         self._codec.decode(self._encoded(first), put_in)
         for words in others:
-            self._codec.decode(self._encoded(words), scratch)
-            put_in.add_(scratch)
+            self._codec.decode(self._encoded(words), spare)
+            put_in.add_(spare)
         # The root sends the mean, and every other agent its branch's sum.
-        shares = agents if messages.place.parent is None else 1
-        self._round(term.add_(put_in), messages.own_sum, scratch, shares)
-        torch.sub(scratch, put_in, out=put_in)
+        shares = 1 + sum(messages.place.branch_sizes) if messages.place.parent is None else 1
+        self._round(term.add_(put_in), messages.own_sum, spare, shares)
+        torch.sub(spare, put_in, out=put_in)
 
     def decode_mean(self, total: np.ndarray, agents: int, mean: torch.Tensor) -> None:
         """Read the agents' mean from the message that has come down from the root."""

@@ -69,12 +69,7 @@ class MaskedSum(CodedSum):
         self._hide = hide
 
     def add(
-        self,
-        term: torch.Tensor,
-        messages: PieceMessages,
-        agents: int,
-        put_in: torch.Tensor,
-        scratch: torch.Tensor,
+        self, term: torch.Tensor, messages: PieceMessages, put_in: torch.Tensor, spare: torch.Tensor
     ) -> None:
         self._round(term, messages.own_sum, put_in, shares=1)
         numbers = messages.own_sum.view(f"<i{self._codec.bits // 8}")

@@ -46,7 +46,7 @@ class FixedGroup(AgentGroup):
         #: None unless the sums are masked. It is made now, before a batch changes the buffers.
         self._copies: BufferCopies | None = None
         if network.hides_sums and is_one_sum(setup.settings.mixing):
-            self._copies = BufferCopies(replica.model.module if replica.model else None)
+            self._copies = BufferCopies(replica)
         self._check_bounds()
 
     @property
@@ -60,11 +60,8 @@ class FixedGroup(AgentGroup):
         is_due = self._progress.steps % self._setup.settings.local_steps == 0
         return is_due and not self._progress.converged
 
-    def exchange(self) -> None:
-        self._exchange(busy=True, has_stepped=True, holds_multipliers=False)
-
-    def _exchange(self, busy: bool, has_stepped: bool, holds_multipliers: bool) -> None:
-        """`busy` is false in `finish`."""
+    def exchange(self, busy: bool = True, has_stepped: bool = True, holds: bool = False) -> None:
+        """`busy` is false in `finish`, where `holds` may keep the multipliers as they are."""
         agent = self.agent
         cover = self._withhold_uncovered_moves(sends_figures=busy)
         agent.stage()
@@ -78,7 +75,7 @@ class FixedGroup(AgentGroup):
             has_stepped=has_stepped,
             has_reloaded=agent.multipliers.is_reset_due,
         )
-        part = Part(status, holds_multipliers, agent.has_jumped)
+        part = Part(status, holds, agent.has_jumped)
         agent.mixing.send(part)
         agent.commit(part)
 
@@ -114,7 +111,7 @@ class FixedGroup(AgentGroup):
             agent.project()
             own_steps = progress.steps % period
             progress.steps += period - own_steps
-            self._exchange(busy=False, has_stepped=own_steps > 0, holds_multipliers=is_short_wait)
+            self.exchange(busy=False, has_stepped=own_steps > 0, holds=is_short_wait)
 
     def _step_along_multipliers(self) -> None:
         """Move as E local steps with no gradient would, which lets the multipliers drain away."""

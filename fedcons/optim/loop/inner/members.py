@@ -41,16 +41,3 @@ def with_step_arguments(local: optim.Optimizer, arguments: Mapping[str, object])
     inspect.signature(type(local).step).bind_partial(local, **arguments)
     with local.register_step_pre_hook(lambda _, args, kwargs: (args, {**kwargs, **arguments})):
         yield
-
-
-def zero_grad(local: optim.Optimizer, set_to_none: bool) -> None:
-    """Some optimizers' `zero_grad` is older than that argument."""
-    if _takes_an_argument(type(local).zero_grad):
-        local.zero_grad(set_to_none)
-    else:
-        local.zero_grad()
-
-
-@functools.cache
-def _takes_an_argument(method: Any) -> bool:
-    return len(inspect.signature(method).parameters) > 1

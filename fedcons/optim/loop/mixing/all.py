@@ -36,7 +36,7 @@ class AllMixing(SumMixing):
     """
 
     def _set_up(self, form: GroupForm) -> None:
-        tensors, model = self._tensors, self._replica.model
+        tensors = self._tensors
         # More local steps make an exchange's evidence better, and c higher.
         self._rate = min(max(0.1 * self._settings.local_steps**0.8, _SLOWEST_RATE), _FASTEST_RATE)
         self._stiffness = np.zeros(len(tensors))
@@ -44,7 +44,7 @@ class AllMixing(SumMixing):
         if self._method.has_multipliers:
             corrections = [self.multipliers.allocate(index) for index in range(len(tensors))]
         self.common = CommonModel(self._local_step, corrections, self._settings.compress, form)
-        self.buffers = CommonBuffers(model.module if model else None, form.fixed_network is None)
+        self.buffers = CommonBuffers(self._replica, keeps_means=form.fixed_network is None)
         spare = None
         if form.fixed_network is not None:
             self.use_network(form.fixed_network)

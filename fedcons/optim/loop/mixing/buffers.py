@@ -2,7 +2,7 @@
 
 import math
 import zlib
-from collections.abc import Container, Mapping
+from collections.abc import Mapping
 from itertools import compress
 
 import numpy as np
@@ -12,6 +12,8 @@ from fedcons.network.exchange import Network
 from fedcons.optim.loop.mixing.staging import Staging
 from fedcons.optim.numerics.parameters import flatten
 from fedcons.optim.replica import sharing
+from fedcons.optim.replica.agreement import Replica
+from fedcons.optim.replica.pieces import is_dense
 
 #: The most values that ride on an exchange. Any more are averaged after it, in hops of their own.
 _MOST_RIDING = 2**18
@@ -27,26 +29,25 @@ class CommonBuffers:
     An agent that has no move stands for the buffers that all last had in common.
     """
 
-    def __init__(self, module: torch.nn.Module | None, keeps_means: bool) -> None:
+    def __init__(self, replica: Replica, keeps_means: bool) -> None:
         """`keeps_means` is for a group in which an agent may miss an exchange."""
-        self._module = module
+        self._replica = replica
         self._keeps_means = keeps_means
         self._staging = Staging()
+        #: The buffers that have differed in form, and so are each agent's own.
+        self.own: set[str] = set()
         #: The latest mean of each buffer that has had one, dense and on the CPU.
         self.means: dict[str, torch.Tensor] = {}
-        #: The checksum of each other buffer, when this agent last had the common one.
-        self._checksums: dict[str, int] = {}
 
     def use_network(self, network: Network) -> None:
         self._network = network
         #: The buffers that ride, with the shapes that all agents leave room for.
         self._riding: dict[str, torch.Size] = {}
-        #: The buffers that have differed in form, and so are each agent's own.
-        self._own: set[str] = set()
-
-    def named(self) -> dict[str, torch.Tensor]:
-        """Find the buffers anew, since a module may replace one."""
-        return {} if self._module is None else dict(self._module.named_buffers())
+        self.own = set()
+        #: The checksum of each buffer that does not ride, when this agent last had the common one.
+        self._checksums = {
+            name: sharing.checksum(buffer) for name, buffer in self._replica.buffers().items()
+        }
 
     @property
     def riding(self) -> list[str]:
@@ -55,31 +56,17 @@ class CommonBuffers:
 
     @riding.setter
     def riding(self, names: list[str]) -> None:
-        buffers = self.named()
+        buffers = self._replica.buffers()
         self._riding = {name: buffers[name].shape for name in names if name in buffers}
-
-    def remember(self, names: Container[str]) -> None:
-        """Take these buffers, as they are now, for the common ones."""
-        self._checksums |= {n: sharing.checksum(b) for n, b in self.named().items() if n in names}
-
-    def changed_since_common(self) -> set[str]:
-        """Name the buffers that this agent has changed since it last had the common ones."""
-        buffers = self.named().items()
-        return {n for n, b in buffers if sharing.checksum(b) != self._common_checksum(n, b)}
-
-    def _common_checksum(self, name: str, buffer: torch.Tensor) -> int:
-        if name in self.means:
-            return sharing.checksum(self.means[name].to(buffer.dtype))
-        return self._checksums.get(name, 0)
 
     # An exchange
 
     def outgoing(self, has_moved: bool) -> np.ndarray:
         """Return this agent's words, which are to be summed over the agents."""
-        if self._module is None:
+        if self._replica.model is None:
             return np.zeros(0)
-        self._buffers = {n: b for n, b in self.named().items() if n not in self._own}
-        dense = {name: buffer for name, buffer in self._buffers.items() if _is_dense(buffer)}
+        self._buffers = {n: b for n, b in self._replica.buffers().items() if n not in self.own}
+        dense = {name: buffer for name, buffer in self._buffers.items() if is_dense(buffer)}
         stand_ins = self._staging.download(list(dense.values()))
         readable = self._buffers | dict(zip(dense, stand_ins, strict=True))
 
@@ -99,7 +86,7 @@ class CommonBuffers:
     def _compare(self, buffers: Mapping[str, torch.Tensor], has_moved: bool) -> None:
         """Note the checksums that this agent gives for these buffers."""
         self._compared = {
-            name: sharing.checksum(buffer) if has_moved else self._common_checksum(name, buffer)
+            name: sharing.checksum(buffer) if has_moved else self._checksums.get(name, 0)
             for name, buffer in buffers.items()
         }
 
@@ -112,7 +99,7 @@ class CommonBuffers:
     def add_up(self, total: np.ndarray, movers: int, has_moved: bool) -> None:
         """Work out the means, and change no buffer. It may send more, so all must call it."""
         self._new_means: dict[str, torch.Tensor] = {}
-        if self._module is None or not movers:
+        if self._replica.model is None or not movers:
             self._compared = {}
             return
         high, low, squares = map(int, total[:_CHECK_WORDS])
@@ -130,7 +117,7 @@ class CommonBuffers:
 
     def _average_those_that_differ(self, has_moved: bool) -> None:
         common = sharing.in_common(self._network, self._buffers)
-        self._own |= self._buffers.keys() - common.keys()
+        self.own |= self._buffers.keys() - common.keys()
         self._riding = {name: common[name].shape for name in self._riding if name in common}
 
         self._compare({n: b for n, b in common.items() if n not in self._new_means}, has_moved)
@@ -144,16 +131,18 @@ class CommonBuffers:
 
         room = _MOST_RIDING - sum(shape.numel() for shape in self._riding.values())
         for name, mean in means.items():
-            can_ride = _is_dense(common[name]) and _fits_float64(mean) and mean.numel() <= room
+            can_ride = is_dense(common[name]) and _fits_float64(mean) and mean.numel() <= room
             if can_ride and name not in self._riding:
                 self._riding[name] = mean.shape
                 room -= mean.numel()
 
     def commit(self, is_present: bool) -> None:
         for name, checksum in self._compared.items():
-            if name in self.means and checksum != self._common_checksum(name, self._buffers[name]):
-                del self.means[name]  # all agents have changed it, and perhaps alike
-        self._checksums |= self._compared
+            if name in self._new_means:
+                checksum = sharing.checksum(self._new_means[name])
+            if checksum != self._checksums.get(name):
+                self.means.pop(name, None)  # which is out of date, if all have changed it alike
+            self._checksums[name] = checksum
         self.means |= self._new_means
         self._new_means = {}
         if is_present and self.means:
@@ -164,18 +153,14 @@ class CommonBuffers:
     def write_means(self) -> None:
         fitting = {
             buffer: self.means[name]
-            for name, buffer in self.named().items()
+            for name, buffer in self._replica.buffers().items()
             if name in self.means and buffer.shape == self.means[name].shape
         }
-        dense = list(filter(_is_dense, fitting))
+        dense = list(filter(is_dense, fitting))
         stand_ins = dict(zip(dense, self._staging.download(dense), strict=True))
         for buffer, mean in fitting.items():
             sharing.overwrite(stand_ins.get(buffer, buffer), mean)
         self._staging.upload(dense)
-
-
-def _is_dense(buffer: torch.Tensor) -> bool:
-    return buffer.layout == torch.strided
 
 
 def _fits_float64(values: torch.Tensor) -> bool:

@@ -11,7 +11,7 @@ import torch
 from fedcons.network.exchange import Network
 from fedcons.network.masking.masks import ROUGH_RESOLUTION, Masks
 from fedcons.network.model_sum.held import HeldPiece
-from fedcons.network.model_sum.pipeline import EmptyPiece, ModelSum
+from fedcons.network.model_sum.pipeline import ModelSum, Piece
 from fedcons.network.model_sum.routes import Routes
 from fedcons.network.purposes import Purpose
 from fedcons.optim.loop.codecs import CODECS
@@ -169,7 +169,7 @@ class CommonModel:
             sums.values(), sizes, masks.for_pieces(len(sums)), strict=True
         ):
             coded.begin(size + network.size * ROUGH_RESOLUTION, network.size, hide)
-        self._sum.run(EmptyPiece(), masked=True)
+        self._sum.run(Piece(), masked=True)
 
     def _mix_around_lost_values(self) -> None:
         """Take the mean of the agents that still have each value, or else an earlier mean."""

@@ -6,7 +6,6 @@ as some agent's.
 """
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import ClassVar
@@ -14,7 +13,7 @@ from typing import ClassVar
 import numpy as np
 import torch
 
-from fedcons.network.model_sum.pipeline import PieceMessages
+from fedcons.network.model_sum.pipeline import Piece, PieceMessages
 from fedcons.optim.loop.codecs.feedback import CodedSum
 from fedcons.optim.loop.inner.momentum import Momentum
 from fedcons.optim.loop.mixing.spans import Segment, Span
@@ -59,15 +58,13 @@ class Exchange:
     squared_length: float = 0.0
 
 
-class SpanMean(ABC):
+class SpanMean(Piece):
     """A `Piece` that replaces one span of the parameters by its mean, and moves its multipliers."""
 
     #: The most values that suit one span.
     longest: ClassVar[int]
     #: The disagreement is measured on one in so many spans.
     measured_every = 8
-    words: int
-    kept_words = 0
     #: Whether the disagreement is measured on this span.
     is_measured = False
 
@@ -79,12 +76,6 @@ class SpanMean(ABC):
         #: The type of the arithmetic.
         self._dtype = torch.promote_types(span.dtype, torch.float32)
         self._scratch = [self._view(row) for row in exchange.scratch]
-
-    @abstractmethod
-    def add(self, messages: PieceMessages) -> None: ...
-
-    @abstractmethod
-    def take_total(self, messages: PieceMessages) -> None: ...
 
     def _view(self, words: np.ndarray) -> torch.Tensor:
         return torch.from_numpy(words).view(self._dtype)[: self.span.length]
@@ -215,7 +206,7 @@ class RoundedMean(SpanMean):
 
     def add(self, messages: PieceMessages) -> None:
         put_in, (_, spare) = self._view(messages.kept), self._scratch
-        self.coded_sum.add(self.term(), messages, self._exchange.agents, put_in, spare)
+        self.coded_sum.add(self.term(), messages, put_in, spare)
 
     def take_total(self, messages: PieceMessages) -> None:
         exchange = self._exchange

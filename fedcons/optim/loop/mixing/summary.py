@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from fedcons.network.model_sum.pipeline import PieceMessages
+from fedcons.network.model_sum.pipeline import Piece, PieceMessages
 from fedcons.optim.loop.mixing.words import from_words, to_words
 from fedcons.optim.loop.statistics import StepStatistics
 
@@ -52,10 +52,8 @@ class Summary:
             )
 
 
-class SummaryPiece:
+class SummaryPiece(Piece):
     """The `Piece` that carries a summary, as the header of a sum."""
-
-    kept_words = 0
 
     def __init__(self, own: Summary, on_total: Callable[[Summary], None]) -> None:
         #: This agent's figures until the sum has come, and then all agents'.

@@ -200,7 +200,7 @@ def test_no_total_wraps_around(sites, bits, dtype, exponent):
     for term in terms:  # each site adds its own to the last one's sum
         masked.begin(terms[:, :1].double().sum(dim=0).numpy(), sites, hide=lambda numbers: None)
         messages = SimpleNamespace(own_sum=np.zeros(masked.words), partial_sums=partial_sums)
-        masked.add(term.clone(), messages, sites, put_in, scratch)
+        masked.add(term.clone(), messages, put_in, scratch)
         partial_sums = [messages.own_sum]
     masked.decode_mean(messages.own_sum, 1, mean)
     error = max(sites * 2.0 ** (1 - masked.words // 4), 4 * torch.finfo(dtype).eps)

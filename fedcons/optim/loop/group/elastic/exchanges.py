@@ -8,6 +8,7 @@ import numpy as np
 from fedcons.network.membership.view_network import Payload, ViewNetwork
 from fedcons.optim.loop.counting.move_count import MoveCount
 from fedcons.optim.loop.group.elastic import serialization
+from fedcons.optim.loop.group.elastic.handover.in_view import warn_of_lone_rollback
 from fedcons.optim.loop.group.elastic.member import Member
 from fedcons.optim.loop.group.elastic.request import LoopRequest, RequestKind
 from fedcons.optim.loop.mixing.base import LoopStatus, Part
@@ -96,7 +97,7 @@ class Exchanges:
         """
         agent = self._agent
         has_jumped, is_behind = is_present and agent.has_jumped, agent.exchanges_missed > 0
-        has_kept_weights = agent.changes.has_only_clamped and not has_jumped
+        has_kept_weights = not (agent.changes.period.changes or has_jumped)
         has_reloaded = is_present and agent.multipliers.is_reset_due
         return Part(
             status=LoopStatus(busy=trust > 0, residual=math.inf, has_reloaded=has_reloaded),
@@ -169,4 +170,5 @@ class Exchanges:
         agent.note_agents({ranks[member]: figures.is_finishing[member] for member in present})
         agent.exchanges_missed, request.trust = 0, 0.0
         request.is_at_end = agent.version.is_final
-        request.is_jump_refused |= agent.mixing.is_jump_refused
+        if agent.mixing.is_jump_refused:
+            warn_of_lone_rollback(agent.rank, agent.progress.steps)

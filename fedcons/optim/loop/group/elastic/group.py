@@ -15,7 +15,6 @@ from fedcons.optim.loop.agent import LoopSetup
 from fedcons.optim.loop.faults import divergence
 from fedcons.optim.loop.group.base import AgentGroup
 from fedcons.optim.loop.group.elastic.communicator import Communicator
-from fedcons.optim.loop.group.elastic.handover.in_view import warn_of_lone_rollback
 from fedcons.optim.loop.group.elastic.kept import Stateful
 from fedcons.optim.loop.group.elastic.loads import Loaded, has_new_weights, has_saved_weights
 from fedcons.optim.loop.group.elastic.member import Member
@@ -51,7 +50,7 @@ class ElasticGroup(AgentGroup):
         self._training = 0
         #: Whether its last step brought it the model that the others have finished with.
         self._has_final_model = False
-        self._has_warned_of_slowness = self._has_warned_of_jump = False
+        self._has_warned_of_slowness = False
         #: The outcome of the latest comparison of models.
         self._comparison = LoopRequest(RequestKind.BEGIN, loaded=Loaded())
         self._ask(self._comparison)
@@ -110,7 +109,7 @@ class ElasticGroup(AgentGroup):
 
     def average(self, buffers: Sequence[torch.Tensor]) -> None:
         """Take part in one exchange, which needs no other agent to call `average` too."""
-        if not all(map(self.agent.rest.has_buffer, buffers)):
+        if not set(buffers) <= set(self.agent.replica.buffers().values()):
             raise UsageError("under min_agents, buffers are averaged only if model= was given")
         self._ask_outside_step(RequestKind.EXCHANGE)
 
@@ -127,7 +126,9 @@ class ElasticGroup(AgentGroup):
 
     @property
     def _has_move(self) -> bool:
-        return self._steps_taken > 0 or self.agent.changes.has_changed or self.agent.has_jumped
+        return (
+            self._steps_taken > 0 or self.agent.changes.period.has_changed or self.agent.has_jumped
+        )
 
     def _compare_if_due(self, is_in_step: bool) -> LoopRequest:
         """Compare models before the first step, and whenever the user has loaded a state."""
@@ -153,7 +154,7 @@ class ElasticGroup(AgentGroup):
 
     def _describe_load(self, state: LoopState, is_saved: bool | None) -> Loaded:
         agent, is_in_mid_run = self.agent, self._has_compared
-        is_new = agent.changes.outweigh_steps if is_in_mid_run else has_new_weights(agent)
+        is_new = agent.changes.period.outweigh_steps if is_in_mid_run else has_new_weights(agent)
         # A state that does not count its training is taken to be of a run with every agent.
         training = state.steps * self._membership.size if state.training is None else state.training
         lacks_weights = is_saved is False and not is_new
@@ -180,9 +181,6 @@ class ElasticGroup(AgentGroup):
         self._communicator.ask(request)
         self._steps_taken, self._training = 0, request.training
         self._has_final_model, self.ranks = request.is_at_end, agent.agents
-        if request.is_jump_refused and not self._has_warned_of_jump:
-            self._has_warned_of_jump = True
-            warn_of_lone_rollback(agent.rank, agent.progress.steps)
         agent.stage()  # which counts any fault of this exchange before the next step
         with torch.no_grad(), np.errstate(all="ignore"):
             agent.project()  # the mean is rounded, and may have left the bounds

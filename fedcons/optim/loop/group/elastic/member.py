@@ -26,12 +26,11 @@ class Member(Agent):
 
     def __init__(self, setup: LoopSetup, kept: Sequence[Stateful], membership: Membership) -> None:
         optimizer, replica, size = setup.optimizer, setup.replica, membership.size
-        module = replica.model.module if replica.model else None
         form = GroupForm(membership.rank, size, has_masks(), fixed_network=None)
-        super().__init__(setup, form, BufferCopies(module) if form.is_masked else None)
+        super().__init__(setup, form, BufferCopies(replica) if form.is_masked else None)
         self.min_agents = membership.min_agents
         self.common = self.mixing.common
-        self.rest = RestOfModel(optimizer, module, self.mixing.buffers, form.is_masked)
+        self.rest = RestOfModel(replica, form.is_masked)
         self.kept = KeptInStep(optimizer, kept, setup.progress)
         self.pace = Pace(membership.clock.now, setup.settings.local_steps, self.min_agents)
         self.feeds = Feeds(

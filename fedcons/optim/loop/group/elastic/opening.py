@@ -79,8 +79,10 @@ def _declare_own_weights(agent: Member, request: LoopRequest, loaded: Loaded) ->
         has_frozen = is_first_step and bool(agent.rest.changed_frozen())
         agent.has_loaded = loaded.has_weights or has_frozen
     agent.take_weights_as_common()
-    is_going_back = loaded.is_in_mid_run and loaded.training <= agent.version.training
-    agent.rest.declare(request.kind is RequestKind.COMPARE, is_going_back)
+    agent.mixing.buffers.means = {}
+    # A rollback does not make common the frozen weights that the site has changed.
+    if not loaded.is_in_mid_run or loaded.training > agent.version.training:
+        agent.rest.remember(agent.rest.frozen)
     # By the first step, a forward pass has changed the buffers.
     rest = agent.rest.tensors() if request.kind is RequestKind.BEGIN else agent.rest.frozen
     checksums = [sharing.checksum(tensor) for tensor in (*agent.common.values(), *rest.values())]

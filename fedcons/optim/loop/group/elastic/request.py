@@ -41,8 +41,6 @@ class LoopRequest:
     fetches: int = 0
     #: Whether it has had to give up its weights for another agent's.
     took_model: bool = False
-    #: Whether a jump of its weights has been undone, since the others have made none.
-    is_jump_refused: bool = False
     #: Whether the others are already waiting at an exchange.
     is_awaited: bool = False
     #: Whether it holds a model that the members have finished with.

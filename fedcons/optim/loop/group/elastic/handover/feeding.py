@@ -11,7 +11,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeGuard
+from typing import Any
 
 import numpy as np
 import torch
@@ -28,7 +28,7 @@ from fedcons.network.study import Study, has_masks
 from fedcons.network.transport import MALFORMED
 from fedcons.optim.loop.group.elastic import serialization
 from fedcons.optim.loop.mixing.common_model import CommonModel
-from fedcons.optim.replica.pieces import pieces
+from fedcons.optim.replica.pieces import is_dense, pieces
 from fedcons.optim.state import Packed
 
 #: A link that cannot keep up with the exchanges is given so many copies of the model's time. The
@@ -248,7 +248,3 @@ def state_to_send(optimizer: torch.optim.Optimizer, rank: int) -> Packed | None:
     message = "agent %d cannot send its optimizer's state, which holds objects"
     logging.getLogger("fedcons").warning(message, rank)
     return None
-
-
-def is_dense(value: object) -> TypeGuard[torch.Tensor]:
-    return isinstance(value, torch.Tensor) and value.layout == torch.strided

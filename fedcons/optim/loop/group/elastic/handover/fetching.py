@@ -8,9 +8,9 @@ import torch
 from fedcons.errors import InputError
 from fedcons.network.membership.side_links import CALLED, CALLER
 from fedcons.network.transport import MALFORMED
-from fedcons.optim.loop.group.elastic.handover.feeding import Call, is_dense
+from fedcons.optim.loop.group.elastic.handover.feeding import Call
 from fedcons.optim.loop.mixing.common_model import CommonModel
-from fedcons.optim.replica.pieces import pieces
+from fedcons.optim.replica.pieces import is_dense, pieces
 from fedcons.optim.state import Packed
 
 

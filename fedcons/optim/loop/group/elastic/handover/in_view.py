@@ -25,9 +25,10 @@ def hand_over(agent: Member, network: ViewNetwork, request: LoopRequest, choice:
     has_state = all(reports[member].fetched_tag for member in choice.far_behind)
     needs_state = chosen.is_declared or not has_state
     rest = agent.rest.differing(network)
-    if network.hides_sums:  # the optimizer's state comes from the site's own rows
+    if agent.count:  # the optimizer's state comes from the site's own rows
         needs_state = False
-        rest -= _kept_at_site(agent, network, rest, choice)
+        own = agent.count.buffers.changed() | agent.mixing.buffers.own
+        rest -= _kept_at_site(agent, network, own & rest, choice)
     elif has_fetched:
         rest -= agent.rest.dense_frozen()
 
@@ -48,14 +49,13 @@ def hand_over(agent: Member, network: ViewNetwork, request: LoopRequest, choice:
 
 
 def _kept_at_site(
-    agent: Member, network: ViewNetwork, differing: set[str], choice: Choice
+    agent: Member, network: ViewNetwork, buffers: set[str], choice: Choice
 ) -> set[str]:
     """Name the tensors that this site has changed by itself, and so must not hand on.
 
-    Weights that one site alone has loaded are of little use without its buffers, so those go with
-    them, by every site's consent.
+    `buffers` names those among its buffers. Weights that one site alone has loaded are of little
+    use without them, so they go with such weights, by every site's consent.
     """
-    buffers = agent.mixing.buffers.changed_since_common() & differing
     if choice.version.is_declared:
         is_holder = network.rank in choice.holders
         hands_on_load, has_buffers, has_other_load, lacks_load = network.any(
@@ -104,7 +104,10 @@ def _take(agent: Member, request: LoopRequest, theirs: Packed, with_optimizer: b
     agent.feeds.start_from(None)
     agent.common.take_values(theirs["values"])
     agent.take_weights_as_common()
-    agent.rest.take(theirs["rest"], theirs["buffer_means"])
+    agent.mixing.buffers.means = theirs["buffer_means"]
+    if agent.count:  # the means stand in for the buffers that were left out
+        agent.mixing.buffers.write_means()
+    agent.rest.take(theirs["rest"])
     if agent.count:
         agent.count.buffers.remember({*theirs["rest"], *theirs["buffer_means"]})
     if with_optimizer and theirs["optimizer"]:
