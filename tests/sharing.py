@@ -148,8 +148,10 @@ class Group:
 
     def _raise_failure(self, finished):
         """An agent has ended, so wait until `run_agents` knows whose error to raise."""
-        for connection in finished:
-            connection.close()
+        while not self._run.done():  # one that has replied raises its refusal once it is let go
+            for connection in finished:
+                connection.close()
+            finished = wait([each for each in self._connections if not each.closed], 0.05)
         self._run.result()
         raise AssertionError("an agent left without a result or an error")
 

@@ -242,6 +242,7 @@ def test_a_long_wait_gets_a_hint_but_a_slow_collective_is_no_error(capfd):
 
 
 @pytest.mark.fresh_agents
+@pytest.mark.slow
 def test_a_call_that_holds_the_gil_is_named():
     def agent():
         model = mlp()

@@ -46,6 +46,7 @@ def victim_of(agents, name):
     return int(path.read_text())
 
 
+@pytest.mark.slow
 def test_agents_return_while_the_rendezvous_host_is_dead(run):
     agents = run()
     for gone in ([0], [0, 2]):
@@ -70,6 +71,7 @@ def test_agents_return_while_the_rendezvous_host_is_dead(run):
     ]
 
 
+@pytest.mark.slow
 def test_a_study_stays_masked_through_losses_and_waits_for_three_sites(run):
     agents = run("tls")
     agents.send(0, signal.SIGKILL)
@@ -120,6 +122,7 @@ def test_a_fault_in_each_phase(run, phase, fault, links):
     agents.finish(rest)
 
 
+@pytest.mark.slow
 def test_a_forked_worker_does_not_hide_its_agents_death(run):
     agents = run(forks=True, timeout=1000)
     agents.send(2, signal.SIGKILL)
@@ -158,6 +161,7 @@ def test_too_few_wait_for_a_return_and_then_raise(run):
         assert error.startswith("AgentLostError: agent 2 was lost: its links closed")
 
 
+@pytest.mark.slow
 def test_strangers_are_refused_and_disturb_nobody(run):
     agents = run()
     agents.send(3, signal.SIGKILL)
