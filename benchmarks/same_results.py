@@ -138,7 +138,7 @@ def _loop(make_optimizer, is_elastic):
     mean = b"".join(t.numpy().tobytes() for t in model.state_dict().values())
     found = {"steps": optimizer.steps, "disagreement": optimizer.disagreement}
     costs = {} if is_elastic else {key: getattr(optimizer, key) for key in COSTS}
-    return {**found, **costs, "bits": _digest(own + mean)}
+    return {**found, **costs, "bits": _digest(own), "bits with buffers": _digest(mean)}
 
 
 def _run_loops():

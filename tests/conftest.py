@@ -48,6 +48,7 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "fresh_agents: new processes, even under shared_agents")
     config.addinivalue_line("markers", "slow: runs only with --slow")
     config.addinivalue_line("markers", "slow_if(condition): slow for some of its parameters")
+    config.addinivalue_line("markers", "slow_after_first: only its first case is a quick test")
     # Otherwise each forked agent starts OpenBLAS's threads, which spin, and then uses only one.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
@@ -75,8 +76,16 @@ def is_slow(item):
 
 def pytest_collection_modifyitems(config, items):
     if not config.getoption("slow"):
-        config.hook.pytest_deselected(items=[item for item in items if is_slow(item)])
-        items[:] = [item for item in items if not is_slow(item)]
+        quick, slow, seen = [], [], set()
+        for item in items:
+            is_later = item.function in seen and item.get_closest_marker("slow_after_first")
+            if is_later or is_slow(item):
+                slow.append(item)
+            else:
+                quick.append(item)
+                seen.add(item.function)
+        config.hook.pytest_deselected(items=slow)
+        items[:] = quick
 
 
 @pytest.fixture(scope="session", autouse=True)

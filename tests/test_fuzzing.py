@@ -97,6 +97,7 @@ def test_text_tables(path, rows, separator, encoding, repeats):
     read_and_prepare(path, text.encode(encoding, "replace"))
 
 
+@pytest.mark.slow
 @fuzz
 @given(st.lists(CELLS, min_size=1, max_size=4), st.sampled_from([None, ".", ","]), st.booleans())
 def test_cells(path, cells, decimal, as_target):

@@ -47,6 +47,7 @@ def pass_checks(estimator):
     return None
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_scikit_learns_own_checks_inside_an_agent(estimator):
     spawn(pass_checks, 1, [estimator])

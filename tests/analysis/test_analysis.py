@@ -39,6 +39,7 @@ def save(frame):
         )
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.slow_if(lambda robust: robust)
 @pytest.mark.parametrize("robust", [False, True])
 @pytest.mark.parametrize("kind", ["linear", "logistic", "poisson"])

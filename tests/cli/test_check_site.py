@@ -88,6 +88,7 @@ def test_a_unit_that_is_rare_at_one_site_and_sent_by_another_works(command):
     assert "read as numbers in 'mg'" in at_all_sites()[2].err
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("keys", "said"),
     [

@@ -82,6 +82,7 @@ def test_the_papers_stop_is_called_unverified(train):
     assert (run.result["status"], run.result["verified"]) == ("converged", False)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("agents", [1, 2])
 def test_one_agent_and_a_ring_of_two(train, agents):
     wanted = train("breast_cancer").model.coefficients

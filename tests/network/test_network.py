@@ -45,6 +45,7 @@ def test_bad_graphs_are_refused(edges, message):
         Graph(edges, 4)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("topology", "size"), [("ring", 1), ("ring", 2)] + [(t, 7) for t in TOPOLOGIES]
 )

@@ -117,6 +117,7 @@ def test_a_frozen_iterate_on_a_hinge_is_not_converged(name, autograd, endings, g
     assert objective_at(case, flat) == pytest.approx(optimum(case)[0], rel=gap)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.slow_if(lambda name, topology: name != "PPCM" and topology != "star")
 @pytest.mark.parametrize("topology", ["star", "line", "complete", [[0, 2], [2, 1], [1, 3], [3, 2]]])
 @pytest.mark.parametrize("name", ["PPCM", "DPMM", "Newton"])

@@ -77,6 +77,7 @@ def constrained_lasso(network, options):
     return *finish(optimizer, lambda: (c @ x - d).square().sum() / 2, 3000), x.detach().numpy()
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.slow_if(lambda options: options.get("epsilon") in ("geometric", "inverse_square"))
 @pytest.mark.parametrize(
     "options",

@@ -88,6 +88,7 @@ def least_squares(q, y, name, max_steps, options):
     return x.detach().numpy(), optimizer.converged
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("name", "options", "transcription"),
     [

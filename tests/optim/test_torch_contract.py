@@ -116,6 +116,7 @@ def test_an_mlp_learns_digits_sorted_by_label(name):
     assert min(spawn(agent, 4)) >= 0.92
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", ["PPCM", "ExtendMUSIC", "DPMM", "Newton", "LBFGS"])
 def test_odd_parameters_and_a_late_group(name):
     def agent():

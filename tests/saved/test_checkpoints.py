@@ -33,6 +33,7 @@ def steps(folder, agent):
     return sorted(Path(folder, f"checkpoints/agent-{agent}").glob("step-*.pt"))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("keys", "cut"),
     [

@@ -19,6 +19,7 @@ def printed(ran):
     return pd.read_csv(io.StringIO(ran.out))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("right", "reference"),
     [

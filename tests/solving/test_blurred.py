@@ -86,7 +86,7 @@ def test_a_term_that_rounding_hides_is_fitted_or_reported(degree, tmp_path):
     assert outcome.status == "converged" or degree > 2
 
 
-@pytest.mark.slow_if(lambda kind: kind == "linear")
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["logistic", "linear"])
 def test_a_wide_fit_sends_no_product_with_its_hessian(kind, tmp_path, monkeypatch):
     rng = np.random.default_rng(0)

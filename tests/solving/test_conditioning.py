@@ -165,6 +165,7 @@ def test_every_model_penalty_and_method_at_the_extremes(model, penalty):
         check(model, penalty, shift, scale, is_sparse, ["auto", *EXACT])
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("width", [3, 1100])
 @pytest.mark.parametrize("bounds", [None, [0, None]])
 def test_a_direction_that_rounding_hides_is_not_converged(width, bounds):
@@ -198,6 +199,7 @@ def test_the_estimator_with_a_date_typed_as_a_number():
     np.testing.assert_allclose(found.predict(x), wanted.predict(x), atol=1e-6)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("how", ["complete", "one column", "a difference", "none"])
 def test_separation_past_a_thousand_parameters(how):
     rng = np.random.default_rng(0)

@@ -173,6 +173,7 @@ def test_every_split_gives_the_pooled_model(train, split):
     assert_pooled(train("data.dataset=wine", f"data.split={split}"), frame, y, "logistic")
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", ["ppcm", "auto"])
 @pytest.mark.parametrize(("sizes", "noise"), [((5, 10_000), 1), ((200, 300, 100), 1e-5)])
 def test_uneven_sites_and_nearly_collinear_columns(train, sizes, noise, name):

@@ -30,6 +30,7 @@ def test_torchrun_restarts_and_resumes_by_itself(train, tmp_path):
     assert model.read_bytes() == train(*keys, status=3).bits
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("word", "message"),
     [

@@ -83,6 +83,7 @@ def test_arguments_arrive_whole_under_any_login_shell(over_ssh, login_shell):
     assert words[words.index("train") + 1 :] == as_templates
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("program", ["script.py", "train"])
 def test_arguments_pass_whole_through_torchrun(tmp_path, program):
     """The folder's own fedcons is the real package but for its command, which is the script."""

@@ -172,6 +172,7 @@ def tally(reader, ways):
     return pd.DataFrame({way: (sum(found), len(found)) for way, found in results.items()})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("draws", [2, pytest.param(DRAWS, marks=pytest.mark.slow)])
 def test_it_reads_no_row_of_a_drawn_table_unless_all_sites_waive_the_rule(command, draws):
     write_study(model={}, data={"target": "outcome"})

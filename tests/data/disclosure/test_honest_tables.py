@@ -94,6 +94,7 @@ def with_one_row_in_a_pair(coding):
     return frame.assign(y=1 * (frame.age - 60 > 9 * rng.logistic(size=300)))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.slow_if(lambda coding: coding != [1, 2])
 @pytest.mark.parametrize("coding", [["no", "yes"], ["b", "a"], [0, 1], [1, 0], [1, 2], [40, 37.5]])
 @pytest.mark.parametrize("formula", ["null", "y ~ age + smoker + pregnant"])

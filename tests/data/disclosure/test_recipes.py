@@ -153,6 +153,7 @@ def with_more_columns(frame, site):
     )
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.slow_if(lambda case: case not in {*PRYING, *QUICK_TOO})
 @pytest.mark.parametrize("case", [*PRYING, *MORE_PRYING])
 def test_a_prying_recipe_is_refused_before_its_total_leaves(command, case):
@@ -185,6 +186,7 @@ def rare_at_one_site(frame, site):
     return frame
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "formula",
     [

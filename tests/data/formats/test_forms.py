@@ -55,6 +55,7 @@ def save(frame, path, **form):
     path.write_bytes(gzip.compress(data) if form.get("packed") else data)
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(FORMS, st.integers(0, 10**6), st.sampled_from([3, 12, 150]), st.integers(1, 4))
 def test_random_tables_in_random_forms(tmp_path_factory, form, seed, rows, width):

@@ -17,6 +17,7 @@ HAS_FLIGHT_RECORDER = torch.__version__ >= "2.13"
 needs_recorder = pytest.mark.skipif(not HAS_FLIGHT_RECORDER, reason="no flight recorder for gloo")
 
 
+@pytest.mark.slow
 @needs_recorder
 def test_the_recorder_shows_the_default_groups_collectives_and_nothing_else():
     def agent():

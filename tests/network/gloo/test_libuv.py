@@ -30,7 +30,7 @@ def start_agents(tmp_path):
         process.communicate()
 
 
-@pytest.mark.slow_if(lambda fault: fault != "SIGKILL")
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["SIGKILL", "SIGSTOP", "leaves"])
 def test_a_loss_on_libuv_ends_the_other_processes(start_agents, fault):
     for process in start_agents(fault)[:2]:

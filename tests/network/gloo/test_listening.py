@@ -57,6 +57,7 @@ def take_a_step(**options):
     return x.item(), places
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("options", [{}, {"min_agents": 2}], ids=["all", "min_agents"])
 @pytest.mark.parametrize(
     "name", ["127.0.0.1", "127.0.1.1", "localhost", "::1", "::ffff:127.0.0.1", "node1"]

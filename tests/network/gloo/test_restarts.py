@@ -47,6 +47,7 @@ def port():
     serve_on_loopback.cache_clear()
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("backend", ["fake", "gloo"])
 def test_no_attempt_reads_the_keys_of_an_earlier_one(backend, port):
     """The count of restarts never moves, as at a host that has replaced another.

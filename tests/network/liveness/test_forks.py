@@ -29,6 +29,7 @@ def in_a_worker(function, **options):
     return torch.utils.data.DataLoader([0, 0], collate_fn=lambda _: function(), **options)
 
 
+@pytest.mark.slow_after_first
 @both_engines
 @pytest.mark.filterwarnings("ignore:This DataLoader will create")
 def test_a_studys_workers_end_by_themselves_and_hold_none_of_its_sockets(

@@ -64,6 +64,7 @@ def test_a_calm_run_keeps_only_its_ring_and_shortcuts_and_sends_only_heartbeats(
         assert set(process.sent) == {FrameKind.HEARTBEAT}
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("topology", sorted(TOPOLOGIES))
 def test_survivors_find_each_other_whichever_agents_die(topology):
     for seed in range(2):
@@ -72,6 +73,7 @@ def test_survivors_find_each_other_whichever_agents_die(topology):
         crowd.await_view()
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("seed", range(2))
 def test_two_of_many_do_not_give_up_before_they_have_tried_every_rank(seed):
     crowd, survivors = started(40, timeout=0.5, seed=seed), {seed, seed + 19}

@@ -28,6 +28,7 @@ def table(run):
     return pd.read_csv(run.folder / "coefficients.csv", index_col="term")[["estimate", "std_error"]]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "keys",
     [
@@ -102,6 +103,7 @@ def numbers_in(frames):
     return np.concatenate(found)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("masks", [True, False])
 @pytest.mark.fresh_agents
 def test_no_site_receives_anothers_own_figures(command, masks):

@@ -48,6 +48,7 @@ def roll_back_after_a_spike(options):
     return model, optimizer, wanted
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.slow_if(lambda then: then == "finish")
 @pytest.mark.parametrize("then", ["steps", "finish"])
 @pytest.mark.parametrize("options", FORMS, ids=str)
@@ -124,6 +125,7 @@ def quadratic_step(x, optimizer, rank):
     optimizer.step()
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("group", GROUPS)
 @pytest.mark.parametrize("local_steps", [1, 4])
 def test_a_loop_that_clamps_keeps_its_compression_and_reaches_the_optimum(local_steps, group):

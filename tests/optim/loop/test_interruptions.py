@@ -84,6 +84,7 @@ def bad_trial(fault, mixing):
     train(model, optimizer, range(20))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.fresh_agents
 @both_mixings
 def test_a_sweep_goes_on_after_a_trial_has_raised(mixing):

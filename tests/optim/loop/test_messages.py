@@ -6,6 +6,7 @@ import re
 import traceback
 from pathlib import Path
 
+import pytest
 import torch
 from torch import nn
 
@@ -150,6 +151,7 @@ def do_all_that_a_loop_can(site, engine, rows_seed):
     return optimizer.masked
 
 
+@pytest.mark.slow_after_first
 @both_engines
 def test_a_loop_sends_nothing_unmasked_but_what_the_page_lists(command, engine):
     def work(site):

@@ -28,6 +28,7 @@ from tests.optim.loop.loops import (
 pytestmark = pytest.mark.usefixtures("shared_agents")
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("short", [False, True])
 @both_mixings
 def test_a_bad_batch_is_skipped_and_only_a_lasting_fault_raises(mixing, short):
@@ -115,6 +116,7 @@ def test_a_grad_scaler_may_skip_at_one_agent(mixing):
         assert (steps, scale) == (12, 2**15 if agent_number == 1 else 2**16)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("options", [{}, {"local_steps": 4, "compress": "int8"}], ids=str)
 @both_mixings
 def test_loaders_of_unequal_length(mixing, options):
@@ -152,7 +154,7 @@ if sys.argv[1] == "destroys":
 """
 
 
-@pytest.mark.slow_if(lambda mixing, ending: (mixing, ending) != ("all", "destroys"))
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", ["stops", "destroys"])
 @both_mixings
 def test_a_script_may_simply_end(mixing, tmp_path, ending):
@@ -173,6 +175,7 @@ def test_a_longer_loop_without_finish_is_an_error_and_no_hang(mixing):
         spawn(agent, 2)
 
 
+@pytest.mark.slow_after_first
 @both_mixings
 def test_an_agent_that_has_long_finished_holds_no_one_back(mixing):
     def agent():
@@ -205,6 +208,7 @@ MISTAKES = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.slow_if(lambda mixing: mixing == "neighbours")
 @pytest.mark.fresh_agents
 @pytest.mark.parametrize("call", MISTAKES)

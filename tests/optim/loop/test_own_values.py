@@ -66,6 +66,7 @@ def test_with_every_sites_consent_it_does(command, engine):
         assert after == pytest.approx(sites[0][1])
 
 
+@pytest.mark.slow_after_first
 @both_engines
 @pytest.mark.parametrize("used", ["buffer", "weights"])
 def test_no_optimizer_starts_from_values_that_one_sites_rows_have_gone_into(command, engine, used):

@@ -21,6 +21,7 @@ from tests.optim.loop.loops import (
 pytestmark = pytest.mark.usefixtures("shared_agents")
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("method", "options"),
     [
@@ -61,6 +62,7 @@ def test_each_agents_own_files_give_the_same_bits(mixing, method, options):
     assert spawn(agent, 3) == [[True] * 6] * 3
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("short", [False, True])
 @both_mixings
 def test_agent_0s_files_or_a_plain_optimizers_resume_on_any_graph(mixing, short):
@@ -148,6 +150,7 @@ def test_states_of_different_steps_do_not_unbalance_the_multipliers(mixing):
     assert_balanced(spawn(agent, 2))
 
 
+@pytest.mark.slow_after_first
 @both_mixings
 @pytest.mark.parametrize("weights_first", [True, False])
 def test_the_checkpoint_with_the_most_steps_is_not_mixed_with_others(mixing, weights_first):

@@ -218,7 +218,7 @@ class Odd(nn.Module):
         return loss + (self.rare - 3).square().sum() if rank() == 2 else loss
 
 
-@pytest.mark.slow_if(lambda mixing, options: (mixing, options) != ("all", {}))
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"compress": "int8", "local_steps": 2}], ids=str)
 @both_mixings
 def test_odd_models_with_accumulation_and_clipping(mixing, options):
@@ -248,7 +248,7 @@ def test_odd_models_with_accumulation_and_clipping(mixing, options):
         torch.testing.assert_close(found, wanted, atol=0.05, rtol=0)
 
 
-@pytest.mark.slow_if(lambda mixing: mixing == "neighbours")
+@pytest.mark.slow
 @both_mixings
 def test_sparse_adam_unfreezing_a_late_group_and_two_optimizers(mixing):
     def agent():

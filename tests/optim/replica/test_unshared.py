@@ -45,6 +45,7 @@ def average_with(part, mixing, gives_model=False):
     return said, not torch.equal(tensor, before), weights
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("part", "kind", "is_averaged"),
     [

@@ -41,6 +41,7 @@ def step_with_one_mover(site, way, options):
     return start, after_step, values(model), optimizer.masked, site.was_told()
 
 
+@pytest.mark.slow_after_first
 @both_engines
 def test_one_sites_step_does_not_count_however_the_others_come_to_have_none(command, engine):
     def work(site):
@@ -84,6 +85,7 @@ def train_with_a_lone_batch(site, secret, options):
     return values(model), state, totals, optimizer.masked
 
 
+@pytest.mark.slow_after_first
 @both_engines
 def test_nothing_that_leaves_later_depends_on_steps_that_did_not_count(command, engine):
     """Momentum, multipliers, rounding errors, buffers and step scales could all carry them."""
@@ -147,6 +149,7 @@ def test_with_every_sites_consent_a_lone_step_counts(command, engine):
     assert outcomes == [(pytest.approx([2, 2]), False)] * 3
 
 
+@pytest.mark.slow_after_first
 @both_engines
 def test_a_rollback_is_kept_and_is_no_cover_for_one_sites_step(command, engine):
     def roll_back(site, steps_before, then_steps):

@@ -27,6 +27,7 @@ def test_the_order_that_would_leak_is_refused_and_the_other_is_named():
             optim.PPCM(wrap(torch.optim.SGD(mlp().parameters())))
 
 
+@pytest.mark.slow_after_first
 @both_mixings
 def test_two_data_sets_with_the_same_noisy_gradients_send_the_same_bytes(mixing):
     def sent_while_training(data_seed, hides_data):

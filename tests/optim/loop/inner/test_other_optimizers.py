@@ -281,6 +281,7 @@ def test_an_optimizer_that_compiles_itself_does_so_once_and_decays_as_adamw_does
         assert (graphs, lr) == (1, torch.tensor(0.01))
 
 
+@pytest.mark.slow_after_first
 @both_mixings
 def test_a_step_may_be_inside_a_compiled_function(mixing):
     def agent():

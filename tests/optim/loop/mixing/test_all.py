@@ -72,6 +72,7 @@ def test_the_iteration_is_the_one_in_the_manual(sign, period):
     np.testing.assert_allclose(disagreements, np.linalg.norm(excess, axis=1) / np.linalg.norm(x[0]))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("topology", ["ring", "star", "line", "complete", "grid"])
 def test_wrapped_sgd_takes_ddps_steps(topology):
     """The multipliers cancel in the mean, so this is SGD on the weighted mean of the losses."""
@@ -94,6 +95,7 @@ def test_wrapped_sgd_takes_ddps_steps(topology):
     torch.testing.assert_close(found[0], flat(model))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.float16, torch.float64])
 def test_after_each_exchange_all_hold_the_same_bits(dtype):
     def agent():

@@ -131,6 +131,7 @@ def holds_buffer(buffer, frames):
     return any(form[:8].tobytes() in frame for form in (buffer, digits) for frame in frames)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(("compress", "dtype"), [(None, np.int32), ("int8", np.int8)])
 @pytest.mark.parametrize("hides", [True, False])
 def test_no_site_receives_anothers_move_or_buffers(command, compress, dtype, hides):

@@ -54,6 +54,7 @@ def test_parameters_on_another_device_travel_in_a_few_copies():
         assert 0 < downloads <= 7  # for 20 tensors
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("form", [*MIXINGS, "closure"])
 def test_nothing_depends_on_the_default_device(form):
     def run(default_device):

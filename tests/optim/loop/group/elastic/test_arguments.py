@@ -36,6 +36,7 @@ def step(model, optimizer, count):
         optimizer.step()
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("method", ["PPCM", "WAGM", "ExtendMUSIC", "DPMM"])
 def test_with_every_agent_it_is_mixing_with_all(method):
     def train(min_agents):

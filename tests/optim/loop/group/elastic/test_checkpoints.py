@@ -17,6 +17,7 @@ from tests.optim.loop.sites import in_study, values
 RELEASED = ROOT / "tests/stored/optimizers-v4/min_agents.pt"
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("when", ["weights first", "late"])
 def test_a_released_checkpoint_at_one_agent_resumes_the_run(when, tmp_path):
     def agent():

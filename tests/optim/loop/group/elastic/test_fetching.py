@@ -37,6 +37,7 @@ def speed_kept(outcomes, rank=3):
     return steps * STEP / (back_at - RETURN)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("is_masked", [False, True], ids=["plain", "masked"])
 def test_compressed_totals_keep_it_up_to_date_and_nobody_waits(is_masked):
     simulation = returning(compress="int4", local_steps=12, min_agents=3)
@@ -55,6 +56,7 @@ def test_where_the_link_cannot_keep_up_they_wait_for_one_copy_at_most(topology):
     assert longest_stall(outcomes[1]) < 1.25 * LINK + 2 * STEP  # one span of four was under way
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.slow_if(lambda seed: seed not in (4, 9))
 @pytest.mark.parametrize("seed", range(16))
 def test_a_return_lets_no_exchange_end_at_only_some(seed):
@@ -105,6 +107,7 @@ def test_it_says_so_if_the_others_finish_first():
     assert "have finished" in str(simulation.outcomes[-1].error)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("fetches", [True, False], ids=["fetched", "handed over"])
 def test_a_large_model_arrives_whole_with_less_than_a_copy_on_its_way(fetches):
     simulation = returning(steps=20, compress="int4")

@@ -19,6 +19,7 @@ def run(outages):
     return simulation, max(outcome.history[-1][0] for outcome in finished)
 
 
+@pytest.mark.slow
 def test_the_run_names_the_link_and_keeps_over_half_its_speed():
     (_, calm), (simulation, disturbed) = run(0), run(30)
     assert calm / disturbed > 0.5

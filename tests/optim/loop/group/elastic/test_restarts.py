@@ -53,6 +53,7 @@ def test_training_is_counted_over_steps_and_agents():
     assert by_rank(simulation)[0].training == 4 * 10 + 3 * 10
 
 
+@pytest.mark.slow_after_first
 @both_formats
 @pytest.mark.parametrize("order", ORDERS, ids="-".join)
 @pytest.mark.parametrize("delay", [0, 2], ids=["soon", "late"])
@@ -166,6 +167,7 @@ def test_a_rollback_by_all_goes_back(parts):
     assert simulation.logs == []
 
 
+@pytest.mark.slow_after_first
 @both_loads
 @pytest.mark.parametrize("ranks", [[0], [0, 2, 3]], ids=str)
 def test_a_rollback_by_some_does_not(ranks, parts):

@@ -33,6 +33,7 @@ def test_the_same_seed_gives_the_same_schedule():
     assert first == second
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("topology", ["ring", "star", "line"])
 @pytest.mark.parametrize("victim", [0, 2])
 def test_a_killed_agent_is_dropped_long_before_the_timeout(topology, victim):
@@ -46,6 +47,7 @@ def test_a_killed_agent_is_dropped_long_before_the_timeout(topology, victim):
     ]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("topology", ["ring", "star", "line", [[0, 1], [1, 2], [2, 3], [0, 3]]])
 def test_a_cut_link_loses_nobody(topology):
     simulation = started(steps=60, topology=topology, min_agents=1)
@@ -65,6 +67,7 @@ def test_only_the_side_with_min_agents_goes_on():
         assert outcome.ended_at == pytest.approx(1 + 2 * TIMEOUT, abs=0.3)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("topology", ["ring", "star", [[0, 1], [1, 2], [2, 3]]])
 @pytest.mark.parametrize("fault", ["kill", "freeze", "hang"])
 def test_all_name_the_agent_that_was_lost_and_not_one_that_gave_up_after_it(fault, topology):
@@ -196,6 +199,7 @@ def test_agents_that_return_after_the_end_do_not_train_the_run_again(returning):
     assert len(simulation.outcomes) == 4 + len(returning)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("seed", range(12))
 def test_a_return_at_the_very_end_gets_the_final_model_or_an_error(seed):
     simulation = started(steps=30, seed=seed, min_agents=2)

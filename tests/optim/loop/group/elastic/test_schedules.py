@@ -172,6 +172,7 @@ def test_many_schedules(first):
     assert any(phase == "fetch" for phase, _ in injected)
 
 
+@pytest.mark.slow
 def test_a_few_restarts():
     assert run_schedules(range(10), Restart)["restart", "all"] > 5
 
