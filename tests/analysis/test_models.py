@@ -68,6 +68,7 @@ def plain(term):
     return term.replace("[T.", "=").strip("]").replace("Inter", "inter")
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", sorted(FAMILIES))
 def test_a_formula_with_an_offset(train, kind):
     frame, formula = study(kind), "y ~ age + I(age**2) + sex * C(stage) + C(grade)"
@@ -87,6 +88,7 @@ def test_a_formula_with_an_offset(train, kind):
         run.model.to_sklearn()
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "formula",
     [

@@ -37,6 +37,7 @@ def overheard(command, words):
     return run
 
 
+@pytest.mark.slow
 def test_it_shows_the_formula_the_expiry_and_one_fingerprint(command):
     formula = "y ~ " + " + ".join(f"I(age > {age})" for age in range(50, 70))
     study = write_study(model={"formula": formula})
@@ -114,6 +115,7 @@ def test_it_refuses_what_train_refuses(command, keys, said):
     assert said in at_all_sites("data.target=y", *keys, status=2)[0].err
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("keys", "said"),
     [

@@ -155,6 +155,7 @@ def test_predict_into_a_full_disk():
     assert ran.err.endswith("error: cannot write the predictions: No space left on device\n")
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", ["auto", "lbfgs", "ppcm"])
 def test_tensorboard_gets_each_step_once(command, name):
     words = "train", "breast_cancer", f"optimizer={name}", "agents=2", "out=run"

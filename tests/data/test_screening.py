@@ -23,6 +23,7 @@ def blamed(run):
     return {(w["agent"], w["column"]) for w in run.result["warnings"] if w["agent"] is not None}
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("case", "columns", "cause"),
     [
@@ -82,6 +83,7 @@ def test_each_kind_of_mistake(train, mistake):
     assert cause in run.err
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(("count", "odd"), [(2, [1]), (4, [1, 3]), (5, [0, 2])])
 def test_the_smaller_side_is_named_and_its_values_stay_at_home(train, count, odd):
     for site, frame in enumerate(sites(count)):
@@ -226,6 +228,7 @@ def test_larger_districts_are_no_other_unit(train):
     assert blamed(run) == set()
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("factors", "key", "wanted"),
     [

@@ -115,6 +115,7 @@ def watched_agent(*words):
     return error, files, peers, b"".join(sent)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", ["ppcm", "newton"])
 @pytest.mark.fresh_agents
 def test_agents_open_their_own_file_and_talk_to_neighbours_only(command, name):

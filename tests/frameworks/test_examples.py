@@ -68,6 +68,7 @@ def test_a_missing_extra_is_named(extra):
     assert f"fedcons[{extra}]" in shell(sys.executable, "-c", code, status=1).err
 
 
+@pytest.mark.slow
 def test_the_optimizers_import_little():
     code = "import sys, fedcons.optim; print(*sys.modules)"
     loaded = shell(sys.executable, "-c", code).out.split()

@@ -33,6 +33,7 @@ REFERENCES = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("name", "outputs"), sorted({*REFERENCES, *((name, 1) for name in LOSSES if name != "cox")})
 )

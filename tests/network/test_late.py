@@ -10,6 +10,7 @@ from fedcons.network.purposes import Purpose
 pytestmark = pytest.mark.usefixtures("shared_agents")
 
 
+@pytest.mark.slow
 def test_a_late_sum_is_the_tree_sum_and_takes_no_round():
     def agent():
         for topology in TOPOLOGIES:

@@ -153,6 +153,7 @@ def test_a_frozen_agent_is_named_by_all(tmp_path):
     assert spawn(agent, 4)[:3] == [3, 3, 3]
 
 
+@pytest.mark.slow
 def test_a_peer_that_dies_in_the_middle_of_a_long_message(tmp_path):
     """gloo never wakes such a sender."""
 

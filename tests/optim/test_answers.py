@@ -78,6 +78,7 @@ def test_exact_methods_reach_the_optimum(name, problem):
         assert np.linalg.norm(flat) == pytest.approx(case.radius, rel=1e-6)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.slow_if(lambda problem: problem not in ("ridge", "private ball"))
 @pytest.mark.parametrize(
     ("name", "problem"),
@@ -127,6 +128,7 @@ def test_any_graph(name, topology):
     assert score_error(CASES["logistic"], flat) < 1e-5
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", EXACT)
 def test_float32(name):
     status, _, flat = run(CASES["closure"], name, dtype=torch.float32)

@@ -53,6 +53,7 @@ def test_an_unknown_level_without_a_formula(train, command):
             model.predict(pd.read_csv(NEW))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("formula", ["y ~ age + lab", "null"])
 def test_a_gap_is_filled_in_with_a_warning_or_refused(train, command, formula):
     frame = pooled("dot-minus")

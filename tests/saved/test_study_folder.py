@@ -128,6 +128,7 @@ def test_a_study_describes_trains_and_resumes_in_its_shared_out(command):
     assert "from step 1" in at_all_sites("resume=true", act=with_shared_out)[0].out
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", [*OWN_FILES, "checkpoints/agent-1/step-1.pt"])
 def test_any_resume_keeps_the_files_of_a_folder_without_a_run(command, name):
     words = "train", "breast_cancer", "agents=2", "resume=true", "out=mine"

@@ -74,6 +74,7 @@ def test_housing_as_a_study(command, data):
     assert_pooled(run, frame, frame.pop("median_house_value"), "linear")
 
 
+@pytest.mark.slow
 def test_the_walkthrough_as_a_study(command):
     (_, make_files), (_, write_recipe), _ = blocks("walkthrough", "sh")
     make_files = make_files.replace("python", sys.executable, 1)
@@ -142,6 +143,7 @@ def test_enough_unnamed_rows_stay_apart_and_have_their_pairs_counted(command):
     assert "'ward=(too rare to send)'" in run.err
 
 
+@pytest.mark.slow
 def test_a_blurred_run_repeats_and_resumes_to_the_same_bits(command):
     write_study(model={}, data={"target": "outcome"})
     draw_table(0)

@@ -274,6 +274,7 @@ def test_describe_keeps_the_rule(command):
     at_all_sites("data.drop=rare", command="describe", out="again")
 
 
+@pytest.mark.slow
 def test_classes_and_pooled_expressions_count_as_terms(command):
     write_clinics(model={"formula": "stage ~ age + bp"})  # 3 terms for each of 5 classes
     at_all_sites("site.max_terms_per_row=0.15")
@@ -296,6 +297,7 @@ def test_a_wide_formula_is_refused_before_it_is_built(command, contrasts, said):
     assert said in at_all_sites("site.min_count=1", status=2)[0].err
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "keys",
     [

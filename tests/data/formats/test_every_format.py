@@ -32,6 +32,7 @@ def path(request, tmp_path):
     return tmp_path / "site"
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
 def test_it_is_known_by_its_content(path, pack):
     path.write_bytes(pack(path.read_bytes()))

@@ -40,6 +40,7 @@ def path(request, tmp_path):
     return path
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.fresh_agents
 def test_labels_and_missing_codes(path):
     table = read_file(path, Reading())

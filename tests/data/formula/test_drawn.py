@@ -130,6 +130,7 @@ def fit_pooled(kind, x, frame, robust):
     return model.fit(tol=1e-12, tol_criterion="params", maxiter=300, cov_type=cov_type)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.slow_if(lambda seed: seed not in (1, 4))
 @pytest.mark.filterwarnings("ignore:.*converge")
 @pytest.mark.parametrize("seed", range(DRAWS))

@@ -121,6 +121,7 @@ def test_only_a_hosts_name_and_other_hosts_open_a_loopback_run(
     assert Master.of_this_process().loopback_address() == confined_to
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("rank", "message"),
     [

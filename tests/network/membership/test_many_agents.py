@@ -110,6 +110,7 @@ def test_an_agent_that_returns_is_dialled_by_only_a_few():
     assert len(crowd.processes[5].wires) <= 10
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("seed", range(3))
 def test_the_sides_of_a_split_meet_again_though_no_two_of_them_are_neighbours(seed):
     crowd, ranks = started(24, timeout=2, seed=seed), strangers(24, 4, seed)

@@ -150,6 +150,7 @@ def test_the_audit_log_and_the_check_agree_with_the_page(command):
     assert set(re.findall(r"`([a-z ]+)`", page)) == {purpose.label for purpose in OPEN}
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("keys", "east", "said"),
     [
@@ -172,6 +173,7 @@ def test_one_refusal_ends_all(command, keys, east, said):
         assert set(pd.read_json("out-east/audit.jsonl", lines=True).what) == {"settings"}
 
 
+@pytest.mark.slow
 def test_what_masks_cannot_cover_runs_with_consent(train):
     write_study()
     run = at_all_sites("optimizer=ppcm", CONSENT)[1]

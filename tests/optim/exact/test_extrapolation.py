@@ -47,7 +47,7 @@ def test_a_jump_that_does_harm_is_undone():
     assert states[-1] == pytest.approx(50, abs=5)
 
 
-@pytest.mark.slow_if(lambda name: name != "PPCM")
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["PPCM", "DPMM", "ExtendMUSIC"])
 def test_a_state_saved_at_any_step_goes_on_to_the_same_bits(name):
     """Windows and late sums are then at every stage."""

@@ -92,6 +92,7 @@ def test_an_agent_may_finish_while_the_others_verify(mixing):
     assert spawn(agent, 3) == pytest.approx([1] * 3, abs=0.05)
 
 
+@pytest.mark.slow_after_first
 @both_mixings
 def test_a_grad_scaler_may_skip_at_one_agent(mixing):
     def agent():

@@ -177,6 +177,7 @@ def test_the_checkpoint_with_the_most_steps_is_not_mixed_with_others(mixing, wei
         assert steps == 21
 
 
+@pytest.mark.slow_after_first
 @both_mixings
 def test_torch_distributed_checkpoint(mixing, tmp_path):
     def agent(saves):

@@ -304,6 +304,7 @@ def test_average_takes_any_buffer():
             assert torch.equal(values, wanted[name]), name
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", [*MIXINGS, "short", "closure"])
 def test_a_copy_or_a_pickle_goes_on_alike(kind):
     def agent():

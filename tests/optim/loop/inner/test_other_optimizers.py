@@ -62,7 +62,7 @@ def test_alone_an_optimizer_that_needs_its_closure_gives_the_very_bits():
     assert found[1] == wanted[1] == 18
 
 
-@pytest.mark.slow_if(lambda mixing: mixing == "neighbours")
+@pytest.mark.slow
 @both_mixings
 def test_its_second_gradient_is_corrected_too(mixing):
     """Without the multipliers in that one, local steps would settle off the pooled optimum."""
@@ -125,7 +125,7 @@ def test_a_method_of_its_own_may_not_step_behind_the_wrappers_back():
         optimizer.third_step()
 
 
-@pytest.mark.slow_if(lambda mixing: mixing == "neighbours")
+@pytest.mark.slow
 @both_mixings
 def test_schedule_free_switches_modes_and_reaches_the_pooled_least_squares(mixing):
     pytest.importorskip("schedulefree")

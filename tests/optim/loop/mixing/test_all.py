@@ -190,6 +190,7 @@ def test_finishing_together_changes_nothing():
     assert spawn(agent, 3) == [(6, True)] * 3
 
 
+@pytest.mark.slow
 def test_a_plateau_is_seen_at_every_agent_at_once():
     def agent():
         model, (x, y) = mlp(rank()), batch(0, agent=1)

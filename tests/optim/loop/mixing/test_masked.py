@@ -146,6 +146,7 @@ def test_no_site_receives_anothers_move_or_buffers(command, compress, dtype, hid
     assert holds_buffer(own["buffer"], heard) != hides
 
 
+@pytest.mark.slow
 def test_masked_turns_false_for_good_once_a_site_shows_its_model(command):
     def work(rank):
         return [train(rank, mixing=mixing)["masked"] for mixing in ("all", "neighbours", "all")]

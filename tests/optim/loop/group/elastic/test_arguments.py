@@ -56,6 +56,7 @@ def test_with_every_agent_it_is_mixing_with_all(method):
         torch.testing.assert_close(found, wanted, rtol=1e-9, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_at_one_agent_resumes_the_run():
     def train():
         model = network(0)

@@ -48,7 +48,7 @@ def test_compressed_totals_keep_it_up_to_date_and_nobody_waits(is_masked):
     assert longest_stall(outcomes[1]) < LINK / 3
 
 
-@pytest.mark.slow_if(lambda topology: topology != "ring")
+@pytest.mark.slow
 @pytest.mark.parametrize("topology", ["ring", "star", [[0, 1], [1, 2], [2, 3]]], ids=str)
 def test_where_the_link_cannot_keep_up_they_wait_for_one_copy_at_most(topology):
     outcomes = by_rank(returning(topology=topology, local_steps=1))
@@ -71,6 +71,7 @@ def test_a_return_lets_no_exchange_end_at_only_some(seed):
     assert set(held_without_it) == {4}
 
 
+@pytest.mark.slow
 def test_within_the_view_they_would_wait_for_three():
     simulation = returning()
     simulation.fetches = False

@@ -55,6 +55,7 @@ def test_no_move_is_summed_twice_or_with_fewer_than_two_others(count):
     assert {3, 4} <= movers <= {0, 3, 4, 5}
 
 
+@pytest.mark.slow
 def test_without_that_rule_the_same_schedules_would_show_a_move():
     with mock.patch.object(Exchanges, "_spend_move", lambda self, count, request, trust: trust):
         uses, _ = sums_of_schedules(6)

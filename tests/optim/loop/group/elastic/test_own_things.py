@@ -43,6 +43,7 @@ def keep_counters(simulation, from_step=0):
     return counters, saved
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("from_step", [0, 2])
 def test_a_slow_agent_keeps_its_sampler_and_follows_in_the_rest(from_step):
     simulation = started(steps=60, local_steps=4, min_agents=2)

@@ -87,6 +87,7 @@ def test_all_name_the_agent_that_was_lost_and_not_one_that_gave_up_after_it(faul
         assert str(errors[rank]).startswith("agent 2 was lost: ")
 
 
+@pytest.mark.slow
 def test_after_a_split_the_larger_side_wins_though_it_has_fewer_steps():
     simulation = started(5, steps=200, min_agents=2)
 
@@ -104,7 +105,7 @@ def test_after_a_split_the_larger_side_wins_though_it_has_fewer_steps():
         assert "what agents 0, 1 learnt in that time is lost" in warning
 
 
-@pytest.mark.slow_if(lambda local_steps: local_steps == 1)
+@pytest.mark.slow
 @pytest.mark.parametrize("local_steps", [1, 4])
 def test_the_others_do_not_wait_for_a_slow_agent_even_as_their_only_path(local_steps):
     seconds = []
