@@ -89,11 +89,8 @@ class Engine:
 
     def restore(self, snapshot: Packed) -> None:
         """Note a state for the next step to go on from. A plain optimizer's is empty."""
-        state, progress, replica = (
-            LoopState.read(snapshot),
-            self._setup.progress,
-            self._setup.replica,
-        )
+        progress, replica = self._setup.progress, self._setup.replica
+        state = LoopState.read(snapshot)
         progress.steps, progress.converged = state.steps, False
         loading.restore_overwritten(replica, state.checksums_by_key(replica.first_checksums))
         self.group.loaded = state

@@ -56,9 +56,10 @@ class MasterWeights:
         if not self._open:
             return
         moves = np.linalg.norm(after - before, axis=1)
-        self._look_for_masters([index for index in self._open if moves[index]], places)
+        moved = [index for index in self._open if moves[index]]
+        self._look_for_masters(moved, places)
         # A step that ends near where the last one did may have undone the exchange between them.
-        unfollowed = [index for index in self._open if not self._copies.get(index)]
+        unfollowed = [index for index in moved if not self._copies[index]]
         distance = np.linalg.norm((after - self._left)[unfollowed])
         if distance < _NEAR * np.linalg.norm(moves[unfollowed]):
             self._suspects.update(unfollowed)

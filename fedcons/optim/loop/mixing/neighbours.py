@@ -62,6 +62,13 @@ class NeighbourMixing(Mixing):
         self._messages = self._sent
         if self._codec:
             self._messages = Messages(network, header, tensors, self._codec.bits)
+            shapes = {piece.shape for piece in chain.from_iterable(self._sent.own.pieces)}
+            rows = torch.empty(2, max(map(math.prod, shapes)), dtype=torch.float32, device="cpu")
+            #: For each shape of piece, views for a change and its rounding: shaped, and then flat.
+            self._changes = {
+                shape: [*rows[:, : shape.numel()].view(2, *shape), *rows[:, : shape.numel()]]
+                for shape in shapes
+            }
         self._differences = _scratch_for(self._sent.own.pieces)
         self._staging, self._multiplier_staging = Staging(), Staging()
         self._wait: Callable[[], None] | None = None
@@ -92,10 +99,10 @@ class NeighbourMixing(Mixing):
                     all_finite = False
                     values.copy_(sent)
                 if self._codec:
-                    change = (values - sent).float().reshape(-1)
-                    rounded = torch.empty_like(change)
-                    self._codec.encode(change, message.encoded[index][number], rounded)
-                    sent.add_(rounded.view_as(sent))
+                    change, rounded, flat_change, flat_rounded = self._changes[sent.shape]
+                    torch.sub(values, sent, out=change)
+                    self._codec.encode(flat_change, message.encoded[index][number], flat_rounded)
+                    sent.add_(rounded)
                 else:
                     sent.copy_(values)
         if not all_finite:
@@ -209,9 +216,9 @@ class NeighbourMixing(Mixing):
         """Return a piece of a neighbour's new s. Call it once for each, since it may decode."""
         values = self._sent.theirs[neighbour].pieces[index][number]
         if self._codec:
-            change = torch.empty(values.numel(), dtype=torch.float32, device="cpu")
-            self._codec.decode(self._messages.theirs[neighbour].encoded[index][number], change)
-            values.add_(change.view_as(values))
+            change, _, flat, _ = self._changes[values.shape]
+            self._codec.decode(self._messages.theirs[neighbour].encoded[index][number], flat)
+            values.add_(change)
         return values
 
     # Starting again
