@@ -53,7 +53,7 @@ def serve(handle):
         while True:
             try:
                 request = tests.recv_bytes()
-            except EOFError:
+            except (EOFError, ConnectionResetError):  # the latter if its reply was left unread
                 break
             for stream in STREAMS:
                 current = recv_handle(tests)
