@@ -185,3 +185,15 @@ def test_each_method_is_the_iteration_in_its_file(method, group):
             x = mix.expand_as(x)
     for found in run(Combination(method, "all", None, group), lambda loop: loop.train(8)):
         torch.testing.assert_close(found, mix, atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("group", GROUPS)
+def test_the_buffers_are_equal_from_the_first_exchange(group):
+    def script(rank, **options):
+        loop = Loop(Combination("ppcm", "all", None, group), rank, local_steps=1, **options)
+        loop.train(1)
+        seen = loop.model.seen.tolist()
+        loop.optimizer.finish()
+        return seen
+
+    assert GROUPS[group](script) == [[2, 2]] * AGENTS
