@@ -326,7 +326,10 @@ class Optimizer(torch.optim.Optimizer):
     @never_compiled
     def zero_grad(self, set_to_none: bool = True) -> None:
         # Some optimizers' `zero_grad` is older than that argument, so a default is not passed on.
-        self._local.zero_grad(*([] if set_to_none else [False]))
+        if set_to_none:
+            self._local.zero_grad()
+        else:
+            self._local.zero_grad(False)
 
     def add_param_group(self, param_group: Group) -> None:
         """Add a group, on every agent at the same step. All take agent 0's values for it."""

@@ -157,6 +157,7 @@ class Agent:
     # Around the group's `mixing.send`
 
     def stage(self) -> None:
+        """Get the mixing ready to send, and count any parameters that it has had to put back."""
         self.faults.count_exchange(was_finite=self.mixing.stage())
 
     def commit(self, part: Part) -> None:

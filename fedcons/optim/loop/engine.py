@@ -85,7 +85,7 @@ class Engine:
             model_checksums=replica.model.checksums() if replica.model else {},
             values=values,
         )
-        return self.group.complete(state).packed()
+        return self.group.add_to_state(state).packed()
 
     def restore(self, snapshot: Packed) -> None:
         """Note a state for the next step to go on from. A plain optimizer's is empty."""

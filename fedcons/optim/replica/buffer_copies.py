@@ -37,6 +37,7 @@ class BufferCopies:
         }
 
     def changed(self) -> set[str]:
+        """Name the buffers that differ from their copies, in form or in value."""
         pairs, checksum = self.pairs().items(), sharing.checksum
         return set(self.names) - {n for n, (now, copy) in pairs if checksum(now) == checksum(copy)}
 

@@ -48,7 +48,8 @@ class WholeModel:
         network.agree(describe(parts))
         differing = set(sharing.differing(network, list(parts.values())))
         sent = {name: tensor for name, tensor in parts.items() if tensor in differing}
-        own = {name: t.detach().to("cpu", copy=True) for name, t in sent.items() if network.rank}
+        replaced = {} if network.rank == 0 else sent
+        own = {name: tensor.detach().to("cpu", copy=True) for name, tensor in replaced.items()}
         sharing.broadcast(network, list(sent.values()))
         self.first_checksums = {name: sharing.checksum(tensor) for name, tensor in parts.items()}
         return own
@@ -65,6 +66,7 @@ class WholeModel:
 
 
 def describe(tensors: Mapping[str, torch.Tensor]) -> dict[str, object]:
+    """List the shapes and types on which agents must agree, by the names that an error uses."""
     return {f"model's {name}": f"{list(t.shape)} of {t.dtype}" for name, t in tensors.items()}
 
 

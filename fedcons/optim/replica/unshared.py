@@ -58,9 +58,8 @@ def buffers_to_average(
     network.agree({"whether average() has a model": model is not None})
     buffers = sharing.in_common(network, buffers)
     unshared = _find_unshared(network, sharing.in_common(network, suspects), buffers)
-    return [
-        buffer for name, buffer in buffers.items() if name not in unshared.get(_SHUFFLED, ())
-    ], unshared
+    shuffled = unshared.get(_SHUFFLED, [])
+    return [buffer for name, buffer in buffers.items() if name not in shuffled], unshared
 
 
 def _are_alike(

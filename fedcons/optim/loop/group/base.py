@@ -53,7 +53,7 @@ class AgentGroup(ABC):
         """Leave no exchange under way, before exact steps take over."""
 
     @abstractmethod
-    def complete(self, state: LoopState) -> LoopState:
+    def add_to_state(self, state: LoopState) -> LoopState:
         """Add to a state that is about to be saved what this group can resume from."""
 
     @abstractmethod

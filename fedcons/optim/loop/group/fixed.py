@@ -235,7 +235,7 @@ class FixedGroup(AgentGroup):
 
     # Saved states
 
-    def complete(self, state: LoopState) -> LoopState:
+    def add_to_state(self, state: LoopState) -> LoopState:
         engine = self.agent.snapshot() if self._is_running else None
         graph = digest(self._network.graph.edges)
         return replace(state, engine=engine, agent=self._network.rank, graph=graph)

@@ -9,8 +9,10 @@ from fedcons.optim.loop.methods.base import LoopMethod
 class LoopWAGM(LoopMethod):
     """Agents only average their models, so skewed shards keep pulling them apart::
 
-    in step k, the local optimizer steps along g, at lr / k^decay
-    at an exchange:  x takes the mix x̄
+        in step k, the local optimizer steps along g, at lr / k^decay
+        at an exchange:  x takes the mix x̄
+
+    It has no multipliers.
     """
 
     has_multipliers = False

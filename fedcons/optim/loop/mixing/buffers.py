@@ -44,10 +44,9 @@ class CommonBuffers:
         #: The buffers that ride, with the shapes that all agents leave room for.
         self._riding: dict[str, torch.Size] = {}
         self.own = set()
-        #: The checksum of each buffer that does not ride, when this agent last had the common one.
-        self._checksums = {
-            name: sharing.checksum(buffer) for name, buffer in self._replica.buffers().items()
-        }
+        buffers = self._replica.buffers() if self._keeps_means else {}
+        #: The checksums of the last common buffers, which an agent with no move gives for its own.
+        self._checksums = {name: sharing.checksum(buffer) for name, buffer in buffers.items()}
 
     @property
     def riding(self) -> list[str]:

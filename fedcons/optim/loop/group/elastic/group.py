@@ -188,7 +188,7 @@ class ElasticGroup(AgentGroup):
 
     # Saved states
 
-    def complete(self, state: LoopState) -> LoopState:
+    def add_to_state(self, state: LoopState) -> LoopState:
         """The multipliers are left out. They hold only among the members of the moment."""
         agent = self.agent
         state = replace(state, training=self._training, kept_is_own=dict(agent.kept.is_own))

@@ -8,6 +8,7 @@ import torch
 from fedcons.network.exchange import Network
 from fedcons.optim.replica import sharing
 from fedcons.optim.replica.agreement import Replica
+from fedcons.optim.replica.pieces import is_dense
 
 
 class RestOfModel:
@@ -38,7 +39,7 @@ class RestOfModel:
 
     def dense_frozen(self) -> set[str]:
         """Name the frozen weights that can be fetched in pieces."""
-        return {name for name, tensor in self.frozen.items() if tensor.layout == torch.strided}
+        return {name for name, tensor in self.frozen.items() if is_dense(tensor)}
 
     def take(self, theirs: Mapping[str, torch.Tensor]) -> None:
         for name, tensor in self.tensors().items():
