@@ -8,6 +8,7 @@ import torch
 from fedcons.optim.arguments import UsageError
 from fedcons.optim.loop import local
 from fedcons.optim.loop.agent import LoopSetup
+from fedcons.optim.loop.clipping import GradientWatch
 from fedcons.optim.loop.faults import LossScaling
 from fedcons.optim.loop.group.base import AgentGroup
 from fedcons.optim.loop.inner.closure import Evaluation
@@ -26,6 +27,9 @@ class Engine:
     def __init__(self, setup: LoopSetup, group: AgentGroup) -> None:
         self._setup = setup
         self.group = group
+        is_alone = setup.replica.network.size == 1 and not setup.replica.meets_elsewhere
+        trained = [] if is_alone else list(groups.trainable(setup.optimizer.param_groups))
+        self._watch = GradientWatch(trained)
 
     @property
     def disagreement(self) -> float:
@@ -56,6 +60,9 @@ class Engine:
                     agent.step_locally(progress.steps, evaluation, scaling)
                 group.exchange()
             agent.changes.remember()
+            self._watch.forget()
+            if not agent.is_alone:
+                self._watch.follow(agent.tensors)
 
     def finish(self) -> None:
         with torch.no_grad():

@@ -1,10 +1,13 @@
 """Training that goes wrong: values that are not finite, and models that drift apart."""
 
+import inspect
 import logging
+import math
 from dataclasses import dataclass
 
 import numpy as np
 import torch
+from torch.amp.grad_scaler import GradScaler
 
 from fedcons.errors import DivergedError
 
@@ -33,16 +36,39 @@ class LossScaling:
     #: Multiplying the gradients by this takes the scale off them.
     inverse_scale: float
     overflowed: bool
+    #: What the scaler has multiplied them by already, as in `unscale_`.
+    unscaled_by: float = 1.0
 
     @classmethod
     def of(cls, optimizer: torch.optim.Optimizer) -> "LossScaling | None":
-        """Read the attributes that a scaler sets on an optimizer during its step, if one has."""
+        """Read the attributes that a scaler sets on an optimizer during its step, if one has.
+
+        A scaler that has unscaled the gradients does not tell its scale, which is each agent's own
+        and must not be taken for clipping. So that scaler is looked for among the callers.
+        """
         found_inf = getattr(optimizer, "found_inf", None)
-        if found_inf is None:
+        scale = getattr(optimizer, "grad_scale", None)
+        if found_inf is not None and scale is not None:
+            return cls(_inverse(float(scale)), bool(found_inf))
+        scaler = _calling_scaler()
+        if scaler is None and found_inf is None:
             return None
-        scale = getattr(optimizer, "grad_scale", None)  # None once the user has unscaled
-        inverse_scale = 1.0 if scale is None else float(np.float32(1 / float(scale)))
-        return cls(inverse_scale, bool(found_inf))
+        return cls(1.0, bool(found_inf), _inverse(scaler.get_scale()) if scaler else 1.0)
+
+
+def _inverse(scale: float) -> float:
+    """Round as a scaler does."""
+    return float(np.float32(1 / scale)) if scale else math.inf
+
+
+def _calling_scaler() -> GradScaler | None:
+    frame, source = inspect.currentframe(), GradScaler.step.__code__.co_filename
+    while frame := frame and frame.f_back:
+        if frame.f_code.co_filename == source:
+            scaler = frame.f_locals.get("self")
+            if isinstance(scaler, GradScaler) and scaler.is_enabled():
+                return scaler
+    return None
 
 
 @dataclass

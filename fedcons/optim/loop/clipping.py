@@ -1,0 +1,136 @@
+"""Finding out by what factor the loop has clipped its gradients, between backward() and step()."""
+
+import math
+import weakref
+from collections.abc import Sequence
+from functools import lru_cache, partial
+
+import numpy as np
+import torch
+from torch.utils.hooks import RemovableHandle
+
+from fedcons.optim.eager import never_compiled
+from fedcons.optim.loop.faults import LossScaling
+from fedcons.optim.numerics.parameters import float64_on_cpu
+
+#: The most tensors that are watched, and about how many values of each are noted.
+_WATCHED, _NOTED = 16, 256
+#: The rounding of the search for a factor, which is done in float64.
+_OWN_ROUNDING = 1e-14
+
+
+def common_factor(before: np.ndarray, after: np.ndarray, eps: float) -> float | None:
+    """Find the positive s for which `after` is s times `before`, or None if there is none.
+
+    `eps` is the precision of the values, which may have been rounded a few times. A factor that is
+    within it of 1 is exactly 1. A single value fits any factor, and so shows none.
+    """
+    before, after = (np.asarray(values, dtype=np.float64).ravel() for values in (before, after))
+    eps = max(eps, _OWN_ROUNDING)
+    with np.errstate(all="ignore"):
+        factor = float(after @ before / (before @ before))
+        if np.count_nonzero(before) < 2 or not 0 < factor < math.inf:
+            return None
+        if not np.linalg.norm(after - factor * before) <= 2 * eps * np.linalg.norm(after):
+            return None
+    return 1.0 if abs(factor - 1) <= eps else factor
+
+
+class GradientWatch:
+    """Notes a sample of a few tensors' gradients as each backward pass ends.
+
+    Its hooks hold only the notes, and are removed when it is dropped.
+    """
+
+    def __init__(self, tensors: Sequence[torch.Tensor]) -> None:
+        #: The sample of each watched tensor that has had a gradient, by its index in `_watched`.
+        self._notes: dict[int, torch.Tensor] = {}
+        self._handles: list[RemovableHandle] = []
+        weakref.finalize(self, _remove, self._handles)
+        self._watch(tensors)
+
+    def follow(self, tensors: Sequence[torch.Tensor]) -> None:
+        """Watch these from now on. It costs nothing if this very list is watched already."""
+        if tensors is not self._tensors:
+            self._watch(tensors)
+
+    def _watch(self, tensors: Sequence[torch.Tensor]) -> None:
+        _remove(self._handles)
+        self.forget()
+        self._tensors = tensors
+        spread = np.linspace(0, len(tensors) - 1, min(len(tensors), _WATCHED)).round().astype(int)
+        self._watched = [tensors[k] for k in spread if tensors[k].requires_grad]
+        for index, tensor in enumerate(self._watched):
+            hook = partial(_note, self._notes, index)
+            self._handles.append(tensor.register_post_accumulate_grad_hook(hook))
+
+    @property
+    def has_seen_backward(self) -> bool:
+        """Whether a backward pass has reached a watched tensor since `forget`."""
+        return bool(self._notes)
+
+    def forget(self) -> None:
+        self._notes.clear()
+
+    def factor(self, scaling: LossScaling | None) -> float:
+        """Return what the loop has multiplied all gradients by, since the last backward pass.
+
+        A `GradScaler`'s unscaling does not count. It is exactly 1 if nothing has changed, or if the
+        change is not one positive factor. Under Opacus it is always 1, since nothing but the
+        noised gradient may depend on a site's rows.
+        """
+        if any(hasattr(t, "grad_sample") or hasattr(t, "summed_grad") for t in self._watched):
+            return 1.0
+        pairs = []
+        for index, note in sorted(self._notes.items()):
+            if (gradient := self._watched[index].grad) is not None:
+                pairs.append((_dense(note), _dense(_sample(gradient))))
+        if not pairs or any(before.shape != after.shape for before, after in pairs):
+            return 1.0
+        before, after = (_read(samples) for samples in zip(*pairs, strict=True))
+        if scaling is not None:
+            before *= scaling.unscaled_by
+        eps = _precision({note.dtype for note, _ in pairs}, after)
+        return common_factor(before, after, eps) or 1.0
+
+
+@never_compiled
+def _note(notes: dict[int, torch.Tensor], index: int, tensor: torch.Tensor) -> None:
+    if tensor.grad is not None:  # an earlier hook may have taken it
+        notes[index] = _sample(tensor.grad).clone()
+
+
+def _remove(handles: list[RemovableHandle]) -> None:
+    while handles:
+        handles.pop().remove()
+
+
+def _sample(gradient: torch.Tensor) -> torch.Tensor:
+    """Pick values without waiting for the device. So a sparse gradient is left whole."""
+    gradient = gradient.detach()
+    return gradient if gradient.is_sparse else gradient.reshape(-1)[:: _stride(gradient.numel())]
+
+
+def _dense(sample: torch.Tensor) -> torch.Tensor:
+    return _sample(sample.coalesce().values()) if sample.is_sparse else sample
+
+
+@lru_cache(maxsize=256)
+def _stride(size: int) -> int:
+    """A stride that shares no divisor with the size does not stay in a few columns."""
+    stride = max(1, size // _NOTED)
+    while size and math.gcd(stride, size) > 1:
+        stride += 1
+    return stride
+
+
+def _read(samples: Sequence[torch.Tensor]) -> np.ndarray:
+    """Join the samples in a new vector, with one copy to the CPU if all are on one device."""
+    device = samples[0].device
+    return float64_on_cpu(torch.cat([sample.to(device) for sample in samples])).numpy()
+
+
+def _precision(dtypes: set[torch.dtype], values: np.ndarray) -> float:
+    """Return the relative rounding error of such values. It grows as they near underflow."""
+    typical = float(np.abs(values).mean()) if values.any() else 1.0
+    return max(info.eps * max(1, info.tiny / typical) for info in map(torch.finfo, dtypes))
