@@ -47,6 +47,11 @@ def _trainable(group: Group) -> list[torch.Tensor]:
     return [tensor for tensor in group["params"] if tensor.requires_grad]
 
 
+def _is_sharded(tensor: torch.Tensor) -> bool:
+    """FSDP2 makes each parameter a DTensor. FSDP1 marks plain ones, whether flat or original."""
+    return type(tensor).__name__ == "DTensor" or getattr(tensor, "_fsdp_flattened", False)
+
+
 class Parameters:
     """Reads and writes the trainable tensors of some parameter groups as one flat vector.
 
@@ -72,7 +77,7 @@ class Parameters:
         if not self.size:
             raise InputError("no parameter requires a gradient, so there is nothing to train")
         for tensor in self.tensors:
-            if type(tensor).__name__ in ("DTensor", "FlatParameter"):
+            if _is_sharded(tensor):
                 raise InputError("FSDP shards a parameter, but each agent needs the whole of it")
             if not tensor.is_floating_point():
                 raise InputError(f"parameters must be real floating point, not {tensor.dtype}")
