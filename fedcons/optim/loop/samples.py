@@ -17,6 +17,11 @@ def sample_places(tensors: Sequence[torch.Tensor]) -> np.ndarray:
     return np.arange(SAMPLE_SIZE) * 2_654_435_761 % sizes
 
 
+def values_at(tensor: torch.Tensor, places: torch.Tensor) -> torch.Tensor:
+    """Pick the values at some flat positions, as `Tensor.take` does. Apple's MPS lacks that."""
+    return tensor.take(places) if tensor.is_cpu else tensor.reshape(-1)[places]
+
+
 class Sample:
     """The values that each tensor has now at its row of `places`. None gives zeros.
 
@@ -40,7 +45,7 @@ class Sample:
         for device, by_index in by_device.items():
             wanted = torch.from_numpy(places[list(by_index)]).to(device)
             pairs = zip(by_index.items(), wanted, strict=True)
-            self.unread[device] = {index: tensor.take(at) for (index, tensor), at in pairs}
+            self.unread[device] = {index: values_at(tensor, at) for (index, tensor), at in pairs}
 
 
 def read_samples(*samples: Sample) -> list[np.ndarray]:

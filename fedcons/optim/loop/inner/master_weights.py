@@ -14,7 +14,7 @@ from torch.utils._pytree import tree_leaves
 
 from fedcons.errors import InputError
 from fedcons.optim.loop.local import is_torchs_own, nested
-from fedcons.optim.loop.samples import sample
+from fedcons.optim.loop.samples import sample, values_at
 
 #: A probe is made if a step ends within this share of its length from where the last one did.
 _NEAR = 0.25
@@ -124,5 +124,5 @@ def _held_by_shape(
 
 
 def _is_copy(tensor: torch.Tensor, other: torch.Tensor, places: torch.Tensor) -> bool:
-    theirs = other.take(places.to(other.device)).to(tensor)
-    return torch.equal(tensor.take(places.to(tensor.device)), theirs)
+    theirs = values_at(other, places).to(tensor.dtype).to(tensor.device)
+    return torch.equal(values_at(tensor, places), theirs)

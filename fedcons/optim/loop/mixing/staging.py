@@ -6,14 +6,17 @@ import torch
 
 #: One copy carries about so many values. The device needs that much spare memory.
 _VALUES_IN_A_COPY = 2**24
-_DEVICES_THAT_PIN = ("cuda", "xpu")
+#: Copies from these are so quick that mapping new pages for each would take most of the time.
+_DEVICES_THAT_REUSE = ("cuda", "xpu")
 
 
 class Staging:
     """Stands CPU tensors in for a list of tensors, of which some may be on other devices.
 
-    Those travel in a few large copies, through pinned memory where the device has a use for it. A
-    tensor that is on the CPU already stands for itself.
+    Those travel in a few large copies. A tensor that is on the CPU already stands for itself.
+
+    No memory is pinned, since torch rounds each pinned block up to a power of two and never gives
+    it back. A device's driver passes the copies through a small pinned buffer of its own.
     """
 
     def __init__(self) -> None:
@@ -39,12 +42,12 @@ class Staging:
                 tensor.detach().copy_(values)
 
     def _copy_to_cpu(self, number: int, flat: torch.Tensor) -> torch.Tensor:
-        if flat.device.type not in _DEVICES_THAT_PIN:
+        if flat.device.type not in _DEVICES_THAT_REUSE:
             self._memory[number] = flat.cpu()
             return self._memory[number]
-        memory = self._memory.get(number)  # pinning is slow, so the memory is used again
+        memory = self._memory.get(number)
         if memory is None or (memory.shape, memory.dtype) != (flat.shape, flat.dtype):
-            memory = self._memory[number] = torch.empty_like(flat, device="cpu", pin_memory=True)
+            memory = self._memory[number] = torch.empty_like(flat, device="cpu")
         return memory.copy_(flat)
 
 

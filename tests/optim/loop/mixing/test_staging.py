@@ -1,6 +1,7 @@
 """Other devices. torch's lazy device computes on the CPU, but its tensors are no CPU tensors."""
 
 import importlib
+from unittest import mock
 
 import pytest
 import torch
@@ -8,18 +9,19 @@ from torch import nn
 from torch.overrides import TorchFunctionMode
 
 from fedcons import optim, spawn
+from fedcons.optim.loop.mixing import staging
 from tests.optim.loop.loops import MIXINGS, batch, flat, mlp, rank, wrapped
 
 
 class Watch(TorchFunctionMode):
-    """Counts the calls that take values off the device, and refuses float64 on it."""
+    """Counts the calls that take values off the device, and refuses what Apple's MPS lacks."""
 
     downloads = 0
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         result = function(*args, **(kwargs or {}))
         if isinstance(result, torch.Tensor) and not result.is_cpu:
-            assert result.dtype != torch.float64, function
+            assert result.dtype != torch.float64 and function.__name__ != "take", function
         is_from_device = any(isinstance(arg, torch.Tensor) and not arg.is_cpu for arg in args)
         is_on_cpu = isinstance(result, torch.Tensor) and result.is_cpu
         takes_values = function.__name__ in ("numpy", "item", "tolist", "__float__", "__bool__")
@@ -52,6 +54,20 @@ def test_parameters_on_another_device_travel_in_a_few_copies():
     for (on_cpu, _), (staged, downloads) in spawn(agent, 2)[1]:
         torch.testing.assert_close(staged, on_cpu, atol=1e-4, rtol=0)
         assert 0 < downloads <= 7  # for 20 tensors
+
+
+def test_memory_for_a_gpu_is_used_again_and_is_not_pinned():
+    """CPU tensors stand for a GPU's. torch can pin nothing without one, and would raise."""
+    tensors, stage = [torch.ones(3), torch.zeros(2, 2)], staging.Staging()
+    with mock.patch.multiple(staging, _DEVICES_THAT_REUSE=["cpu"], _batches=lambda _: [[0, 1]]):
+        first = stage.download(tensors)
+        tensors[0] += 1
+        second = stage.download(tensors)
+        second[1] += 5
+        stage.upload(tensors)
+    assert first[0].data_ptr() == second[0].data_ptr() != tensors[0].data_ptr()
+    assert not second[0].is_pinned()
+    assert [tensor.unique().item() for tensor in tensors] == [2, 5]
 
 
 @pytest.mark.slow_after_first
