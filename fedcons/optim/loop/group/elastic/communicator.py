@@ -20,7 +20,8 @@ class Communicator:
     """Works through one view after another, and answers the loop's requests.
 
     It is a thread so that it can make exchanges while a slow agent's loop is in the middle of a
-    step. The others then neither wait for that agent nor lose their way through it.
+    step. The others then neither wait for that agent nor lose their way through it. It does all
+    its work in the loop's own streams and current device.
     """
 
     def __init__(self, agent: Member, membership: Membership) -> None:
@@ -38,6 +39,7 @@ class Communicator:
     def ask(self, request: LoopRequest) -> None:
         """Wait until the request has been carried out. After any error the agent has left."""
         try:
+            self._agent.streams.note()
             with self._membership.lock:
                 if self._error is None:
                     self._request = request
@@ -63,6 +65,7 @@ class Communicator:
             with torch.no_grad(), np.errstate(all="ignore"):
                 while True:
                     links, request = self._next_view()
+                    self._agent.streams.follow()
                     try:
                         self._serve(links, request)
                     except ViewEndedError:
@@ -118,6 +121,7 @@ class Communicator:
         turn: LoopRequest | None = request
         while True:
             turn = self._await_loop(links, loop_has_just_left=turn is not None)
+            agent.streams.follow()
             tag = exchanges.next_tag
             with membership.lock:
                 membership.begin_exchange(links, tag)

@@ -58,6 +58,7 @@ class ElasticGroup(AgentGroup):
 
     def begin_step(self) -> bool:
         progress = self.agent.progress
+        self.agent.streams.note()
         self.agent.kept.catch_up()
         if self._membership.failure is not None:
             raise self._membership.failure

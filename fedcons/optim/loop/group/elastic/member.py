@@ -14,6 +14,7 @@ from fedcons.optim.loop.group.elastic.versions import Version
 from fedcons.optim.loop.mixing.base import SumMixing
 from fedcons.optim.loop.mixing.common_model import GroupForm
 from fedcons.optim.replica.buffer_copies import BufferCopies
+from fedcons.optim.replica.streams import LoopStreams
 
 
 class Member(Agent):
@@ -31,6 +32,7 @@ class Member(Agent):
         self.min_agents = membership.min_agents
         self.common = self.mixing.common
         self.rest = RestOfModel(replica, form.is_masked)
+        self.streams = LoopStreams([*self.tensors, *self.rest.tensors().values()])
         self.kept = KeptInStep(optimizer, kept, setup.progress)
         self.pace = Pace(membership.clock.now, setup.settings.local_steps, self.min_agents)
         self.feeds = Feeds(
@@ -38,6 +40,7 @@ class Member(Agent):
             self.common,
             optimizer,
             self.stepping,
+            self.streams,
             self.rest.frozen,
             replica.network.traffic,
         )

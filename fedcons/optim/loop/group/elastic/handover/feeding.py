@@ -29,6 +29,7 @@ from fedcons.network.transport import MALFORMED
 from fedcons.optim.loop.group.elastic import serialization
 from fedcons.optim.loop.mixing.common_model import CommonModel
 from fedcons.optim.replica.pieces import is_dense, pieces
+from fedcons.optim.replica.streams import LoopStreams
 from fedcons.optim.state import Packed
 
 #: A link that cannot keep up with the exchanges is given so many copies of the model's time. The
@@ -114,6 +115,7 @@ class Feeds:
         common: CommonModel,
         optimizer: torch.optim.Optimizer,
         stepping: threading.Lock,
+        streams: LoopStreams,
         frozen: Mapping[str, torch.Tensor],
         traffic: Traffic,
     ) -> None:
@@ -124,6 +126,7 @@ class Feeds:
         self._frozen = frozen
         self._traffic = traffic
         self._stepping = stepping
+        self._streams = streams
         #: It guards the common model's values, and all that follows.
         self._lock = threading.Lock()
         #: That of the exchange which gave those values. None if they have come from elsewhere.
@@ -198,7 +201,7 @@ class Feeds:
             self._backlogs.append(backlog)
         if not has_masks():  # these may have come from a site's own rows
             yield from self._in_pieces("frozen", None, {n: self._frozen[n] for n in frozen_names})
-            with self._stepping:
+            with self._between_steps():
                 state = state_to_send(self._optimizer, self._membership.rank) or {}
             for key, entries in state.items():
                 yield from self._in_pieces("state", key, entries)
@@ -207,6 +210,13 @@ class Feeds:
             if payload["kind"] == "end":
                 return
 
+    @contextlib.contextmanager
+    def _between_steps(self) -> Iterator[None]:
+        """Surround a read of the loop's tensors, whose device may still be at the last step."""
+        with self._stepping:
+            self._streams.follow()
+            yield
+
     def _in_pieces(self, kind: str, key: object, entries: Packed) -> Iterator[Packed]:
         """Tensors that belong together, like Adam's two moments, are read at the same moment."""
         together = [entries] if kind == "state" else [{name: entries[name]} for name in entries]
@@ -214,7 +224,7 @@ class Feeds:
             counts = {name: len(pieces(v)) if is_dense(v) else 1 for name, v in group.items()}
             for number in range(max(counts.values(), default=0)):
                 cut, whole = {}, {}
-                with self._stepping:
+                with self._between_steps():
                     for name in (name for name in counts if number < counts[name]):
                         if is_dense(value := group[name]):
                             piece = pieces(value.detach())[number].to("cpu", copy=True)
