@@ -32,7 +32,7 @@ from fedcons.optim.migrations import pickles
 from fedcons.optim.numerics.parameters import Group, Parameters
 from fedcons.optim.numerics.problem import Closure
 from fedcons.optim.progress import Progress
-from fedcons.optim.replica import groups, unshared
+from fedcons.optim.replica import groups, sharing, unshared
 from fedcons.optim.replica.agreement import Replica
 from fedcons.optim.replica.model import WholeModel
 from fedcons.optim.signals import held_signals
@@ -231,7 +231,9 @@ class Optimizer(torch.optim.Optimizer):
         """Replace the parameters, and `model`'s buffers, by their means over all agents.
 
         Call it on every agent, before saving or evaluating models that may differ. `model` is by
-        default the one that the optimizer was given. Integer buffers take the rounded mean.
+        default the one that the optimizer was given. If it was given one, only the statistics of
+        normalisation layers take a mean. Other buffers take agent 0's values, but in a study they
+        stay as they are. Integer buffers take the rounded mean.
 
         Raises:
             InputError: After it has averaged the rest, if the optimizer was not given `model`, and
@@ -240,10 +242,11 @@ class Optimizer(torch.optim.Optimizer):
         model = self._module if model is None else model
         with held_signals(self._timeout), within("average()"), self._outside_a_step():
             stepper = self._steppers.catch_up()
-            is_shared = self._module is not None
-            buffers, found = unshared.buffers_to_average(self._replica.network, model, is_shared)
+            network, is_shared = self._replica.network, self._module is not None
+            buffers, followers, found = unshared.buffers_to_average(network, model, is_shared)
             with torch.no_grad():
                 stepper.average(buffers)
+                sharing.follow(network, followers)
         unshared.report(found)
 
     def keep_in_step(self, *objects: Stateful) -> None:

@@ -15,6 +15,7 @@ from fedcons.optim.numerics.parameters import Group, Parameters
 from fedcons.optim.numerics.problem import Closure, Problem
 from fedcons.optim.numerics.verdict import DEFAULT_TOL
 from fedcons.optim.replica import groups, sharing
+from fedcons.optim.replica.buffer_kinds import is_in_study, other_buffers
 from fedcons.optim.replica.model import WholeModel
 from fedcons.optim.replica.unshared import held_by_optimizers
 from fedcons.optim.state import Packed
@@ -105,6 +106,8 @@ class Replica:
         settings["whether model is given"] = self.model is not None
 
         checksums = [sharing.checksum(p) for p in new]
+        if is_first_time and self.model:
+            self.model.find_used_buffers()
         if is_first_time and has_masks():
             self.used_values = self._hash_used_values(new)
         found = self._compare(settings, checksums, self.used_values if is_first_time else 0)
@@ -141,7 +144,7 @@ class Replica:
         """Hash the parameters that an earlier optimizer held, and the model's saved buffers."""
         used = [p for p in parameters if p in held_by_optimizers]
         if self.model:
-            saved = self.model.module.state_dict().keys()
+            saved = self.model.module.state_dict().keys() - self.model.used_buffers
             used += [b for name, b in self.model.module.named_buffers() if name in saved]
         with_values = [t for t in used if not (t.is_meta or torch.nn.parameter.is_lazy(t))]
         return int(digest([sharing.checksum(tensor) for tensor in with_values]), 16)
@@ -189,10 +192,22 @@ class Replica:
         self.used_values = original["used_values"]
         if self.model:
             self.model.first_checksums = original["model_checksums"]
+            self.model.used_buffers = set(self.model.first_checksums)  # the original may have run
 
     def buffers(self) -> dict[str, torch.Tensor]:
         """Find those of `model` anew, since a module may replace one."""
         return dict(self.model.module.named_buffers()) if self.model else {}
+
+    def site_buffers(self) -> set[str]:
+        """Name the buffers whose changes stay at this site. Outside a study there are none."""
+        if self.model is None or not is_in_study(self.network):
+            return set()
+        return set(other_buffers(self.model.module))
+
+    def shared_buffers(self) -> dict[str, torch.Tensor]:
+        """Find all the other buffers."""
+        at_site = self.site_buffers()
+        return {name: buffer for name, buffer in self.buffers().items() if name not in at_site}
 
     def accept_loaded_lrs(self, param_groups: Sequence[Group]) -> None:
         """A loaded state may bring an lr or take it away. That needs no new agreement."""

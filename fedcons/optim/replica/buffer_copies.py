@@ -9,13 +9,13 @@ from fedcons.optim.replica.agreement import Replica
 
 
 class BufferCopies:
-    """Holds a CPU copy of each of a model's buffers. They are known by name.
+    """Holds a CPU copy of each buffer that the sites share. They are known by name.
 
     A buffer whose form has changed since the last copy is left out, like a cache that has grown.
     """
 
     def __init__(self, replica: Replica) -> None:
-        self._buffers = replica.buffers
+        self._buffers = replica.shared_buffers
         self._copies: dict[str, torch.Tensor] = {}
         #: Those that every site's model had at the start.
         self.names = list(self._buffers())

@@ -58,8 +58,8 @@ def take_loaded_by_agent_0(replica: Replica, saved: Checksums) -> bool:
     """Take what agent 0 has loaded since the start, where this agent has loaded nothing.
 
     `saved` has the checksums from this agent's own checkpoint, if it has loaded one. A forward pass
-    changes buffers too, so an agent that takes any weights takes the buffers as well. Returns
-    whether anything of this agent's has changed.
+    changes buffers too, so an agent that takes any weights takes the shared buffers as well.
+    Returns whether anything of this agent's has changed.
     """
     network, tensors, first = replica.network, _tensors(replica), _first_checksums(replica)
     replica.overwritten = {}
@@ -79,7 +79,9 @@ def take_loaded_by_agent_0(replica: Replica, saved: Checksums) -> bool:
             return took_weights  # they differ only by the batches that they have seen
         require_consent_to_hand_on_buffers(network)
     kept = set() if took_weights else loaded
-    return _take_from_agent_0(network, buffers, changed, kept, Purpose.PARAMETERS) or took_weights
+    at_site = replica.site_buffers()
+    shared = {key: tensor for key, tensor in buffers.items() if key not in at_site}
+    return _take_from_agent_0(network, shared, changed, kept, Purpose.PARAMETERS) or took_weights
 
 
 def _take_from_agent_0(

@@ -11,7 +11,7 @@ from torch.nn.parallel import DistributedDataParallel
 from fedcons.errors import InputError
 from fedcons.network.exchange import Network
 from fedcons.network.study import has_masks
-from fedcons.optim.replica import sharing
+from fedcons.optim.replica import buffer_kinds, sharing
 from fedcons.optim.replica.unshared import held_by_optimizers
 
 
@@ -25,6 +25,11 @@ class WholeModel:
         self.module = module
         #: Each part's checksum from when the agents first had it in common.
         self.first_checksums: dict[str, int] = {}
+        #: The buffers that an earlier optimizer, in a study, may have left with the site's rows.
+        self.used_buffers: set[str] = set()
+
+    def find_used_buffers(self) -> None:
+        self.used_buffers = set(buffer_kinds.other_buffers_in_use(self.module))
 
     def tensors(self) -> dict[str, torch.Tensor]:
         return dict(chain(self.module.named_parameters(), self.module.named_buffers()))
@@ -46,7 +51,10 @@ class WholeModel:
                 if tensor.is_meta or torch.nn.parameter.is_lazy(tensor):
                     raise InputError(f"model's {name} has no values yet; load or run it first")
         network.agree(describe(parts))
-        differing = set(sharing.differing(network, list(parts.values())))
+        at_site = self.used_buffers if buffer_kinds.is_in_study(network) else set()
+        shared = [tensor for name, tensor in parts.items() if name not in at_site]
+        differing = set(sharing.differing(network, shared))
+        buffer_kinds.given_layers.update(self.module.modules())
         sent = {name: tensor for name, tensor in parts.items() if tensor in differing}
         replaced = {} if network.rank == 0 else sent
         own = {name: tensor.detach().to("cpu", copy=True) for name, tensor in replaced.items()}

@@ -17,7 +17,8 @@ from fedcons.optim.replica.pieces import pieces
 _VALUES_IN_A_MESSAGE = 2**18
 
 
-def _bytes(tensor: torch.Tensor) -> np.ndarray:
+def bytes_of(tensor: torch.Tensor) -> np.ndarray:
+    """Return a dense tensor's bits, flat and on the CPU."""
     return tensor.detach().cpu().flatten().contiguous().view(torch.uint8).numpy()
 
 
@@ -30,7 +31,7 @@ def checksum(tensor: torch.Tensor) -> int:
         return 0
     total = 0
     for piece in pieces(tensor):
-        total = zlib.crc32(_bytes(piece).data, total)
+        total = zlib.crc32(bytes_of(piece).data, total)
     return total
 
 
@@ -59,13 +60,19 @@ def broadcast(
     dense = [tensor.detach().to_dense() for tensor in tensors]
     for bucket in _buckets(dense):
         # A message is made of float64 words, so each piece is padded to a multiple of 8 bytes.
-        parts = [_bytes(piece) for piece in bucket]
+        parts = [bytes_of(piece) for piece in bucket]
         parts = [np.pad(part, (0, -len(part) % 8)) for part in parts]
         message = network.broadcast(np.concatenate(parts).view(np.float64), why, source)
         received = torch.from_numpy(message).split([len(part) // 8 for part in parts])
         for piece, words in zip(bucket, received, strict=True):
             piece.copy_(words.view(piece.dtype)[: piece.numel()].view(piece.shape))
     _update_sparse(tensors, dense)
+
+
+def follow(network: Network, tensors: Sequence[torch.Tensor], source: int = 0) -> None:
+    """Give every agent the source's values. Only the tensors that differ are sent."""
+    if tensors:
+        broadcast(network, differing(network, tensors), source=source)
 
 
 def require_consent_to_differing_loads(network: Network) -> None:

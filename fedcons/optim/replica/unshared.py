@@ -15,7 +15,7 @@ from fedcons.errors import InputError
 from fedcons.network.agreement import digest
 from fedcons.network.exchange import Network
 from fedcons.network.purposes import Purpose
-from fedcons.optim.replica import sharing
+from fedcons.optim.replica import buffer_kinds, sharing
 
 #: The parameters of all this process's fedcons optimizers, each of which averages its own.
 held_by_optimizers = WeakIdKeyDictionary()
@@ -45,21 +45,25 @@ def report(unshared: Unshared) -> None:
 
 def buffers_to_average(
     network: Network, model: nn.Module | None, is_shared: bool
-) -> tuple[list[torch.Tensor], Unshared]:
-    """Return the buffers that have a mean, and what is wrong with the rest of the model.
+) -> tuple[list[torch.Tensor], list[torch.Tensor], Unshared]:
+    """Return the buffers that have a mean, those that follow agent 0's, and what is wrong.
 
     `is_shared` says that the agents started from one whole model, so that nothing can be.
     """
     buffers = {} if model is None else dict(model.named_buffers())
-    suspects = {} if model is None or is_shared or network.size == 1 else _suspects(model)
-    if _are_alike(network, buffers, suspects):
-        return list(buffers.values()), {}
-
-    network.agree({"whether average() has a model": model is not None})
-    buffers = sharing.in_common(network, buffers)
-    unshared = _find_unshared(network, sharing.in_common(network, suspects), buffers)
-    shuffled = unshared.get(_SHUFFLED, [])
-    return [buffer for name, buffer in buffers.items() if name not in shuffled], unshared
+    find = buffer_kinds.other_buffers if is_shared else buffer_kinds.other_buffers_in_use
+    others = set() if model is None else set(find(model))
+    if buffer_kinds.is_in_study(network):
+        buffers = {name: buffer for name, buffer in buffers.items() if name not in others}
+    suspects = {} if model is None or is_shared or network.size == 1 else _suspects(model, others)
+    unshared: Unshared = {}
+    if not _are_alike(network, buffers, suspects):
+        network.agree({"whether average() has a model": model is not None})
+        buffers = sharing.in_common(network, buffers)
+        unshared = _find_unshared(network, sharing.in_common(network, suspects), buffers)
+    without_mean = others.union(unshared.get(_SHUFFLED, []))
+    averaged = [buffer for name, buffer in buffers.items() if name not in without_mean]
+    return averaged, [buffer for name, buffer in buffers.items() if name in others], unshared
 
 
 def _are_alike(
@@ -73,10 +77,11 @@ def _are_alike(
     return network.all_equal(Purpose.SETTINGS, whole)
 
 
-def _suspects(model: nn.Module) -> dict[str, torch.Tensor]:
-    """List the model's buffers, and the parameters that no fedcons optimizer holds."""
+def _suspects(model: nn.Module, in_use: Container[str]) -> dict[str, torch.Tensor]:
+    """List what no fedcons optimizer looks after: parameters, and buffers but for statistics."""
     unheld = {name: p for name, p in model.named_parameters() if p not in held_by_optimizers}
-    buffers = {name: b for name, b in model.named_buffers() if not _is_statistic(model, name)}
+    named = dict(model.named_buffers())
+    buffers = {n: named[n] for n in buffer_kinds.other_buffers(model) if n not in in_use}
     return {name: tensor for name, tensor in (unheld | buffers).items() if _has_values(tensor)}
 
 
@@ -96,11 +101,6 @@ def _find_unshared(
             kind = _SHUFFLED if is_shuffled else _BUFFER
         found.setdefault(kind, []).append(name)
     return found
-
-
-def _is_statistic(model: nn.Module, name: str) -> bool:
-    """Say whether a buffer belongs to BatchNorm or its kin, whose mean is the pooled statistic."""
-    return hasattr(model.get_submodule(name.rpartition(".")[0]), "track_running_stats")
 
 
 def _has_values(tensor: torch.Tensor) -> bool:

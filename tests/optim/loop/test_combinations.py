@@ -69,7 +69,7 @@ class Loop:
     def __init__(self, row, rank, **group):
         self.rank, self.model = rank, torch.nn.Module()
         self.x = self.model.x = torch.nn.Parameter(torch.ones(SIZE))
-        self.model.register_buffer("seen", torch.zeros(2))
+        self.model.register_buffer("running_mean", torch.zeros(2))
         options = {"mixing": row.mixing, "compress": row.compress, "local_steps": 2, **group}
         sgd = torch.optim.SGD([self.x], lr=0.3)
         self.optimizer = CLASSES[row.method](sgd, model=self.model, **options)
@@ -78,7 +78,7 @@ class Loop:
         self.optimizer.param_groups[0]["lr"] = lr
         for _ in range(steps):
             self.x.grad = factor * CURVATURES[self.rank] * (self.x.detach() - GOALS[self.rank])
-            self.model.seen += 1 + self.rank
+            self.model.running_mean += 1 + self.rank
             self.optimizer.step()
         return self.x.detach().clone()
 
@@ -104,7 +104,7 @@ def test_it_reaches_the_pooled_optimum_in_spite_of_a_bad_batch(row):
         loop.train(3)
         loop.train(1, factor=torch.inf if loop.rank == 1 else 1.0)
         x = loop.train(STEPS if row.mixing == "all" else 5 * STEPS)
-        return x, loop.model.seen.clone(), loop.multipliers()
+        return x, loop.model.running_mean.clone(), loop.multipliers()
 
     weights, seen, multipliers = map(torch.stack, zip(*run(row, script), strict=True))
     error = (weights.mean(0) - OPTIMUM).norm() / OPTIMUM.norm()
@@ -192,7 +192,7 @@ def test_the_buffers_are_equal_from_the_first_exchange(group):
     def script(rank, **options):
         loop = Loop(Combination("ppcm", "all", None, group), rank, local_steps=1, **options)
         loop.train(1)
-        seen = loop.model.seen.tolist()
+        seen = loop.model.running_mean.tolist()
         loop.optimizer.finish()
         return seen
 

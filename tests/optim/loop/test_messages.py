@@ -38,7 +38,7 @@ LISTED = {
 #: These pass on another function's message, or send unmasked only where there are no masks.
 NOT_SENDERS = {"broadcast", "ViewNetwork.relay", "ViewNetwork._pass_on"}
 WITHOUT_MASKS = {"Replica._compare", "checksums_differ", "_mean", "_are_alike", "Messages.post"}
-WITHOUT_MASKS |= {"FixedGroup._take_model_of"}
+WITHOUT_MASKS |= {"follow", "Followers.take_leaders"}
 #: The only methods of a `Network` that send, and whose messages masks cover.
 MASKED_METHODS = {"sum", "rough_sum", "mean", "any", "who", "barrier"}
 LOCAL_METHODS = {"unmask", "unmetered", "abandon"}
@@ -145,7 +145,7 @@ def do_all_that_a_loop_can(site, engine, rows_seed):
         optimizer.add_param_group({"params": model[0].parameters()})
         take_steps(2)
         model.register_buffer("cases", (rows > 0).sum())
-        model.register_buffer("cache", torch.zeros(1 + site.rank))
+        model.register_buffer("running_mean", torch.zeros(1 + site.rank))
         PPCM(torch.optim.SGD(model[2].parameters(), lr=0.1)).average(model[:2])
         optimizer.average()
     return optimizer.masked

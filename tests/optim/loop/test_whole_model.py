@@ -77,23 +77,23 @@ def test_batch_norms_statistics_are_the_mean_after_each_exchange(options):
     assert_same(first[-1]["features"], pooled.features)
 
 
-def test_buffers_of_any_kind_that_training_changes():
+def test_statistics_of_any_kind_that_training_changes():
     def changed(agent, step):
         return {
-            "count": torch.tensor(3 * agent + step),
-            "phase": torch.tensor([1j * agent + step]),
-            "queue": torch.full([2**18 + 1], float(agent + step)),
-            "lost": torch.tensor(
+            "num_batches_tracked": torch.tensor(3 * agent + step),
+            "running_phase": torch.tensor([1j * agent + step]),
+            "running_mean": torch.full([2**18 + 1], float(agent + step)),
+            "running_var": torch.tensor(
                 [float("nan") if (agent, step) == (1, 2) else agent + step]
             ).float(),
-            "huge": torch.tensor([2**62 + 1 + step]),
+            "running_total": torch.tensor([2**62 + 1 + step]),
         }
 
     def agent():
         model, found = network(0), []
         for name, values in changed(0, 0).items():
             model.register_buffer(name, values)
-        optimizer = wrap(model)
+        optimizer = wrap(model, mixing="all")
         for step in range(1, 4):
             for name, values in changed(rank(), step).items():
                 setattr(model, name, values)  # which replaces the tensor
@@ -102,7 +102,7 @@ def test_buffers_of_any_kind_that_training_changes():
         return found
 
     wanted = [changed(1, step) for step in range(1, 4)]
-    wanted[1]["lost"] = torch.tensor([3.0])
+    wanted[1]["running_var"] = torch.tensor([3.0])
     for found in spawn(agent, 3):
         assert_same(found, wanted)
 

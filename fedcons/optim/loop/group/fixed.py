@@ -220,9 +220,11 @@ class FixedGroup(AgentGroup):
     def _take_model_of(self, agent: int) -> None:
         """A mean with models that have less training behind them would spoil this one's."""
         network, model = self._network, self._replica.model
-        in_model = sharing.in_common(network, model.tensors()) if model else {}
+        at_site, named = self._replica.site_buffers(), model.tensors() if model else {}
+        shared = {name: tensor for name, tensor in named.items() if name not in at_site}
+        in_model = sharing.in_common(network, shared) if model else {}
         tensors = list(dict.fromkeys([*self._replica.first_checksums, *in_model.values()]))
-        sharing.broadcast(network, sharing.differing(network, tensors), source=agent)
+        sharing.follow(network, tensors, source=agent)
 
     def _mixing_can_resume(self, own: LoopState) -> bool:
         """Say whether the loaded state suits this way of mixing, and the present weights."""

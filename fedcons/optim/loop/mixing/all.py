@@ -126,7 +126,7 @@ class AllMixing(SumMixing):
             movers=has_moved,
             jumps=has_moved and part.has_jumped,
             refusals=part.refuses_jumps,
-            buffers=self.buffers.outgoing(has_moved),
+            buffers=self.buffers.outgoing(has_moved, is_training=own.busy or own.has_stepped),
             group_words=part.group_words,
         )
 

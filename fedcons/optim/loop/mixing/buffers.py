@@ -1,4 +1,4 @@
-"""Keeping a model's buffers, such as BatchNorm's statistics, the same at every agent."""
+"""Keeping a model's buffers the same at every agent, by the rule in replica/buffer_kinds.py."""
 
 import math
 import zlib
@@ -13,19 +13,22 @@ from fedcons.optim.loop.mixing.staging import Staging
 from fedcons.optim.numerics.parameters import flatten
 from fedcons.optim.replica import sharing
 from fedcons.optim.replica.agreement import Replica
+from fedcons.optim.replica.buffer_kinds import is_statistic
+from fedcons.optim.replica.followers import Followers
 from fedcons.optim.replica.pieces import is_dense
 
-#: The most values that ride on an exchange. Any more are averaged after it, in hops of their own.
+#: The most words that ride on an exchange. Any other buffers go after it, in hops of their own.
 _MOST_RIDING = 2**18
 #: Two halves of a checksum and the sum of their squares, or under masks, a tag and two zeros.
 _CHECK_WORDS = 3
 
 
 class CommonBuffers:
-    """Gives each buffer the mean of the agents that have moved, at every exchange.
+    """Gives each buffer one value at every exchange, from the agents that have moved.
 
+    A statistic takes their mean, and any other buffer takes the value that their *leader* has.
     Only a checksum is sent of the buffers that have never differed, such as masks. One that does
-    differ is averaged after that exchange, and from then on its values ride on the exchange itself.
+    differ is sent after that exchange, and from then on its values ride on the exchange itself.
     An agent that has no move stands for the buffers that all last had in common.
     """
 
@@ -36,35 +39,48 @@ class CommonBuffers:
         self._staging = Staging()
         #: The buffers that have differed in form, and so are each agent's own.
         self.own: set[str] = set()
-        #: The latest mean of each buffer that has had one, dense and on the CPU.
+        #: The latest mean or leader's value of each buffer that has had one, dense and on the CPU.
         self.means: dict[str, torch.Tensor] = {}
 
     def use_network(self, network: Network) -> None:
         self._network = network
-        #: The buffers that ride, with the shapes that all agents leave room for.
+        #: The statistics that ride, with the shapes that all agents leave room for.
         self._riding: dict[str, torch.Size] = {}
+        self._followers = Followers(network)
         self.own = set()
-        buffers = self._replica.buffers() if self._keeps_means else {}
+        buffers = self._replica.shared_buffers() if self._keeps_means else {}
         #: The checksums of the last common buffers, which an agent with no move gives for its own.
         self._checksums = {name: sharing.checksum(buffer) for name, buffer in buffers.items()}
 
     @property
     def riding(self) -> list[str]:
         """The names of the buffers that ride. They are part of the saved state."""
-        return list(self._riding)
+        return [*self._riding, *self._followers.riding]
 
     @riding.setter
     def riding(self, names: list[str]) -> None:
-        buffers = self._replica.buffers()
-        self._riding = {name: buffers[name].shape for name in names if name in buffers}
+        buffers = self._replica.shared_buffers()
+        statistics, others = self._by_kind({n: buffers[n] for n in names if n in buffers})
+        self._riding = {name: buffer.shape for name, buffer in statistics.items()}
+        self._followers.let_ride(others, room=_MOST_RIDING)
+
+    def _by_kind(self, buffers: Mapping[str, torch.Tensor]) -> list[dict[str, torch.Tensor]]:
+        """Part the statistics from the other buffers."""
+        model = self._replica.model
+        statistics = {n: b for n, b in buffers.items() if model and is_statistic(model.module, n)}
+        return [statistics, {n: b for n, b in buffers.items() if n not in statistics}]
 
     # An exchange
 
-    def outgoing(self, has_moved: bool) -> np.ndarray:
-        """Return this agent's words, which are to be summed over the agents."""
+    def outgoing(self, has_moved: bool, is_training: bool = True) -> np.ndarray:
+        """Return this agent's words, which are to be summed over the agents.
+
+        `is_training` is false if it has only waited in `finish` since the last exchange.
+        """
         if self._replica.model is None:
             return np.zeros(0)
-        self._buffers = {n: b for n, b in self._replica.buffers().items() if n not in self.own}
+        shared = self._replica.shared_buffers()
+        self._buffers = {name: b for name, b in shared.items() if name not in self.own}
         dense = {name: buffer for name, buffer in self._buffers.items() if is_dense(buffer)}
         stand_ins = self._staging.download(list(dense.values()))
         readable = self._buffers | dict(zip(dense, stand_ins, strict=True))
@@ -77,10 +93,14 @@ class CommonBuffers:
                 readable[name] if still_fits else torch.full(shape, math.nan, device="cpu")
             )
         values = flatten(riders)
-        others = {name: buffer for name, buffer in readable.items() if name not in self._riding}
-        self._compare(others, has_moved)
+        riding = set(self.riding)
+        self._compare({name: b for name, b in readable.items() if name not in riding}, has_moved)
         checksum = zlib.crc32(np.array(list(self._compared.values()), np.uint32).data)
-        return np.r_[self._check_words(checksum), values if has_moved else np.zeros_like(values)]
+        return np.r_[
+            self._check_words(checksum),
+            values if has_moved else np.zeros_like(values),
+            self._followers.outgoing(readable, has_moved, is_training),
+        ]
 
     def _compare(self, buffers: Mapping[str, torch.Tensor], has_moved: bool) -> None:
         """Note the checksums that this agent gives for these buffers."""
@@ -95,15 +115,20 @@ class CommonBuffers:
         high, low = divmod(checksum, 2**16)
         return [high, low, high**2 + low**2]
 
+    @property
+    def _statistic_words(self) -> int:
+        return sum(shape.numel() for shape in self._riding.values())
+
     def add_up(self, total: np.ndarray, movers: int, has_moved: bool) -> None:
-        """Work out the means, and change no buffer. It may send more, so all must call it."""
+        """Work out the new values, and change no buffer. It may send more, so all must call it."""
         self._new_means: dict[str, torch.Tensor] = {}
         if self._replica.model is None or not movers:
             self._compared = {}
             return
-        high, low, squares = map(int, total[:_CHECK_WORDS])
+        checks, sums, led = np.split(total, [_CHECK_WORDS, _CHECK_WORDS + self._statistic_words])
+        high, low, squares = map(int, checks)
         others_are_equal = self._network.size * squares == high**2 + low**2  # their variance is 0
-        means = total[_CHECK_WORDS:] / movers
+        means = sums / movers
 
         is_finite = np.isfinite(means).all()
         if is_finite and self._riding:
@@ -111,29 +136,38 @@ class CommonBuffers:
             parts = torch.from_numpy(rounded).split([s.numel() for s in self._riding.values()])
             for (name, shape), part in zip(self._riding.items(), parts, strict=True):
                 self._new_means[name] = part.view(shape)
-        if not (is_finite and others_are_equal):
-            self._average_those_that_differ(has_moved)
+        leaders = self._followers.read(led)
+        if is_finite and others_are_equal and leaders is not None:
+            self._new_means |= leaders
+        else:
+            self._send_those_that_differ(has_moved)
 
-    def _average_those_that_differ(self, has_moved: bool) -> None:
+    def _send_those_that_differ(self, has_moved: bool) -> None:
+        """The riding followers are sent again, so that all followers come from one leader."""
         common = sharing.in_common(self._network, self._buffers)
         self.own |= self._buffers.keys() - common.keys()
         self._riding = {name: common[name].shape for name in self._riding if name in common}
 
-        self._compare({n: b for n, b in common.items() if n not in self._new_means}, has_moved)
+        resent = [name for name in self._followers.riding if name in common]
+        settled = {*self._new_means, *resent}
+        self._compare({n: b for n, b in common.items() if n not in settled}, has_moved)
         differ = sharing.checksums_differ(self._network, list(self._compared.values()))
-        means = {
+        values = {
             name: common[name].detach().to_dense().to("cpu", copy=True)
-            for name in compress(self._compared, differ)
+            for name in (*resent, *compress(self._compared, differ))
         }
+        means, followers = self._by_kind(values)
         sharing.take_means(self._network, list(means.values()), counts=has_moved)
-        self._new_means |= means
+        self._followers.take_leaders(list(followers.values()))
+        self._new_means |= values
 
-        room = _MOST_RIDING - sum(shape.numel() for shape in self._riding.values())
+        room = _MOST_RIDING - self._statistic_words
         for name, mean in means.items():
             can_ride = is_dense(common[name]) and _fits_float64(mean) and mean.numel() <= room
             if can_ride and name not in self._riding:
                 self._riding[name] = mean.shape
                 room -= mean.numel()
+        self._followers.let_ride({name: common[name] for name in followers}, room)
 
     def commit(self, is_present: bool) -> None:
         for name, checksum in self._compared.items():
@@ -152,7 +186,7 @@ class CommonBuffers:
     def write_means(self) -> None:
         fitting = {
             buffer: self.means[name]
-            for name, buffer in self._replica.buffers().items()
+            for name, buffer in self._replica.shared_buffers().items()
             if name in self.means and buffer.shape == self.means[name].shape
         }
         dense = list(filter(is_dense, fitting))

@@ -105,19 +105,20 @@ def test_nothing_that_leaves_later_depends_on_steps_that_did_not_count(command, 
 def test_each_tensor_and_buffer_is_counted_by_itself(command, engine):
     def work(site):
         model = nn.ParameterDict({name: torch.zeros(2) for name in ("shared", "rare")})
-        for name in ("seen", "cases"):
+        for name in ("running_mean", "running_var"):
             model.register_buffer(name, torch.zeros(()))
         optimizer = PPCM(torch.optim.SGD(model.parameters(), lr=1.0), model=model, **engine)
         model["shared"].grad = torch.full([2], -3.0 * (1 + site.rank))
         model["rare"].grad = torch.full([2], 5.0) if site.rank < 2 else None
-        model.seen += 1 + site.rank
-        model.cases += 137 * (site.rank == 0)
+        model.running_mean += 1 + site.rank
+        model.running_var += 137 * (site.rank == 0)
         optimizer.step()
         optimizer.finish()
         return {name: tensor.tolist() for name, tensor in model.state_dict().items()}, site.warnings
 
     for model, (warning,) in in_study(work):
-        assert model == {"shared": pytest.approx([6, 6]), "rare": [0, 0], "seen": 2, "cases": 0}
+        assert (model["shared"], model["rare"]) == (pytest.approx([6, 6]), [0, 0])
+        assert (model["running_mean"], model["running_var"]) == (2, 0)
         assert "do not count for 1 of 2 trained tensors and 1 buffers" in warning
 
 

@@ -15,7 +15,8 @@ class RestOfModel:
     """Knows which of those tensors a member must be handed along with the model. They have names.
 
     Under masks, a parameter that needs gradients and that the optimizer does not hold is no part of
-    this: each site keeps its own.
+    this: each site keeps its own. In any study, so it does with a buffer that is no statistic, from
+    when it changes that buffer.
     """
 
     def __init__(self, replica: Replica, is_masked: bool) -> None:
@@ -31,20 +32,36 @@ class RestOfModel:
         #: Under masks, the checksum of each frozen weight when it was declared or taken.
         self._checksums: dict[str, int] = {}
         self.remember(self.frozen)
+        self._site_buffers = replica.site_buffers() & named.keys()
+        unused = self._site_buffers - (self._model.used_buffers if self._model else set())
+        #: The checksums of those that have only a starting value, which may be handed on.
+        self._starting = {name: sharing.checksum(named[name]) for name in unused}
 
     def tensors(self) -> dict[str, torch.Tensor]:
         """A buffer of another shape than at first is taken for a cache, and left out."""
+        parts, own = self._model.parts() if self._model else {}, self.own_buffers()
+        fitting = {n: t for n, t in parts.items() if t.shape == self._shapes[n] and n not in own}
+        return self.frozen | fitting
+
+    def own_buffers(self) -> set[str]:
+        """Name the buffers that have changed, and so stay at this site."""
         parts = self._model.parts() if self._model else {}
-        return self.frozen | {n: t for n, t in parts.items() if t.shape == self._shapes[n]}
+        found = {name: sharing.checksum(parts[name]) for name in self._starting if name in parts}
+        return self._site_buffers - {n for n in found if found[n] == self._starting[n]}
 
     def dense_frozen(self) -> set[str]:
         """Name the frozen weights that can be fetched in pieces."""
         return {name for name, tensor in self.frozen.items() if is_dense(tensor)}
 
-    def take(self, theirs: Mapping[str, torch.Tensor]) -> None:
+    def take(self, theirs: Mapping[str, torch.Tensor], differing: Container[str]) -> None:
+        """A differing buffer that is not sent is one that changes, so this site's stays as well."""
         for name, tensor in self.tensors().items():
             if name in theirs:
                 sharing.overwrite(tensor, theirs[name].to_dense())
+            if name in self._starting and name in theirs:
+                self._starting[name] = sharing.checksum(tensor)
+            elif name in differing:
+                self._starting.pop(name, None)
         self.remember(theirs)
 
     def remember(self, names: Container[str]) -> None:

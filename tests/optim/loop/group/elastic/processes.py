@@ -65,7 +65,7 @@ def _train(folder, rank, report, width=2**17, pause=0.01, forks=False, **options
         while (folder / f"hang-{rank}").exists():
             time.sleep(0.01)
         model.weight.grad = model.weight.detach() - rank
-        model.seen += rank
+        model.see_batch(rank)
         optimizer.step()
         scheduler.step()
         report(

@@ -49,7 +49,13 @@ class Model(torch.nn.Module):
         self.weight = torch.nn.Parameter(torch.full([width], start))
         self.frozen = torch.nn.Parameter(torch.tensor(start), requires_grad=False)
         # A study refuses to start from buffers that differ.
-        self.register_buffer("seen", torch.tensor(0.0 if Study.current else start))
+        self.register_buffer("running_mean", torch.tensor(0.0 if Study.current else start))
+        # In a study, this one stays at its site.
+        self.register_buffer("seen", self.running_mean.clone(), persistent=not Study.current)
+
+    def see_batch(self, rank):
+        self.running_mean += rank
+        self.seen += 1 + rank
 
 
 @dataclass
@@ -176,7 +182,7 @@ class Simulation:
                 seconds = self.step_seconds[process.rank] * self.world.random.uniform(0.9, 1.1)
                 process.sleep(seconds + self.hangs.pop(process.name, 0))
                 model.weight.grad = model.weight.detach() - process.rank
-                model.seen += process.rank
+                model.see_batch(process.rank)
                 optimizer.step()
                 scheduler.step()
                 after = self.world.now, optimizer.steps, scheduler.last_epoch, optimizer.agents

@@ -126,8 +126,8 @@ def test_a_large_model_arrives_whole_with_less_than_a_copy_on_its_way(fetches):
         fill(links, peer, tag, row)
         on_its_way.append(max(0, on_its_way[-1] - row.nbytes))
 
-    def watched_take(agent, request, theirs, with_optimizer):
-        take(agent, request, theirs, with_optimizer)
+    def watched_take(agent, request, theirs, differing, with_optimizer):
+        take(agent, request, theirs, differing, with_optimizer)
         states.extend({k: v.clone() for k, v in s.items()} for s in agent.optimizer.state.values())
 
     with (

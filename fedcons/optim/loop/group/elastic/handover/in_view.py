@@ -24,7 +24,8 @@ def hand_over(agent: Member, network: ViewNetwork, request: LoopRequest, choice:
     has_fetched = all(reports[member].fetched_tag == chosen.tag for member in choice.lacking)
     has_state = all(reports[member].fetched_tag for member in choice.far_behind)
     needs_state = chosen.is_declared or not has_state
-    rest = agent.rest.differing(network)
+    differing = agent.rest.differing(network)
+    rest = differing.copy()
     if agent.count:  # the optimizer's state comes from the site's own rows
         needs_state = False
         own = agent.count.buffers.changed() | agent.mixing.buffers.own
@@ -42,7 +43,7 @@ def hand_over(agent: Member, network: ViewNetwork, request: LoopRequest, choice:
         if fetched and has_fetched:
             theirs["values"] = [fetched.values[index] for index in range(len(fetched.values))]
             theirs["rest"] |= fetched.frozen
-        _take(agent, request, theirs, with_optimizer=network.rank in choice.far_behind)
+        _take(agent, request, theirs, differing, with_optimizer=network.rank in choice.far_behind)
         agent.version = replace(chosen, tag=theirs["tag"])
         agent.feeds.start_from(None if chosen.is_declared else chosen.tag)
     _tell_what_is_lost(agent, network, request, choice)
@@ -53,15 +54,15 @@ def _kept_at_site(
 ) -> set[str]:
     """Name the tensors that this site has changed by itself, and so must not hand on.
 
-    `buffers` names those among its buffers. Weights that one site alone has loaded are of little
-    use without them, so they go with such weights, by every site's consent.
+    `buffers` names those among its statistics. Weights that one site alone has loaded are of little
+    use without its buffers, so they need every site's consent. The statistics then go with them.
     """
     if choice.version.is_declared:
         is_holder = network.rank in choice.holders
         hands_on_load, has_buffers, has_other_load, lacks_load = network.any(
             Purpose.MEMBERSHIP,
             is_holder and agent.has_loaded,
-            is_holder and bool(buffers),
+            is_holder and bool(buffers or agent.rest.own_buffers()),
             not is_holder and agent.has_loaded,
             not (is_holder or agent.has_loaded),
         )
@@ -95,7 +96,9 @@ def _pack(
     )
 
 
-def _take(agent: Member, request: LoopRequest, theirs: Packed, with_optimizer: bool) -> None:
+def _take(
+    agent: Member, request: LoopRequest, theirs: Packed, differing: set[str], with_optimizer: bool
+) -> None:
     if request.kind is RequestKind.BEGIN:
         rest = [tensor for name, tensor in agent.rest.tensors().items() if name in theirs["rest"]]
         loading.keep_overwritten(agent.replica, {*agent.tensors, *rest})
@@ -107,7 +110,7 @@ def _take(agent: Member, request: LoopRequest, theirs: Packed, with_optimizer: b
     agent.mixing.buffers.means = theirs["buffer_means"]
     if agent.count:  # the means stand in for the buffers that were left out
         agent.mixing.buffers.write_means()
-    agent.rest.take(theirs["rest"])
+    agent.rest.take(theirs["rest"], differing)
     if agent.count:
         agent.count.buffers.remember({*theirs["rest"], *theirs["buffer_means"]})
     if with_optimizer and theirs["optimizer"]:
