@@ -90,6 +90,7 @@ class ModelSum:
         self._network = network
         self._routes = routes
         self._pieces = dict(enumerate(pieces, 1))
+        self.piece_count = len(pieces)
         self._places = [routes.place(network.rank, number) for number in range(len(pieces) + 1)]
         self._waves = [self._plan(numbers) for numbers in self._divide(memory_words)]
 

@@ -12,6 +12,7 @@ import torch
 from fedcons.network.model_sum.pipeline import PieceMessages
 from fedcons.optim.loop.codecs.base import BLOCK, Codec, Encoded
 from fedcons.optim.loop.codecs.feedback import CodedSum
+from fedcons.optim.loop.codecs.floats import Floats
 
 #: The sites share one byte's range. With more than so many, each would have less than 4 bits of it.
 _MOST_SITES_IN_A_BYTE = 16
@@ -84,3 +85,14 @@ class MaskedSum(CodedSum):
 
     def _encoded(self, words: np.ndarray) -> Encoded:
         return Encoded(self.agreed_units, torch.from_numpy(words.view(np.uint8)))
+
+
+def coded_sum_for(
+    codec: Codec | None, dtype: torch.dtype, length: int, keeps_errors: bool, sites: int | None
+) -> CodedSum:
+    """Without a codec, values go in their own type. A number of `sites` asks for masks."""
+    codec = codec or Floats(dtype)
+    if sites is None:
+        return CodedSum(codec, length, keeps_errors)
+    wide = torch.promote_types(dtype, torch.float32)
+    return MaskedSum(codec.bits, length, keeps_errors, wide, sites)

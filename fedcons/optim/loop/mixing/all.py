@@ -9,23 +9,23 @@ Every agent uses the same c, r and T, so the multipliers go on adding up to 0. m
 arithmetic, and keeps that true in spite of rounding.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from fedcons.network.exchange import Network
-from fedcons.network.purposes import Purpose
 from fedcons.optim import state
 from fedcons.optim.loop.gradients import CorrectedGradients
-from fedcons.optim.loop.mixing.base import LoopStatus, Part, SumMixing
+from fedcons.optim.loop.mixing.base import Part, SumMixing
 from fedcons.optim.loop.mixing.buffers import CommonBuffers
 from fedcons.optim.loop.mixing.common_model import CommonModel, GroupForm
-from fedcons.optim.loop.mixing.summary import Summary, SummaryPiece, sketch
+from fedcons.optim.loop.mixing.headed_sum import HeaderPiece
+from fedcons.optim.loop.mixing.summary import Summary, sketch
 from fedcons.optim.loop.mixing.words import views_like
 from fedcons.optim.replica import sharing
 
 #: The range of c. Slower multipliers lag behind the gradients of skewed shards.
 _SLOWEST_RATE, _FASTEST_RATE = 0.25, 0.4
-#: Under masks this stands for an infinite residual, which would cost a much longer sum.
-_HUGE_RESIDUAL = 1e15
 
 
 class AllMixing(SumMixing):
@@ -34,6 +34,8 @@ class AllMixing(SumMixing):
     The step that sends an exchange also commits it, and so ends with the same bits at every agent.
     `receive` only hands over the news.
     """
+
+    common: CommonModel
 
     def _set_up(self, form: GroupForm) -> None:
         tensors = self._tensors
@@ -59,25 +61,24 @@ class AllMixing(SumMixing):
 
     # An exchange
 
-    @property
-    def in_flight(self) -> bool:
-        return self._news is not None
-
     def stage(self) -> bool:
         """The parameters are read during the sum, so this tells of the exchange before."""
         return self.common.take_was_finite()
 
     def send(self, part: Part) -> None:
-        header = SummaryPiece(self._summarise(part), self._plan)
+        header = HeaderPiece(self._summarise(part), self._plan)
         self.common.add_up(header, part.trust, part.is_present)
-        self._total = total = header.summary
+        self._total = total = header.figures
         self.group_totals = total.group_words
         self.is_jump_refused = is_refused = part.has_jumped and total.refusals > 0
         if total.jumps:
             lags_behind_jump = part.is_behind and not (part.has_jumped or total.refusals)
             self.common.add_up_exactly(part.trust > 0 and not (is_refused or lags_behind_jump))
         self.buffers.add_up(total.buffers, int(total.movers), has_moved=part.trust > 0)
-        self._status = self._status_of_all(part.status, total)
+        self._status = replace(
+            self._status_of_all(part.status, total.busy, total.failed, total.residual),
+            has_stepped=bool(total.has_stepped),
+        )
 
     def commit(self, part: Part) -> None:
         total, statistics = self._total, self._local_step.statistics
@@ -93,21 +94,11 @@ class AllMixing(SumMixing):
             self.gradients.used |= total.forces > 0
             self._news = self._status
 
-    def receive(self, with_gradients: bool) -> LoopStatus | None:
-        news, self._news = self._news, None
-        return news
-
-    def drop(self) -> None:
-        self._news = None
-
     def stiffness(self) -> np.ndarray:
         return self._stiffness
 
     def _summarise(self, part: Part) -> Summary:
         own, has_moved = part.status, part.trust > 0
-        residual = own.residual
-        if self._network.hides_sums and residual > _HUGE_RESIDUAL:
-            residual = _HUGE_RESIDUAL
         statistics = self._local_step.statistics
         # The sketch is a small part of a message, even for a small model in 4 bits.
         size = min(max(self._local_step.values // 256, 16), 256)
@@ -119,7 +110,7 @@ class AllMixing(SumMixing):
             squared_signs=signs @ signs,
             busy=own.busy,
             failed=own.failed_agent is not None,
-            residual=residual,
+            residual=self._residual_to_send(own),
             has_stepped=own.has_stepped,
             has_reloaded=own.has_reloaded,
             holds_multipliers=part.holds_multipliers,
@@ -138,13 +129,6 @@ class AllMixing(SumMixing):
         if total.holds_multipliers or total.jumps or total.has_reloaded:
             steps[:] = 0
         self.common.plan(steps * self._local_step.directions(), int(total.movers), total.jumps > 0)
-
-    def _status_of_all(self, own: LoopStatus, total: Summary) -> LoopStatus:
-        failed_agent = None
-        if total.failed:
-            failed_agent = self._network.who(Purpose.CONTROL, own.failed_agent is not None)[-1]
-        residual = float(total.residual) / self._network.size
-        return LoopStatus(bool(total.busy), failed_agent, residual, bool(total.has_stepped))
 
     # Starting again
 

@@ -1,22 +1,28 @@
 """What the engine needs of a way of mixing."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import ClassVar, Protocol
 
 import numpy as np
+import torch
 
 from fedcons.network.exchange import Network
+from fedcons.network.purposes import Purpose
 from fedcons.optim import state
 from fedcons.optim.loop.gradients import Gradients
 from fedcons.optim.loop.local_step import LocalStep
 from fedcons.optim.loop.methods import LoopMethod
 from fedcons.optim.loop.mixing.buffers import CommonBuffers
-from fedcons.optim.loop.mixing.common_model import CommonModel, GroupForm
+from fedcons.optim.loop.mixing.common_model import GroupForm
 from fedcons.optim.loop.multipliers import Multipliers
 from fedcons.optim.loop.settings import LoopSettings
 from fedcons.optim.replica.agreement import Replica
+
+#: Under masks this stands for an infinite residual, which would cost a much longer sum.
+_HUGE_RESIDUAL = 1e15
 
 
 @dataclass(frozen=True)
@@ -61,6 +67,8 @@ class Part:
     #: Whether it refuses other agents' jumps, and whether it is too far behind to have made one.
     refuses_jumps: bool = False
     is_behind: bool = False
+    #: The exchanges that have gone ahead without it, since its last.
+    missed: int = 0
     #: Any figures that the group wants summed beside the model.
     group_words: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
@@ -75,6 +83,10 @@ class Mixing:
 
     #: The fewest bits for each value that a codec may have.
     fewest_bits: ClassVar[int] = 1
+    #: Whether an agent steps on its own gradient, and not on the agents' mean.
+    takes_local_steps: ClassVar[bool] = True
+    #: Unless the sums are masked, the loop's changes are looked for in so many tensors at most.
+    most_watched: ClassVar[float] = math.inf
     gradients: Gradients
     #: This agent's relative distance from the others, just before the last exchange.
     disagreement = 0.0
@@ -127,6 +139,9 @@ class Mixing:
         """
         return self._news
 
+    def note_change(self) -> None:
+        """The loop has changed the weights."""
+
     def spare_parameters(self) -> None:
         """Keep any exchange in flight from moving the parameters, which have been replaced."""
 
@@ -150,6 +165,16 @@ class Mixing:
         self.disagreement = saved["disagreement"]
 
 
+class CommonWeights(Protocol):
+    """The trained weights that all agents last had in common, as a handover needs them."""
+
+    def values(self) -> list[torch.Tensor]:
+        """Return them in parts, of the same forms at every agent."""
+
+    def take_values(self, values: Sequence[torch.Tensor]) -> None:
+        """Take another agent's `values`, and give them to the parameters too."""
+
+
 class SumMixing(Mixing, ABC):
     """A way of mixing whose exchange is one sum, after which all agents have one model.
 
@@ -157,12 +182,37 @@ class SumMixing(Mixing, ABC):
     change nothing, since it may end in `ViewEndedError`.
     """
 
-    common: CommonModel
+    common: CommonWeights
     buffers: CommonBuffers
     #: From the last `send`: the sums of `group_words`, and whether this agent's jump was refused.
     group_totals: np.ndarray
-    is_jump_refused: bool
+    is_jump_refused = False
+    _network: Network
 
     @abstractmethod
     def use_network(self, network: Network) -> None:
         """Make the next exchanges among these members."""
+
+    @property
+    def in_flight(self) -> bool:
+        return self._news is not None
+
+    def receive(self, with_gradients: bool) -> LoopStatus | None:
+        news, self._news = self._news, None
+        return news
+
+    def drop(self) -> None:
+        self._news = None
+
+    def _residual_to_send(self, own: LoopStatus) -> float:
+        is_too_large = self._network.hides_sums and own.residual > _HUGE_RESIDUAL
+        return _HUGE_RESIDUAL if is_too_large else own.residual
+
+    def _status_of_all(
+        self, own: LoopStatus, busy: float, failed: float, residual: float
+    ) -> LoopStatus:
+        """Make it from the sums of the agents' own. After a failure, that takes one more sum."""
+        failed_agent = None
+        if failed:
+            failed_agent = self._network.who(Purpose.CONTROL, own.failed_agent is not None)[-1]
+        return LoopStatus(bool(busy), failed_agent, float(residual) / self._network.size)

@@ -4,26 +4,23 @@ import contextlib
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
 
 from fedcons.network.exchange import Network
-from fedcons.network.masking.masks import ROUGH_RESOLUTION, Masks
 from fedcons.network.model_sum.held import HeldPiece
-from fedcons.network.model_sum.pipeline import ModelSum, Piece
+from fedcons.network.model_sum.pipeline import ModelSum
 from fedcons.network.model_sum.routes import Routes
-from fedcons.network.purposes import Purpose
 from fedcons.optim.loop.codecs import CODECS
-from fedcons.optim.loop.codecs.feedback import CodedSum
-from fedcons.optim.loop.codecs.floats import Floats
-from fedcons.optim.loop.codecs.masked import MaskedSum
+from fedcons.optim.loop.codecs.masked import MaskedSum, coded_sum_for
 from fedcons.optim.loop.inner.momentum import Momentum
 from fedcons.optim.loop.local_step import LocalStep
 from fedcons.optim.loop.mixing import spans
+from fedcons.optim.loop.mixing.headed_sum import HeaderPiece, run_sum
 from fedcons.optim.loop.mixing.means import ExactMean, Exchange, RoundedMean, SpanMean
 from fedcons.optim.loop.mixing.staging import Staging
-from fedcons.optim.loop.mixing.summary import SummaryPiece
 from fedcons.optim.loop.mixing.words import words_for
 from fedcons.optim.numerics.verdict import ratio
 from fedcons.optim.replica import sharing
@@ -98,15 +95,10 @@ class CommonModel:
         return list(spans.cut(tensors, groups, agents, longest, pads=needs_blocks))
 
     def _mean_for(self, span: spans.Span, compress: str | None, form: GroupForm) -> SpanMean:
-        codec = CODECS[compress] if compress else Floats(span.dtype)
-        coded_sum: CodedSum
-        if form.is_masked:
-            wide = torch.promote_types(span.dtype, torch.float32)
-            coded_sum = MaskedSum(codec.bits, span.length, bool(compress), wide, form.size)
-        elif form.fixed_network and not compress and codec.bits >= 32:
+        if form.fixed_network and not (compress or form.is_masked or span.dtype.itemsize < 4):
             return ExactMean(span, self._exchange)
-        else:
-            coded_sum = CodedSum(codec, span.length, keeps_errors=bool(compress))
+        codec, sites = CODECS[compress] if compress else None, form.size if form.is_masked else None
+        coded_sum = coded_sum_for(codec, span.dtype, span.length, bool(compress), sites)
         return RoundedMean(span, self._exchange, coded_sum)
 
     def _memory_in_place(self, routes: Routes) -> int:
@@ -135,18 +127,18 @@ class CommonModel:
 
     # An exchange
 
-    def add_up(self, header: SummaryPiece, trust: float, is_present: bool) -> None:
+    def add_up(self, header: HeaderPiece[Any], trust: float, is_present: bool) -> None:
         """Sum the header and the moves. When the header's total comes, it must call `plan`."""
         exchange = self._exchange
         exchange.number += 1
         exchange.trust, exchange.is_present = trust, is_present
         exchange.squared_distance = exchange.squared_length = 0.0
         self._exact_means = {}
+        masked_terms = {
+            m.coded_sum: m.term for m in self._rounded if isinstance(m.coded_sum, MaskedSum)
+        }
         with self._lent_for_reading() if self._held else self._lent_for_mixing():
-            if self._network.masks:
-                self._run_masked_sum(header, self._network.masks)
-            else:
-                self._sum.run(header)
+            run_sum(self._network, self._sum, header, masked_terms)
         if exchange.is_incomplete:
             self._mix_around_lost_values()
 
@@ -154,22 +146,6 @@ class CommonModel:
         """After a jump, the rounded totals are not used, and `add_up_exactly` must follow."""
         self._exchange.multiplier_steps = multiplier_steps.tolist()
         self._exchange.movers, self._exchange.has_jump = movers, has_jump
-
-    def _run_masked_sum(self, header: SummaryPiece, masks: Masks) -> None:
-        """The header goes in a sum of its own, with the sizes that give the blocks' units."""
-        network = self._network
-        sums = {m: m.coded_sum for m in self._rounded if isinstance(m.coded_sum, MaskedSum)}
-        if len(sums) < len(self._means):
-            raise RuntimeError("a span that cannot be masked was about to be sent in a masked sum")
-        parts = [header.own_words, *(coded.largest(mean.term()) for mean, coded in sums.items())]
-        totals = network.rough_sum(Purpose.MODEL, np.concatenate(parts))
-        figures, *sizes = np.split(totals, np.cumsum([len(part) for part in parts[:-1]]))
-        header.read_total(figures)
-        for coded, size, hide in zip(
-            sums.values(), sizes, masks.for_pieces(len(sums)), strict=True
-        ):
-            coded.begin(size + network.size * ROUGH_RESOLUTION, network.size, hide)
-        self._sum.run(Piece(), masked=True)
 
     def _mix_around_lost_values(self) -> None:
         """Take the mean of the agents that still have each value, or else an earlier mean."""

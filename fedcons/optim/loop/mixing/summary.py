@@ -1,13 +1,10 @@
 """The figures that are summed over the agents beside their moves."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
-from fedcons.network.model_sum.pipeline import Piece, PieceMessages
-from fedcons.optim.loop.mixing.words import from_words, to_words
 from fedcons.optim.loop.statistics import StepStatistics
 
 
@@ -50,27 +47,6 @@ class Summary:
             statistics.record_agreement(
                 float(products / ((agents - 1) * self.squared_signs)), steps
             )
-
-
-class SummaryPiece(Piece):
-    """The `Piece` that carries a summary, as the header of a sum."""
-
-    def __init__(self, own: Summary, on_total: Callable[[Summary], None]) -> None:
-        #: This agent's figures until the sum has come, and then all agents'.
-        self.summary = own
-        self._on_total = on_total
-        self.own_words = to_words(own)
-        self.words = len(self.own_words)
-
-    def add(self, messages: PieceMessages) -> None:
-        messages.own_sum[:] = sum(messages.partial_sums, self.own_words)
-
-    def take_total(self, messages: PieceMessages) -> None:
-        self.read_total(messages.total)
-
-    def read_total(self, words: np.ndarray) -> None:
-        self.summary = from_words(words, like=self.summary)
-        self._on_total(self.summary)
 
 
 def sketch(values: np.ndarray, size: int) -> np.ndarray:
