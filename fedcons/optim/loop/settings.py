@@ -14,5 +14,7 @@ class LoopSettings:
     mixing: str = "neighbours"
     local_steps: int = 1
     compress: str | None = None
+    #: That of the projections, with `compress="lowrank"`.
+    rank: int = 32
     match_ddp: bool = True
     min_agents: int | None = None

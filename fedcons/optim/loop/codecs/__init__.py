@@ -10,6 +10,12 @@ from fedcons.optim.loop.codecs.base import Codec
 from fedcons.optim.loop.codecs.floats import Floats
 from fedcons.optim.loop.codecs.int4 import Int4
 from fedcons.optim.loop.codecs.int8 import Int8
+from fedcons.optim.loop.codecs.lowrank import LowRank
 
 #: The values of `compress`.
-CODECS: dict[str, Codec] = {"bf16": Floats(torch.bfloat16), "int8": Int8(), "int4": Int4()}
+CODECS: dict[str, Codec] = {
+    "bf16": Floats(torch.bfloat16),
+    "int8": Int8(),
+    "int4": Int4(),
+    "lowrank": LowRank(),
+}
