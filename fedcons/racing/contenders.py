@@ -10,7 +10,7 @@ from fedcons.errors import DivergedError, InputError
 from fedcons.network.exchange import Network
 from fedcons.network.gloo.ddp import CountedDDP, broadcast_bytes
 from fedcons.optim.base import Optimizer
-from fedcons.optim.loop.group.elastic import serialization
+from fedcons.optim.replica import serialization
 from fedcons.racing.plan import Method
 from fedcons.report import console
 

@@ -53,7 +53,7 @@ def check(group: Group) -> None:
 
 
 def lrs(groups: Sequence[Group]) -> list[float | None]:
-    return [None if group["lr"] is None else float(group["lr"]) for group in groups]
+    return [None if group.get("lr") is None else float(group["lr"]) for group in groups]
 
 
 def have_momentum(groups: Sequence[Group]) -> bool:
@@ -66,7 +66,7 @@ def have_gradients(groups: Sequence[Group]) -> bool:
 
 def layout(groups: Sequence[Group]) -> Layout:
     kinds = [[(p.requires_grad, p.dtype, p.device) for p in group["params"]] for group in groups]
-    return Layout(kinds, has_lr=any(group["lr"] is not None for group in groups))
+    return Layout(kinds, has_lr=any(group.get("lr") is not None for group in groups))
 
 
 def frozen_since(earlier: Layout, groups: Sequence[Group]) -> list[torch.Tensor]:

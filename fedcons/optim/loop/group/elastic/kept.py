@@ -11,8 +11,8 @@ from fedcons.errors import InputError
 from fedcons.network.exchange import Network
 from fedcons.network.purposes import Purpose
 from fedcons.network.study import Study
-from fedcons.optim.loop.group.elastic import serialization
 from fedcons.optim.progress import Progress
+from fedcons.optim.replica import serialization
 from fedcons.optim.state import Packed
 
 #: These follow the steps, whatever they hold at first.

@@ -26,8 +26,8 @@ from fedcons.network.membership.view_network import ViewNetwork
 from fedcons.network.purposes import Purpose
 from fedcons.network.study import Study, has_masks
 from fedcons.network.transport import MALFORMED
-from fedcons.optim.loop.group.elastic import serialization
 from fedcons.optim.loop.mixing.common_model import CommonModel
+from fedcons.optim.replica import serialization
 from fedcons.optim.replica.pieces import is_dense, pieces
 from fedcons.optim.replica.streams import LoopStreams
 from fedcons.optim.state import Packed

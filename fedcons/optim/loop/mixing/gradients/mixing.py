@@ -1,0 +1,366 @@
+"""Mixing the gradients: each exchange gives every agent their mean, and all step along that.
+
+All agents hold the same weights and optimizer state, which are never sent while they stay the same.
+An agent that misses an exchange keeps its mean, and steps along it later.
+"""
+
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from fedcons.network.exchange import Network
+from fedcons.network.purposes import Purpose
+from fedcons.optim import state
+from fedcons.optim.loop.gradients import Forces, Gradients
+from fedcons.optim.loop.mixing.base import Part, SumMixing
+from fedcons.optim.loop.mixing.buffers import CommonBuffers
+from fedcons.optim.loop.mixing.common_model import GroupForm
+from fedcons.optim.loop.mixing.gradients import alignment, options
+from fedcons.optim.loop.mixing.gradients.drift import MOST_TENSORS, WeightSketches
+from fedcons.optim.loop.mixing.gradients.figures import Figures, mean_vote, vote
+from fedcons.optim.loop.mixing.gradients.summing import GradientSum, Mean
+from fedcons.optim.loop.mixing.headed_sum import HeaderPiece
+from fedcons.optim.replica import sharing
+
+#: An agent holds as many missed means as fit in so many bytes, within these limits.
+_BACKLOG_BYTES, _SHORTEST_BACKLOG, _LONGEST_BACKLOG = 2**30, 4, 1024
+
+
+@dataclass(frozen=True)
+class Offer:
+    """What a loop that is in a step brings to an exchange."""
+
+    #: The step's number, from 1.
+    number: int
+    #: What `.grad` is multiplied by, besides the agent's weight. It is 0 if `.grad` is of no use.
+    factor: float = 0.0
+    #: What the loop has multiplied `.grad` by, in clipping it.
+    clipped_by: float = 1.0
+    has_closure: bool = False
+    #: Whether the mean goes back to the loop, which may change it before the step.
+    is_held: bool = False
+    #: Whether the local optimizer has asked for it, in the middle of a step.
+    is_inner: bool = False
+
+
+@dataclass
+class MeanStep:
+    """One exchange's mean, and all else that an agent needs to take the same step as the rest."""
+
+    mean: Mean
+    #: For each tensor, whether any agent had a gradient.
+    is_used: np.ndarray
+    number: int
+    options: np.ndarray
+    has_closure: bool
+    #: Whether any agent's gradient was not finite, and so was left out.
+    is_broken: bool
+    #: What the loops have multiplied the mean by. It is None until they have told.
+    factor: float | None
+    #: The exchange's number, and unless this agent was compared in it, the others' sketch.
+    exchange: int
+    sketch: np.ndarray | None
+
+
+class MeanGradients(Gradients):
+    """The agents' mean gradient, or `.grad` once the loop has been given that mean."""
+
+    means: list[torch.Tensor | None] | None = None
+
+    def use(self, means: list[torch.Tensor | None] | None, factor: float) -> None:
+        self.means = means
+        self.begin(factor)
+
+    def of(self, index: int) -> torch.Tensor | None:
+        return super().of(index) if self.means is None else self.means[index]
+
+    def less_multipliers(self, may_be_changed: bool = False) -> Forces:
+        if self.means is None or may_be_changed or self.factor != 1:
+            return super().less_multipliers(may_be_changed)
+        return Forces(self.means, np.zeros(len(self.means)))  # its terms were found finite
+
+
+@dataclass(frozen=True)
+class _Weights:
+    """An agent that has taken every step holds the common model itself."""
+
+    tensors: list[torch.Tensor]
+
+    def values(self) -> list[torch.Tensor]:
+        return [tensor.detach() for tensor in self.tensors]
+
+    def take_values(self, values: Sequence[torch.Tensor]) -> None:
+        for own, theirs in zip(self.values(), values, strict=True):
+            own.copy_(theirs)
+
+
+class GradientMixing(SumMixing):
+    """Sums the gradients. The agent `offer`s its own, and then takes each `next_step`."""
+
+    takes_local_steps = False
+    most_watched = MOST_TENSORS
+    gradients: MeanGradients
+    #: Whether the agents must be aligned, and whether all loops were waiting at the last exchange.
+    is_apart = are_all_present = False
+    #: Whether the last exchange has added a step to the backlog.
+    has_new_step = False
+    common: _Weights
+    #: Whether the optimizer's state is known to come from the agents' means alone.
+    is_state_common = False
+
+    def _set_up(self, form: GroupForm) -> None:
+        self._is_elastic = form.fixed_network is None
+        self._optimizer = self._local_step.optimizer
+        self.gradients = MeanGradients(self._tensors)
+        self.buffers = CommonBuffers(self._replica, keeps_means=self._is_elastic)
+        self._sum = GradientSum(self._tensors, self._settings, form)
+        self.common = _Weights(self._tensors)
+        self.sketches = WeightSketches(self._tensors)
+        self._exchanges = 0
+        self._offer: Offer | None = None
+        #: Under masks, the tensors for which enough sites have a gradient in the next exchange.
+        self.counted: np.ndarray | None = None
+        #: The steps that this agent has yet to take. One thread may add while another takes.
+        self.backlog: deque[MeanStep] = deque()
+        fitting = _BACKLOG_BYTES // self._sum.held_bytes
+        self._longest_backlog = min(max(fitting, _SHORTEST_BACKLOG), _LONGEST_BACKLOG)
+        #: The exchange whose mean the loop was last given, and what it multiplied that by.
+        self._outcome: tuple[int, float] | None = None
+        self._has_changed = self._is_astray = self._has_followed = False
+        self._is_state_due = False
+        if form.fixed_network is not None:
+            self.use_network(form.fixed_network)
+
+    def use_network(self, network: Network) -> None:
+        self._network, self._exchanges, self._outcome = network, 0, None
+        self._options: np.ndarray | None = None
+        self._sum.use_network(network)
+        self.buffers.use_network(network)
+
+    # Before an exchange
+
+    def note_change(self) -> None:
+        self._has_changed = True
+
+    def offer(self, offer: Offer) -> bool:
+        """Take `.grad` for the next exchange. Says whether it is of any use."""
+        self._offer, self._is_broken = offer, False
+        self._own = [tensor.grad if offer.factor else None for tensor in self._tensors]
+        if offer.factor and not self._sum.stage(self._own):
+            self._own, self._is_broken = [None] * len(self._own), True
+            # The sketch may miss the weight that is at fault.
+            self._is_astray |= not all(tensor.isfinite().all() for tensor in self._tensors)
+        return bool(offer.factor) and not self._is_broken
+
+    def offered(self, has_move: bool) -> list[torch.Tensor | None]:
+        """Return the gradients that this agent would add to the sum."""
+        if self._offer is None or not (has_move and self._replica.scale):
+            return [None] * len(self._tensors)
+        return self._own
+
+    def keep_only(self, counted: np.ndarray, has_move: bool) -> None:
+        """Leave all other tensors out of the next sum. Every site must give the same flags."""
+        self.counted = counted
+        if has_move and self._offer is not None and not counted.all():
+            self._own = [
+                g if counts else None for g, counts in zip(self._own, counted, strict=True)
+            ]
+            self._sum.stage(self._own)
+
+    # An exchange
+
+    @property
+    def has_room(self) -> bool:
+        return len(self.backlog) < self._longest_backlog
+
+    def send(self, part: Part) -> None:
+        offer = self._offer if part.is_present else None
+        gradients = self.offered(has_move=part.trust > 0)
+        has_gradient = np.array([gradient is not None for gradient in gradients])
+        # A slow agent's gradient stands for those of the exchanges that it has missed too.
+        weight = self._replica.scale * (1 + part.missed) * bool(has_gradient.any())
+        if part.status.has_reloaded:
+            self._sum.drop_errors()
+
+        header = HeaderPiece(self._own_figures(part, offer, has_gradient, weight), self._plan)
+        factor = weight * offer.factor / offer.clipped_by if offer else 0.0
+        self._sum.add_up(header, factor, holds=self._is_elastic or offer is None)
+        self._total = total = header.figures
+        self.group_totals = total.group_words
+        self.buffers.add_up(total.buffers, int(total.movers), has_moved=part.trust > 0)
+        status = self._status_of_all(part.status, total.busy, total.failed, total.residual)
+        self._status = replace(status, has_stepped=bool(total.stepping))
+
+    def _own_figures(
+        self, part: Part, offer: Offer | None, has_gradient: np.ndarray, weight: float
+    ) -> Figures:
+        status, groups = part.status, self._optimizer.param_groups
+        is_compared = offer is not None and not (offer.is_inner or self.backlog)
+        self._sketch = self.sketches.own(self._exchanges) if is_compared else None
+        own_options = np.append(offer.number if offer else 0, options.read(groups))
+        return Figures(
+            has_gradient=has_gradient if self.counted is None else np.zeros(0),
+            weight=weight,
+            unclipped_weight=weight / offer.clipped_by if offer else 0,
+            is_broken=offer is not None and self._is_broken,
+            has_closure=offer is not None and offer.has_closure,
+            is_held=offer is not None and offer.is_held,
+            options=vote(own_options, counts=offer is not None and not part.missed),
+            outcome=self._vote_on_outcome(part.is_present),
+            sketch=self.sketches.words(self._sketch),
+            is_astray=part.is_present and self._is_astray,
+            busy=status.busy,
+            failed=status.failed_agent is not None,
+            residual=self._residual_to_send(status),
+            has_reloaded=status.has_reloaded,
+            stepping=offer is not None,
+            present=part.is_present,
+            movers=part.trust > 0,
+            buffers=self.buffers.outgoing(part.trust > 0, is_training=offer is not None),
+            group_words=part.group_words,
+        )
+
+    def _vote_on_outcome(self, is_present: bool) -> np.ndarray:
+        exchange, factor = self._outcome or (None, 0.0)
+        return vote(np.array([factor]), counts=is_present and exchange == self._exchanges - 1)
+
+    def _plan(self, total: Figures) -> None:
+        """Each term has had its clipping undone, so the mean takes a factor that all share."""
+        self._sum.plan(float(total.weight / total.unclipped_weight) if total.weight else 1.0)
+
+    def commit(self, part: Part) -> None:
+        total, offer = self._total, self._offer if part.is_present else None
+        is_used = total.has_gradient > 0 if self.counted is None else self.counted
+        self._learn_outcome(total.outcome)
+        mean = self._sum.commit(is_used)
+        self.buffers.commit(part.is_present)
+        if total.has_reloaded:
+            self._sum.drop_errors()
+            self.multipliers.zero(everywhere=True)
+        self._compare_weights(total)
+        self.has_new_step = bool(total.stepping)
+        if total.stepping:
+            self.backlog.append(self._step_along(mean, is_used, offer))
+        self._exchanges, self.counted = self._exchanges + 1, None
+        if part.is_present:
+            self._offer, self._own, self._news = None, [], self._status
+
+    def _compare_weights(self, total: Figures) -> None:
+        self.are_all_present = total.present == self._network.size
+        has_ended = self.are_all_present and not total.stepping
+        self.is_apart |= bool(
+            has_ended or total.is_astray or self.sketches.have_parted(total.sketch)
+        )
+        if self._sketch is not None and (mean := self.sketches.mean(total.sketch)) is not None:
+            self.disagreement = self.sketches.distance(self._sketch, mean)
+            if not self.is_apart:
+                self._has_changed = self._has_followed = False
+
+    def _step_along(self, mean: Mean, is_used: np.ndarray, offer: Offer | None) -> MeanStep:
+        total = self._total
+        if (voted := mean_vote(total.options)) is not None:
+            self._options = voted
+        elif self._options is None:
+            self._options = np.append(1, options.read(self._optimizer.param_groups))
+        is_held = bool(total.is_held) if offer is None else offer.is_held
+        return MeanStep(
+            mean=mean,
+            is_used=is_used,
+            number=round(self._options[0]),
+            options=self._options[1:],
+            has_closure=bool(total.has_closure),
+            is_broken=bool(total.is_broken),
+            factor=None if is_held else 1.0,
+            exchange=self._exchanges,
+            sketch=self.sketches.mean(total.sketch) if self._sketch is None else None,
+        )
+
+    def _learn_outcome(self, votes: np.ndarray) -> None:
+        """Settle the last step in the backlog, if it waits to hear what the loops made of it."""
+        voted = mean_vote(votes)
+        for step in list(self.backlog):
+            if step.factor is None:
+                step.factor = 1.0 if voted is None else float(voted[0])
+
+    # Stepping
+
+    def means_of(self, step: MeanStep) -> list[torch.Tensor | None]:
+        """Return each mean gradient, in memory that the next call overwrites."""
+        means = zip(self._sum.expand(step.mean), step.is_used.tolist(), strict=True)
+        return [mean if is_used else None for mean, is_used in means]
+
+    def note_step(self, step: MeanStep) -> None:
+        """The step is about to be taken. Its exchange may have gone ahead without this agent."""
+        if step.sketch is not None:
+            self.follow_others()
+            if self._is_elastic and self.sketches.is_astray(step.exchange, step.sketch):
+                self._is_astray = True
+
+    def note_outcome(self, step: MeanStep, factor: float) -> None:
+        """Keep what the loop has multiplied a held mean by, for the next exchange to tell."""
+        self._outcome = step.exchange, factor
+
+    # Bringing the agents together
+
+    def settle(self, network: Network, holds_model: bool) -> bool:
+        """Do in a new view what the next exchange would have done. Says if any loop has a change.
+
+        An agent that lacks the chosen model gives up its backlog.
+        """
+        self._network, self.has_new_step = network, False
+        if not holds_model:
+            self.backlog.clear()
+            self._has_followed, self._has_changed = True, False
+        votes, is_apart, has_changed = network.sum(
+            Purpose.CONTROL, self._vote_on_outcome(holds_model), self.is_apart, self._has_changed
+        )
+        self._learn_outcome(votes)
+        self.is_apart = bool(is_apart)
+        return bool(has_changed)
+
+    def follow_others(self) -> None:
+        self._has_followed = True
+
+    def align(self) -> bool:
+        """Give all one model and optimizer state. Says if this loop's own change was given up."""
+        network = self._network
+        counts = alignment.counts_in_mean(
+            network, not self._has_followed, self._has_changed, self._is_elastic
+        )
+        if differing := sharing.differing(network, self._tensors):
+            sharing.take_means(network, differing, counts)
+        is_refused = bool(differing) and self._has_changed and not (counts or self._has_followed)
+        (is_state_due,) = network.any(Purpose.CONTROL, self._is_state_due)
+        if differing or is_state_due:
+            may_give = counts and (self.is_state_common or not network.hides_sums)
+            alignment.align_state(network, self._optimizer, may_give)
+            self._method.memory.clear()
+        self.is_state_common = True
+        self.is_apart = self._is_state_due = False
+        self._has_changed = self._is_astray = self._has_followed = False
+        return is_refused
+
+    def restart(self, same_everywhere: bool) -> None:
+        """Where the weights differ, `align` must follow."""
+        self.drop()
+        self.backlog.clear()
+        self.is_apart |= not same_everywhere
+        self.has_new_step = False
+
+    def note_load(self) -> None:
+        """The optimizer's state may be this agent's own."""
+        self.is_apart = self._is_astray = self._is_state_due = True
+        self.is_state_common = False
+
+    def snapshot(self) -> state.Packed:
+        saved = {"exchanges": self._exchanges, "riding_buffers": self.buffers.riding}
+        return super().snapshot() | self._sum.snapshot() | saved
+
+    def restore(self, saved: state.Packed) -> None:
+        super().restore(saved)
+        self._sum.restore(saved)
+        self.is_state_common = True
+        self._exchanges, self.buffers.riding = saved["exchanges"], list(saved["riding_buffers"])
