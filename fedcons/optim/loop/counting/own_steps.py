@@ -67,7 +67,7 @@ class OwnSteps:
     def before_step(self, has_weight: bool) -> None:
         """Note a step that is about to be taken on `.grad`, times the site's weight."""
         self.save()
-        self.in_latest_step = np.array([has_weight and _has_gradient(t) for t in self._tensors])
+        self.in_latest_step = np.array([has_weight and is_nonzero(t.grad) for t in self._tensors])
         self._has_stepped |= self.in_latest_step
 
     def save(self) -> None:
@@ -124,8 +124,7 @@ def is_moved(values: torch.Tensor, start: torch.Tensor) -> bool:
     return not torch.equal(values, start) and bool((values.isfinite() | (values == start)).all())
 
 
-def _has_gradient(tensor: torch.Tensor) -> bool:
-    gradient = tensor.grad
+def is_nonzero(gradient: torch.Tensor | None) -> bool:
     if gradient is None:
         return False
     return bool((gradient.coalesce().values() if gradient.is_sparse else gradient).any())

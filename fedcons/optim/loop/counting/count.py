@@ -1,0 +1,110 @@
+"""What is counted under masks whichever way the sites mix: their buffers, and their losses.
+
+A masked total of one or two sites' terms shows each of them the other's, and the rest see both.
+"A training loop" in docs/privacy.md states the rule.
+"""
+
+import logging
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from fedcons.network.exchange import Network
+from fedcons.network.study import FEWEST_MASKED
+from fedcons.optim.loop.counting.own_steps import is_moved
+from fedcons.optim.replica import sharing
+from fedcons.optim.replica.buffer_copies import BufferCopies
+
+#: The first warning is repeated each time that the number of exchanges has grown by this factor.
+_WARNING_FACTOR = 10
+
+
+@dataclass(frozen=True)
+class Cover:
+    """What a count has left to be summed. It is the same at every site."""
+
+    has_moves: bool
+    #: Whether figures of the latest step may be summed, such as how far it moved the model.
+    has_figures: bool
+
+
+class Count(ABC):
+    """Keeps out of a sum what fewer than three sites have a part in."""
+
+    def __init__(self, buffers: BufferCopies, rank: int) -> None:
+        self.buffers = buffers
+        self._rank = rank
+        self._exchanges_with_losses = 0
+        self._next_warning = 1
+
+    @abstractmethod
+    def withhold(
+        self,
+        network: Network,
+        *,
+        is_present: bool = True,
+        has_move: bool = True,
+        sends_figures: bool = True,
+    ) -> Cover:
+        """Count, and hold back what masks cannot hide. Every site must call it before any sum.
+
+        Args:
+            network: One with masks.
+            is_present: False while this site's loop is stepping. Its model is then left alone.
+            has_move: Whether this site would add its term to the sum.
+            sends_figures: Whether it would add the figures of its latest step.
+        """
+
+    def begin_period(self) -> None:
+        """Call it once the model is the common one again."""
+        self.buffers.remember()
+
+    def _own_buffers(
+        self, network: Network, is_present: bool, has_move: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For each buffer, flag a change, and give a tag whose sum is 0 if all sites agree."""
+        pairs = self.buffers.pairs()
+        changed, checksums = [], []
+        for name in self.buffers.names:
+            buffer, copy = pairs.get(name, (torch.zeros(0), torch.zeros(0)))
+            checksums.append(sharing.checksum(buffer if is_present else copy))
+            changed.append(has_move and is_moved(buffer.to_dense(), copy.to_dense()))
+        if network.masks is None:
+            raise RuntimeError("sites are counted only under masks")
+        return np.array(changed, bool), network.masks.tags(checksums)
+
+    def _put_back_buffers(self, flags: np.ndarray) -> None:
+        for index in np.flatnonzero(flags).tolist():
+            self.buffers.put_back(self.buffers.names[index])
+
+    def _may_show(self, network: Network, tensors: np.ndarray, buffers: np.ndarray) -> bool:
+        """Say whether all have consented to what would be lost here. If they have not, warn."""
+        if not (tensors.any() or buffers.any()):
+            return False
+        if network.allows_unmasked:
+            network.unmask("fewer than three sites had a move")
+            return True
+        self._exchanges_with_losses += 1
+        if self._exchanges_with_losses >= self._next_warning:
+            self._next_warning *= _WARNING_FACTOR
+            logging.getLogger("fedcons").warning(
+                "agent %d: the latest steps do not count for %d of %d trained tensors and %d "
+                "buffers, since masks cannot hide the moves of fewer than three sites. That has "
+                "happened at %d exchange(s) so far. Give three sites or more a weight, the same "
+                "number of steps, and a gradient for each tensor",
+                *(self._rank, tensors.sum(), len(tensors), buffers.sum()),
+                self._exchanges_with_losses,
+            )
+        return False
+
+
+def buffers_to_reset(changed: np.ndarray, tags: np.ndarray, no_step_counts: bool) -> np.ndarray:
+    """The batches of steps that do not count must not leave by way of the buffers either."""
+    return np.asarray((tags != 0) & ((changed < FEWEST_MASKED) | no_step_counts))
+
+
+def is_few(counts: np.ndarray) -> np.ndarray:
+    """Flag the counts that are above 0, and too low for masks to hide the terms."""
+    return np.asarray((counts > 0) & (counts < FEWEST_MASKED))

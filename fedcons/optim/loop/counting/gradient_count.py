@@ -1,0 +1,49 @@
+"""Counting, under masks, the sites that have a gradient for each tensor, before any sum."""
+
+import numpy as np
+
+from fedcons.network.exchange import Network
+from fedcons.network.purposes import Purpose
+from fedcons.network.study import FEWEST_MASKED
+from fedcons.optim.loop.counting.count import Count, Cover, buffers_to_reset, is_few
+from fedcons.optim.loop.counting.own_steps import is_nonzero
+from fedcons.optim.loop.mixing.gradients.mixing import GradientMixing
+from fedcons.optim.replica.buffer_copies import BufferCopies
+
+
+class GradientCount(Count):
+    """Leaves out each gradient that fewer than three sites have. Nothing has to be undone."""
+
+    def __init__(self, mixing: GradientMixing, buffers: BufferCopies, rank: int) -> None:
+        super().__init__(buffers, rank)
+        self._mixing = mixing
+
+    def withhold(
+        self,
+        network: Network,
+        *,
+        is_present: bool = True,
+        has_move: bool = True,
+        sends_figures: bool = True,
+    ) -> Cover:
+        offered = self._mixing.offered(has_move)
+        parts = [
+            np.array([is_nonzero(gradient) for gradient in offered]),
+            np.array([gradient is not None for gradient in offered]),
+            *self._own_buffers(network, is_present, has_move),
+        ]
+        totals = network.rough_sum(Purpose.PARAMETERS, np.concatenate(parts, dtype=float))
+        nonzero, given, changed, tags = np.split(totals, np.cumsum([len(p) for p in parts[:-1]]))
+
+        # A gradient that is zero at every site shows nothing, and still takes its step.
+        is_lost = is_few(nonzero)
+        has_cover = bool((nonzero >= FEWEST_MASKED).any())
+        no_step_counts = bool(is_lost.any()) and not has_cover
+        reset_buffers = buffers_to_reset(changed, tags, no_step_counts)
+        if self._may_show(network, is_lost, reset_buffers & (changed > 0)):
+            self._mixing.keep_only(given > 0, has_move)
+            return Cover(has_moves=True, has_figures=True)
+        if is_present:
+            self._put_back_buffers(reset_buffers)
+        self._mixing.keep_only((given > 0) & ~(is_lost | no_step_counts), has_move)
+        return Cover(has_moves=True, has_figures=has_cover and not is_lost.any())
