@@ -206,6 +206,8 @@ class Optimizer(torch.optim.Optimizer):
         A step is a mini-batch step if the optimizer has an lr, and either gets no closure or was
         set up for mini-batches. Any other step is an exact one.
         """
+        if is_wrapped(self._local) and self._loop and self._loop.mixing == "gradients":
+            return True  # whose lr may be the optimizer's own affair
         if self._loop is None or None in groups.lrs(self.param_groups):
             return False
         # A scheduler can give the groups a momentum at any time.
@@ -217,7 +219,7 @@ class Optimizer(torch.optim.Optimizer):
         """Keep exchanging, with no gradient, until every agent has called `finish`.
 
         Call it after a `backward(); step()` loop whose length may differ between agents.
-        Under `mixing="all"`, all then hold the same model. Training can go on afterwards.
+        Unless they mix with their neighbours, all then hold one model. Training can go on.
         """
         with self._uninterrupted("finish()"), self._outside_a_step():
             self._steppers.catch_up()
@@ -340,7 +342,7 @@ class Optimizer(torch.optim.Optimizer):
         self._local.add_param_group(param_group)
         try:
             if is_wrapped(self._local):
-                require_wrappable(self._local)
+                require_wrappable(self._local, self._loop)
             else:
                 groups.check(self.param_groups[-1])
         except InputError:

@@ -19,8 +19,8 @@ from fedcons.optim.wrapping import (
 class PPCM(WrappingOptimizer):
     """Projection-based prediction-correction (Han Long), with one exchange a step.
 
-    On mini-batches, a torch optimizer takes each agent's steps, and the multipliers μ make up for
-    the difference between the agents' data::
+    Wrapped round a torch optimizer, it sums the gradients over the graph's links, and takes DDP's
+    steps. With `local_steps`, multipliers μ make up for the difference between the agents' data::
 
         the torch optimizer steps along g − μ
         μ ← μ − c r (x − x̄)     x̄ is the agents' mean, and r the force per unit of move

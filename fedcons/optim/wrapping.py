@@ -10,6 +10,7 @@ from typing_extensions import Unpack
 from fedcons.errors import InputError
 from fedcons.optim import arguments
 from fedcons.optim.base import Optimizer, Options
+from fedcons.optim.eager import never_compiled
 from fedcons.optim.loop import local
 from fedcons.optim.loop.codecs import CODECS
 from fedcons.optim.loop.combinations import is_one_sum, require_workable
@@ -45,6 +46,7 @@ class StepOptions(Options, total=False):
     model: torch.nn.Module | None
     mixing: str | None
     compress: str | None
+    rank: int
     match_ddp: bool
     min_agents: int | None
 
@@ -65,14 +67,17 @@ class WrappingOptimizer(Optimizer):
         params: A torch optimizer, or parameters. Those and `lr` stand for `torch.optim.SGD`.
         momentum: That SGD's momentum.
         model: The module. All agents then start from agent 0's frozen weights and buffers too, and
-            mixing with all keeps the buffers equal.
-        mixing: "all" gives every agent the mean model at each exchange, and "neighbours" mixes over
-            one hop. The default is "all" when a method with multipliers wraps an optimizer.
+            the buffers stay equal, unless the agents mix with their neighbours.
+        mixing: "gradients" has every agent step along the mean gradient, as under DDP. That is
+            the default when PPCM wraps an optimizer and `local_steps` is 1. "all" gives every agent
+            the mean model at each exchange, and "neighbours" mixes over one hop.
         local_steps: Steps from one exchange to the next.
-        compress: "bf16", "int8" or, when mixing with all, "int4" shrinks the messages.
-        match_ddp: Lengthen the steps of Adam and its kin to what DDP would take at this lr.
-        min_agents: Go on while so many agents are left, and wait for no slow one. It mixes with
-            all. None needs every agent.
+        compress: "bf16", "int8" or "int4" rounds the messages. "lowrank" sends a projection of each
+            large gradient, and later what that has left out.
+        rank: The rank of those projections.
+        match_ddp: Lengthen the local steps of Adam and its kin to what DDP would take at this lr.
+        min_agents: Go on while so many agents are left, and wait for no slow one. None needs every
+            agent.
     """
 
     def __init__(
@@ -93,17 +98,24 @@ class WrappingOptimizer(Optimizer):
 
         method = self._loop_settings()
         default = method or LoopSettings()
-        local_steps = arguments.count("local_steps", rest.pop("local_steps", default.local_steps))
+        mixing = rest.pop("mixing", None)
+        usual_steps = 1 if mixing == "gradients" else default.local_steps
+        local_steps = arguments.count("local_steps", rest.pop("local_steps", usual_steps))
         match_ddp = arguments.flag("match_ddp", rest.pop("match_ddp", True))
         min_agents = _checked_min_agents(rest.pop("min_agents", None), rest)
-        mixing = rest.pop("mixing", None)
         if mixing is None:
-            has_multipliers = METHODS[default.method].has_multipliers
-            mixing = "all" if min_agents or (wraps and has_multipliers) else "neighbours"
+            mixing = _default_mixing(default.method, wraps, local_steps, min_agents)
         arguments.choice("mixing", mixing, MIXINGS)
         compress = rest.pop("compress", None)
         if compress is not None:
             arguments.choice("compress", compress, CODECS)
+        rank = arguments.count("rank", rest.pop("rank", default.rank))
+        if rank != default.rank and compress != "lowrank":
+            raise InputError('rank goes with compress="lowrank"')
+        if mixing == "gradients" and rest.get("project") is not None:
+            raise InputError(
+                'a set of one agent\'s own, in project, cannot take mixing="gradients"'
+            )
         self._module = rest.pop("model", None)
         if not isinstance(self._module, torch.nn.Module | None):
             raise InputError(f"model must be a torch.nn.Module, not {type(self._module).__name__}")
@@ -122,6 +134,7 @@ class WrappingOptimizer(Optimizer):
                 mixing=mixing,
                 local_steps=local_steps,
                 compress=compress,
+                rank=rank,
                 match_ddp=match_ddp,
                 min_agents=min_agents,
             )
@@ -136,12 +149,13 @@ class WrappingOptimizer(Optimizer):
                 "mixing": mixing,
                 "local_steps": local_steps,
                 "compress": compress,
+                "rank": rank,
                 "match_ddp": match_ddp,
                 "min_agents": min_agents,
             }
-        if needs_mini_batches and None in groups.lrs(self.param_groups):
+        if needs_mini_batches and not wraps and None in groups.lrs(self.param_groups):
             raise InputError(
-                'momentum, mixing="all", local_steps, compress and min_agents need lr, or a '
+                "momentum, mixing, local_steps, compress and min_agents need lr, or a "
                 "wrapped optimizer"
             )
 
@@ -149,6 +163,23 @@ class WrappingOptimizer(Optimizer):
     def optimizer(self) -> torch.optim.Optimizer:
         """The optimizer that takes the local steps."""
         return self._local
+
+    @never_compiled
+    def synchronize(self) -> None:
+        """Put the agents' mean gradient in `.grad` now, as for clipping it by its norm.
+
+        Call it on every agent, after the last `backward()` of a step. The `step()` that follows
+        then sums nothing. It does nothing unless `mixing` is "gradients".
+        """
+        if not (self.sums_gradients and groups.trainable(self.param_groups)):
+            return
+        if any(hasattr(p, "grad_sample") for group in self.param_groups for p in group["params"]):
+            raise arguments.UsageError(
+                "synchronize() would send the gradients before Opacus has added its noise"
+            )
+        with self._uninterrupted("synchronize()"):
+            self._steppers.catch_up()
+            self._steppers.for_mini_batches().synchronize()
 
     if not TYPE_CHECKING:  # or a type checker would pass every misspelt name
 
@@ -159,6 +190,12 @@ class WrappingOptimizer(Optimizer):
             return member_of(self._local, name)
 
     # For the frameworks. None of it is public.
+
+    @property
+    def sums_gradients(self) -> bool:
+        """Whether `synchronize` has anything to do."""
+        has_others = self._terms is not None or self._steppers.size > 1
+        return has_others and self._loop is not None and self._loop.mixing == "gradients"
 
     def set_up_for_mini_batches(self) -> bool:
         """Take a closure to cover one mini-batch, as a framework's does. Says whether it can."""
@@ -205,7 +242,7 @@ class WrappingOptimizer(Optimizer):
             if decentralised_within(params) is not None:
                 name = type(params).__name__
                 raise InputError(f"{name} is decentralised already; wrap a torch one")
-            local.require_wrappable(params)
+            local.require_wrappable(params, self._loop)
             return params
         if self._loop is not None:
             defaults = {**defaults, **local.SGD_DEFAULTS, "momentum": self._momentum}
@@ -215,6 +252,12 @@ class WrappingOptimizer(Optimizer):
 def decentralised_within(optimizer: torch.optim.Optimizer) -> Optimizer | None:
     """Return the optimizer if it is one of fedcons's, or else any such that it wraps."""
     return next((found for found in local.nested(optimizer) if isinstance(found, Optimizer)), None)
+
+
+def _default_mixing(method: str, wraps: bool, local_steps: int, min_agents: int | None) -> str:
+    if wraps and method == "ppcm" and local_steps == 1:
+        return "gradients"
+    return "all" if min_agents or (wraps and METHODS[method].has_multipliers) else "neighbours"
 
 
 def _checked_min_agents(min_agents: object, options: Group) -> int | None:

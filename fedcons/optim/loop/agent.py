@@ -3,23 +3,29 @@
 import logging
 import math
 import threading
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import torch
 
 from fedcons.optim import state
 from fedcons.optim.loop import local
 from fedcons.optim.loop.changes import OutsideChanges
+from fedcons.optim.loop.counting.count import Count
+from fedcons.optim.loop.counting.gradient_count import GradientCount
 from fedcons.optim.loop.counting.move_count import MoveCount
 from fedcons.optim.loop.counting.own_steps import OwnSteps
 from fedcons.optim.loop.faults import DriftAlarm, Faults, LossScaling, divergence
+from fedcons.optim.loop.gradients import Forces
 from fedcons.optim.loop.inner.closure import Evaluation
 from fedcons.optim.loop.local_step import LocalStep
 from fedcons.optim.loop.methods import METHODS
 from fedcons.optim.loop.mixing import MIXINGS
+from fedcons.optim.loop.mixing.all import AllMixing
 from fedcons.optim.loop.mixing.base import LoopStatus, Mixing, Part
 from fedcons.optim.loop.mixing.common_model import GroupForm
+from fedcons.optim.loop.mixing.gradients.mixing import GradientMixing
+from fedcons.optim.loop.mixing.gradients.stepping import MeanSteps
 from fedcons.optim.loop.proximal import ConvergenceCheck, ProximalTerms
 from fedcons.optim.loop.settings import LoopSettings
 from fedcons.optim.progress import Progress
@@ -49,24 +55,34 @@ class Agent:
         self.replica, self.progress = setup.replica, setup.progress
         self.rank, self.is_alone = form.rank, form.size == 1
 
-        self.local_step = local_step = LocalStep(optimizer, settings, form.size)
+        mixing = Mixing if self.is_alone else MIXINGS[settings.mixing]
+        is_measured = mixing.takes_local_steps
+        self.local_step = local_step = LocalStep(optimizer, settings, form.size, is_measured)
         self.tensors = local_step.tensors
         self.method = METHODS[settings.method](local_step, settings)
-        mixing = Mixing if self.is_alone else MIXINGS[settings.mixing]
         self.mixing = mixing(self.replica, settings, local_step, self.method, form)
         self.gradients, self.multipliers = self.mixing.gradients, self.mixing.multipliers
-        self.changes = OutsideChanges(local_step, is_watched=not self.is_alone)
+        #: None unless it steps along the agents' mean gradient, and not along its own.
+        self.mean_steps: MeanSteps | None = None
+        if isinstance(self.mixing, GradientMixing):
+            self.mean_steps = MeanSteps(self.mixing, optimizer, self._step_along_mean)
+        most_watched = math.inf if form.is_masked else mixing.most_watched
+        self.changes = OutsideChanges(local_step, 0 if self.is_alone else most_watched)
         self.faults = Faults()
         #: It is held during a local step, so that another thread never reads half of one.
         self.stepping = threading.Lock()
         self._drift = DriftAlarm(form.rank)
         self._has_warned = False
 
-        #: None unless the sums are masked.
-        self.count: MoveCount | None = None
-        if copies is not None:
-            own_steps = OwnSteps(optimizer, local_step, self.method)
-            self.count = MoveCount(local_step, own_steps, copies, form.rank)
+        #: None unless the sums are masked. The second is also None without local steps.
+        self.count: Count | None = None
+        self.own_steps: OwnSteps | None = None
+        if copies and isinstance(self.mixing, GradientMixing):
+            self.count = GradientCount(self.mixing, copies, form.rank)
+        elif copies and isinstance(self.mixing, AllMixing):
+            self.own_steps = OwnSteps(optimizer, local_step, self.method)
+            common = self.mixing.common
+            self.count = MoveCount(local_step, self.own_steps, common, copies, form.rank)
         #: None for a wrapped optimizer, which takes no penalty and no `tol`.
         self._terms: ProximalTerms | None = None
         self.convergence: ConvergenceCheck | None = None
@@ -79,8 +95,10 @@ class Agent:
     def look_for_changes(self) -> None:
         """Take note of what the loop has done to the weights since it was last given them."""
         change = self.changes.find()
-        if change and self.count:
-            self.count.own_steps.note_change(change.tensors)
+        if change:
+            self.mixing.note_change()
+        if change and self.own_steps:
+            self.own_steps.note_change(change.tensors)
         if change and change.is_new_model:
             self.note_new_model()
 
@@ -123,6 +141,10 @@ class Agent:
         """Take the step with this number, from 1, unless its forces are not finite."""
         with self.stepping:
             was_taken = not (scaling and scaling.overflowed) and self._try_step(number, evaluation)
+        self.count_step(number, was_taken, scaling)
+
+    def count_step(self, number: int, was_taken: bool, scaling: LossScaling | None) -> None:
+        """Count whether this agent's gradient was of any use."""
         self.faults.count_step(was_taken, under_scaler=scaling is not None)
         if not was_taken and scaling is None and not self._has_warned:
             self._has_warned = True
@@ -130,14 +152,28 @@ class Agent:
                 "agent %d skipped step %d, whose gradient was not finite", self.rank, number
             )
 
-    def _try_step(self, number: int, evaluation: Evaluation | None) -> bool:
-        find_forces = partial(self.method.forces, self.gradients)
-        forces = find_forces()
+    def _step_along_mean(
+        self, number: int, evaluation: Evaluation | None, sum_again: Callable[[], None]
+    ) -> None:
+        with self.stepping:
+            self._try_step(number, evaluation, sum_again)
+
+    def _try_step(
+        self,
+        number: int,
+        evaluation: Evaluation | None,
+        sum_again: Callable[[], None] = lambda: None,
+    ) -> bool:
+        def find_forces() -> Forces:
+            sum_again()
+            return self.method.forces(self.gradients)
+
+        forces = self.method.forces(self.gradients)
         squared_norm = forces.squared_norms.sum()
         if not math.isfinite(squared_norm):
             return False
-        if self.count:
-            self.count.own_steps.before_step(has_weight=self.replica.scale > 0)
+        if self.own_steps:
+            self.own_steps.before_step(has_weight=self.replica.scale > 0)
         lr_factor = self.method.lr_factor(number)
         self.local_step.take(forces, lr_factor, evaluation, find_forces)
         self.method.after_step(self.gradients)
@@ -201,7 +237,7 @@ class Agent:
             "is_reset_due": self.multipliers.is_reset_due,
             "used": self.gradients.used,
             "memory": self.method.memory,
-            "own_steps": self.count.own_steps.in_weights if self.count else None,
+            "own_steps": self.own_steps.in_weights if self.own_steps else None,
         }
         return state.pack(saved) | {"changes": self.changes.snapshot()} | self.mixing.snapshot()
 
@@ -216,7 +252,8 @@ class Agent:
         """Restore what holds under any way of mixing, and at any weights. `restart` must follow."""
         state.restore(self.faults, saved["faults"])
         state.restore(self.local_step.statistics, saved["statistics"])
-        self.multipliers.copy_from(saved["corrections"])
+        if self.mixing.takes_local_steps:
+            self.multipliers.copy_from(saved["corrections"])
         self.multipliers.is_reset_due = saved["is_reset_due"]
         if saved["used"] is not None:
             self.gradients.used = state.unpack(saved["used"])
@@ -227,6 +264,6 @@ class Agent:
         for index, values in saved["memory"].items():
             self.method.memory[index] = values.to(self.tensors[index].device, copy=True)
         self.changes.restore(saved["changes"])
-        if self.count and saved["own_steps"] is not None:
-            self.count.own_steps.in_savepoint = state.unpack(saved["own_steps"])
+        if self.own_steps and saved["own_steps"] is not None:
+            self.own_steps.in_savepoint = state.unpack(saved["own_steps"])
         self.mixing.restore(saved)

@@ -3,6 +3,7 @@
 "Weights that change between steps" in docs/methods.md states the rule.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,7 +23,7 @@ _HUGE = 1e30
 class Change:
     """What a loop has done to the weights since the optimizer last had them."""
 
-    #: For each trained tensor, whether it has changed.
+    #: For each tensor that is watched, whether it has changed.
     tensors: np.ndarray
     #: Whether the change is longer than the weights themselves, before or after it.
     is_new_model: bool
@@ -49,9 +50,11 @@ class ChangesInPeriod:
 class OutsideChanges:
     """Compares a sample of the weights, as one call left them, with what the next call finds."""
 
-    def __init__(self, local_step: LocalStep, is_watched: bool) -> None:
-        """An agent that is alone has no need to watch."""
-        self._is_watched = is_watched
+    def __init__(self, local_step: LocalStep, most_watched: float) -> None:
+        """It watches so many tensors at most, spread over the model. One alone need watch none."""
+        self._is_watched = most_watched > 0
+        stride = max(1, math.ceil(len(local_step.tensors) / (most_watched or 1)))
+        self._watched = slice(None, None, stride)
         self._local_step = local_step
         #: The weights as the last call found them, if it looked, and as it left them.
         self._found: np.ndarray | None = None
@@ -84,7 +87,8 @@ class OutsideChanges:
         self.period = ChangesInPeriod()
 
     def _sample(self) -> Sample:
-        return Sample(self._local_step.tensors, self._local_step.statistics.places)
+        step, watched = self._local_step, self._watched
+        return Sample(step.tensors[watched], step.statistics.places[watched])
 
     def snapshot(self) -> state.Packed:
         """A change may have been made just before the state is saved, and is found on resuming."""

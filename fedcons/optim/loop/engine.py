@@ -12,6 +12,8 @@ from fedcons.optim.loop.clipping import GradientWatch
 from fedcons.optim.loop.faults import LossScaling
 from fedcons.optim.loop.group.base import AgentGroup
 from fedcons.optim.loop.inner.closure import Evaluation
+from fedcons.optim.loop.mixing.gradients.mixing import Offer
+from fedcons.optim.loop.mixing.gradients.stepping import MeanSteps
 from fedcons.optim.loop.state import LoopState
 from fedcons.optim.replica import groups, loading, sharing
 from fedcons.optim.state import Packed, pack
@@ -37,32 +39,119 @@ class Engine:
 
     def step(self, evaluation: Evaluation | None, scaling: LossScaling | None) -> None:
         """Step on the gradients in `.grad`. `evaluation` has any closure that they came from."""
-        group, replica, progress = self.group, self._setup.replica, self._setup.progress
+        group, replica = self.group, self._setup.replica
         if replica.project and len(set(groups.lrs(self._setup.optimizer.param_groups))) > 1:
             raise UsageError("with project, every parameter group needs the same lr")
 
         with torch.no_grad():
-            # A gradient that was taken at weights that this agent has just given up is of no use.
-            has_kept_weights = group.begin_step()
-            agent = group.agent
-            agent.look_for_changes()
-            agent.gradients.begin(replica.scale * (scaling.inverse_scale if scaling else 1))
-            progress.converged = False
-            agent.verify(agent.receive(with_gradients=True))
+            mean_steps = self._holding_mean()
+            if mean_steps is None:
+                has_kept_weights = self._begin_step()
+                mean_steps = group.agent.mean_steps
+                if mean_steps is None:
+                    self._step_and_mix(has_kept_weights, evaluation, scaling)
+                else:
+                    self._sum_gradients(mean_steps, has_kept_weights, evaluation, scaling)
+            if mean_steps is not None:
+                self._step_along_mean(mean_steps, evaluation, scaling)
+            self._give_back()
 
-            # Verified agents keep their common model. One that is alone steps as plain SGD would.
-            if has_kept_weights and (agent.is_alone or not progress.converged):
-                agent.step_locally(progress.steps + 1, evaluation, scaling)
-            progress.steps += 1
+    def synchronize(self) -> None:
+        """Put the agents' mean gradient in `.grad`, for the next `step` to take as it is then."""
+        with torch.no_grad():
+            has_kept_weights = self._begin_step()
+            if mean_steps := self.group.agent.mean_steps:
+                self._sum_gradients(mean_steps, has_kept_weights, None, None, is_held=True)
+                mean_steps.give_mean_to_loop()
+                self._watch.forget()
 
-            if group.end_step():
-                for _ in group.missed_steps():
-                    agent.step_locally(progress.steps, evaluation, scaling)
-                group.exchange()
-            agent.changes.remember()
-            self._watch.forget()
-            if not agent.is_alone:
-                self._watch.follow(agent.tensors)
+    def _holding_mean(self) -> MeanSteps | None:
+        """Say whether `.grad` still has the mean from `synchronize`, by returning what gave it."""
+        if not self.group.has_agent or self.group.loaded or self._watch.has_seen_backward:
+            return None
+        mean_steps = self.group.agent.mean_steps
+        return mean_steps if mean_steps and mean_steps.loop_has_mean else None
+
+    def _begin_step(self) -> bool:
+        """Returns False if the gradient is of no use, since the agent has given up its weights."""
+        has_kept_weights = self.group.begin_step()
+        agent = self.group.agent
+        agent.look_for_changes()
+        self._setup.progress.converged = False
+        return has_kept_weights
+
+    def _step_and_mix(
+        self, has_kept_weights: bool, evaluation: Evaluation | None, scaling: LossScaling | None
+    ) -> None:
+        """Take a step on this agent's own gradient, and exchange models if that is due."""
+        group, agent, progress = self.group, self.group.agent, self._setup.progress
+        agent.gradients.begin(agent.replica.scale * (scaling.inverse_scale if scaling else 1))
+        agent.verify(agent.receive(with_gradients=True))
+
+        # Verified agents keep their common model. One that is alone steps as plain SGD would.
+        if has_kept_weights and (agent.is_alone or not progress.converged):
+            agent.step_locally(progress.steps + 1, evaluation, scaling)
+        progress.steps += 1
+
+        if group.end_step():
+            for _ in group.missed_steps():
+                agent.step_locally(progress.steps, evaluation, scaling)
+            group.exchange()
+
+    def _sum_gradients(
+        self,
+        mean_steps: MeanSteps,
+        has_kept_weights: bool,
+        evaluation: Evaluation | None,
+        scaling: LossScaling | None,
+        is_held: bool = False,
+    ) -> None:
+        """Bring this agent's gradient to an exchange. The step is counted once it is taken."""
+        group, agent, progress = self.group, self.group.agent, self._setup.progress
+        agent.verify(agent.receive(with_gradients=True))
+        progress.steps += 1  # agents that are in an exchange compare its number
+        offer = Offer(progress.steps, has_closure=evaluation is not None, is_held=is_held)
+        if has_kept_weights and not (scaling and scaling.overflowed):
+            clipped_by = 1.0 if is_held else self._watch.factor(scaling)
+            factor = scaling.inverse_scale if scaling else 1.0
+            offer = replace(offer, factor=factor, clipped_by=clipped_by)
+        mean_steps.offer(offer)
+        if has_kept_weights and not is_held:
+            agent.count_step(progress.steps, mean_steps.was_usable, scaling)
+        if group.end_step():
+            mean_steps.take_due()  # those that a slow agent has missed
+            group.exchange()
+        progress.steps -= 1
+
+    def _step_along_mean(
+        self, mean_steps: MeanSteps, evaluation: Evaluation | None, scaling: LossScaling | None
+    ) -> None:
+        progress = self._setup.progress
+
+        def sum_again() -> None:
+            """The local optimizer has called the closure at other weights."""
+            if self._holding_mean():  # the closure has called `synchronize`
+                mean_steps.use_grad_again()
+                return
+            clipped_by = self._watch.factor(None)
+            mean_steps.offer(Offer(progress.steps + 1, 1.0, clipped_by, is_inner=True))
+            self.group.exchange_within_step()
+            mean_steps.use_inner_mean()
+
+        if mean_steps.loop_has_mean:
+            self.group.agent.count_step(progress.steps + 1, mean_steps.was_usable, scaling)
+            mean_steps.take_held(scaling.inverse_scale if scaling else 1.0, evaluation, sum_again)
+        else:
+            mean_steps.take_due(evaluation, sum_again)
+        progress.steps += 1
+
+    def _give_back(self) -> None:
+        """Note the weights that the loop gets back, and watch for its next gradients."""
+        agent = self.group.agent
+        agent.changes.remember()
+        self._watch.forget()
+        if not agent.is_alone:
+            self._watch.follow(agent.tensors)
 
     def finish(self) -> None:
         with torch.no_grad():

@@ -33,9 +33,13 @@ class Gradients:
         """Start a step in which each gradient is multiplied by `factor`."""
         self.factor = factor
 
+    def of(self, index: int) -> torch.Tensor | None:
+        """Return one tensor's gradient, before `factor`."""
+        return self._tensors[index].grad
+
     def less_multipliers(self, may_be_changed: bool = False) -> Forces:
         """Return g − μ. It may be `.grad` itself, unless the caller says that it will change it."""
-        forces = [tensor.grad for tensor in self._tensors]
+        forces = [self.of(index) for index in range(len(self._tensors))]
         if may_be_changed:
             forces = [None if force is None else force.to_dense() for force in forces]
         if may_be_changed or self.factor != 1:

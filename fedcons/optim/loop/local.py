@@ -6,6 +6,7 @@ from torch import optim
 from torch.optim.optimizer import ParamsT
 
 from fedcons.errors import InputError
+from fedcons.optim.loop.settings import LoopSettings
 from fedcons.optim.numerics.parameters import Group
 
 #: What `torch.optim.SGD` reads from a group, besides `lr` and `weight_decay`.
@@ -54,7 +55,7 @@ def nested(outer: optim.Optimizer) -> Iterator[optim.Optimizer]:
         found += [value for value in dict.fromkeys(inner) if value not in found]
 
 
-def require_wrappable(local: optim.Optimizer) -> None:
+def require_wrappable(local: optim.Optimizer, settings: LoopSettings | None) -> None:
     """Refuse, by name, an optimizer that cannot take the local steps."""
     name = type(local).__name__
     if isinstance(local, optim.LBFGS):
@@ -70,8 +71,9 @@ def require_wrappable(local: optim.Optimizer) -> None:
                 "the raw gradient, and that would leak. Wrap the other way round: "
                 "DPOptimizer(PPCM(optimizer)), or make_private(optimizer=PPCM(optimizer))"
             )
+    needs_lr = settings is None or settings.mixing != "gradients" or settings.decay > 0
     for group in local.param_groups:
-        if group.get("lr") is None:
+        if needs_lr and group.get("lr") is None:
             raise InputError(f"{name} has a group without lr, which the multipliers are scaled by")
         if group.get("differentiable"):
             raise InputError("differentiable=True cannot work: exchanges are not differentiable")

@@ -27,9 +27,15 @@ class LocalStep:
     """
 
     def __init__(
-        self, optimizer: torch.optim.Optimizer, settings: LoopSettings, agents: int
+        self,
+        optimizer: torch.optim.Optimizer,
+        settings: LoopSettings,
+        agents: int,
+        is_measured: bool,
     ) -> None:
-        self._optimizer = optimizer
+        """A step along the agents' mean gradient is the same everywhere, and is not measured."""
+        self.optimizer = optimizer
+        self._is_measured = is_measured
         self._settings = settings
         self._may_need_closure = may_need_closure(optimizer)
         #: How many agents share the model.
@@ -60,43 +66,54 @@ class LocalStep:
         """
         pairs = zip(self.tensors, forces.tensors, strict=True)
         stepped = [tensor for tensor, force in pairs if force is not None]
-        with scaled_lr(self._optimizer, lr_factor, self._lengthening(), stepped):
+        with scaled_lr(self.optimizer, lr_factor, self._lengthening(), stepped):
             closure = None
             if evaluation is not None and self._may_need_closure:
                 closure = ForcesClosure(
-                    self._optimizer, self.tensors, forces.tensors, evaluation, find_forces
+                    self.optimizer, self.tensors, forces.tensors, evaluation, find_forces
                 )
-            if self.agents == 1:
-                step_along(self._optimizer, self.tensors, forces.tensors, closure)
-            else:
+            if self.agents > 1 and self._is_measured:
                 self._step_and_measure(forces, closure)
+            elif self.agents > 1 and not local.is_torchs_own(self.optimizer):
+                self._step_with_masters(forces, closure)
+            else:
+                step_along(self.optimizer, self.tensors, forces.tensors, closure)
+
+    def _step_with_masters(
+        self, forces: Forces, closure: Closure | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return samples of the weights from before the step and after it."""
+        places = self.statistics.places
+        start = Sample(self.tensors, places)
+        with self._masters.following(places):
+            step_along(self.optimizer, self.tensors, forces.tensors, closure)
+        before, after = read_samples(start, Sample(self.tensors, places))
+        self._masters.look_after_step(places, before, after)
+        return before, after
 
     def _step_and_measure(self, forces: Forces, closure: Closure | None) -> None:
         statistics = self.statistics
         force = statistics.sample_forces(forces)
-        start = Sample(self.tensors, statistics.places)
-        with self._masters.following(statistics.places):
-            step_along(self._optimizer, self.tensors, forces.tensors, closure)
-        before, after = read_samples(start, Sample(self.tensors, statistics.places))
-        self._masters.look_after_step(statistics.places, before, after)
+        before, after = self._step_with_masters(forces, closure)
         move = after - before
         self.move_length = float(np.linalg.norm(move))
 
         # Weight decay is either a part of the force, or no part of the move.
-        rates = rates_of(self._optimizer, self.group_indices)
+        rates = rates_of(self.optimizer, self.group_indices)
         force += rates.coupled_decays[:, None] * before
         move += (rates.lrs * rates.decoupled_decays)[:, None] * before
         statistics.record_step(force, move, rates.lrs)
 
     def _lengthening(self) -> float:
         """Return the factor by which `match_ddp` lengthens this step."""
-        if self.agents > 1 and self._settings.match_ddp and local.normalises(self._optimizer):
+        is_own_step = self.agents > 1 and self._is_measured
+        if is_own_step and self._settings.match_ddp and local.normalises(self.optimizer):
             return self.statistics.lengthening(self.agents)
         return 1.0
 
     def directions(self) -> np.ndarray:
         """Return 1 for each tensor that moves against its gradient, and −1 if it is maximised."""
-        by_group = [-1 if group.get("maximize") else 1 for group in self._optimizer.param_groups]
+        by_group = [-1 if group.get("maximize") else 1 for group in self.optimizer.param_groups]
         return np.array(by_group)[self.group_indices]
 
     def momenta(self) -> dict[int, Momentum]:
@@ -107,7 +124,7 @@ class LocalStep:
         steps = self._settings.local_steps
         if steps == 1 or not self.is_own_move:
             return {}
-        rates = rates_of(self._optimizer, self.group_indices)
+        rates = rates_of(self.optimizer, self.group_indices)
         # The other agents have taken every step, even if this one has skipped some.
         lr_sums = np.maximum(self.statistics.lr_sums, steps * rates.lrs * self._lengthening())
         decays = steps * rates.lrs * rates.decoupled_decays
@@ -115,4 +132,4 @@ class LocalStep:
             Period(steps, lr_sum, decay)
             for lr_sum, decay in zip(lr_sums.tolist(), decays.tolist(), strict=True)
         ]
-        return momenta(self._optimizer, self.tensors, self.group_indices, periods)
+        return momenta(self.optimizer, self.tensors, self.group_indices, periods)

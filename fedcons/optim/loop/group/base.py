@@ -41,6 +41,10 @@ class AgentGroup(ABC):
         """Send and commit this agent's move."""
 
     @abstractmethod
+    def exchange_within_step(self) -> None:
+        """Sum the gradients again, for a local optimizer that has called its closure."""
+
+    @abstractmethod
     def finish(self) -> None:
         """Only mix, until every agent has come here."""
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from enum import IntEnum
+from functools import partial
 
 import numpy as np
 import torch
@@ -14,10 +15,11 @@ from fedcons.network.purposes import Purpose
 from fedcons.optim.loop import local
 from fedcons.optim.loop.agent import Agent, LoopSetup
 from fedcons.optim.loop.combinations import is_one_sum
-from fedcons.optim.loop.counting.move_count import Cover
+from fedcons.optim.loop.counting.count import Cover
 from fedcons.optim.loop.group.base import AgentGroup
 from fedcons.optim.loop.mixing.base import LoopStatus, Part, SumMixing
 from fedcons.optim.loop.mixing.common_model import GroupForm
+from fedcons.optim.loop.mixing.gradients.stepping import MeanSteps
 from fedcons.optim.loop.settings import LoopSettings
 from fedcons.optim.loop.state import LoopState
 from fedcons.optim.numerics.parameters import assign
@@ -62,6 +64,12 @@ class FixedGroup(AgentGroup):
 
     def exchange(self, busy: bool = True, has_stepped: bool = True, holds: bool = False) -> None:
         """`busy` is false in `finish`, where `holds` may keep the multipliers as they are."""
+        self.exchange_within_step(busy, has_stepped, holds)
+        self._align_if_apart()
+
+    def exchange_within_step(
+        self, busy: bool = True, has_stepped: bool = True, holds: bool = False
+    ) -> None:
         agent = self.agent
         cover = self._withhold_uncovered_moves(sends_figures=busy)
         agent.stage()
@@ -81,10 +89,13 @@ class FixedGroup(AgentGroup):
 
     def _withhold_uncovered_moves(self, sends_figures: bool = False) -> Cover:
         """Under masks, put back what fewer than three sites have moved, before any mean."""
-        count, mixing = self.agent.count, self.agent.mixing
-        if not (count and isinstance(mixing, SumMixing)):
+        if self.agent.count is None:
             return Cover(has_moves=True, has_figures=True)
-        return count.withhold(self._network, mixing.common.last_mean(), sends_figures=sends_figures)
+        return self.agent.count.withhold(self._network, sends_figures=sends_figures)
+
+    def _align_if_apart(self) -> None:
+        if self.agent.mean_steps:
+            self.agent.mean_steps.align_if_apart(self.agent.rank, self._progress.steps)
 
     def finish(self) -> None:
         self._start_if_due()
@@ -104,14 +115,21 @@ class FixedGroup(AgentGroup):
             agent.verify(status)
             exchanges += 1
             is_short_wait = exchanges <= short_wait
-            if agent.count:  # what follows moves the weights, but is no step on the site's rows
-                agent.count.own_steps.save()
+            if agent.own_steps:  # what follows moves the weights, but is no step on the site's rows
+                agent.own_steps.save()
             if not is_short_wait:
                 self._step_along_multipliers()
             agent.project()
             own_steps = progress.steps % period
             progress.steps += period - own_steps
             self.exchange(busy=False, has_stepped=own_steps > 0, holds=is_short_wait)
+            if agent.mean_steps:
+                agent.mean_steps.take_due(sum_again=partial(self._follow_inner, agent.mean_steps))
+
+    def _follow_inner(self, mean_steps: MeanSteps) -> None:
+        """Take part in a sum that the others' optimizers make in the middle of their step."""
+        self.exchange_within_step(busy=False)
+        mean_steps.use_inner_mean()
 
     def _step_along_multipliers(self) -> None:
         """Move as E local steps with no gradient would, which lets the multipliers drain away."""
@@ -128,6 +146,9 @@ class FixedGroup(AgentGroup):
         self.agent.look_for_changes()
         self.stop()
         self._withhold_uncovered_moves()
+        if self.agent.mean_steps and self.agent.count:  # which keeps a site's own change out
+            self.agent.mixing.restart(same_everywhere=False)
+            self._align_if_apart()
         sharing.average(self._network, list(self._replica.trained), buffers)
         self.agent.restart(same_everywhere=True)
         self.agent.begin_period()
@@ -145,6 +166,7 @@ class FixedGroup(AgentGroup):
                 self.agent = self._new_agent()
                 self.agent.inherit(earlier)
                 self.agent.restart(same_everywhere=False)
+                self._align_afresh(is_behind=False)
                 self.agent.changes.remember()
 
     def stop(self) -> None:
@@ -212,10 +234,20 @@ class FixedGroup(AgentGroup):
         if differing and self._copies:
             self._replica.require_cover_for_mean(differing)
         agent.restart(same_everywhere=not differing)
-        if self._exact_multipliers is not None and at_one_step and not any_lacks_multipliers:
+        self._align_afresh(is_behind=steps < latest)
+        has_multipliers = at_one_step and not (any_lacks_multipliers or agent.mean_steps)
+        if self._exact_multipliers is not None and has_multipliers:
             corrections = [agent.multipliers.allocate(k) for k in range(len(agent.tensors))]
             assign(corrections, -self._exact_multipliers)
         return takes_furthest and steps < latest
+
+    def _align_afresh(self, is_behind: bool) -> None:
+        """Agents that step along one mean need one optimizer state, which is the furthest one's."""
+        if mean_steps := self.agent.mean_steps:
+            mean_steps.mixing.note_load()
+            if is_behind:
+                mean_steps.mixing.follow_others()
+            self._align_if_apart()
 
     def _take_model_of(self, agent: int) -> None:
         """A mean with models that have less training behind them would spoil this one's."""
@@ -249,7 +281,7 @@ class FixedGroup(AgentGroup):
     def _is_own(self, state: LoopState) -> bool:
         """Say whether this very agent saved it, with this method, graph and settings."""
         network, settings = self._network, self._setup.settings
-        # Either way of mixing can go on from the other's state. An agent alone may have min_agents.
+        # A way of mixing can go on from another's state. An agent alone may have min_agents.
         theirs = replace(
             LoopSettings(**state.settings),
             method=settings.method,

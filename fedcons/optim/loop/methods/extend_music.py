@@ -20,17 +20,17 @@ class LoopExtendMUSIC(LoopPPCM):
         for index, force in enumerate(forces.tensors):
             if force is None:
                 continue
-            if (gradient := self._local_step.tensors[index].grad) is not None:
+            if (gradient := gradients.of(index)) is not None:
                 force.sub_(gradient, alpha=gradients.factor / 2)
             if (previous := self.memory.get(index)) is not None:
                 force.add_(previous, alpha=1 / 2)
         return forces
 
     def after_step(self, gradients: Gradients) -> None:
-        for index, tensor in enumerate(self._local_step.tensors):
-            if tensor.grad is None:
+        for index in range(len(self._local_step.tensors)):
+            if (gradient := gradients.of(index)) is None:
                 self.memory.pop(index, None)
-            elif index in self.memory and not tensor.grad.is_sparse:
-                torch.mul(tensor.grad, gradients.factor, out=self.memory[index])
+            elif index in self.memory and not gradient.is_sparse:
+                torch.mul(gradient, gradients.factor, out=self.memory[index])
             else:
-                self.memory[index] = tensor.grad.to_dense() * gradients.factor
+                self.memory[index] = gradient.to_dense() * gradients.factor

@@ -1,8 +1,13 @@
-"""The ways to mix the agents' models. A new one is a file here, and an entry in `MIXINGS`."""
+"""The things that agents can exchange. A new one is a file here, and an entry in `MIXINGS`."""
 
 from fedcons.optim.loop.mixing.all import AllMixing
 from fedcons.optim.loop.mixing.base import Mixing
+from fedcons.optim.loop.mixing.gradients.mixing import GradientMixing
 from fedcons.optim.loop.mixing.neighbours import NeighbourMixing
 
 #: The values of `mixing`.
-MIXINGS: dict[str, type[Mixing]] = {"all": AllMixing, "neighbours": NeighbourMixing}
+MIXINGS: dict[str, type[Mixing]] = {
+    "gradients": GradientMixing,
+    "all": AllMixing,
+    "neighbours": NeighbourMixing,
+}

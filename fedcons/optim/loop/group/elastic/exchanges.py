@@ -1,18 +1,18 @@
 """The exchanges of one view. All of an exchange's messages come before any of its effects."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fedcons.network.membership.view_network import Payload, ViewNetwork
-from fedcons.optim.loop.counting.move_count import MoveCount
-from fedcons.optim.loop.group.elastic import serialization
-from fedcons.optim.loop.group.elastic.handover.in_view import warn_of_lone_rollback
+from fedcons.optim.loop.counting.count import Count
 from fedcons.optim.loop.group.elastic.member import Member
 from fedcons.optim.loop.group.elastic.request import LoopRequest, RequestKind
 from fedcons.optim.loop.mixing.base import LoopStatus, Part
+from fedcons.optim.loop.mixing.gradients.stepping import MeanSteps, warn_of_lone_rollback
 from fedcons.optim.loop.mixing.words import from_words, to_words
+from fedcons.optim.replica import serialization
 from fedcons.optim.state import Packed
 
 #: The multipliers are kept for a member until it has missed so many steps and so many exchanges.
@@ -75,17 +75,18 @@ class Exchanges:
         with agent.feeds.committing(tag):
             agent.commit(part)
         self._record(figures, tag)
+        if agent.mean_steps:
+            self._keep_together(agent.mean_steps, request)
         if request is not None:
             self._answer(figures, request)
 
-    def _spend_move(self, count: MoveCount, request: LoopRequest | None, trust: float) -> float:
+    def _spend_move(self, count: Count, request: LoopRequest | None, trust: float) -> float:
         """Let a move into one masked sum at most, and only beside two others. Returns its trust.
 
         If the view ends, its sum may have been completed somewhere. A second sum of the same moves,
         without a lost site's, would then show that site's. So the others' are dropped too.
         """
-        common, is_present = self._agent.common.last_mean(), request is not None
-        cover = count.withhold(self._network, common, is_present=is_present, has_move=trust > 0)
+        cover = count.withhold(self._network, is_present=request is not None, has_move=trust > 0)
         if request is not None:
             request.trust = 0.0
         return trust if cover.has_moves else 0.0
@@ -106,6 +107,7 @@ class Exchanges:
             trust=trust,
             refuses_jumps=is_present and has_kept_weights and not (agent.count or is_behind),
             is_behind=is_behind and not agent.count,
+            missed=agent.exchanges_missed,
             group_words=to_words(figures),
         )
 
@@ -162,6 +164,18 @@ class Exchanges:
         self._absences = np.where(figures.has_moved, 0, self._absences + 1)
         if (self._absences == self._longest_absence + 1).any():
             agent.multipliers.zero(everywhere=True)
+
+    def _keep_together(self, mean_steps: MeanSteps, request: LoopRequest | None) -> None:
+        """The others wait for a slow agent if all must be aligned, or if its backlog is full."""
+        agent, mixing = self._agent, mean_steps.mixing
+        if mixing.is_apart and mixing.are_all_present:
+            version, agent.version = agent.version, replace(agent.version, is_final=False)
+            mean_steps.align_if_apart(agent.rank, version.steps)
+            agent.version = version
+        if mixing.is_apart or not mixing.has_room:
+            agent.pace.forget_plan()
+        if request is not None and request.kind is RequestKind.FINISH:
+            mean_steps.take_due()
 
     def _answer(self, figures: _MemberFigures, request: LoopRequest) -> None:
         """Note what concerns only a member whose loop was waiting for the exchange."""

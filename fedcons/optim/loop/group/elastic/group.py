@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from fedcons import __version__
+from fedcons.errors import InputError
 from fedcons.network.membership import joining
 from fedcons.network.membership.terms import Terms
 from fedcons.optim.arguments import UsageError
@@ -19,6 +20,7 @@ from fedcons.optim.loop.group.elastic.kept import Stateful
 from fedcons.optim.loop.group.elastic.loads import Loaded, has_new_weights, has_saved_weights
 from fedcons.optim.loop.group.elastic.member import Member
 from fedcons.optim.loop.group.elastic.request import LoopRequest, RequestKind
+from fedcons.optim.loop.mixing.all import AllMixing
 from fedcons.optim.loop.state import LoopState
 from fedcons.optim.replica import loading
 from fedcons.optim.replica.model import describe
@@ -102,7 +104,17 @@ class ElasticGroup(AgentGroup):
         self._trust = float((taken / needed) ** 0.25)
 
     def exchange(self) -> None:
+        if self.agent.mean_steps:  # its gradient counts for those that it has missed, if any
+            self._trust = float(self.agent.exchanges_missed < _MOST_STEPS_ON_A_GRADIENT)
+            if not self._trust:
+                self._warn_of_slowness()
         self._ask(LoopRequest(RequestKind.EXCHANGE, is_in_step=True, trust=self._trust))
+
+    def exchange_within_step(self) -> None:
+        raise InputError(
+            f"{type(self.agent.optimizer).__name__} calls its closure in the middle of a step, "
+            'when no agent can come or go. Under min_agents, pass mixing="all"'
+        )
 
     def finish(self) -> None:
         self._ask_outside_step(RequestKind.FINISH)
@@ -124,6 +136,8 @@ class ElasticGroup(AgentGroup):
         comparison = self._compare_if_due(is_in_step=False)
         if not (self._has_final_model or comparison.is_at_end):
             self._ask(LoopRequest(kind, trust=float(self._has_move and not agent.exchanges_missed)))
+        if agent.mean_steps:
+            agent.mean_steps.take_due()
 
     @property
     def _has_move(self) -> bool:
@@ -142,7 +156,10 @@ class ElasticGroup(AgentGroup):
         is_saved = has_saved_weights(agent, state)
         if agent.count and self._has_compared and not is_saved:
             # The weights may hold this site's own steps, so the change goes into its masked move.
-            agent.count.own_steps.note_change()
+            if agent.own_steps:
+                agent.own_steps.note_change()
+            if agent.mean_steps:
+                agent.mean_steps.mixing.note_load()
             agent.note_new_model()
         else:
             request.loaded = self._describe_load(state, is_saved)
@@ -161,7 +178,8 @@ class ElasticGroup(AgentGroup):
         lacks_weights = is_saved is False and not is_new
         if is_in_mid_run and lacks_weights:  # a state alone has changed no weight
             training, lacks_weights = min(training, self._training), False
-        return Loaded(training, bool(is_saved or is_new), lacks_weights, is_in_mid_run)
+        is_common = state.training is not None and state.settings.get("mixing") == "gradients"
+        return Loaded(training, bool(is_saved or is_new), lacks_weights, is_in_mid_run, is_common)
 
     def _leave_if_diverged(self) -> None:
         if self.agent.faults.failed:
@@ -193,8 +211,8 @@ class ElasticGroup(AgentGroup):
         """The multipliers are left out. They hold only among the members of the moment."""
         agent = self.agent
         state = replace(state, training=self._training, kept_is_own=dict(agent.kept.is_own))
-        if agent.count and self._has_move:
-            state = replace(state, common=agent.common.last_mean())
+        if agent.count and self._has_move and isinstance(agent.mixing, AllMixing):
+            state = replace(state, common=agent.mixing.common.last_mean())
         return state
 
     def load(self, state: LoopState) -> bool:

@@ -22,6 +22,8 @@ class Loaded:
     lacks_weights: bool = False
     #: Whether they replace a model that this agent has had in common with the others.
     is_in_mid_run: bool = False
+    #: Whether the optimizer's state is known to come from the agents' mean gradients alone.
+    has_common_state: bool = False
 
 
 def has_new_weights(agent: Agent) -> bool:

@@ -67,8 +67,10 @@ class Member(Agent):
         self.restart(same_everywhere=True)
         self.method.memory.clear()
         self.exchanges_missed = 0
-        if self.count:
-            self.count.own_steps.begin_period()
+        if self.own_steps:
+            self.own_steps.begin_period()
+        if self.mean_steps:
+            self.mean_steps.mixing.note_load()
 
     def note_agents(self, is_finishing: Mapping[int, bool]) -> None:
         """Take note of who is there. One that only waits in `finish` must not be chosen to save."""

@@ -46,11 +46,12 @@ def open_view(agent: Member, network: ViewNetwork, request: LoopRequest) -> Fetc
             require_consent_to_share_used_values(network)
     if any(report.has_new_kept for report in reports):
         agent.kept.compare(network)
-    choice, view = Choice(reports), network.view
+    choice, view = Choice(reports, agent.mean_steps is not None), network.view
     _require_weights_with_state(choice, network)
     if pair := choice.fetcher_and_donor(network.graph, agent.min_agents):
         return Fetch(*pair, sorted(agent.rest.differing(network) & agent.rest.dense_frozen()))
 
+    _catch_up(agent, network, choice)
     is_unchanged = not choice.lacking and agent.multipliers_members == view.processes
     if not (is_unchanged and all(r.multipliers_view == own.multipliers_view for r in reports)):
         agent.multipliers.zero(everywhere=True)
@@ -65,9 +66,24 @@ def open_view(agent: Member, network: ViewNetwork, request: LoopRequest) -> Fetc
     agent.local_step.agents = network.size
     agent.note_agents({rank: r.is_finishing for rank, r in zip(view.ranks, reports, strict=True)})
     agent.mixing.use_network(network)
+    if agent.mean_steps:
+        agent.mean_steps.mixing.is_apart |= bool(choice.lacking)
+        agent.mean_steps.align_if_apart(agent.rank, choice.version.steps)
     agent.pace.forget_plan()
     request.is_awaited = any(report.is_at_exchange for report in reports)
     return None
+
+
+def _catch_up(agent: Member, network: ViewNetwork, choice: Choice) -> None:
+    """A member that holds the chosen model may have yet to take the last steps to it."""
+    if (mean_steps := agent.mean_steps) is None:
+        return
+    mixing = mean_steps.mixing
+    has_own_changes = mixing.settle(network, holds_model=network.rank in choice.holders)
+    mean_steps.take_due()
+    if has_own_changes and agent.count and choice.lacking and not choice.version.is_declared:
+        mixing.is_apart = True  # or a site's own change would be handed on
+        mean_steps.align_if_apart(agent.rank, choice.version.steps)
 
 
 def _declare_own_weights(agent: Member, request: LoopRequest, loaded: Loaded) -> None:
@@ -80,6 +96,8 @@ def _declare_own_weights(agent: Member, request: LoopRequest, loaded: Loaded) ->
         agent.has_loaded = loaded.has_weights or has_frozen
     agent.take_weights_as_common()
     agent.mixing.buffers.means = {}
+    if agent.mean_steps:
+        agent.mean_steps.mixing.is_state_common = loaded.has_common_state
     # A rollback does not make common the frozen weights that the site has changed.
     if not loaded.is_in_mid_run or loaded.training > agent.version.training:
         agent.rest.remember(agent.rest.frozen)
@@ -107,7 +125,7 @@ def _own_report(agent: Member, network: ViewNetwork, request: LoopRequest) -> Re
         lacks_weights=loaded.lacks_weights,
         attendance=agent.attendance[agent.rank],
         fetched_tag=agent.fetched.tag if agent.fetched else "",
-        may_fetch=is_large and may_fetch and not agent.fetched,
+        may_fetch=is_large and may_fetch and not agent.mean_steps and not agent.fetched,
         multipliers_view=agent.multipliers_view,
         companions=len(agent.multipliers_members),
         weight=agent.replica.weight,

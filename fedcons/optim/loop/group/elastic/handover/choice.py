@@ -35,8 +35,10 @@ class Report:
 class Choice:
     """The chosen model, and who lacks it. Members are known by their positions in the view."""
 
-    def __init__(self, reports: list[Report]) -> None:
+    def __init__(self, reports: list[Report], shares_state: bool = False) -> None:
+        """`shares_state` says that all members must have the same optimizer state."""
         self.reports = reports
+        self._shares_state = shares_state
         self.version = choose([report.claim for report in reports])
         tags = [report.claim.version.tag for report in reports]
         self.holders = [member for member, tag in enumerate(tags) if tag == self.version.tag]
@@ -51,12 +53,14 @@ class Choice:
     def far_behind(self) -> list[int]:
         """Those that need an optimizer's state too.
 
-        One that has missed no more than the last exchange is better off with its own momentum.
+        One that has missed no more than the last exchange is better off with its own momentum,
+        if it may have its own.
         """
 
         def is_far(version: Version) -> bool:
             is_loaded = version.is_declared or self.version.is_declared
-            return is_loaded or abs(self.version.exchanges - version.exchanges) > 1
+            missed = abs(self.version.exchanges - version.exchanges)
+            return self._shares_state or is_loaded or missed > 1
 
         return [member for member in self.lacking if is_far(self.reports[member].claim.version)]
 

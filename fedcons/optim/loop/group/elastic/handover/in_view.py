@@ -7,12 +7,13 @@ from functools import partial
 from fedcons.network.membership.log import listed
 from fedcons.network.membership.view_network import Payload, ViewNetwork
 from fedcons.network.purposes import Purpose
-from fedcons.optim.loop.group.elastic import serialization
 from fedcons.optim.loop.group.elastic.handover.choice import Choice
 from fedcons.optim.loop.group.elastic.handover.feeding import state_to_send
 from fedcons.optim.loop.group.elastic.member import Member
 from fedcons.optim.loop.group.elastic.request import LoopRequest, RequestKind
-from fedcons.optim.replica import loading, sharing
+from fedcons.optim.loop.mixing.gradients.stepping import warn_of_lone_rollback
+from fedcons.optim.replica import loading, serialization, sharing
+from fedcons.optim.replica.optimizer_state import take_state
 from fedcons.optim.state import Packed
 
 _LOG = logging.getLogger("fedcons")
@@ -26,8 +27,8 @@ def hand_over(agent: Member, network: ViewNetwork, request: LoopRequest, choice:
     needs_state = chosen.is_declared or not has_state
     differing = agent.rest.differing(network)
     rest = differing.copy()
-    if agent.count:  # the optimizer's state comes from the site's own rows
-        needs_state = False
+    if agent.count:  # after local steps, the optimizer's state comes from the site's own rows
+        needs_state &= agent.mean_steps is not None and agent.mean_steps.mixing.is_state_common
         own = agent.count.buffers.changed() | agent.mixing.buffers.own
         rest -= _kept_at_site(agent, network, own & rest, choice)
     elif has_fetched:
@@ -114,19 +115,10 @@ def _take(
     if agent.count:
         agent.count.buffers.remember({*theirs["rest"], *theirs["buffer_means"]})
     if with_optimizer and theirs["optimizer"]:
-        optimizer = agent.optimizer
-        optimizer.load_state_dict({**optimizer.state_dict(), "state": theirs["optimizer"]})
+        take_state(agent.optimizer, theirs["optimizer"])
     agent.local_step.statistics.agreement = theirs["agreement"]
     agent.attendance = theirs["attendance"]
     request.trust, request.took_model, request.is_at_end = 0.0, True, theirs["is_at_end"]
-
-
-def warn_of_lone_rollback(rank: int, steps: int) -> None:
-    _LOG.warning(
-        "agent %d has given up the weights that it loaded for the others' model, of step %d, "
-        "which has more training behind it. To go back, load them at every agent",
-        *(rank, steps),
-    )
 
 
 def _tell_what_is_lost(
