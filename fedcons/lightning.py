@@ -1,6 +1,7 @@
 """A Lightning strategy that does no all-reduce. docs/frameworks.md describes it."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -72,6 +73,11 @@ class DecentralizedStrategy(DDPStrategy):
         **kwargs: Any,
     ) -> Any:
         """A `GradScaler` skips the step at one agent alone, and that agent must still exchange."""
+        if (
+            isinstance(optimizer, WrappingOptimizer)
+            and self.lightning_module.automatic_optimization
+        ):
+            closure = partial(_with_mean_gradient, closure, optimizer)
         has_scaler = getattr(self.precision_plugin, "scaler", None) is not None
         if not (has_scaler and isinstance(optimizer, WrappingOptimizer)):
             return super().optimizer_step(optimizer, closure, *args, **kwargs)
@@ -105,3 +111,10 @@ class DecentralizedStrategy(DDPStrategy):
         if self._decentralised:
             self._decentralised.average()
         super().on_train_end()
+
+
+def _with_mean_gradient(closure: Callable[[], Any], optimizer: WrappingOptimizer) -> Any:
+    """Lightning clips just after the closure, and as under DDP, must find the mean there."""
+    loss = closure()
+    optimizer.synchronize()
+    return loss

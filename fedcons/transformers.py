@@ -63,6 +63,12 @@ class DecentralizedTrainer(Trainer):
         accelerator.prepare_optimizer = partial(
             self._prepare_optimizer, accelerator.prepare_optimizer
         )
+        accelerator.clip_grad_norm_ = partial(self._clip_mean, accelerator.clip_grad_norm_)
+
+    def _clip_mean(self, clip: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        if self._decentralised:
+            self._decentralised.synchronize()
+        return clip(*args, **kwargs)
 
     def _prepare_optimizer(
         self, prepare: Callable[..., Any], optimizer: torch.optim.Optimizer, **kwargs: Any

@@ -23,6 +23,8 @@ class FrameworkOptimizers:
         self._options = options
         #: Each, with its steps when the agents last took their mean model.
         self._averaged_at: dict[WrappingOptimizer, int] = {}
+        #: Those that nothing wraps. Opacus must have added its noise before a gradient leaves.
+        self._outermost: list[WrappingOptimizer] = []
 
     def decentralise(self, optimizer: torch.optim.Optimizer) -> torch.optim.Optimizer:
         """Wrap a plain optimizer. One that is, or wraps, a fedcons optimizer is used as it is."""
@@ -38,7 +40,14 @@ class FrameworkOptimizers:
                 "optimizer"
             )
         self._averaged_at[ours] = ours.steps
+        if optimizer is ours:
+            self._outermost.append(ours)
         return optimizer
+
+    def synchronize(self) -> None:
+        """Put the agents' mean gradient in `.grad`, as DDP would have by now."""
+        for optimizer in self._outermost:
+            optimizer.synchronize()
 
     def average(self) -> None:
         """Give every agent the mean model. All of them must call it."""
