@@ -34,10 +34,12 @@ class Combination:
 
     @property
     def refusal(self):
+        if self.mixing == "neighbours" and "elastic" in self.group:
+            return 'min_agents needs mixing="all"'
+        if self.mixing != "gradients" and self.compress == "lowrank":
+            return 'needs mixing="gradients"'
         if self.mixing != "neighbours":
             return None
-        if "elastic" in self.group:
-            return 'min_agents needs mixing="all"'
         if self.compress and CODECS[self.compress].bits < 8:
             return "too coarse"
         return "shows a site's own model" if "masked" in self.group else None

@@ -11,7 +11,7 @@ from torch import nn
 from fedcons import spawn
 from fedcons.network.study import Study
 from fedcons.optim import PPCM
-from fedcons.optim.loop.group.elastic import serialization
+from fedcons.optim.replica import serialization
 from fedcons.optim.replica.buffer_kinds import other_buffers
 from tests.optim.loop.group.elastic.test_scenarios import by_rank, started
 from tests.optim.loop.groups import AGENTS, GROUPS, study_of

@@ -238,16 +238,20 @@ class Simulation:
             send(links, what, peer, row)
 
         def watched_exchange(exchanges, request):
+            agent = exchanges._agent  # noqa: SLF001
+            (make_one if agent.mean_steps else make_one_of_moves)(exchanges, request)
+            process = current_process()
+            self.brought.setdefault(process.name, (self.world.now, process.loaded_training))
+            self.counted[agent.rank].append(agent.attendance[agent.rank])
+
+        def make_one_of_moves(exchanges, request):
             agent, network = exchanges._agent, exchanges._network  # noqa: SLF001
             before = agent.version.training, agent.common.values()[0][0].item()
             make_one(exchanges, request)
             self.models_used.add(before)
             self.models_made.add((agent.version.training, agent.common.values()[0][0].item()))
-            process = current_process()
-            self.brought.setdefault(process.name, (self.world.now, process.loaded_training))
             held = torch.cat(agent.common.values()), agent.multipliers.allocate(0).clone()
             self.exchanges.setdefault((agent.version.tag, network.size), []).append(held)
-            self.counted[agent.rank].append(agent.attendance[agent.rank])
 
         def open_membership(terms):
             return Membership(current_process(), terms, current_process().name)

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 import fedcons
 from fedcons import InputError, spawn
 from fedcons.optim import PPCM
-from fedcons.optim.loop.group.elastic import serialization
+from fedcons.optim.replica import serialization
 
 pytestmark = pytest.mark.usefixtures("shared_agents")
 
