@@ -176,6 +176,7 @@ class Agent:
             self.own_steps.before_step(has_weight=self.replica.scale > 0)
         lr_factor = self.method.lr_factor(number)
         self.local_step.take(forces, lr_factor, evaluation, find_forces)
+        self.gradients.after_step()
         self.method.after_step(self.gradients)
         self.changes.period.steps += self.local_step.move_length
         self.local_step.is_own_move = not self.changes.period.outweigh_steps
@@ -235,7 +236,6 @@ class Agent:
             "statistics": self.local_step.statistics,
             "corrections": self.multipliers.corrections,
             "is_reset_due": self.multipliers.is_reset_due,
-            "used": self.gradients.used,
             "memory": self.method.memory,
             "own_steps": self.own_steps.in_weights if self.own_steps else None,
         }
@@ -255,8 +255,6 @@ class Agent:
         if self.mixing.takes_local_steps:
             self.multipliers.copy_from(saved["corrections"])
         self.multipliers.is_reset_due = saved["is_reset_due"]
-        if saved["used"] is not None:
-            self.gradients.used = state.unpack(saved["used"])
 
     def restore(self, saved: state.Packed) -> None:
         """Every agent must restore a snapshot of the same step."""

@@ -9,6 +9,11 @@ import torch
 from fedcons.optim.loop.multipliers import Multipliers
 from fedcons.optim.replica.pieces import pieces, squared_norm, squared_norms
 
+#: An agent makes up for at most so many steps, or for so many periods' steps if those are more.
+_MOST_OWED_STEPS, _MOST_OWED_PERIODS = 32, 4
+#: A tensor's moves show its speed once it has been in so many steps in a row.
+_STEADY = 32
+
 
 @dataclass(frozen=True)
 class Forces:
@@ -19,6 +24,53 @@ class Forces:
     squared_norms: np.ndarray
 
 
+@dataclass
+class Uses:
+    """Counts each tensor's steps, so that all agents take as many, and none while it is idle.
+
+    An agent that lacks a gradient cannot know yet whether another has one. So it leaves the tensor
+    alone, and learns from the next exchange whether it owes a step. It takes that, on a gradient of
+    zero, when it next lacks one. Each array has an entry for each trained tensor. The fields are
+    part of the saved state.
+    """
+
+    #: The steps that count, which every agent is to take.
+    counted: np.ndarray
+    #: This agent's steps on a gradient that are still to be counted, and the steps that it owes.
+    ahead: np.ndarray
+    owed: np.ndarray
+    #: How many steps in a row this agent must still give it, for its moves to show a speed.
+    unsteady_for: np.ndarray
+    #: Whether it went without a step in the last period in which any tensor took one.
+    is_idle: np.ndarray
+
+    @classmethod
+    def before_any_step(cls, tensors: int) -> "Uses":
+        return cls(*np.zeros((4, tensors)), np.zeros(tensors, bool))
+
+    def inherit(self, index: int, earlier: "Uses", earlier_index: int) -> None:
+        for name, values in vars(self).items():
+            values[index] = getattr(earlier, name)[earlier_index]
+
+    def record_step(self, has_gradient: np.ndarray, is_left_out: np.ndarray) -> None:
+        self.ahead += has_gradient
+        self.unsteady_for = np.where(is_left_out, _STEADY, np.maximum(self.unsteady_for - 1, 0))
+        self.owed -= ~(has_gradient | is_left_out)
+
+    def count(self, steps: np.ndarray) -> None:
+        """Count so many more steps. At an agent that is away, `ahead` may fall below 0."""
+        self.counted += steps
+        self.ahead -= steps
+        if steps.any():
+            self.is_idle = steps == 0
+
+    def settle(self, period: int) -> None:
+        """Owe the counted steps for which this agent had no gradient. `period` is `local_steps`."""
+        most = max(_MOST_OWED_STEPS, _MOST_OWED_PERIODS * period)
+        self.owed = np.minimum(self.owed + np.maximum(-self.ahead, 0), most)
+        self.ahead = np.clip(self.ahead, 0, most)
+
+
 class Gradients:
     """The gradients in `.grad` of an agent that is alone, and so has no multipliers."""
 
@@ -26,8 +78,8 @@ class Gradients:
         self._tensors = tensors
         #: What each gradient is multiplied by: the agent's weight, over any loss scale.
         self.factor = 1.0
-        #: For each tensor, whether any agent nearby has had a gradient for it.
-        self.used = np.zeros(len(tensors), dtype=bool)
+        #: For each tensor, whether this step's gradient is missing and does not count as zero.
+        self.is_left_out = np.zeros(len(tensors), dtype=bool)
 
     def begin(self, factor: float) -> None:
         """Start a step in which each gradient is multiplied by `factor`."""
@@ -46,6 +98,9 @@ class Gradients:
             forces = [None if force is None else force * self.factor for force in forces]
         return Forces(forces, squared_norms(forces))
 
+    def after_step(self) -> None:
+        """The local optimizer has stepped, and `.grad` still holds the gradients."""
+
 
 class CorrectedGradients(Gradients):
     """Works out g − μ in memory of its own.
@@ -58,11 +113,13 @@ class CorrectedGradients(Gradients):
         self,
         tensors: Sequence[torch.Tensor],
         multipliers: Multipliers,
+        uses: Uses,
         spare: Sequence[torch.Tensor] | None,
     ) -> None:
         """`spare` is CPU memory, in the tensors' shapes, that is free during a local step."""
         super().__init__(tensors)
         self._multipliers = multipliers
+        self._uses = uses
         self._forces = [
             spare[k] if spare and t.is_cpu and t.is_contiguous() else torch.empty_like(t)
             for k, t in enumerate(tensors)
@@ -92,12 +149,12 @@ class CorrectedGradients(Gradients):
         self._squared_norms[index] += squared_norm(force)
 
     def less_multipliers(self, may_be_changed: bool = False) -> Forces:
-        """A missing gradient counts as zero, unless no agent nearby has ever had one."""
+        """A missing gradient counts as zero only if this agent owes the tensor a step."""
+        self.is_left_out = ~self._has_gradient() & (self._uses.owed == 0)
+        is_left_out = self.is_left_out.tolist()
         whole = []
         for index, tensor in enumerate(self._tensors):
-            if tensor.grad is not None:
-                self.used[index] = True
-            if not self.used[index] or index in self._gradient_pieces:
+            if is_left_out[index] or index in self._gradient_pieces:
                 continue
             if tensor.grad is not None and _goes_in_pieces(tensor.grad):
                 self._correct_in_pieces(index)
@@ -107,8 +164,14 @@ class CorrectedGradients(Gradients):
         self._squared_norms[whole] = squared_norms([self._forces[index] for index in whole])
         norms = self._squared_norms
         self.begin(self.factor)  # since a closure, or a slow agent, may ask again
-        forces = [f if used else None for f, used in zip(self._forces, self.used, strict=True)]
+        forces = [None if out else f for f, out in zip(self._forces, is_left_out, strict=True)]
         return Forces(forces, norms)
+
+    def after_step(self) -> None:
+        self._uses.record_step(self._has_gradient(), self.is_left_out)
+
+    def _has_gradient(self) -> np.ndarray:
+        return np.array([tensor.grad is not None for tensor in self._tensors])
 
     def _correct_in_pieces(self, index: int) -> None:
         correction = self._multipliers.corrections[index]

@@ -102,7 +102,7 @@ class LocalStep:
         rates = rates_of(self.optimizer, self.group_indices)
         force += rates.coupled_decays[:, None] * before
         move += (rates.lrs * rates.decoupled_decays)[:, None] * before
-        statistics.record_step(force, move, rates.lrs)
+        statistics.record_step(forces, force, move, rates.lrs)
 
     def _lengthening(self) -> float:
         """Return the factor by which `match_ddp` lengthens this step."""
@@ -127,6 +127,7 @@ class LocalStep:
         rates = rates_of(self.optimizer, self.group_indices)
         # The other agents have taken every step, even if this one has skipped some.
         lr_sums = np.maximum(self.statistics.lr_sums, steps * rates.lrs * self._lengthening())
+        lr_sums[self.statistics.uses.unsteady_for > 0] = 0  # which leaves their momenta alone
         decays = steps * rates.lrs * rates.decoupled_decays
         periods = [
             Period(steps, lr_sum, decay)

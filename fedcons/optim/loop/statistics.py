@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from fedcons.optim.loop.gradients import Forces
+from fedcons.optim.loop.gradients import Forces, Uses
 from fedcons.optim.loop.samples import SAMPLE_SIZE, sample, sample_places
 
 #: So many of a sample's places are the same at every agent. An agent may move the rest.
@@ -38,10 +38,11 @@ class StepStatistics:
     #: The lr that the stiffness is reckoned at, and the largest lr so far.
     lrs: np.ndarray
     peaks: np.ndarray
-    #: T, the sum of the lrs since mixing with all last set it to 0.
+    #: T, the sum of the lrs of its steps since mixing with all last set it to 0.
     lr_sums: np.ndarray
     #: The signs of the latest force at the first few places of each tensor, as one vector.
     signs: np.ndarray
+    uses: Uses
     #: How often the other agents' signs agree with these beyond chance, from 0 to 1.
     agreement: float = 1.0
 
@@ -58,6 +59,7 @@ class StepStatistics:
             peaks=np.zeros(count),
             lr_sums=np.zeros(count),
             signs=np.zeros(count * signs_per_tensor, dtype=np.int8),
+            uses=Uses.before_any_step(count),
         )
 
     def inherit(self, index: int, earlier: "StepStatistics", earlier_index: int) -> None:
@@ -68,6 +70,7 @@ class StepStatistics:
         self.moves[index] = earlier.moves[earlier_index]
         self.lrs[index] = earlier.lrs[earlier_index]
         self.peaks[index] = earlier.peaks[earlier_index]
+        self.uses.inherit(index, earlier.uses, earlier_index)
 
     def sample_forces(self, forces: Forces) -> np.ndarray:
         """Sample the forces, and move the places of any whose sample has missed all its values.
@@ -86,8 +89,12 @@ class StepStatistics:
                 rows[index] = sample([force], self.places[[index]])[0]
         return rows
 
-    def record_step(self, force: np.ndarray, move: np.ndarray, lrs: np.ndarray) -> None:
-        """Add one local step, given its samples of force and move, and each tensor's lr."""
+    def record_step(
+        self, forces: Forces, force: np.ndarray, move: np.ndarray, lrs: np.ndarray
+    ) -> None:
+        """Add a step along `forces`, given its samples of force and move, and each tensor's lr."""
+        has_stepped = np.array([tensor is not None for tensor in forces.tensors])
+        force[~has_stepped] = move[~has_stepped] = 0  # weight decay has left those alone too
         squared_moves = np.square(move).sum(axis=1)
         moved = (lrs > 0) & (squared_moves > 0) & (squared_moves < _SQUARED_MOVE_OF_A_FAULT)
         self.forces[moved] = _MEMORY * self.forces[moved] + np.square(force[moved]).sum(axis=1)
@@ -95,7 +102,7 @@ class StepStatistics:
         # Disagreement outlasts a sudden fall of lr, and must not be divided by the new value.
         self.peaks = np.maximum(self.peaks, lrs)
         self.lrs = np.maximum(lrs, np.maximum(0.98 * self.lrs, 0.01 * self.peaks))
-        self.lr_sums += np.maximum(lrs, 0.01 * self.peaks)
+        self.lr_sums += has_stepped * np.maximum(lrs, 0.01 * self.peaks)
         signs_per_tensor = len(self.signs) // len(force)
         self.signs = np.sign(force[:, :signs_per_tensor]).astype(np.int8).ravel()
 

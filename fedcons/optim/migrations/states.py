@@ -30,7 +30,7 @@ def _engine_from_version_2(old: Packed) -> Packed:
         "hops": tally["age"],
         "disagreement": tally["disagreement"],
     }
-    for key in ("anchors", "corrections", "used", "sent", "in_flight"):
+    for key in ("anchors", "corrections", "sent", "in_flight"):
         if key in old:
             engine[key] = old[key]
     return engine
@@ -55,7 +55,6 @@ def _from_version_4(old: Packed, is_trained: Sequence[bool]) -> Packed:
     if state.get("engine") is not None:
         lacking: Packed = {
             "corrections": [],
-            "used": None,
             "disagreement": 0.0,
             "is_reset_due": False,
             "own_steps": None,

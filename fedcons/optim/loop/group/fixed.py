@@ -135,6 +135,7 @@ class FixedGroup(AgentGroup):
         """Move as E local steps with no gradient would, which lets the multipliers drain away."""
         agent = self.agent
         stiffnesses = agent.mixing.stiffness() * agent.local_step.directions()
+        stiffnesses[agent.local_step.statistics.uses.is_idle] = 0
         for tensor, correction, stiffness in zip(
             agent.tensors, agent.multipliers.corrections, stiffnesses, strict=True
         ):

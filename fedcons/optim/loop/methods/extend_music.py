@@ -1,5 +1,6 @@
 """ExtendMUSIC on mini-batches."""
 
+import numpy as np
 import torch
 
 from fedcons.optim.loop.gradients import Forces, Gradients
@@ -27,7 +28,7 @@ class LoopExtendMUSIC(LoopPPCM):
         return forces
 
     def after_step(self, gradients: Gradients) -> None:
-        for index in range(len(self._local_step.tensors)):
+        for index in np.flatnonzero(~gradients.is_left_out).tolist():
             if (gradient := gradients.of(index)) is None:
                 self.memory.pop(index, None)
             elif index in self.memory and not gradient.is_sparse:

@@ -52,7 +52,8 @@ class AllMixing(SumMixing):
             self.use_network(form.fixed_network)
             # No sum runs during a local step, so its messages and the forces share one memory.
             spare = views_like(tensors, self.common.memory)
-        self.gradients = CorrectedGradients(tensors, self.multipliers, spare)
+        self._uses = self._local_step.statistics.uses
+        self.gradients = CorrectedGradients(tensors, self.multipliers, self._uses, spare)
 
     def use_network(self, network: Network) -> None:
         self._network = network
@@ -88,10 +89,11 @@ class AllMixing(SumMixing):
             self.multipliers.zero(everywhere=True)
         if part.trust:
             self.disagreement = self.common.disagreement
+        self._uses.count(total.steps_that_count())
         if part.is_present:
             total.compare_signs(statistics, total.busy, self._settings.local_steps)
             statistics.lr_sums[:] = 0
-            self.gradients.used |= total.forces > 0
+            self._uses.settle(self._settings.local_steps)
             self._news = self._status
 
     def stiffness(self) -> np.ndarray:
@@ -103,9 +105,12 @@ class AllMixing(SumMixing):
         # The sketch is a small part of a message, even for a small model in 4 bits.
         size = min(max(self._local_step.values // 256, 16), 256)
         signs, lr_sums = sketch(statistics.signs * own.busy, size), part.trust * statistics.lr_sums
+        uses = np.maximum(self._uses.ahead, 0) * (lr_sums > 0)
         return Summary(
             forces=statistics.forces * (lr_sums > 0),
             moves=statistics.moves * lr_sums**2,
+            uses=uses,
+            squared_uses=uses**2,
             signs=signs,
             squared_signs=signs @ signs,
             busy=own.busy,

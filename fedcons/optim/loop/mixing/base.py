@@ -156,7 +156,7 @@ class Mixing:
         """Go on from the parameters as they are, with no exchange in flight."""
 
     def snapshot(self) -> state.Packed:
-        """Pack all but the multipliers and `gradients.used`. It waits for nothing."""
+        """Pack all but the multipliers. It waits for nothing."""
         return {"status": state.pack(self._news), "disagreement": self.disagreement}
 
     def restore(self, saved: state.Packed) -> None:

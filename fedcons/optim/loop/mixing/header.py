@@ -10,12 +10,12 @@ def header_type(tensors: int, signs: int) -> np.dtype[np.void]:
     fields = [
         ("residual", np.float64),
         ("stiffness", np.float64, (tensors,)),  # which is 0 until the tensor has moved
+        ("uses", np.float64, (tensors,)),  # the most steps that are known to count: see `Uses`
         ("failed_agent", np.int64),
         ("has_failed", np.bool_),
         ("busy", np.bool_),
         ("has_reloaded", np.bool_),
         ("holds_multipliers", np.bool_),  # those on this agent's edges
-        ("used", np.uint8, ((tensors + 7) // 8,)),  # `Gradients.used`, a bit for each tensor
         ("signs", np.int8, (signs,)),  # of a sample of the latest force, for `match_ddp`
     ]
     return np.dtype(fields, align=True)

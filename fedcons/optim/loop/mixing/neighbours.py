@@ -77,7 +77,8 @@ class NeighbourMixing(Mixing):
 
         # A neighbour's values are spent once they are mixed in, unless a codec adds to them.
         spare = None if self._codec else self._sent.theirs[0].tensors
-        self.gradients = CorrectedGradients(tensors, self.multipliers, spare)
+        self._uses = self._local_step.statistics.uses
+        self.gradients = CorrectedGradients(tensors, self.multipliers, self._uses, spare)
 
         #: The news that has reached this agent, and the hops that it has travelled.
         self._news = LoopStatus()
@@ -123,7 +124,7 @@ class NeighbourMixing(Mixing):
         write_status(self._news, header)
         header["holds_multipliers"] = holds_multipliers
         header["stiffness"] = statistics.stiffness()
-        header["used"] = np.packbits(self.gradients.used | (header["stiffness"] > 0))
+        header["uses"] = self._uses.counted + self._uses.ahead
         header["signs"] = statistics.signs * busy
 
     # Receiving
@@ -139,9 +140,9 @@ class NeighbourMixing(Mixing):
         their_signs = np.array([header["signs"] for header in theirs])
         statistics = self._local_step.statistics
         statistics.compare_signs(own["signs"], their_signs, self._settings.local_steps)
-        for header in (own, *theirs):
-            if not header["holds_multipliers"]:
-                self.gradients.used |= np.unpackbits(header["used"], count=len(self._tensors)) > 0
+        most_uses = np.max([header["uses"] for header in (own, *theirs)], axis=0)
+        self._uses.count(most_uses - self._uses.counted)
+        self._uses.settle(self._settings.local_steps)
         steps = self._multiplier_steps(own, theirs)
         self._news = LoopStatus.merge([read_status(header) for header in (own, *theirs)])
         self._hops = (self._hops + 1) % self._network.graph.diameter

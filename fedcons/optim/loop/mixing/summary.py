@@ -16,6 +16,9 @@ class Summary:
     #: at an agent that has not stepped since the last exchange.
     forces: np.ndarray
     moves: np.ndarray
+    #: For each tensor, `Uses.ahead` and its square. Both are 0 where the two above are.
+    uses: np.ndarray
+    squared_uses: np.ndarray
     #: For `match_ddp`: a `sketch` of the signs of the latest force, and its squared length.
     signs: np.ndarray
     squared_signs: float
@@ -39,6 +42,13 @@ class Summary:
     def stiffness(self) -> np.ndarray:
         """Return r / T for each tensor. It is 0 for one that no agent has moved."""
         return np.nan_to_num(np.sqrt(self.forces / self.moves), posinf=0)
+
+    def steps_that_count(self) -> np.ndarray:
+        """Estimate from below the most steps on a gradient that any agent has given each tensor.
+
+        A sum can give no maximum. This is exact if all agents that took any steps took as many.
+        """
+        return np.asarray(np.round(self.squared_uses / np.maximum(self.uses, 1)))
 
     def compare_signs(self, statistics: StepStatistics, agents: float, steps: int) -> None:
         """A sum's square, less its terms' squares, is the sum of the products of pairs of terms."""
