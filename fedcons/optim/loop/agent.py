@@ -158,6 +158,10 @@ class Agent:
         with self.stepping:
             self._try_step(number, evaluation, sum_again)
 
+    def _forces(self) -> Forces:
+        spread = self.local_step.statistics.lengthening(self.local_step.agents)
+        return self.gradients.clipped(self.method.forces(self.gradients), spread)
+
     def _try_step(
         self,
         number: int,
@@ -166,9 +170,9 @@ class Agent:
     ) -> bool:
         def find_forces() -> Forces:
             sum_again()
-            return self.method.forces(self.gradients)
+            return self._forces()
 
-        forces = self.method.forces(self.gradients)
+        forces = self._forces()
         squared_norm = forces.squared_norms.sum()
         if not math.isfinite(squared_norm):
             return False
@@ -220,6 +224,7 @@ class Agent:
     def inherit(self, earlier: "Agent") -> None:
         """Keep what was learnt of the tensors that `earlier` trained too."""
         self.multipliers.is_reset_due = earlier.multipliers.is_reset_due
+        self.local_step.statistics.inherit_clipping(earlier.local_step.statistics)
         earlier_indices = {tensor: index for index, tensor in enumerate(earlier.tensors)}
         for index, tensor in enumerate(self.tensors):
             if (before := earlier_indices.get(tensor)) is None:

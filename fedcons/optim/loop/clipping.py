@@ -1,8 +1,9 @@
-"""Finding out by what factor the loop has clipped its gradients, between backward() and step()."""
+"""Finding out whether the loop clips its gradients before step(), and by what factor."""
 
 import math
 import weakref
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import lru_cache, partial
 
 import numpy as np
@@ -12,11 +13,20 @@ from torch.utils.hooks import RemovableHandle
 from fedcons.optim.eager import never_compiled
 from fedcons.optim.loop.faults import LossScaling
 from fedcons.optim.numerics.parameters import float64_on_cpu
+from fedcons.optim.replica.pieces import squared_norms
 
 #: The most tensors that are watched, and about how many values of each are noted.
 _WATCHED, _NOTED = 16, 256
 #: The rounding of the search for a factor, which is done in float64.
 _OWN_ROUNDING = 1e-14
+#: Factors, and lengths, count as equal if they differ by this share, or by a few roundings.
+_ALIKE = 1e-3
+#: Two lengths of a loop that does not clip are alike with a chance of so many times that share.
+_CHANCE_OF_A_MATCH = 20
+#: Clipping is taken as found once a run of such matches is so unlikely.
+_CHANCE_OF_A_MISTAKE = 1e-8
+#: The running mean of the forces' factors forgets at this rate in each step.
+_MEMORY = 0.95
 
 
 def common_factor(before: np.ndarray, after: np.ndarray, eps: float) -> float | None:
@@ -92,6 +102,77 @@ class GradientWatch:
             before *= scaling.unscaled_by
         eps = _precision({note.dtype for note, _ in pairs}, after)
         return common_factor(before, after, eps) or 1.0
+
+
+@dataclass
+class Clipping:
+    """Tells clipping from any other factor, and moves it from the gradient g to the force g − μ.
+
+    A site whose rows are unlike the others' has a long gradient even at the optimum. If that were
+    cut, the site would count for less. Its force is no longer than anyone else's.
+
+    A loop clips if its factor keeps changing while its gradients keep one length. From then on,
+    *every* agent undoes its loop's whole factor, so that all multipliers are in one unit even if
+    the loop also divides by a constant. The fields are part of the saved state.
+    """
+
+    #: Whether an exchange has told of an agent whose loop clips. It stays true.
+    is_found: bool = False
+    #: The length to which this agent's loop clips, or 0 if that is not known.
+    limit: float = 0.0
+    #: The factor of the latest step that was not clipped.
+    plain_factor: float = 1.0
+    #: The latest factor but 1, the length that it left, and how often in a row it was that length.
+    last_factor: float = 1.0
+    last_length: float = 0.0
+    matches: int = 0
+    #: The running mean of what `force_factors` has multiplied the forces by.
+    usual_factor: float = 0.0
+
+    @property
+    def news(self) -> bool:
+        """Whether this agent should tell the others that a loop clips."""
+        return self.is_found or self.limit > 0
+
+    def forget_own_steps(self) -> None:
+        vars(self).update(vars(Clipping(self.is_found)))
+
+    def record(self, factor: float, tensors: Sequence[torch.Tensor], inverse_scale: float) -> None:
+        """Learn from one step's `GradientWatch.factor`, and the gradients that it has left."""
+        if factor == 1:
+            self.plain_factor = 1.0
+            return
+        alike = max(_ALIKE, *(2 * torch.finfo(dtype).eps for dtype in {t.dtype for t in tensors}))
+        has_changed = not math.isclose(factor, self.last_factor, rel_tol=alike)
+        if not (has_changed or self.limit):
+            self.plain_factor = factor
+            return
+        length = inverse_scale * math.sqrt(squared_norms([t.grad for t in tensors]).sum())
+        if has_changed:
+            is_match = math.isclose(length, self.last_length, rel_tol=alike)
+            self.matches = self.matches + 1 if is_match else 0
+            self.last_factor, self.last_length = factor, length
+        if math.isclose(length, self.limit, rel_tol=alike):
+            self.plain_factor = max(self.plain_factor, factor)
+        elif has_changed and (_CHANCE_OF_A_MATCH * alike) ** self.matches < _CHANCE_OF_A_MISTAKE:
+            self.limit, self.plain_factor = length, max(1.0, factor)
+        else:
+            self.plain_factor = factor
+            if length > self.limit:  # the loop has raised it, or has stopped clipping
+                self.limit = 0.0
+
+    def force_factors(self, length: float, spread: float) -> tuple[float, float]:
+        """Return what a force of this length is multiplied by, and what its measure is divided by.
+
+        `spread` is about how many times longer an agent's force is than the agents' mean force,
+        which is the one that DDP would clip. The measure is that of the force before clipping,
+        since the multipliers are in its unit, but a rare long one must not swamp the stiffness.
+        """
+        factor = self.plain_factor
+        if self.limit and length * factor > spread * self.limit:
+            factor = spread * self.limit / length
+        self.usual_factor = _MEMORY * (self.usual_factor or factor) + (1 - _MEMORY) * factor
+        return factor, max(factor, self.usual_factor)
 
 
 @never_compiled

@@ -85,7 +85,8 @@ class Engine:
     ) -> None:
         """Take a step on this agent's own gradient, and exchange models if that is due."""
         group, agent, progress = self.group, self.group.agent, self._setup.progress
-        agent.gradients.begin(agent.replica.scale * (scaling.inverse_scale if scaling else 1))
+        factor = agent.replica.scale * (scaling.inverse_scale if scaling else 1)
+        agent.gradients.begin(factor / agent.gradients.factor_to_undo(self._watch, scaling))
         agent.verify(agent.receive(with_gradients=True))
 
         # Verified agents keep their common model. One that is alone steps as plain SGD would.

@@ -1,11 +1,14 @@
 """The forces that stand in for the gradients during a local step. `.grad` is left as it is."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 
+from fedcons.optim.loop.clipping import Clipping, GradientWatch
+from fedcons.optim.loop.faults import LossScaling
 from fedcons.optim.loop.multipliers import Multipliers
 from fedcons.optim.replica.pieces import pieces, squared_norm, squared_norms
 
@@ -21,7 +24,10 @@ class Forces:
 
     #: For each trained tensor its force, or None if the local optimizer should leave it alone.
     tensors: list[torch.Tensor | None]
+    #: Those of g − μ, before any clipping.
     squared_norms: np.ndarray
+    #: Dividing the tensors by this brings them to the unit of the multipliers.
+    unit: float = 1.0
 
 
 @dataclass
@@ -81,6 +87,14 @@ class Gradients:
         #: For each tensor, whether this step's gradient is missing and does not count as zero.
         self.is_left_out = np.zeros(len(tensors), dtype=bool)
 
+    def factor_to_undo(self, watch: GradientWatch, scaling: LossScaling | None) -> float:
+        """Return what this step's gradients are to be divided by, since `clipped` stands in."""
+        return 1.0
+
+    def clipped(self, forces: Forces, spread: float) -> Forces:
+        """Clip the forces in place, if the loop clips. `Clipping.force_factors` has `spread`."""
+        return forces
+
     def begin(self, factor: float) -> None:
         """Start a step in which each gradient is multiplied by `factor`."""
         self.factor = factor
@@ -114,18 +128,39 @@ class CorrectedGradients(Gradients):
         tensors: Sequence[torch.Tensor],
         multipliers: Multipliers,
         uses: Uses,
+        clipping: Clipping,
         spare: Sequence[torch.Tensor] | None,
     ) -> None:
         """`spare` is CPU memory, in the tensors' shapes, that is free during a local step."""
         super().__init__(tensors)
         self._multipliers = multipliers
         self._uses = uses
+        self._clipping = clipping
+        #: Whether this step has undone the loop's factor. News of clipping may come in mid-step.
+        self._is_undone = False
         self._forces = [
             spare[k] if spare and t.is_cpu and t.is_contiguous() else torch.empty_like(t)
             for k, t in enumerate(tensors)
         ]
         self._force_pieces = [pieces(force) for force in self._forces]
         self.begin(1.0)
+
+    def factor_to_undo(self, watch: GradientWatch, scaling: LossScaling | None) -> float:
+        factor = watch.factor(scaling)
+        self._clipping.record(factor, self._tensors, scaling.inverse_scale if scaling else 1)
+        self._is_undone = self._clipping.is_found
+        return factor if self._is_undone else 1.0
+
+    def clipped(self, forces: Forces, spread: float) -> Forces:
+        if not (self._is_undone and math.isfinite(forces.squared_norms.sum())):
+            return forces
+        # The method may have added to the forces since their norms were taken.
+        length = math.sqrt(squared_norms(forces.tensors).sum())
+        factor, unit = self._clipping.force_factors(length, spread)
+        for force in forces.tensors:
+            if force is not None and factor != 1:
+                force.mul_(factor)
+        return replace(forces, unit=unit)
 
     def begin(self, factor: float) -> None:
         super().begin(factor)

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
 
+from fedcons.optim.loop.clipping import Clipping
 from fedcons.optim.loop.gradients import Forces, Uses
 from fedcons.optim.loop.samples import SAMPLE_SIZE, sample, sample_places
 
@@ -45,6 +46,7 @@ class StepStatistics:
     uses: Uses
     #: How often the other agents' signs agree with these beyond chance, from 0 to 1.
     agreement: float = 1.0
+    clipping: Clipping = field(default_factory=Clipping)
 
     @classmethod
     def before_any_step(cls, tensors: Sequence[torch.Tensor]) -> "StepStatistics":
@@ -72,6 +74,9 @@ class StepStatistics:
         self.peaks[index] = earlier.peaks[earlier_index]
         self.uses.inherit(index, earlier.uses, earlier_index)
 
+    def inherit_clipping(self, earlier: "StepStatistics") -> None:
+        vars(self.clipping).update(vars(earlier.clipping))
+
     def sample_forces(self, forces: Forces) -> np.ndarray:
         """Sample the forces, and move the places of any whose sample has missed all its values.
 
@@ -95,6 +100,7 @@ class StepStatistics:
         """Add a step along `forces`, given its samples of force and move, and each tensor's lr."""
         has_stepped = np.array([tensor is not None for tensor in forces.tensors])
         force[~has_stepped] = move[~has_stepped] = 0  # weight decay has left those alone too
+        force /= forces.unit
         squared_moves = np.square(move).sum(axis=1)
         moved = (lrs > 0) & (squared_moves > 0) & (squared_moves < _SQUARED_MOVE_OF_A_FAULT)
         self.forces[moved] = _MEMORY * self.forces[moved] + np.square(force[moved]).sum(axis=1)

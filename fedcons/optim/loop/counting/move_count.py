@@ -78,6 +78,8 @@ class MoveCount(Count):
             return Cover(has_moves=True, has_figures=True)
         if is_present:
             self._put_back(common, undone, reset, reset_buffers)
+            if no_step_counts:
+                self._local_step.statistics.clipping.forget_own_steps()
             signs = self._local_step.statistics.signs.reshape(len(common), -1)
             signs[undone | (counts.in_latest_step < FEWEST_MASKED)] = 0
         return Cover(

@@ -52,8 +52,11 @@ class AllMixing(SumMixing):
             self.use_network(form.fixed_network)
             # No sum runs during a local step, so its messages and the forces share one memory.
             spare = views_like(tensors, self.common.memory)
-        self._uses = self._local_step.statistics.uses
-        self.gradients = CorrectedGradients(tensors, self.multipliers, self._uses, spare)
+        statistics = self._local_step.statistics
+        self._uses, self._clipping = statistics.uses, statistics.clipping
+        self.gradients = CorrectedGradients(
+            tensors, self.multipliers, self._uses, self._clipping, spare
+        )
 
     def use_network(self, network: Network) -> None:
         self._network = network
@@ -89,6 +92,7 @@ class AllMixing(SumMixing):
             self.multipliers.zero(everywhere=True)
         if part.trust:
             self.disagreement = self.common.disagreement
+        self._clipping.is_found |= bool(total.clips)
         self._uses.count(total.steps_that_count())
         if part.is_present:
             total.compare_signs(statistics, total.busy, self._settings.local_steps)
@@ -119,6 +123,7 @@ class AllMixing(SumMixing):
             has_stepped=own.has_stepped,
             has_reloaded=own.has_reloaded,
             holds_multipliers=part.holds_multipliers,
+            clips=self._clipping.news and bool(lr_sums.any()),
             movers=has_moved,
             jumps=has_moved and part.has_jumped,
             refusals=part.refuses_jumps,

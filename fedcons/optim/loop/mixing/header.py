@@ -16,6 +16,7 @@ def header_type(tensors: int, signs: int) -> np.dtype[np.void]:
         ("busy", np.bool_),
         ("has_reloaded", np.bool_),
         ("holds_multipliers", np.bool_),  # those on this agent's edges
+        ("clips", np.bool_),  # whether any agent's loop is known to
         ("signs", np.int8, (signs,)),  # of a sample of the latest force, for `match_ddp`
     ]
     return np.dtype(fields, align=True)

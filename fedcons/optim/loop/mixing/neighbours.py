@@ -77,8 +77,11 @@ class NeighbourMixing(Mixing):
 
         # A neighbour's values are spent once they are mixed in, unless a codec adds to them.
         spare = None if self._codec else self._sent.theirs[0].tensors
-        self._uses = self._local_step.statistics.uses
-        self.gradients = CorrectedGradients(tensors, self.multipliers, self._uses, spare)
+        statistics = self._local_step.statistics
+        self._uses, self._clipping = statistics.uses, statistics.clipping
+        self.gradients = CorrectedGradients(
+            tensors, self.multipliers, self._uses, self._clipping, spare
+        )
 
         #: The news that has reached this agent, and the hops that it has travelled.
         self._news = LoopStatus()
@@ -125,6 +128,7 @@ class NeighbourMixing(Mixing):
         header["holds_multipliers"] = holds_multipliers
         header["stiffness"] = statistics.stiffness()
         header["uses"] = self._uses.counted + self._uses.ahead
+        header["clips"] = self._clipping.news
         header["signs"] = statistics.signs * busy
 
     # Receiving
@@ -140,6 +144,7 @@ class NeighbourMixing(Mixing):
         their_signs = np.array([header["signs"] for header in theirs])
         statistics = self._local_step.statistics
         statistics.compare_signs(own["signs"], their_signs, self._settings.local_steps)
+        self._clipping.is_found |= any(header["clips"] for header in (own, *theirs))
         most_uses = np.max([header["uses"] for header in (own, *theirs)], axis=0)
         self._uses.count(most_uses - self._uses.counted)
         self._uses.settle(self._settings.local_steps)

@@ -31,6 +31,8 @@ class Summary:
     has_reloaded: float
     #: Whether the multipliers must stay as they are.
     holds_multipliers: float
+    #: Whether an agent that has stepped knows that a loop clips.
+    clips: float
     #: The agents that have a move, those whose move has a jump in it, and those that refuse jumps.
     movers: float
     jumps: float
