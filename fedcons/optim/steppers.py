@@ -16,6 +16,7 @@ from fedcons.optim.exact.iteration import Iteration, Setup
 from fedcons.optim.exact.stepper import FORMAT_VERSION as EXACT_STATE_VERSION
 from fedcons.optim.exact.stepper import ExactStepper, require_own_state
 from fedcons.optim.loop.agent import LoopSetup
+from fedcons.optim.loop.clipping import GradientWatch
 from fedcons.optim.loop.combinations import is_one_sum, require_consent_to_show_model
 from fedcons.optim.loop.engine import Engine
 from fedcons.optim.loop.group.elastic.group import ElasticGroup
@@ -91,8 +92,12 @@ class Steppers:
         self._replica = replica
         self._progress = progress
         self._kept = kept
+        #: A copy gets its engine only in its first step, too late to watch that backward pass.
+        self._watch: GradientWatch | None = None
         if copied is None:
             self._agree()
+        elif (copied.size > 1 or method.terms) and method.steps_on_mini_batches():
+            self._watch = GradientWatch(list(groups.trainable(local.param_groups)))
         self.current: Stepper | Copied = copied or self._new_stepper()
 
     @property
@@ -255,6 +260,7 @@ class Steppers:
         setup = LoopSetup(
             method.name, method.loop or LoopSettings(), local, replica, self._progress
         )
+        watch, self._watch = self._watch, None
         if method.terms is None:
-            return Engine(setup, FixedGroup(setup, exact_multipliers))
-        return Engine(setup, ElasticGroup(setup, method.terms, self._kept))
+            return Engine(setup, FixedGroup(setup, exact_multipliers), watch)
+        return Engine(setup, ElasticGroup(setup, method.terms, self._kept), watch)

@@ -26,12 +26,13 @@ class Engine:
     depend on that.
     """
 
-    def __init__(self, setup: LoopSetup, group: AgentGroup) -> None:
+    def __init__(self, setup: LoopSetup, group: AgentGroup, watch: GradientWatch | None) -> None:
+        """`watch` is any that has seen the backward pass of the step that makes this engine."""
         self._setup = setup
         self.group = group
         is_alone = setup.replica.network.size == 1 and not setup.replica.meets_elsewhere
         trained = [] if is_alone else list(groups.trainable(setup.optimizer.param_groups))
-        self._watch = GradientWatch(trained)
+        self._watch = watch or GradientWatch(trained)
 
     @property
     def disagreement(self) -> float:

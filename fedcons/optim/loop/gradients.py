@@ -52,7 +52,8 @@ class Uses:
 
     @classmethod
     def before_any_step(cls, tensors: int) -> "Uses":
-        return cls(*np.zeros((4, tensors)), np.zeros(tensors, bool))
+        counted, ahead, owed, unsteady_for = np.zeros((4, tensors))
+        return cls(counted, ahead, owed, unsteady_for, is_idle=np.zeros(tensors, bool))
 
     def inherit(self, index: int, earlier: "Uses", earlier_index: int) -> None:
         for name, values in vars(self).items():
