@@ -1,7 +1,10 @@
-"""Giving a torch optimizer the state of another agent's."""
+"""Passing a torch optimizer's state from one agent to another."""
+
+import logging
 
 import torch
 
+from fedcons.optim.replica import serialization
 from fedcons.optim.state import Packed
 
 
@@ -20,3 +23,13 @@ def take_state(optimizer: torch.optim.Optimizer, state: Packed) -> None:
                 cast = loaded.get(name)
                 if type(value) is type(cast) is torch.Tensor and cast.dtype != value.dtype:
                     loaded[name] = value.to(cast.device)
+
+
+def state_to_send(optimizer: torch.optim.Optimizer, rank: int) -> Packed | None:
+    """Return the optimizer's own tensors for each parameter, unless they cannot be sent."""
+    state: Packed = optimizer.state_dict()["state"]
+    if serialization.can_pack(state):
+        return state
+    message = "agent %d cannot send its optimizer's state, which holds objects"
+    logging.getLogger("fedcons").warning(message, rank)
+    return None

@@ -19,8 +19,8 @@ from tests.optim.loop.groups import AGENTS, GROUPS
 from tests.optim.loop.loops import stored
 
 CLASSES = {cls.label: cls for cls in (optim.PPCM, optim.WAGM, optim.ExtendMUSIC, optim.DPMM)}
-SIZE, STEPS = 300, 90
-_draw = functools.partial(torch.rand, AGENTS, SIZE, generator=torch.Generator().manual_seed(0))
+SHAPE, STEPS = (15, 20), 90
+_draw = functools.partial(torch.rand, AGENTS, *SHAPE, generator=torch.Generator().manual_seed(0))
 GOALS, CURVATURES = 4 * _draw(), 0.5 + _draw()
 OPTIMUM = (CURVATURES * GOALS).sum(0) / CURVATURES.sum(0)
 
@@ -70,9 +70,12 @@ class Loop:
 
     def __init__(self, row, rank, **group):
         self.rank, self.model = rank, torch.nn.Module()
-        self.x = self.model.x = torch.nn.Parameter(torch.ones(SIZE))
+        self.x = self.model.x = torch.nn.Parameter(torch.ones(SHAPE))
         self.model.register_buffer("running_mean", torch.zeros(2))
-        options = {"mixing": row.mixing, "compress": row.compress, "local_steps": 2, **group}
+        options = {"mixing": row.mixing, "compress": row.compress, **group}
+        options.setdefault("local_steps", 1 if row.mixing == "gradients" else 2)
+        if row.compress == "lowrank":
+            options["rank"] = 8
         sgd = torch.optim.SGD([self.x], lr=0.3)
         self.optimizer = CLASSES[row.method](sgd, model=self.model, **options)
 
@@ -87,7 +90,7 @@ class Loop:
     def multipliers(self):
         agent = self.optimizer._steppers.current.group.agent  # noqa: SLF001
         (correction,) = agent.multipliers.corrections
-        return torch.zeros(SIZE) if correction is None else correction.clone()
+        return torch.zeros(SHAPE) if correction is None else correction.clone()
 
 
 def run(row, script):
@@ -105,18 +108,23 @@ def test_it_reaches_the_pooled_optimum_in_spite_of_a_bad_batch(row):
     def script(loop):
         loop.train(3)
         loop.train(1, factor=torch.inf if loop.rank == 1 else 1.0)
-        x = loop.train(STEPS if row.mixing == "all" else 5 * STEPS)
+        x = loop.train(5 * STEPS if row.mixing == "neighbours" else STEPS)
         return x, loop.model.running_mean.clone(), loop.multipliers()
 
     weights, seen, multipliers = map(torch.stack, zip(*run(row, script), strict=True))
     error = (weights.mean(0) - OPTIMUM).norm() / OPTIMUM.norm()
-    if METHODS[row.method].has_multipliers:
+    if row.mixing == "gradients":
+        # The agents' own gradients stay long, and so does what rounding takes off them.
+        assert error < (1e-3 if row.compress is None else 0.1), error
+        print("ERR", row, error)
+        assert not multipliers.any()
+    elif METHODS[row.method].has_multipliers:
         assert error < 1e-3
         assert multipliers.sum(0).norm() < 1e-4 * multipliers[0].norm()
     else:  # local steps leave it a little off
         assert 1e-3 < error < 0.1
         assert not multipliers.any()
-    if row.mixing == "all":
+    if row.mixing != "neighbours":
         assert (weights == weights[0]).all()
         assert (seen == 2 * (STEPS + 4)).all()  # it grows by the mean of 1, 2 and 3 in a step
 
@@ -173,8 +181,8 @@ def test_no_two_methods_take_the_same_steps(group):
 def test_each_method_is_the_iteration_in_its_file(method, group):
     """Against a transcription for SGD, whose stiffness is 1/lr."""
     lr, period = 0.3, 2
-    x, mix = torch.ones(AGENTS, SIZE), None
-    mu, previous = torch.zeros(2, AGENTS, SIZE)
+    x, mix = torch.ones(AGENTS, *SHAPE), None
+    mu, previous = torch.zeros(2, AGENTS, *SHAPE)
     for step in range(1, 9):
         gradient = CURVATURES * (x - GOALS)
         force = (gradient + previous) / 2 - mu if method == "extend_music" else gradient - mu

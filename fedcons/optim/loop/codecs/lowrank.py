@@ -64,7 +64,7 @@ class Projections:
         #: 0 or 1, which says whether the matrices are transposed.
         self.side = 0
         self._bases = [
-            _basis_of(torch.zeros(self._rank, len(_matrix(error, 0)), device="cpu")).to(error)
+            basis_of(torch.zeros(self._rank, len(_matrix(error, 0)), device="cpu")).to(error)
             for error in self._errors
         ]
 
@@ -95,7 +95,7 @@ class Projections:
             if is_used[index]:
                 _matrix(error, self.side).addmm_(basis.T, share, alpha=-1)
             found.append(Factors(self.side, basis, mean.clone()))
-            self._bases[index] = _basis_of(mean.cpu()).to(error)
+            self._bases[index] = basis_of(mean).to(error)
         if found:
             self.side = 1 - self.side
         return found
@@ -125,9 +125,9 @@ def _matrix(tensor: torch.Tensor, side: int) -> torch.Tensor:
     return matrix.T if side else matrix
 
 
-def _basis_of(mean: torch.Tensor) -> torch.Tensor:
+def basis_of(mean: torch.Tensor) -> torch.Tensor:
     """Make the rows orthonormal. Unlike a QR, a Cholesky factor leaves no sign to the processor."""
-    rows = mean.to(torch.float64, copy=True)
+    rows = mean.cpu().to(torch.float64, copy=True)
     size = float(rows.square().mean().sqrt())
     rows.div_(size or 1).add_(_noise(rows.numel()).view_as(rows), alpha=_NOISE)
     factor = torch.linalg.cholesky(rows @ rows.T)

@@ -170,6 +170,7 @@ class Exchanges:
         agent, mixing = self._agent, mean_steps.mixing
         if mixing.is_apart and mixing.are_all_present:
             version, agent.version = agent.version, replace(agent.version, is_final=False)
+            agent.feeds.start_from(version.tag)  # since a copy that is on its way is out of date
             mean_steps.align_if_apart(agent.rank, version.steps)
             agent.version = version
         if mixing.is_apart or not mixing.has_room:

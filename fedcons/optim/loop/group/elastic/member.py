@@ -37,7 +37,7 @@ class Member(Agent):
         self.pace = Pace(membership.clock.now, setup.settings.local_steps, self.min_agents)
         self.feeds = Feeds(
             membership,
-            self.common,
+            self.mixing,
             optimizer,
             self.stepping,
             self.streams,

@@ -112,7 +112,10 @@ def _declare_own_weights(agent: Member, request: LoopRequest, loaded: Loaded) ->
 
 def _own_report(agent: Member, network: ViewNetwork, request: LoopRequest) -> Report:
     loaded = request.loaded or Loaded()
-    is_large = sum(values.nbytes for values in agent.common.values()) >= _WORTH_FETCHING
+    size = sum(values.nbytes for values in agent.common.values())
+    is_large = size >= _WORTH_FETCHING
+    if agent.mean_steps:  # a handover takes as long as a few exchanges, unless those are compressed
+        is_large &= agent.mean_steps.mixing.step_bytes < size / 3
     may_fetch = request.kind is not RequestKind.BEGIN and request.fetches < _MOST_FETCHES
     return Report(
         claim=Claim(
@@ -125,7 +128,7 @@ def _own_report(agent: Member, network: ViewNetwork, request: LoopRequest) -> Re
         lacks_weights=loaded.lacks_weights,
         attendance=agent.attendance[agent.rank],
         fetched_tag=agent.fetched.tag if agent.fetched else "",
-        may_fetch=is_large and may_fetch and not agent.mean_steps and not agent.fetched,
+        may_fetch=is_large and may_fetch and not agent.fetched,
         multipliers_view=agent.multipliers_view,
         companions=len(agent.multipliers_members),
         weight=agent.replica.weight,

@@ -43,16 +43,14 @@ class Figures:
     group_words: np.ndarray
 
 
-def vote(values: np.ndarray, counts: bool) -> np.ndarray:
+def vote(values: np.ndarray, say: float) -> np.ndarray:
     """Split the values into short halves. Equal votes then add up without any rounding."""
-    scaled = values * _VOTE_SCALE if counts else np.zeros_like(values)
+    scaled = values * (say * _VOTE_SCALE)
     high = scaled.astype(np.float32)
-    return np.concatenate([[counts], high, scaled - high])
+    return np.concatenate([[say], high, scaled - high])
 
 
-def mean_vote(total: np.ndarray) -> np.ndarray | None:
-    """Return the mean of the votes that count, or None if there were none."""
-    if not total[0]:
-        return None
+def mean_vote(total: np.ndarray) -> np.ndarray:
+    """Return the mean of the votes. Their first word, which is the sum of the says, is not 0."""
     high, low = (total[1:] / total[0]).reshape(2, -1)
     return np.asarray((high + low) / _VOTE_SCALE)

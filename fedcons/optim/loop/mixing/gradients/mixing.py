@@ -27,6 +27,8 @@ from fedcons.optim.replica import sharing
 
 #: An agent holds as many missed means as fit in so many bytes, within these limits.
 _BACKLOG_BYTES, _SHORTEST_BACKLOG, _LONGEST_BACKLOG = 2**30, 4, 1024
+#: A lagging agent's scheduler is behind, so its options count only if no other agent is stepping.
+_LAGGARDS_SAY = 2.0**-30
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,13 @@ class MeanStep:
     #: The exchange's number, and unless this agent was compared in it, the others' sketch.
     exchange: int
     sketch: np.ndarray | None
+    #: Whether the exchange before, in the same view, gave a step too.
+    has_predecessor: bool
+
+    def packed(self, is_first: bool) -> state.Packed:
+        """Describe it for an agent that is fetching the model."""
+        with_bases = is_first or not self.has_predecessor
+        return {**vars(self), "mean": self.mean.packed(with_bases)}
 
 
 class MeanGradients(Gradients):
@@ -105,15 +114,16 @@ class GradientMixing(SumMixing):
     gradients: MeanGradients
     #: Whether the agents must be aligned, and whether all loops were waiting at the last exchange.
     is_apart = are_all_present = False
-    #: Whether the last exchange has added a step to the backlog.
-    has_new_step = False
+    #: Whether this agent's own loop was, and any step that that exchange added to the backlog.
+    is_loop_waiting = False
+    new_step: MeanStep | None = None
     common: _Weights
     #: Whether the optimizer's state is known to come from the agents' means alone.
     is_state_common = False
 
     def _set_up(self, form: GroupForm) -> None:
         self._is_elastic = form.fixed_network is None
-        self._optimizer = self._local_step.optimizer
+        self.optimizer = self._local_step.optimizer
         self.gradients = MeanGradients(self._tensors)
         self.buffers = CommonBuffers(self._replica, keeps_means=self._is_elastic)
         self._sum = GradientSum(self._tensors, self._settings, form)
@@ -125,6 +135,8 @@ class GradientMixing(SumMixing):
         self.counted: np.ndarray | None = None
         #: The steps that this agent has yet to take. One thread may add while another takes.
         self.backlog: deque[MeanStep] = deque()
+        #: The bytes that it takes to tell another agent of one of them.
+        self.step_bytes = self._sum.total_bytes
         fitting = _BACKLOG_BYTES // self._sum.held_bytes
         self._longest_backlog = min(max(fitting, _SHORTEST_BACKLOG), _LONGEST_BACKLOG)
         #: The exchange whose mean the loop was last given, and what it multiplied that by.
@@ -136,7 +148,6 @@ class GradientMixing(SumMixing):
 
     def use_network(self, network: Network) -> None:
         self._network, self._exchanges, self._outcome = network, 0, None
-        self._options: np.ndarray | None = None
         self._sum.use_network(network)
         self.buffers.use_network(network)
 
@@ -197,7 +208,7 @@ class GradientMixing(SumMixing):
     def _own_figures(
         self, part: Part, offer: Offer | None, has_gradient: np.ndarray, weight: float
     ) -> Figures:
-        status, groups = part.status, self._optimizer.param_groups
+        status, groups = part.status, self.optimizer.param_groups
         is_compared = offer is not None and not (offer.is_inner or self.backlog)
         self._sketch = self.sketches.own(self._exchanges) if is_compared else None
         own_options = np.append(offer.number if offer else 0, options.read(groups))
@@ -208,7 +219,7 @@ class GradientMixing(SumMixing):
             is_broken=offer is not None and self._is_broken,
             has_closure=offer is not None and offer.has_closure,
             is_held=offer is not None and offer.is_held,
-            options=vote(own_options, counts=offer is not None and not part.missed),
+            options=vote(own_options, (offer is not None) * (_LAGGARDS_SAY if part.missed else 1)),
             outcome=self._vote_on_outcome(part.is_present),
             sketch=self.sketches.words(self._sketch),
             is_astray=part.is_present and self._is_astray,
@@ -225,7 +236,7 @@ class GradientMixing(SumMixing):
 
     def _vote_on_outcome(self, is_present: bool) -> np.ndarray:
         exchange, factor = self._outcome or (None, 0.0)
-        return vote(np.array([factor]), counts=is_present and exchange == self._exchanges - 1)
+        return vote(np.array([factor]), say=is_present and exchange == self._exchanges - 1)
 
     def _plan(self, total: Figures) -> None:
         """Each term has had its clipping undone, so the mean takes a factor that all share."""
@@ -234,6 +245,7 @@ class GradientMixing(SumMixing):
     def commit(self, part: Part) -> None:
         total, offer = self._total, self._offer if part.is_present else None
         is_used = total.has_gradient > 0 if self.counted is None else self.counted
+        has_predecessor = self.new_step is not None
         self._learn_outcome(total.outcome)
         mean = self._sum.commit(is_used)
         self.buffers.commit(part.is_present)
@@ -241,12 +253,14 @@ class GradientMixing(SumMixing):
             self._sum.drop_errors()
             self.multipliers.zero(everywhere=True)
         self._compare_weights(total)
-        self.has_new_step = bool(total.stepping)
+        self.is_loop_waiting = part.is_present
         if total.stepping:
-            self.backlog.append(self._step_along(mean, is_used, offer))
+            self.new_step = self._step_along(mean, is_used, offer, has_predecessor)
+            self.backlog.append(self.new_step)
         self._exchanges, self.counted = self._exchanges + 1, None
         if part.is_present:
             self._offer, self._own, self._news = None, [], self._status
+            self._sum.release()
 
     def _compare_weights(self, total: Figures) -> None:
         self.are_all_present = total.present == self._network.size
@@ -259,31 +273,32 @@ class GradientMixing(SumMixing):
             if not self.is_apart:
                 self._has_changed = self._has_followed = False
 
-    def _step_along(self, mean: Mean, is_used: np.ndarray, offer: Offer | None) -> MeanStep:
+    def _step_along(
+        self, mean: Mean, is_used: np.ndarray, offer: Offer | None, has_predecessor: bool
+    ) -> MeanStep:
         total = self._total
-        if (voted := mean_vote(total.options)) is not None:
-            self._options = voted
-        elif self._options is None:
-            self._options = np.append(1, options.read(self._optimizer.param_groups))
+        voted = mean_vote(total.options)
         is_held = bool(total.is_held) if offer is None else offer.is_held
         return MeanStep(
             mean=mean,
             is_used=is_used,
-            number=round(self._options[0]),
-            options=self._options[1:],
+            number=round(voted[0]),
+            options=voted[1:],
             has_closure=bool(total.has_closure),
             is_broken=bool(total.is_broken),
             factor=None if is_held else 1.0,
             exchange=self._exchanges,
             sketch=self.sketches.mean(total.sketch) if self._sketch is None else None,
+            has_predecessor=has_predecessor,
         )
 
     def _learn_outcome(self, votes: np.ndarray) -> None:
-        """Settle the last step in the backlog, if it waits to hear what the loops made of it."""
-        voted = mean_vote(votes)
-        for step in list(self.backlog):
-            if step.factor is None:
-                step.factor = 1.0 if voted is None else float(voted[0])
+        """Settle the last step, if it waits to hear what the loops have made of its mean."""
+        step, self.new_step = self.new_step, None
+        #: What the loops multiplied the mean of the last exchange by, if that was held.
+        self.last_factor = float(mean_vote(votes)[0]) if votes[0] else 1.0
+        if step is not None and step.factor is None:
+            step.factor = self.last_factor
 
     # Stepping
 
@@ -291,6 +306,12 @@ class GradientMixing(SumMixing):
         """Return each mean gradient, in memory that the next call overwrites."""
         means = zip(self._sum.expand(step.mean), step.is_used.tolist(), strict=True)
         return [mean if is_used else None for mean, is_used in means]
+
+    def unpacked(self, packed: state.Packed, before: MeanStep | None) -> MeanStep:
+        """Undo `MeanStep.packed`, in a view that has been settled."""
+        mean = self._sum.unpacked(packed["mean"], before.mean if before else None)
+        factor = self.last_factor if packed["factor"] is None else packed["factor"]
+        return MeanStep(**{**packed, "mean": mean, "factor": factor, "sketch": None})
 
     def note_step(self, step: MeanStep) -> None:
         """The step is about to be taken. Its exchange may have gone ahead without this agent."""
@@ -310,7 +331,7 @@ class GradientMixing(SumMixing):
 
         An agent that lacks the chosen model gives up its backlog.
         """
-        self._network, self.has_new_step = network, False
+        self._network = network
         if not holds_model:
             self.backlog.clear()
             self._has_followed, self._has_changed = True, False
@@ -336,7 +357,7 @@ class GradientMixing(SumMixing):
         (is_state_due,) = network.any(Purpose.CONTROL, self._is_state_due)
         if differing or is_state_due:
             may_give = counts and (self.is_state_common or not network.hides_sums)
-            alignment.align_state(network, self._optimizer, may_give)
+            alignment.align_state(network, self.optimizer, may_give)
             self._method.memory.clear()
         self.is_state_common = True
         self.is_apart = self._is_state_due = False
@@ -348,7 +369,7 @@ class GradientMixing(SumMixing):
         self.drop()
         self.backlog.clear()
         self.is_apart |= not same_everywhere
-        self.has_new_step = False
+        self.new_step = None
 
     def note_load(self) -> None:
         """The optimizer's state may be this agent's own."""

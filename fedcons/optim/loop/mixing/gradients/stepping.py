@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -11,6 +11,7 @@ from fedcons.optim.loop.clipping import common_factor
 from fedcons.optim.loop.inner.closure import Evaluation
 from fedcons.optim.loop.mixing.gradients import options
 from fedcons.optim.loop.mixing.gradients.mixing import GradientMixing, MeanStep, Offer
+from fedcons.optim.state import Packed
 
 #: Makes another exchange, for a local optimizer that calls its closure at other weights.
 SumAgain = Callable[[], None]
@@ -60,6 +61,14 @@ class MeanSteps:
                 mixing.gradients.use(mixing.means_of(step), factor)
                 self._take(step, evaluation or _stand_in_for(step), sum_again)
 
+    def take_packed(self, steps: Sequence[Packed]) -> None:
+        """Take the steps that have come with a fetched model."""
+        step = None
+        for packed in steps:
+            step = self.mixing.unpacked(packed, before=step)
+            self.mixing.backlog.append(step)
+            self.take_due()
+
     def _take(self, step: MeanStep, evaluation: Evaluation | None, sum_again: SumAgain) -> None:
         with options.applied(self._optimizer.param_groups, step.options):
             self._take_step(step.number, evaluation, sum_again)
@@ -74,7 +83,7 @@ class MeanSteps:
         """Write it into `.grad`. As under DDP, one agent's overflow spoils it at all of them."""
         self.take_due()
         backlog = self.mixing.backlog
-        step = self._held = backlog.pop() if backlog else None
+        step = self._held = backlog.popleft() if backlog else None
         means = self.mixing.means_of(step) if step else [None] * len(self._tensors)
         for tensor, mean in zip(self._tensors, means, strict=True):
             if step and step.is_broken:
@@ -114,7 +123,7 @@ class MeanSteps:
     def align_if_apart(self, rank: int, steps: int) -> None:
         """All loops must be waiting. The latest mean is left for a step from the common weights."""
         if self.mixing.is_apart:
-            self.take_due(but=1 if self.mixing.has_new_step else 0)
+            self.take_due(but=0 if self.mixing.new_step is None else 1)
             if self.mixing.align():
                 warn_of_lone_rollback(rank, steps)
 

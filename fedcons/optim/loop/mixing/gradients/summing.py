@@ -13,7 +13,13 @@ from fedcons.network.model_sum.pipeline import ModelSum
 from fedcons.network.model_sum.routes import Routes
 from fedcons.optim import state
 from fedcons.optim.loop.codecs import CODECS
-from fedcons.optim.loop.codecs.lowrank import Factors, LowRank, Projections, is_worth_projecting
+from fedcons.optim.loop.codecs.lowrank import (
+    Factors,
+    LowRank,
+    Projections,
+    basis_of,
+    is_worth_projecting,
+)
 from fedcons.optim.loop.mixing.common_model import GroupForm
 from fedcons.optim.loop.mixing.gradients.terms import TermSum, Total
 from fedcons.optim.loop.mixing.headed_sum import HeaderPiece, run_sum
@@ -38,6 +44,19 @@ class Mean:
     totals: list[Total] | None
     #: Of those that are projected.
     factors: list[Factors]
+    #: The same as they came, unless the group is fixed.
+    projected_totals: list[Total] | None
+
+    def packed(self, with_bases: bool) -> state.Packed:
+        """Describe it for another agent. The mean before gives that one the bases."""
+        return {
+            "agents": self.agents,
+            "scale": self.scale,
+            "totals": [(total.words, total.units) for total in self.totals or ()],
+            "projected": [(total.words, total.units) for total in self.projected_totals or ()],
+            "side": self.factors[0].side if self.factors else 0,
+            "bases": [each.basis for each in self.factors] if with_bases else None,
+        }
 
 
 class GradientSum:
@@ -47,6 +66,7 @@ class GradientSum:
         self, tensors: Sequence[torch.Tensor], settings: LoopSettings, form: GroupForm
     ) -> None:
         self._tensors = tensors
+        self._is_elastic = form.fixed_network is None
         codec = CODECS[settings.compress] if settings.compress else None
         projects = isinstance(codec, LowRank)
         is_projected = [projects and is_worth_projecting(t.shape, settings.rank) for t in tensors]
@@ -73,9 +93,10 @@ class GradientSum:
             TermSum(self._projections.forms(side), codec, form, longest, gives_shares=True)
             for side in range(2 if self._projected else 1)
         ]
-        #: The bytes of a `Mean` that is held, or a little more.
-        self.held_bytes = 8 * sum(piece.words for piece in self._whole_sum.pieces)
-        self.held_bytes += sum(f.nbytes for s in self._projected_sums for f in s.means.flats)
+        #: The bytes of one exchange's totals, and about those of a `Mean` that holds them.
+        words = [sum(p.words for p in s.pieces) for s in (self._whole_sum, *self._projected_sums)]
+        self.total_bytes = 8 * (words[0] + max(words[1:]))
+        self.held_bytes = self.total_bytes + 32 * sum(words[1:])
 
     def use_network(self, network: Network) -> None:
         """What the agents owe cancels only among all of them, so it is dropped."""
@@ -102,6 +123,10 @@ class GradientSum:
         size = sum(map(squared_norm, self._sources)) + squared_norms(self._matrices).sum()
         return math.isfinite(size)
 
+    def release(self) -> None:
+        """Keep the staged gradients alive no longer."""
+        self._sources, self._matrices = [], []
+
     def add_up(self, header: HeaderPiece[Any], factor: float, holds: bool) -> None:
         """Sum the header, and the staged gradients times `factor`.
 
@@ -115,6 +140,7 @@ class GradientSum:
         if factor:
             self._projections.add(self._matrices, factor)
         projected.exchange.sources = projected.terms.gather(self._projections.project())
+        projected.exchange.held = {} if self._is_elastic else None
         whole.exchange.agents = projected.exchange.agents = network.size
         terms = whole.masked_terms() | projected.masked_terms()
         run_sum(network, self._sums[side], header, terms)
@@ -126,15 +152,31 @@ class GradientSum:
     def commit(self, is_used: np.ndarray) -> Mean:
         """`is_used` flags the tensors that the agents will step on."""
         whole, projected = self._whole_sum, self._projected_sums[self._projections.side]
-        # The gradients are not kept alive.
-        self._sources, self._matrices = [], []
         whole.exchange.sources = projected.exchange.sources = None
+        if (projected_totals := projected.take_held()) is not None:
+            projected.decode(projected_totals, self._network.size, scale=1.0)
         projected.terms.upload()
         projected.means.upload()
         factors = self._projections.commit(
             projected.terms.views, projected.means.views, is_used[self._projected]
         )
-        return Mean(self._network.size, whole.exchange.scale, whole.take_held(), factors)
+        size, scale = self._network.size, whole.exchange.scale
+        return Mean(size, scale, whole.take_held(), factors, projected_totals)
+
+    def unpacked(self, packed: state.Packed, before: Mean | None) -> Mean:
+        """Undo `Mean.packed`. No sum may be under way."""
+        agents, projected = packed["agents"], self._projected_sums[packed["side"]]
+        projected.decode([Total(*total) for total in packed["projected"]], agents, scale=1.0)
+        projected.means.upload()
+        bases = packed["bases"]
+        if bases is None:
+            bases = [basis_of(each.mean) for each in (before.factors if before else ())]
+        factors = [
+            Factors(packed["side"], basis.to(mean), mean.clone())
+            for basis, mean in zip(bases, projected.means.views, strict=True)
+        ]
+        totals = [Total(*total) for total in packed["totals"]]
+        return Mean(agents, packed["scale"], totals, factors, None)
 
     def expand(self, mean: Mean) -> list[torch.Tensor]:
         """Return the mean of each gradient, in memory that the next exchange may overwrite."""

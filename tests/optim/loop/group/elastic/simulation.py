@@ -19,6 +19,7 @@ from fedcons.optim import PPCM
 from fedcons.optim.loop.group.elastic import opening
 from fedcons.optim.loop.group.elastic.exchanges import Exchanges
 from fedcons.optim.loop.mixing import common_model
+from fedcons.optim.loop.mixing.gradients.mixing import GradientMixing
 from tests.network.membership.world import World, current_process
 
 #: Each phase of the protocol, by words that only its messages have.
@@ -44,9 +45,10 @@ def phase_of(what):
 class Model(torch.nn.Module):
     """All its weights are alike, and stay so unless an exchange counts for only some of them."""
 
-    def __init__(self, start, width=1024):
+    def __init__(self, start, width=1024, is_matrix=False):
         super().__init__()
-        self.weight = torch.nn.Parameter(torch.full([width], start))
+        shape = [32, width // 32] if is_matrix else [width]
+        self.weight = torch.nn.Parameter(torch.full(shape, start))
         self.frozen = torch.nn.Parameter(torch.tensor(start), requires_grad=False)
         # A study refuses to start from buffers that differ.
         self.register_buffer("running_mean", torch.tensor(0.0 if Study.current else start))
@@ -158,6 +160,10 @@ class Simulation:
         #: How long a copy of the model takes on its way to an agent that lacks it.
         self.seconds_for_model = 0
         self.width = 1024
+        #: Whether the loops clip the mean gradient.
+        self.clips = False
+        #: Where gradients are mixed, how far each alignment has had to move an agent's weights.
+        self.mended = []
         #: The training and the first weight of each model that was made, and that was built on.
         self.models_made, self.models_used = set(), set()
         #: For each process that has brought a checkpoint to an exchange: when, and its training.
@@ -174,7 +180,8 @@ class Simulation:
 
     def _train(self, process, width=None, stops_at=None, load=None, **changes):
         outcome, process.leave = Outcome(process.rank), lambda reason: None
-        script = Script(process.rank, Model(float(process.rank), width or self.width))
+        is_matrix = self.options.get("compress") == "lowrank"
+        script = Script(process.rank, Model(float(process.rank), width or self.width, is_matrix))
         try:
             self._set_up(process, script, load, {**self.options, **changes})
             model, optimizer, scheduler = script.model, script.optimizer, script.scheduler
@@ -183,6 +190,9 @@ class Simulation:
                 process.sleep(seconds + self.hangs.pop(process.name, 0))
                 model.weight.grad = model.weight.detach() - process.rank
                 model.see_batch(process.rank)
+                if self.clips:
+                    optimizer.synchronize()
+                    torch.nn.utils.clip_grad_norm_(model.weight, 5)
                 optimizer.step()
                 scheduler.step()
                 after = self.world.now, optimizer.steps, scheduler.last_epoch, optimizer.agents
@@ -203,7 +213,7 @@ class Simulation:
         for action in load.order if load else ["make"]:
             if action != "make":
                 script.load(load.checkpoint, [action])
-                first_weight = load.checkpoint.weights["weight"][0].item()
+                first_weight = load.checkpoint.weights["weight"].flatten()[0].item()
                 self.models_made.add((process.loaded_training, first_weight))
                 continue
             adam = torch.optim.Adam([script.model.weight], lr=0.1)
@@ -225,7 +235,7 @@ class Simulation:
 
     @contextlib.contextmanager
     def _patched(self):
-        send, make_one = ViewLinks.send, Exchanges.make_one
+        send, make_one, align = ViewLinks.send, Exchanges.make_one, GradientMixing.align
 
         def watched_send(links, what, peer, row):
             if self.triggers and self.triggers[0].phase == phase_of(what):
@@ -253,6 +263,12 @@ class Simulation:
             held = torch.cat(agent.common.values()), agent.multipliers.allocate(0).clone()
             self.exchanges.setdefault((agent.version.tag, network.size), []).append(held)
 
+        def watched_align(mixing):
+            before = mixing.common.values()[0].clone()
+            is_refused = align(mixing)
+            self.mended.append((mixing.common.values()[0] - before).abs().max().item())
+            return is_refused
+
         def open_membership(terms):
             return Membership(current_process(), terms, current_process().name)
 
@@ -267,6 +283,7 @@ class Simulation:
             mock.patch.multiple(joining, **stand_ins),
             mock.patch.object(ViewLinks, "send", watched_send),
             mock.patch.object(Exchanges, "make_one", watched_exchange),
+            mock.patch.object(GradientMixing, "align", watched_align),
             mock.patch.object(common_model, "_SMALL_MODEL", 0),
             mock.patch.object(opening, "_WORTH_FETCHING", 0 if self.fetches else math.inf),
             mock.patch.multiple(logging.getLogger("fedcons"), handlers=[handler], propagate=False),
@@ -287,6 +304,8 @@ class Simulation:
             for brought_at, training in self.brought.values():
                 assert outcome.training >= training or outcome.ended_at < brought_at
             assert all(steps == epoch for _, steps, epoch, _ in outcome.history[:-1])
+        # Agents that follow a clipped step may round it otherwise. Any others take the very same.
+        assert max(self.mended, default=0) <= (1e-5 if self.clips else 0)
         for (_, members), held in self.exchanges.items():
             models, corrections = map(torch.stack, zip(*held, strict=True))
             assert (models == models[0]).all()

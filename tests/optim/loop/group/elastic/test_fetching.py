@@ -48,10 +48,22 @@ def test_compressed_totals_keep_it_up_to_date_and_nobody_waits(is_masked):
     assert longest_stall(outcomes[1]) < LINK / 3
 
 
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize(("is_masked", "clips"), [(False, False), (False, True), (True, False)])
+def test_with_lowrank_it_takes_the_missed_steps_itself_and_nobody_waits(is_masked, clips):
+    simulation = returning(compress="lowrank", rank=1, local_steps=1, min_agents=3)
+    simulation.clips = clips
+    with mock.patch.object(Study, "current", study_of(4) if is_masked else None):
+        outcomes = by_rank(simulation)
+    assert outcomes[3].history[0][0] > RETURN + 3 * LINK
+    assert speed_kept(outcomes) > 0.85
+    assert longest_stall(outcomes[1]) < LINK / 3
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("topology", ["ring", "star", [[0, 1], [1, 2], [2, 3]]], ids=str)
 def test_where_the_link_cannot_keep_up_they_wait_for_one_copy_at_most(topology):
-    outcomes = by_rank(returning(topology=topology, local_steps=1))
+    outcomes = by_rank(returning(topology=topology, local_steps=1, mixing="all"))
     assert speed_kept(outcomes) > 2 / 3
     assert longest_stall(outcomes[1]) < 1.25 * LINK + 2 * STEP  # one span of four was under way
 
@@ -62,7 +74,7 @@ def test_where_the_link_cannot_keep_up_they_wait_for_one_copy_at_most(topology):
 def test_a_return_lets_no_exchange_end_at_only_some(seed):
     """Those that lacked it would need a whole copy. Short steps leave little time between two."""
     rank, topology = seed % 5, ["ring", "line"][seed % 2]
-    simulation = started(5, 60, seed, local_steps=1, min_agents=3, topology=topology)
+    simulation = started(5, 60, seed, mixing="all", local_steps=1, min_agents=3, topology=topology)
     simulation.world.latency, simulation.step_seconds = 0.01, dict.fromkeys(range(5), 0.001)
     simulation.world.at(1, lambda: simulation.process(rank).kill())
     simulation.launch(rank, after=2)

@@ -9,6 +9,7 @@ from fedcons.network.study import Study
 from fedcons.network.tls.identity import Key
 from fedcons.optim.loop.group.elastic.exchanges import Exchanges
 from fedcons.optim.loop.mixing.common_model import CommonModel
+from fedcons.optim.loop.mixing.gradients.summing import GradientSum
 from tests.network.membership.world import current_process
 from tests.optim.loop.group.elastic.simulation import Simulation
 from tests.optim.loop.group.elastic.test_schedules import Schedule
@@ -20,16 +21,26 @@ pytestmark = pytest.mark.filterwarnings("ignore:Detected call of")
 def watch_sums(run, size):
     """Returns how often each move went into a sum, and the sites that moved in each whole sum."""
     uses, movers, add_up = Counter(), [], CommonModel.add_up
+    summed, add_up_gradients = [], GradientSum.add_up
 
     def watched(common, header, trust, is_present):
         own, base = common._tensors[0][0].item(), common.values()[0][0].item()  # noqa: SLF001
         if trust and own != base:
             uses[current_process().name, own, base] += 1
         add_up(common, header, trust, is_present)
-        movers.append(header.summary.movers)
+        movers.append(header.figures.movers)
+
+    def watched_gradients(gradient_sum, header, factor, holds):
+        if factor:
+            gradient = gradient_sum._tensors[0].grad  # noqa: SLF001
+            summed.append(gradient)  # so that no other gets its id
+            uses[id(gradient)] += 1
+        add_up_gradients(gradient_sum, header, factor, holds)
+        movers.append(header.figures.movers if header.figures.weight else 0)
 
     with (
         mock.patch.object(Study, "current", study_of(size)),
+        mock.patch.object(GradientSum, "add_up", watched_gradients),
         mock.patch.object(CommonModel, "add_up", watched),
     ):
         run()

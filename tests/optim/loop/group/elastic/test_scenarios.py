@@ -106,12 +106,22 @@ def test_after_a_split_the_larger_side_wins_though_it_has_fewer_steps():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("local_steps", [1, 4])
-def test_the_others_do_not_wait_for_a_slow_agent_even_as_their_only_path(local_steps):
+@pytest.mark.parametrize(
+    ("options", "clips"),
+    [
+        ({"local_steps": 1}, False),
+        ({"local_steps": 1, "compress": "lowrank", "rank": 2}, True),
+        ({"local_steps": 1, "mixing": "all"}, False),
+        ({"local_steps": 4}, False),
+    ],
+    ids=str,
+)
+def test_the_others_do_not_wait_for_a_slow_agent_even_as_their_only_path(options, clips):
     seconds = []
     for slowness in (1, 4):
         line = [[0, 1], [1, 2], [2, 3]]
-        simulation = started(steps=160, local_steps=local_steps, min_agents=3, topology=line)
+        simulation = started(steps=160, min_agents=3, topology=line, **options)
+        simulation.clips = clips
         simulation.step_seconds[1] *= slowness
         outcomes = by_rank(simulation)
         seconds.append(outcomes[0].ended_at)
@@ -158,7 +168,7 @@ def test_the_run_begins_without_an_agent_that_never_starts():
 def test_agents_that_differ_at_the_start_all_say_so():
     simulation = Simulation(0, 4, min_agents=2, topology="line")
     for rank in range(4):
-        simulation.launch(rank, local_steps=1 + (rank == 3))
+        simulation.launch(rank, mixing="all", local_steps=1 + (rank == 3))
     assert simulation.run() == []
     for outcome in simulation.outcomes:
         assert isinstance(outcome.error, InputError)

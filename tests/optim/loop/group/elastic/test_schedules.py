@@ -42,6 +42,7 @@ class Schedule:
             local_steps=draw.choice([1, 2, 4]),
             compress=draw.choice([None, None, "int4"]),
         )
+        self._choose_mixing(random.Random(f"mixing {seed}"))
         self.victims, self.injected = set(), []
         phase, fault = list(PHASES)[seed % len(PHASES)], FAULTS[seed // len(PHASES) % len(FAULTS)]
         if phase == "kept" or draw.random() < 0.2:
@@ -58,6 +59,14 @@ class Schedule:
             self._add(draw.choice(list(PHASES)), draw.choice(FAULTS))
         for rank in range(size):
             simulation.launch(rank, after=draw.uniform(0, 0.3))
+
+    def _choose_mixing(self, draw):
+        options = self.simulation.options
+        options["mixing"] = draw.choice(["all", "gradients"])
+        if options["mixing"] == "gradients":
+            options["local_steps"], self.simulation.clips = 1, draw.random() < 0.4
+            if draw.random() < 0.5:
+                options.update(compress="lowrank", rank=2)
 
     def _add(self, phase, fault, away=None):
         latest = {"opening": 8 * self.size, "sum": 20 * self.size, "buffers": 3 * self.size}

@@ -1,17 +1,12 @@
-"""Sending the model to a neighbour that returns, a piece at a time, while training goes on.
-
-Nothing is copied beforehand. Each piece is read as it is when its turn comes. A span that has been
-sent is kept up to date by the totals of later exchanges, or is sent again if that takes less.
-"""
+"""Sending the model to a neighbour that returns, a piece at a time, while training goes on."""
 
 import contextlib
-import logging
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -26,17 +21,16 @@ from fedcons.network.membership.view_network import ViewNetwork
 from fedcons.network.purposes import Purpose
 from fedcons.network.study import Study, has_masks
 from fedcons.network.transport import MALFORMED
-from fedcons.optim.loop.mixing.common_model import CommonModel
+from fedcons.optim.loop.group.elastic.handover.backlogs import Backlog, MoveBacklog, StepBacklog
+from fedcons.optim.loop.mixing.all import AllMixing
+from fedcons.optim.loop.mixing.base import SumMixing
+from fedcons.optim.loop.mixing.gradients.mixing import GradientMixing
 from fedcons.optim.replica import serialization
+from fedcons.optim.replica.optimizer_state import state_to_send
 from fedcons.optim.replica.pieces import is_dense, pieces
 from fedcons.optim.replica.streams import LoopStreams
 from fedcons.optim.state import Packed
 
-#: A link that cannot keep up with the exchanges is given so many copies of the model's time. The
-#: others then wait for what is left, which is one copy at most.
-_MOST_COPIES = 2
-#: The totals that wait for a span may take this share of its own bytes.
-_MOST_BACKLOG = 0.5
 #: The least and the most payloads that may be on their way at once, and their share of the spans.
 _FEWEST_UNDER_WAY, _MOST_UNDER_WAY, _SHARE_UNDER_WAY = 2, 32, 1 / 16
 
@@ -62,57 +56,13 @@ class Call:
         return self._network.dispatch(Purpose.CONTROL, "a receipt", np.zeros(0), *ends)
 
 
-class _Backlog:
-    """What one caller lacks of the common model."""
-
-    def __init__(self, common: CommonModel, links: ViewLinks) -> None:
-        self.links = links
-        self._common = common
-        self._sizes = [values.nbytes for values in common.values()]
-        self._unsent = deque(range(len(self._sizes)))
-        #: For each span that has been sent, the moves that it has made since.
-        self._moves: dict[int, list[Packed]] = {}
-        self._bytes_sent = 0
-        #: Whether the caller has been asked back, and whether it is in the view again.
-        self.is_invited = self.is_awaited = False
-
-    def note_exchange(self) -> None:
-        for index, moves in list(self._moves.items()):
-            room = _MOST_BACKLOG * self._sizes[index] - sum(m["total"].nbytes for m in moves)
-            if move := self._common.last_move(index, room):
-                moves.append(move)
-            else:
-                del self._moves[index]
-                self._unsent.append(index)
-
-    @property
-    def has_had_its_time(self) -> bool:
-        return self._bytes_sent >= _MOST_COPIES * sum(self._sizes)
-
-    @property
-    def is_empty(self) -> bool:
-        return not (self._unsent or any(self._moves.values()))
-
-    def next_payload(self) -> Packed:
-        """Return a span's moves or else a span's values. There must be one or the other."""
-        index = max(self._moves, key=lambda index: len(self._moves[index]), default=None)
-        if index is not None and self._moves[index]:
-            moves, self._moves[index] = self._moves[index], []
-            self._bytes_sent += sum(move["total"].nbytes for move in moves)
-            return {"kind": "moves", "index": index, "moves": moves}
-        index = self._unsent.popleft()
-        self._moves[index] = []
-        self._bytes_sent += self._sizes[index]
-        return {"kind": "span", "index": index, "values": self._common.values()[index].clone()}
-
-
 class Feeds:
     """Answers each neighbour's call on a thread of its own."""
 
     def __init__(
         self,
         membership: Membership,
-        common: CommonModel,
+        mixing: SumMixing,
         optimizer: torch.optim.Optimizer,
         stepping: threading.Lock,
         streams: LoopStreams,
@@ -121,7 +71,7 @@ class Feeds:
     ) -> None:
         """The loop holds `stepping` during a local step, so that no piece has half of a step."""
         self._membership = membership
-        self._common = common
+        self._mixing = mixing
         self._optimizer = optimizer
         self._frozen = frozen
         self._traffic = traffic
@@ -131,7 +81,7 @@ class Feeds:
         self._lock = threading.Lock()
         #: That of the exchange which gave those values. None if they have come from elsewhere.
         self._tag: str | None = None
-        self._backlogs: list[_Backlog] = []
+        self._backlogs: list[Backlog] = []
         with membership.lock:
             membership.side_links.answer = self._answer
 
@@ -175,8 +125,8 @@ class Feeds:
 
     def _feed(self, links: ViewLinks) -> None:
         """After any fault the caller goes back to the views, and gets the model there."""
-        call, backlog = Call(links), _Backlog(self._common, links)
-        share = round(_SHARE_UNDER_WAY * len(self._common.values()))
+        call, backlog = Call(links), self._new_backlog(links)
+        share = round(_SHARE_UNDER_WAY * len(self._mixing.common.values()))
         most_under_way = min(max(share, _FEWEST_UNDER_WAY), _MOST_UNDER_WAY)
         receipts: deque[Callable[[], object]] = deque()
         try:
@@ -193,7 +143,12 @@ class Feeds:
             with self._membership.lock:
                 self._membership.side_links.hang_up(links)
 
-    def _payloads(self, frozen_names: list[str], backlog: _Backlog) -> Iterator[Packed]:
+    def _new_backlog(self, links: ViewLinks) -> Backlog:
+        if isinstance(self._mixing, GradientMixing):
+            return StepBacklog(self._mixing, self._membership.rank, links)
+        return MoveBacklog(cast(AllMixing, self._mixing).common, links)
+
+    def _payloads(self, frozen_names: list[str], backlog: Backlog) -> Iterator[Packed]:
         """The weights go last, since they alone must be exactly the latest."""
         with self._lock:
             if self._tag is None:
@@ -201,6 +156,7 @@ class Feeds:
             self._backlogs.append(backlog)
         if not has_masks():  # these may have come from a site's own rows
             yield from self._in_pieces("frozen", None, {n: self._frozen[n] for n in frozen_names})
+        if not (has_masks() or backlog.has_state):
             with self._between_steps():
                 state = state_to_send(self._optimizer, self._membership.rank) or {}
             for key, entries in state.items():
@@ -233,28 +189,20 @@ class Feeds:
                             whole[name] = serialization.copied(value)
                 yield {"kind": kind, "key": key, "number": number, "pieces": cut, "whole": whole}
 
-    def _next_of_weights(self, backlog: _Backlog) -> Packed | None:
+    def _next_of_weights(self, backlog: Backlog) -> Packed | None:
         """Wait for the next payload. Returns None if the call has been ended."""
         links, changed = backlog.links, self._membership.changed
         with changed:
-            while backlog.is_invited and backlog.is_empty and not backlog.is_awaited:
+            while backlog.is_empty and not (
+                backlog.is_awaited if backlog.is_invited else backlog.is_due_back
+            ):
                 if not links.is_open():
                     return None
                 changed.wait()
         with self._lock:
-            if backlog not in self._backlogs:
+            if backlog not in self._backlogs or backlog.is_hopeless:
                 return None
-            if not backlog.is_invited and (backlog.is_empty or backlog.has_had_its_time):
+            if not backlog.is_invited and backlog.is_due_back:
                 backlog.is_invited = True
                 return {"kind": "invitation"}
             return {"kind": "end", "tag": self._tag} if backlog.is_empty else backlog.next_payload()
-
-
-def state_to_send(optimizer: torch.optim.Optimizer, rank: int) -> Packed | None:
-    """Return the optimizer's own tensors for each parameter, unless they cannot be sent."""
-    state: Packed = optimizer.state_dict()["state"]
-    if serialization.can_pack(state):
-        return state
-    message = "agent %d cannot send its optimizer's state, which holds objects"
-    logging.getLogger("fedcons").warning(message, rank)
-    return None

@@ -9,6 +9,7 @@ from fedcons.errors import InputError
 from fedcons.network.membership.side_links import CALLED, CALLER
 from fedcons.network.transport import MALFORMED
 from fedcons.optim.loop.group.elastic.handover.feeding import Call
+from fedcons.optim.loop.mixing.base import CommonWeights
 from fedcons.optim.loop.mixing.common_model import CommonModel
 from fedcons.optim.replica.pieces import is_dense, pieces
 from fedcons.optim.state import Packed
@@ -19,15 +20,17 @@ class Fetched:
     """A neighbour's model. It becomes this agent's only if the next view chooses it."""
 
     tag: str = ""
-    #: As `CommonModel.values`, by the index of the span.
+    #: As `CommonWeights.values`, by index.
     values: dict[int, torch.Tensor] = field(default_factory=dict)
     frozen: Packed = field(default_factory=dict)
     optimizer_state: Packed = field(default_factory=dict)
+    #: Where agents mix their gradients, the steps that they have taken from those values.
+    steps: list[Packed] = field(default_factory=list)
 
 
 def fetch(
     call: Call,
-    common: CommonModel,
+    common: CommonWeights,
     optimizer: torch.optim.Optimizer,
     frozen_names: Sequence[str],
     step_back: Callable[[], None],
@@ -53,7 +56,7 @@ def fetch(
     return fetched
 
 
-def _take(payload: Packed, fetched: Fetched, common: CommonModel, own_state: Packed) -> None:
+def _take(payload: Packed, fetched: Fetched, common: CommonWeights, own_state: Packed) -> None:
     kind = payload["kind"]
     if kind == "frozen":
         _fill(fetched.frozen, payload, reusable={})
@@ -62,7 +65,9 @@ def _take(payload: Packed, fetched: Fetched, common: CommonModel, own_state: Pac
         _fill(fetched.optimizer_state.setdefault(key, {}), payload, own_state.get(key, {}))
     elif kind == "span":
         fetched.values[payload["index"]] = payload["values"]
-    elif kind == "moves":
+    elif kind == "step":
+        fetched.steps.append(payload["step"])
+    elif kind == "moves" and isinstance(common, CommonModel):
         for move in payload["moves"]:
             common.repeat_move(payload["index"], move, fetched.values[payload["index"]])
     else:

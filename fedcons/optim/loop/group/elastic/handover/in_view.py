@@ -8,12 +8,11 @@ from fedcons.network.membership.log import listed
 from fedcons.network.membership.view_network import Payload, ViewNetwork
 from fedcons.network.purposes import Purpose
 from fedcons.optim.loop.group.elastic.handover.choice import Choice
-from fedcons.optim.loop.group.elastic.handover.feeding import state_to_send
 from fedcons.optim.loop.group.elastic.member import Member
 from fedcons.optim.loop.group.elastic.request import LoopRequest, RequestKind
 from fedcons.optim.loop.mixing.gradients.stepping import warn_of_lone_rollback
 from fedcons.optim.replica import loading, serialization, sharing
-from fedcons.optim.replica.optimizer_state import take_state
+from fedcons.optim.replica.optimizer_state import state_to_send, take_state
 from fedcons.optim.state import Packed
 
 _LOG = logging.getLogger("fedcons")
@@ -24,6 +23,8 @@ def hand_over(agent: Member, network: ViewNetwork, request: LoopRequest, choice:
     chosen, reports = choice.version, choice.reports
     has_fetched = all(reports[member].fetched_tag == chosen.tag for member in choice.lacking)
     has_state = all(reports[member].fetched_tag for member in choice.far_behind)
+    if agent.mean_steps:  # whose state must be that of the very same step
+        has_state = has_fetched
     needs_state = chosen.is_declared or not has_state
     differing = agent.rest.differing(network)
     rest = differing.copy()
@@ -39,12 +40,14 @@ def hand_over(agent: Member, network: ViewNetwork, request: LoopRequest, choice:
         "a newer model", choice.holders, choice.lacking, pack, serialization.unpack
     )
     if theirs is not None:
-        if fetched := agent.fetched:
+        if (fetched := agent.fetched) and (has_fetched or not agent.mean_steps):
             theirs["optimizer"] = theirs["optimizer"] or fetched.optimizer_state
         if fetched and has_fetched:
             theirs["values"] = [fetched.values[index] for index in range(len(fetched.values))]
             theirs["rest"] |= fetched.frozen
         _take(agent, request, theirs, differing, with_optimizer=network.rank in choice.far_behind)
+        if fetched and has_fetched and agent.mean_steps:
+            agent.mean_steps.take_packed(fetched.steps)
         agent.version = replace(chosen, tag=theirs["tag"])
         agent.feeds.start_from(None if chosen.is_declared else chosen.tag)
     _tell_what_is_lost(agent, network, request, choice)
