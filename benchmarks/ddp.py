@@ -20,22 +20,43 @@ LOCAL = {
 }
 FORMS = {
     "PPCM": {},
+    "lowrank": {"compress": "lowrank"},
+    "all": {"mixing": "all"},
     "local_steps=4": {"local_steps": 4},
-    "int4": {"compress": "int4"},
     "neighbours": {"mixing": "neighbours"},
 }
+#: The widths of two MLPs: one of 6.3M parameters, and one of 5,000 small tensors.
+WIDE, DEEP = (1024, 2048, 2048, 10), (16,) * 2501
 #: A process can be in only one such run at a time, so each is timed against its plain twin.
 GOING_ON = {
     "PPCM, min_agents": {"min_agents": 4},
+    "lowrank, min_agents": {"min_agents": 4, "compress": "lowrank"},
     "local_steps=4, min_agents": {"min_agents": 4, "local_steps": 4},
 }
 #: Steps that are timed together, so that every timing of `local_steps=4` has one exchange.
 BLOCK = 4
 
 
-def _stepper(local: str, form: str, topology: str = "ring") -> Callable[[], None]:
-    """Return a function that takes `BLOCK` steps of a 6.3M-parameter MLP, already warmed up."""
-    model = mlp(1024, 2048, 2048, 10)
+class _Residual(nn.Module):
+    """Adds each layer's output to its input. Without that, a deep model's gradients underflow."""
+
+    def __init__(self, layers: nn.Module) -> None:
+        super().__init__()
+        self.layers = nn.ModuleList(
+            layer for layer in layers.children() if type(layer) is nn.Linear
+        )
+
+    def forward(self, x: torch.Tensor) -> torch.Tensor:
+        for layer in self.layers:
+            x = torch.add(x, layer(x), alpha=1 / len(self.layers))
+        return x
+
+
+def _stepper(
+    local: str, form: str, topology: str = "ring", widths: tuple[int, ...] = WIDE
+) -> Callable[[], None]:
+    """Return a function that takes `BLOCK` steps of an MLP, already warmed up."""
+    model = mlp(*widths) if widths == WIDE else _Residual(mlp(*widths))
     optimizer = LOCAL[local](model.parameters())
     if form.startswith("DDP"):
         views = form != "DDP"
@@ -43,7 +64,7 @@ def _stepper(local: str, form: str, topology: str = "ring") -> Callable[[], None
     elif form != "plain":
         optimizer = optim.PPCM(optimizer, topology=topology, **(FORMS | GOING_ON)[form])
     torch.manual_seed(dist.get_rank())
-    x, y = torch.randn(32, 1024), torch.randint(10, (32,))
+    x, y = torch.randn(32, widths[0]), torch.randint(10, (32,))
 
     def steps() -> None:
         for _ in range(BLOCK):
@@ -56,17 +77,19 @@ def _stepper(local: str, form: str, topology: str = "ring") -> Callable[[], None
     return steps
 
 
-def _step_times(local: str) -> list[float]:
+def _step_times(local: str, widths: tuple[int, ...]) -> list[float]:
     forms = ["DDP", "DDP, bucket views", *FORMS]
-    return alternately([_stepper(local, form) for form in forms], 15)
+    steppers = [_stepper(local, form, widths=widths) for form in forms]
+    return alternately(steppers, 15 if widths == WIDE else 5)
 
 
 def step() -> None:
     rows = []
-    for agents, local in itertools.product((2, 4), LOCAL):
-        ddp, *ours = spawn(_step_times, agents, [local])[0]
-        rows.append([agents, local, 1e3 * ddp / BLOCK, *(own / ddp for own in ours)])
-    table(f"Agents | Optimizer | DDP, ms | Bucket views | {' | '.join(FORMS)}", rows)
+    for widths, agents, local in itertools.product((WIDE, DEEP), (2, 4), LOCAL):
+        ddp, *ours = spawn(_step_times, agents, [local, widths])[0]
+        tensors = 2 * (len(widths) - 1)
+        rows.append([tensors, agents, local, 1e3 * ddp / BLOCK, *(own / ddp for own in ours)])
+    table(f"Tensors | Agents | Optimizer | DDP, ms | Bucket views | {' | '.join(FORMS)}", rows)
 
 
 def _peak(form: str, topology: str) -> float:
@@ -82,7 +105,7 @@ def _peak(form: str, topology: str) -> float:
 
 
 def memory() -> None:
-    copy = sum(p.nbytes for p in mlp(1024, 2048, 2048, 10).parameters()) / 1e6
+    copy = sum(p.nbytes for p in mlp(*WIDE).parameters()) / 1e6
     rows = []
     for agents, topology in [(2, "ring"), (4, "ring"), (6, "star")]:
         forms = "plain", "DDP", *FORMS
@@ -97,7 +120,7 @@ def _twin_times(twins: list[str]) -> list[float]:
 
 def going_on() -> None:
     """Measure what `min_agents` costs four agents when none is lost."""
-    copy = sum(p.nbytes for p in mlp(1024, 2048, 2048, 10).parameters()) / 1e6
+    copy = sum(p.nbytes for p in mlp(*WIDE).parameters()) / 1e6
     plain, rows = max(spawn(_peak, 4, ["plain", "ring"])), []
     for form in GOING_ON:
         twins = [form.removesuffix(", min_agents"), form]

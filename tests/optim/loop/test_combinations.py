@@ -49,12 +49,19 @@ class Combination:
 
 
 TABLE = [Combination(*row) for row in itertools.product(METHODS, MIXINGS, [None, *CODECS], GROUPS)]
-WORKABLE = [row for row in TABLE if not row.refusal]
+# A method never sees how the mean gradient has travelled, so one is enough for those codecs.
+WORKABLE = [
+    row
+    for row in TABLE
+    if not (row.refusal or (row.mixing == "gradients" and row.compress and row.method != "ppcm"))
+]
 
 
 def is_quick(row):
     """The quick tests have every codec in every group and mixing, and the methods take turns."""
     turn = [None, *CODECS].index(row.compress) + list(GROUPS).index(row.group)
+    if row.mixing == "gradients":
+        return row.method == "ppcm" and turn % len(GROUPS) == 0
     return row.method == list(METHODS)[turn % len(METHODS)]
 
 
@@ -114,9 +121,10 @@ def test_it_reaches_the_pooled_optimum_in_spite_of_a_bad_batch(row):
     weights, seen, multipliers = map(torch.stack, zip(*run(row, script), strict=True))
     error = (weights.mean(0) - OPTIMUM).norm() / OPTIMUM.norm()
     if row.mixing == "gradients":
-        # The agents' own gradients stay long, and so does what rounding takes off them.
-        assert error < (1e-3 if row.compress is None else 0.1), error
-        print("ERR", row, error)
+        # The agents' own gradients stay long, and the last step is off by part of their unit.
+        assert error < (
+            1e-6 if row.compress is None else 2 ** (1 - min(CODECS[row.compress].bits, 8))
+        )
         assert not multipliers.any()
     elif METHODS[row.method].has_multipliers:
         assert error < 1e-3
@@ -126,7 +134,9 @@ def test_it_reaches_the_pooled_optimum_in_spite_of_a_bad_batch(row):
         assert not multipliers.any()
     if row.mixing != "neighbours":
         assert (weights == weights[0]).all()
-        assert (seen == 2 * (STEPS + 4)).all()  # it grows by the mean of 1, 2 and 3 in a step
+        # It grows by the mean of 1, 2 and 3 in a step. Two sites' gradients alone do not count.
+        lost_steps = row.mixing == "gradients" and "masked" in row.group
+        assert (seen == 2 * (STEPS + 4 - lost_steps)).all()
 
 
 @every_combination
