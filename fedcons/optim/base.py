@@ -189,7 +189,7 @@ class Optimizer(torch.optim.Optimizer):
     def _step_on_mini_batch(self, closure: Closure | None) -> Any:
         """The closure runs before any message, so an error in it leaves the run as it was."""
         # A model that is frozen whole keeps its stepper, and steps only if it still has gradients.
-        is_frozen = not groups.trainable(self.param_groups)
+        is_frozen = not groups.have_trainable(self.param_groups)
         if not is_frozen and self._steppers.must_catch_up:
             with self._uninterrupted("step(), after a change to its parameter groups"):
                 self._steppers.catch_up()

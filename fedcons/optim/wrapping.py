@@ -171,7 +171,7 @@ class WrappingOptimizer(Optimizer):
         Call it on every agent, after the last `backward()` of a step. The `step()` that follows
         then sums nothing. It does nothing unless `mixing` is "gradients".
         """
-        if not (self.sums_gradients and groups.trainable(self.param_groups)):
+        if not (self.sums_gradients and groups.have_trainable(self.param_groups)):
             return
         if any(hasattr(p, "grad_sample") for group in self.param_groups for p in group["params"]):
             raise arguments.UsageError(

@@ -64,6 +64,10 @@ def have_gradients(groups: Sequence[Group]) -> bool:
     return any(parameter.grad is not None for group in groups for parameter in group["params"])
 
 
+def have_trainable(groups: Sequence[Group]) -> bool:
+    return any(p.requires_grad and p.numel() for group in groups for p in group["params"])
+
+
 def layout(groups: Sequence[Group]) -> Layout:
     kinds = [[(p.requires_grad, p.dtype, p.device) for p in group["params"]] for group in groups]
     return Layout(kinds, has_lr=any(group.get("lr") is not None for group in groups))

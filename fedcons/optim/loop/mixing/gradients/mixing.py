@@ -117,6 +117,8 @@ class GradientMixing(SumMixing):
     #: Whether this agent's own loop was, and any step that that exchange added to the backlog.
     is_loop_waiting = False
     new_step: MeanStep | None = None
+    #: What the loops are known to have multiplied the mean of that exchange by.
+    last_factor = 1.0
     common: _Weights
     #: Whether the optimizer's state is known to come from the agents' means alone.
     is_state_common = False
@@ -247,6 +249,7 @@ class GradientMixing(SumMixing):
         is_used = total.has_gradient > 0 if self.counted is None else self.counted
         has_predecessor = self.new_step is not None
         self._learn_outcome(total.outcome)
+        self.last_factor = 1.0
         mean = self._sum.commit(is_used)
         self.buffers.commit(part.is_present)
         if total.has_reloaded:
@@ -295,8 +298,8 @@ class GradientMixing(SumMixing):
     def _learn_outcome(self, votes: np.ndarray) -> None:
         """Settle the last step, if it waits to hear what the loops have made of its mean."""
         step, self.new_step = self.new_step, None
-        #: What the loops multiplied the mean of the last exchange by, if that was held.
-        self.last_factor = float(mean_vote(votes)[0]) if votes[0] else 1.0
+        if votes[0]:
+            self.last_factor = float(mean_vote(votes)[0])
         if step is not None and step.factor is None:
             step.factor = self.last_factor
 
@@ -308,7 +311,7 @@ class GradientMixing(SumMixing):
         return [mean if is_used else None for mean, is_used in means]
 
     def unpacked(self, packed: state.Packed, before: MeanStep | None) -> MeanStep:
-        """Undo `MeanStep.packed`, in a view that has been settled."""
+        """Undo `MeanStep.packed`. A step whose factor was not known yet takes `last_factor`."""
         mean = self._sum.unpacked(packed["mean"], before.mean if before else None)
         factor = self.last_factor if packed["factor"] is None else packed["factor"]
         return MeanStep(**{**packed, "mean": mean, "factor": factor, "sketch": None})

@@ -29,7 +29,7 @@ from fedcons.optim.replica.pieces import squared_norm, squared_norms
 #: A sum that fits in so many bytes goes in one wave, and so in the fewest hops.
 _ONE_WAVE = 2**24
 #: A larger one may take this share of the gradients' bytes, or else so many.
-_WAVE_SHARE, _SMALLEST_WAVE = 1 / 6, 2**22
+_WAVE_SHARE, _SMALLEST_WAVE = 1 / 4, 2**22
 #: The most values in a span. Longer ones would keep the hops from overlapping.
 _LONGEST_SPAN = 2**19
 

@@ -47,6 +47,7 @@ def hand_over(agent: Member, network: ViewNetwork, request: LoopRequest, choice:
             theirs["rest"] |= fetched.frozen
         _take(agent, request, theirs, differing, with_optimizer=network.rank in choice.far_behind)
         if fetched and has_fetched and agent.mean_steps:
+            agent.mean_steps.mixing.last_factor = theirs["last_factor"]
             agent.mean_steps.take_packed(fetched.steps)
         agent.version = replace(chosen, tag=theirs["tag"])
         agent.feeds.start_from(None if chosen.is_declared else chosen.tag)
@@ -92,6 +93,7 @@ def _pack(
             "buffer_means": agent.mixing.buffers.means,
             "optimizer": state_to_send(agent.optimizer, agent.rank) if with_state else None,
             "agreement": agent.local_step.statistics.agreement,
+            "last_factor": agent.mean_steps.mixing.last_factor if agent.mean_steps else None,
             "kept": None
             if request.kind is RequestKind.BEGIN
             else agent.kept.read(request.is_in_step),
