@@ -14,6 +14,7 @@ import torch
 from fedcons.network.exchange import Network
 from fedcons.network.purposes import Purpose
 from fedcons.optim import state
+from fedcons.optim.loop import local
 from fedcons.optim.loop.gradients import Forces, Gradients
 from fedcons.optim.loop.mixing.base import Part, SumMixing
 from fedcons.optim.loop.mixing.buffers import CommonBuffers
@@ -78,6 +79,8 @@ class MeanGradients(Gradients):
     """The agents' mean gradient, or `.grad` once the loop has been given that mean."""
 
     means: list[torch.Tensor | None] | None = None
+    #: Whether the forces must come with their norms, which only the test of `tol` reads.
+    gives_norms = False
 
     def use(self, means: list[torch.Tensor | None] | None, factor: float) -> None:
         self.means = means
@@ -87,7 +90,7 @@ class MeanGradients(Gradients):
         return super().of(index) if self.means is None else self.means[index]
 
     def less_multipliers(self, may_be_changed: bool = False) -> Forces:
-        if self.means is None or may_be_changed or self.factor != 1:
+        if self.means is None or may_be_changed or self.gives_norms or self.factor != 1:
             return super().less_multipliers(may_be_changed)
         return Forces(self.means, np.zeros(len(self.means)))  # its terms were found finite
 
@@ -127,10 +130,13 @@ class GradientMixing(SumMixing):
         self._is_elastic = form.fixed_network is None
         self.optimizer = self._local_step.optimizer
         self.gradients = MeanGradients(self._tensors)
+        self.gradients.gives_norms = not local.is_wrapped(self.optimizer)
         self.buffers = CommonBuffers(self._replica, keeps_means=self._is_elastic)
         self._sum = GradientSum(self._tensors, self._settings, form)
         self.common = _Weights(self._tensors)
         self.sketches = WeightSketches(self._tensors)
+        #: This agent's sketch in the latest exchange, if it was compared there.
+        self._sketch: np.ndarray | None = None
         self._exchanges = 0
         self._offer: Offer | None = None
         #: Under masks, the tensors for which enough sites have a gradient in the next exchange.
@@ -188,6 +194,10 @@ class GradientMixing(SumMixing):
     @property
     def has_room(self) -> bool:
         return len(self.backlog) < self._longest_backlog
+
+    def stage(self) -> bool:
+        """No earlier weights are kept, so this tells if those of the last exchange were finite."""
+        return self._sketch is None or bool(np.isfinite(self._sketch).all())
 
     def send(self, part: Part) -> None:
         offer = self._offer if part.is_present else None
