@@ -39,6 +39,10 @@ class Factors:
     basis: torch.Tensor
     mean: torch.Tensor
 
+    def next_basis(self, side: int) -> torch.Tensor:
+        """Return that of the exchange after this one. The side stays if the basis has."""
+        return self.basis if side == self.side else _basis_of(self.mean)
+
 
 def is_worth_projecting(shape: torch.Size, rank: int) -> bool:
     if len(shape) < 2:
@@ -64,7 +68,7 @@ class Projections:
         #: 0 or 1, which says whether the matrices are transposed.
         self.side = 0
         self._bases = [
-            basis_of(torch.zeros(self._rank, len(_matrix(error, 0)), device="cpu")).to(error)
+            _basis_of(torch.zeros(self._rank, len(_matrix(error, 0)), device="cpu")).to(error)
             for error in self._errors
         ]
 
@@ -86,17 +90,25 @@ class Projections:
         return [basis @ _matrix(error, self.side) for basis, error in pairs]
 
     def commit(
-        self, shares: Sequence[torch.Tensor], means: Sequence[torch.Tensor], is_used: np.ndarray
+        self,
+        shares: Sequence[torch.Tensor],
+        means: Sequence[torch.Tensor],
+        means_on_cpu: Sequence[torch.Tensor],
+        is_used: np.ndarray,
     ) -> list[Factors]:
-        """End an exchange. What was sent of a tensor that takes no step is still owed."""
-        found = []
+        """End an exchange. What was sent of a tensor that takes no step is still owed.
+
+        If none takes a step, as in `finish`, the exchange leaves no trace.
+        """
+        found, has_step = [], bool(is_used.any())
         for index, (share, mean) in enumerate(zip(shares, means, strict=True)):
             basis, error = self._bases[index], self._errors[index]
             if is_used[index]:
                 _matrix(error, self.side).addmm_(basis.T, share, alpha=-1)
             found.append(Factors(self.side, basis, mean.clone()))
-            self._bases[index] = basis_of(mean).to(error)
-        if found:
+            if has_step:
+                self._bases[index] = _basis_of(means_on_cpu[index]).to(error)
+        if has_step:
             self.side = 1 - self.side
         return found
 
@@ -125,7 +137,7 @@ def _matrix(tensor: torch.Tensor, side: int) -> torch.Tensor:
     return matrix.T if side else matrix
 
 
-def basis_of(mean: torch.Tensor) -> torch.Tensor:
+def _basis_of(mean: torch.Tensor) -> torch.Tensor:
     """Make the rows orthonormal. Unlike a QR, a Cholesky factor leaves no sign to the processor."""
     rows = mean.cpu().to(torch.float64, copy=True)
     size = float(rows.square().mean().sqrt())

@@ -17,7 +17,6 @@ from fedcons.optim.loop.codecs.lowrank import (
     Factors,
     LowRank,
     Projections,
-    basis_of,
     is_worth_projecting,
 )
 from fedcons.optim.loop.mixing.common_model import GroupForm
@@ -158,7 +157,10 @@ class GradientSum:
         projected.terms.upload()
         projected.means.upload()
         factors = self._projections.commit(
-            projected.terms.views, projected.means.views, is_used[self._projected]
+            projected.terms.views,
+            projected.means.views,
+            projected.means.cpu_views,
+            is_used[self._projected],
         )
         size, scale = self._network.size, whole.exchange.scale
         return Mean(size, scale, whole.take_held(), factors, projected_totals)
@@ -170,7 +172,7 @@ class GradientSum:
         projected.means.upload()
         bases = packed["bases"]
         if bases is None:
-            bases = [basis_of(each.mean) for each in (before.factors if before else ())]
+            bases = [each.next_basis(packed["side"]) for each in (before.factors if before else ())]
         factors = [
             Factors(packed["side"], basis.to(mean), mean.clone())
             for basis, mean in zip(bases, projected.means.views, strict=True)
