@@ -40,9 +40,10 @@ parser.add_argument("--tokens", type=int, default=20, help="how many of each tex
 parser.add_argument("--steps", type=int, default=200)
 parser.add_argument("--lr", type=float, default=3e-4)
 parser.add_argument("--match-ddp", action=argparse.BooleanOptionalAction, default=True)
-parser.add_argument("--mixing", choices=["all", "neighbours"])
+parser.add_argument("--mixing", choices=["gradients", "all", "neighbours"])
 parser.add_argument("--local-steps", type=int)
-parser.add_argument("--compress", choices=["bf16", "int8", "int4"])
+parser.add_argument("--compress", choices=["bf16", "int8", "int4", "lowrank"])
+parser.add_argument("--rank", type=int, help="that of the projections, with --compress lowrank")
 parser.add_argument("--seed", nargs="+", type=int, default=[0])
 parser.add_argument("--agents", type=int, help="by default 4, or torchrun's processes")
 parser.add_argument("--mbits", type=float, help="estimate the time on links of this speed")
@@ -165,8 +166,8 @@ def train(run, seed: int) -> None:
 
 def methods(seed: int) -> dict[str, object]:
     """Return the methods by names that tell them from those of other command lines."""
-    given = {"mixing": args.mixing, "local_steps": args.local_steps, "compress": args.compress}
-    given = {key: value for key, value in given.items() if value is not None}
+    keys = "mixing", "local_steps", "compress", "rank"
+    given = {key: getattr(args, key) for key in keys if getattr(args, key) is not None}
     named = {}
     for method in args.method:
         name, wrap = f"{method}-lr={args.lr:g}", method
@@ -174,7 +175,8 @@ def methods(seed: int) -> dict[str, object]:
             name += "-unmatched"
         if method != "ddp":
             name += "".join(f"-{key}={value}" for key, value in given.items())
-            steps = {"local_steps": 3} if method == "DPMM" else {}  # at 1 it would be PPCM
+            # With no local steps, DPMM would be PPCM.
+            steps = {"local_steps": 3} if method == "DPMM" and args.mixing != "gradients" else {}
             settings = {"match_ddp": args.match_ddp, **steps, **given}
             wrap = partial(getattr(fedcons.optim, method), **settings)
         named[f"{name}-seed={seed}" if seed else name] = wrap

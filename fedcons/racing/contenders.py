@@ -53,8 +53,8 @@ class UnderDDP:
         self._network = network
         self._trained = {name: p for name, p in model.named_parameters() if p.requires_grad}
         self._reductions_before_step = self.model.reductions.count
-        # So that one loop serves every method. Under DDP, the models are equal already.
-        optimizer.average = _do_nothing  # type: ignore[attr-defined]
+        # So that one loop serves every method. Under DDP, models and gradients are equal already.
+        optimizer.average = optimizer.synchronize = _do_nothing  # type: ignore[attr-defined]
 
     @property
     def rounds(self) -> int:
@@ -113,7 +113,7 @@ class UnderDDP:
 
 
 def _do_nothing(model: torch.nn.Module | None = None) -> None:
-    """Stand in for `Optimizer.average`."""
+    """Stand in for `average` or `synchronize`."""
 
 
 class Wrapped:

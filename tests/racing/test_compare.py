@@ -32,6 +32,7 @@ AGENTS = 3
 X = torch.randn(90, 5, generator=torch.Generator().manual_seed(0))
 LABELS = X[:, :3].argmax(1)
 INT4 = partial(PPCM, local_steps=4, compress="int4")
+LOWRANK = partial(PPCM, compress="lowrank", rank=1)
 
 
 @pytest.fixture(autouse=True)
@@ -110,7 +111,7 @@ def test_each_method_gives_what_its_own_loop_gives(capfd):
             run.log(loss=loss)
         run.log(whole=whole_loss(model).item())
 
-    methods = {"ddp": "ddp", "wagm": WAGM, "int4": INT4}
+    methods = {"ddp": "ddp", "wagm": WAGM, "int4": INT4, "lowrank": LOWRANK}
     results = compare(train, methods, mbits=100)
     assert results == json.loads(Path("race/compare.json").read_text())
     assert list(results) == list(methods)
@@ -131,6 +132,23 @@ def test_each_method_gives_what_its_own_loop_gives(capfd):
         assert on_one_link / AGENTS < on_links < on_one_link
         if label != "ddp":
             assert row["bytes_sent"] == sum(sent)
+
+
+def test_one_loop_clips_the_mean_gradient_under_ddp_and_the_default():
+    def train(run):
+        model, optimizer = prepared(run)
+        rows = run.shard(LABELS, "label")
+        for _ in range(4):
+            optimizer.zero_grad()
+            cross_entropy(model(X[rows]), LABELS[rows]).backward()
+            optimizer.synchronize()
+            run.log(norm=nn.utils.clip_grad_norm_(model.parameters(), 0.1))
+            optimizer.step()
+
+    results = compare(train, {"ddp": "ddp", "ppcm": PPCM})
+    assert results["ppcm"]["norm"] == pytest.approx(results["ddp"]["norm"], rel=1e-5)
+    rounds = list(scalars("ppcm")["norm/by_rounds"])
+    assert np.diff(rounds[1:]).tolist() == [2, 2]  # one sum for each step, of two hops
 
 
 def test_methods_start_alike_though_the_loop_seeds_nothing():

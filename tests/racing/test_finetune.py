@@ -13,11 +13,14 @@ WORDS = {"fruit": ["apple", "pear", "plum"], "tool": ["saw", "drill", "file"], "
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("launcher", "flags"),
-    [([sys.executable], ["--agents=2"]), ([*TORCHRUN, "--nproc-per-node=2"], [])],
+    ("launcher", "flags", "settings"),
+    [
+        ([sys.executable], ["--agents=2"], ["compress=lowrank", "rank=4"]),
+        ([*TORCHRUN, "--nproc-per-node=2"], [], ["local_steps=2", "compress=int8"]),
+    ],
     ids=["python", "torchrun"],
 )
-def test_the_fine_tune_reads_a_csv(tmp_path, launcher, flags):
+def test_the_fine_tune_reads_a_csv(tmp_path, launcher, flags, settings):
     transformers = pytest.importorskip("transformers")
     vocabulary = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]"]
     vocabulary += [word for words in WORDS.values() for word in words]
@@ -34,11 +37,11 @@ def test_the_fine_tune_reads_a_csv(tmp_path, launcher, flags):
     (tmp_path / "texts.csv").write_text("\r\n".join(lines), encoding="utf-8-sig")
 
     flags = [*flags, "--csv=texts.csv", "--model=tiny", "--steps=60", "--lr=0.01", "--out=out"]
-    flags += ["--method", "ddp", "PPCM", "--local-steps=2", "--compress=int8"]
+    flags += ["--method", "ddp", "PPCM", *(f"--{each.replace('_', '-')}" for each in settings)]
     printed = shell(*launcher, ROOT / "recipes/finetune.py", *flags, cwd=tmp_path).out
     assert printed.count("180 texts in 'message', of 3 classes in 'kind'") == 1
     rows = json.loads((tmp_path / "out/compare.json").read_text())
-    assert list(rows) == ["ddp-lr=0.01", "PPCM-lr=0.01-local_steps=2-compress=int8"]
+    assert list(rows) == ["ddp-lr=0.01", "-".join(["PPCM-lr=0.01", *settings])]
     assert [row["accuracy"] for row in rows.values()] == [1, 1]
 
 
