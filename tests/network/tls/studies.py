@@ -1,9 +1,9 @@
 """A study on loopback, in the current folder."""
 
 import contextlib
+import functools
 import io
 import json
-import os
 import socket
 from pathlib import Path
 
@@ -18,12 +18,23 @@ from fedcons.training.joining import Roster, study_fingerprint
 from tests.commands import Ran
 
 NAMES = "north", "south", "east", "west", "isle"
+#: Below the ports that the system hands out, in blocks of 100.
+_BLOCKS = range(22000, 32000, 100)
+
+
+@functools.cache
+def _claimed_block():
+    """Hold a block's first port until this process ends, so that no other test run takes it."""
+    for first in _BLOCKS:
+        with contextlib.suppress(OSError):
+            return socket.create_server(("127.0.0.1", first))
+    raise OSError("no block of ports is free")
 
 
 def free_ports():
-    """Below those that the system hands out, and apart from the other test workers'."""
-    first = 21000 + 100 * int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
-    for port in range(first, first + 100):
+    """They stay free until a site binds them, whatever other tests run on this machine."""
+    first = _claimed_block().getsockname()[1]
+    for port in range(first + 1, first + _BLOCKS.step):
         with contextlib.suppress(OSError):
             socket.create_server(("127.0.0.1", port)).close()
             yield port
