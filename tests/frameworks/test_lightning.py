@@ -8,7 +8,8 @@ from torch import nn
 from torch.utils.data import DataLoader, IterableDataset
 
 from fedcons import spawn
-from tests.optim.loop.loops import both_mixings, flat, rank
+from tests.frameworks.silencing import SILENCED_STEP, silenced
+from tests.optim.loop.loops import both_mixings, every_mixing, flat, rank
 
 pytestmark = [
     pytest.mark.usefixtures("shared_agents"),
@@ -21,7 +22,9 @@ def rows(count, seed=None):
     return torch.randn(count, 4, generator=torch.Generator().manual_seed(seed)) + seed
 
 
-def fit(strategy, loader, *, loss_factor=lambda step: 1, validation=None, **options):
+def fit(
+    strategy, loader, *, loss_factor=lambda step: 1, validation=None, is_private=False, **options
+):
     """Each agent seeds its model for itself, as DDP allows."""
     import lightning
 
@@ -43,6 +46,8 @@ def fit(strategy, loader, *, loss_factor=lambda step: 1, validation=None, **opti
             pass
 
         def configure_optimizers(self):
+            if is_private:
+                return silenced(self, self.net[2])
             return torch.optim.SGD([p for p in self.parameters() if p.requires_grad], lr=0.1)
 
     options = {"max_epochs": 1, "enable_checkpointing": "callbacks" in options, **options}
@@ -107,7 +112,42 @@ def test_lightning_clips_under_mixed_precision_as_ddp_does(mixing, precision):
 
 
 @pytest.mark.slow
-@both_mixings
+@pytest.mark.parametrize(("batches", "has_scaler"), [(1, False), (2, False), (2, True)])
+def test_lightning_clips_the_mean_gradient_as_ddp_does(batches, has_scaler):
+    """The agents' rows differ, and every step is clipped."""
+
+    def agent():
+        from lightning.pytorch.plugins import MixedPrecision
+
+        found = []
+        for strategy in ("ddp", {}):
+            options = {"gradient_clip_val": 0.1, "accumulate_grad_batches": batches}
+            if has_scaler:
+                scaler = torch.amp.GradScaler("cpu", 64.0)
+                options["plugins"] = MixedPrecision("16-mixed", "cpu", scaler)
+            found.append(flat(fit(strategy, DataLoader(rows(64), 8), **options)[0]))
+        return found
+
+    for ddp, ours in spawn(agent, 2):
+        torch.testing.assert_close(ours, ddp)
+
+
+@pytest.mark.slow
+def test_lightning_sends_no_gradient_before_opacus_has_replaced_it():
+    pytest.importorskip("opacus")
+
+    def agent():
+        model, _ = fit({}, DataLoader(rows(32), 8), is_private=True, gradient_clip_val=0.1)
+        torch.manual_seed(0)
+        nn.Linear(4, 8)  # which agent 0 drew first
+        return flat(model.net[2]), flat(nn.Linear(8, 1))
+
+    for found, first in spawn(agent, 2):
+        torch.testing.assert_close(found, first - 4 * SILENCED_STEP)
+
+
+@pytest.mark.slow
+@every_mixing
 def test_lightnings_scaler_may_overflow_at_one_agent(mixing):
     def agent():
         from lightning.pytorch.plugins import MixedPrecision
@@ -124,12 +164,13 @@ def test_lightnings_scaler_may_overflow_at_one_agent(mixing):
 
     weights, steps, scales = zip(*spawn(agent, 2), strict=True)
     assert torch.equal(*weights)
-    assert (steps, scales) == ((8, 8), (64, 32))
+    # As under DDP, the mean gradient shows the overflow to every agent's scaler.
+    assert (steps, scales) == ((8, 8), (32 if mixing == "gradients" else 64, 32))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("has_length", [True, False])
-@both_mixings
+@every_mixing
 def test_lightnings_uneven_loaders_end(mixing, has_length):
     class Stream(IterableDataset):
         def __iter__(self):

@@ -1,6 +1,7 @@
 """`DecentralizedTrainer`, beside the Transformers `Trainer` under DDP."""
 
 import importlib.util
+from unittest import mock
 
 import pytest
 import torch
@@ -8,7 +9,8 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 from fedcons import optim, spawn
-from tests.optim.loop.loops import both_mixings, flat, rank
+from tests.frameworks.silencing import SILENCED_STEP, silenced
+from tests.optim.loop.loops import both_mixings, every_mixing, flat, rank
 
 pytestmark = [
     pytest.mark.usefixtures("shared_agents"),
@@ -47,8 +49,6 @@ def sgd(model):
 @pytest.mark.slow
 @pytest.mark.parametrize("source", ["made", "given", "given wrapped", "by class", "by a subclass"])
 def test_the_trainer_takes_ddps_steps_wherever_its_optimizer_comes_from(source, tmp_path):
-    """With plain SGD and an exchange at each step, the multipliers cancel in the mean."""
-
     def agent():
         from transformers import Trainer
 
@@ -79,6 +79,56 @@ def test_the_trainer_takes_ddps_steps_wherever_its_optimizer_comes_from(source, 
     for (ddp, ours), wrapper, steps in spawn(agent, 2):
         torch.testing.assert_close(ours, ddp)
         assert (wrapper, steps) == ("Net", 8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("batches", "has_scaler"), [(1, False), (2, False), (2, True)])
+def test_the_trainer_clips_the_mean_gradient_as_ddp_does(batches, has_scaler, tmp_path):
+    """Every step is clipped. Accelerate makes no scaler for a CPU, so it is given one."""
+
+    def agent():
+        from transformers import Trainer
+
+        from fedcons.transformers import DecentralizedTrainer
+
+        found = []
+        for kind in (Trainer, DecentralizedTrainer):
+            options = arguments(
+                tmp_path, max_grad_norm=0.01, gradient_accumulation_steps=batches, logging_steps=1
+            )
+            trainer = kind(model := Net(), options, train_dataset=rows(200))
+            accelerator, precision = trainer.accelerator, "fp16" if has_scaler else "no"
+            if has_scaler:
+                accelerator.scaler, accelerator.native_amp = torch.amp.GradScaler("cpu", 64.0), True
+            with mock.patch.object(type(accelerator), "mixed_precision", precision):
+                trainer.train()
+            norms = [line["grad_norm"] for line in trainer.state.log_history[:-1]]
+            found.append((flat(model), norms))
+        return found
+
+    for ddp, ours in spawn(agent, 2):
+        assert len(ddp[1]) == 8 and min(ddp[1]) > 0.01
+        torch.testing.assert_close(ours, ddp, atol=1e-6, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_trainer_sends_no_gradient_before_opacus_has_replaced_it(tmp_path):
+    pytest.importorskip("opacus")
+
+    def agent():
+        from fedcons.transformers import DecentralizedTrainer
+
+        model, options = Net(), arguments(tmp_path, lr_scheduler_type="constant")
+        private = silenced(model, model[1])
+        first = flat(model[1])
+        trainer = DecentralizedTrainer(
+            model, options, train_dataset=rows(200), optimizers=(private, None)
+        )
+        trainer.train()
+        return flat(model[1]), first
+
+    for found, first in spawn(agent, 2):
+        torch.testing.assert_close(found, first - 8 * SILENCED_STEP)
 
 
 @pytest.mark.slow
@@ -131,7 +181,7 @@ def test_the_trainers_checkpoints_and_scores_are_the_common_models(mixing, tmp_p
 
 @pytest.mark.slow
 @pytest.mark.parametrize("source", ["own loader", "own data set"])
-@both_mixings
+@every_mixing
 def test_the_trainers_uneven_loaders_end_and_resume(mixing, source, tmp_path):
     def agent():
         from fedcons.transformers import DecentralizedTrainer
