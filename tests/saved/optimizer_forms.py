@@ -95,11 +95,15 @@ def loop(form, **more):
     return x, getattr(optim, name)([x], tol=0, **(options | shares | more))
 
 
+def loss_of(x, rank):
+    goal = torch.tensor([1.0, -2.0, 3.0]) * (rank - 0.7)
+    return (x - goal).cosh().sum() / 10
+
+
 def advance(x, optimizer, steps, closure=False):
     def evaluate():
         optimizer.zero_grad()
-        goal = torch.tensor([1.0, -2.0, 3.0]) * (torch.distributed.get_rank() - 0.7)
-        loss = (x - goal).cosh().sum() / 10
+        loss = loss_of(x, torch.distributed.get_rank())
         loss.backward()
         return loss
 

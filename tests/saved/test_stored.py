@@ -1,5 +1,6 @@
 """What earlier releases stored must open. tests/stored/ is never regenerated."""
 
+import copy
 import io
 import json
 import pickle
@@ -15,7 +16,16 @@ import torch
 import fedcons
 from fedcons.optim.loop.methods import LoopPPCM
 from tests.commands import ROOT, distance, pooled_scores, prepared
-from tests.saved.optimizer_forms import FORMS, LOOPS, PICKLED, advance, loop, quadratic, wrapped
+from tests.saved.optimizer_forms import (
+    FORMS,
+    LOOPS,
+    PICKLED,
+    advance,
+    loop,
+    loss_of,
+    quadratic,
+    wrapped,
+)
 
 pytestmark = [
     pytest.mark.usefixtures("shared_agents"),
@@ -23,6 +33,9 @@ pytestmark = [
 ]
 
 STORED = ROOT / "tests/stored"
+every_release = pytest.mark.parametrize(
+    "version", sorted(path.name for path in STORED.glob("optimizers-v*"))
+)
 
 
 @pytest.mark.parametrize(
@@ -190,11 +203,10 @@ def test_a_wrapped_optimizers_state_goes_on_as_it_did():
     fedcons.spawn(agent, 2)
 
 
-@pytest.mark.parametrize("version", sorted(path.name for path in STORED.glob("optimizers-v*")))
+@every_release
 def test_mini_batch_states_and_pickled_optimizers_go_on_as_they_did(version):
     states = torch.load(STORED / version / "states.pt", weights_only=True)
     pickles = torch.load(STORED / version / "pickles.pt", weights_only=False)
-    is_before_mixing = version in ("optimizers-v2", "optimizers-v3")
 
     # Before version 5, ExtendMUSIC's mini-batch steps were PPCM's.
     methods = {"extend_music": LoopPPCM} if version < "optimizers-v5" else {}
@@ -204,7 +216,8 @@ def test_mini_batch_states_and_pickled_optimizers_go_on_as_they_did(version):
         rank, found, wanted = torch.distributed.get_rank(), {}, {}
         for form in LOOPS:
             values, state, wanted["state", form] = states[rank][form]
-            x, optimizer = loop(form, **({"mixing": "neighbours"} if is_before_mixing else {}))
+            mixing = state["fedcons"].get("settings", state["fedcons"]).get("mixing", "neighbours")
+            x, optimizer = loop(form, mixing=mixing)
             x.detach().copy_(values)
             optimizer.load_state_dict(state)
             advance(x, optimizer, 6)
@@ -229,7 +242,7 @@ def test_a_released_state_resumes_under_mixing_with_all(form):
 
     def agent():
         values, state, _ = states[torch.distributed.get_rank()][form]
-        x, optimizer = loop(form)
+        x, optimizer = loop(form, mixing="all")
         x.detach().copy_(values)
         optimizer.load_state_dict(state)
         optimizer.average()
@@ -242,6 +255,40 @@ def test_a_released_state_resumes_under_mixing_with_all(form):
     found, each = zip(*fedcons.spawn(agent, 3), strict=True)
     assert all(torch.equal(x, found[0]) for x in found)
     assert sum(each).norm() < 1e-6 * each[0].norm()
+
+
+@pytest.mark.parametrize("source", ["state", "pickle"])
+@every_release
+def test_what_a_release_saved_resumes_under_mixing_the_gradients(version, source):
+    """All go on as one process would, from the agents' mean weights and agent 0's moments."""
+    saved = torch.load(STORED / version / f"{source}s.pt", weights_only=source == "state")
+
+    def agent():
+        own = saved[torch.distributed.get_rank()]["wrapped ppcm"]
+        if source == "state":
+            values, state, _ = own
+        else:
+            values, unpickled = pickle.loads(own[0])
+            state = unpickled.state_dict()
+        x, optimizer = loop("wrapped ppcm")
+        x.detach().copy_(values)
+        optimizer.load_state_dict(copy.deepcopy(state))
+        steps = optimizer.steps
+        advance(x, optimizer, 6)
+        assert optimizer.steps == steps + 6 >= 12
+        return values.detach(), state, x.detach()
+
+    values, states, found = zip(*fedcons.spawn(agent, 3), strict=True)
+    x = torch.stack(values).mean(0).requires_grad_()
+    adamw = torch.optim.AdamW([x])
+    adamw.load_state_dict(states[0])
+    points = [own.requires_grad_() for own in values]  # where the first gradients are taken
+    for _ in range(6):
+        gradients = [torch.autograd.grad(loss_of(at, k), at)[0] for k, at in enumerate(points)]
+        x.grad, points = sum(gradients) / 3, [x] * 3
+        adamw.step()
+    assert all(torch.equal(own, found[0]) for own in found)
+    torch.testing.assert_close(found[0], x.detach())
 
 
 def test_what_a_later_version_stored_is_refused():
