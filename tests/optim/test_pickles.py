@@ -56,7 +56,7 @@ def test_a_pickle_names_only_the_public_class_and_goes_on_with_the_same_bits(for
     spawn(agent, 2)
 
 
-@pytest.mark.parametrize("options", [{}, {"min_agents": 2}], ids=["all", "min_agents"])
+@pytest.mark.parametrize("options", [{}, {"min_agents": 2}], ids=["fixed", "min_agents"])
 @pytest.mark.fresh_agents
 def test_a_pickle_with_a_model_and_a_scheduler_opens_where_no_agent_is_launched(options):
     def agent():

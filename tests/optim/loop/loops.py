@@ -10,8 +10,12 @@ from torch import nn
 from fedcons import optim
 
 METHODS = ["PPCM", "WAGM", "ExtendMUSIC", "DPMM"]
-MIXINGS = ["all", "neighbours"]
-both_mixings = pytest.mark.parametrize("mixing", MIXINGS)
+MIXINGS = ["gradients", "all", "neighbours"]
+every_mixing = pytest.mark.parametrize("mixing", MIXINGS)
+#: The two that mix the models, and so have local steps and multipliers.
+both_mixings = pytest.mark.parametrize("mixing", ["all", "neighbours"])
+#: The two whose exchange is one sum, and so can be masked.
+summed_mixings = pytest.mark.parametrize("mixing", ["gradients", "all"])
 LOCAL = {
     "sgd": lambda params: torch.optim.SGD(params, lr=0.05),
     "nesterov": lambda params: torch.optim.SGD(params, 0.02, 0.9, nesterov=True, foreach=True),
@@ -45,6 +49,11 @@ def wrapped(model, /, method="PPCM", local="adamw", **options):
     return getattr(optim, method)(LOCAL[local](model.parameters()), **options)
 
 
+def local_steps(mixing, count):
+    """Mixing the gradients takes no local steps."""
+    return 1 if mixing == "gradients" else count
+
+
 def train(model, optimizer, steps, scheduler=None):
     for step in steps:
         optimizer.zero_grad()
@@ -73,3 +82,20 @@ def multipliers(optimizer):
 def assert_balanced(each):
     assert each[0].norm() > 0
     assert sum(each).norm() < 1e-5 * each[0].norm()
+
+
+def ties(optimizer):
+    """Return the multipliers, or where the gradients are mixed, the weights and their state."""
+    if not optimizer.sums_gradients:
+        return multipliers(optimizer)
+    weights = [p for group in optimizer.param_groups for p in group["params"]]
+    states = [value for p in weights for _, value in sorted(optimizer.state.get(p, {}).items())]
+    return torch.cat([torch.as_tensor(value).detach().flatten() for value in weights + states])
+
+
+def assert_tied(mixing, each):
+    """The agents' multipliers must add up to 0, and their other `ties` must have the same bits."""
+    if mixing == "gradients":
+        assert all(torch.equal(own, each[0]) for own in each)
+    else:
+        assert_balanced(each)

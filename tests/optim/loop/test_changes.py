@@ -11,11 +11,14 @@ from tests.optim.loop.groups import GROUPS
 from tests.optim.loop.loops import (
     assert_balanced,
     both_mixings,
+    every_mixing,
     flat,
+    local_steps,
     mlp,
     multipliers,
     rank,
     stored,
+    summed_mixings,
     train,
     wrapped,
 )
@@ -23,11 +26,16 @@ from tests.optim.loop.loops import (
 pytestmark = pytest.mark.usefixtures("shared_agents")
 
 FORMS = [
+    {"mixing": "gradients"},
+    {"compress": "lowrank", "rank": 1},
     {"mixing": "all"},
     {"mixing": "all", "compress": "int4", "local_steps": 2},
     {"mixing": "neighbours"},
     {"mixing": "neighbours", "compress": "int8", "method": "DPMM", "local_steps": 2},
     pytest.param({"min_agents": 3, "compress": "int4"}, marks=pytest.mark.fresh_agents),
+    pytest.param(
+        {"min_agents": 3, "compress": "int4", "mixing": "all"}, marks=pytest.mark.fresh_agents
+    ),
 ]
 
 
@@ -103,9 +111,9 @@ def test_a_loop_that_always_changes_its_weights_keeps_its_multipliers(mixing):
     assert spawn(agent, 2) == pytest.approx([5, 5], abs=0.01)
 
 
-@both_mixings
+@every_mixing
 def test_a_checkpoint_from_just_after_a_rollback_resumes_bit_for_bit(mixing):
-    options = {"mixing": mixing, "local_steps": 4}
+    options = {"mixing": mixing, "local_steps": local_steps(mixing, 4)}
 
     def agent():
         model, optimizer, _ = roll_back_after_a_spike(options)
@@ -127,12 +135,12 @@ def quadratic_step(x, optimizer, rank):
 
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("group", GROUPS)
-@pytest.mark.parametrize("local_steps", [1, 4])
-def test_a_loop_that_clamps_keeps_its_compression_and_reaches_the_optimum(local_steps, group):
+@pytest.mark.parametrize(("mixing", "period"), [("all", 1), ("all", 4), ("gradients", 1)])
+def test_a_loop_that_clamps_keeps_its_compression_and_reaches_the_optimum(mixing, period, group):
     def script(rank, clamps, **options):
         x = torch.full([2048], 0.3, requires_grad=True)
         sgd = torch.optim.SGD([x], lr=0.1)
-        optimizer = optim.PPCM(sgd, local_steps=local_steps, compress="int8", **options)
+        optimizer = optim.PPCM(sgd, mixing=mixing, local_steps=period, compress="int8", **options)
         for _ in range(80):
             quadratic_step(x, optimizer, rank)
             if clamps:
@@ -146,11 +154,16 @@ def test_a_loop_that_clamps_keeps_its_compression_and_reaches_the_optimum(local_
 
 
 @pytest.mark.parametrize("group", ["fixed", "elastic"])
-@pytest.mark.parametrize("habit", ["lookahead", "noise"])
-def test_a_loop_whose_changes_are_about_as_long_as_its_steps_keeps_its_compression(habit, group):
+@pytest.mark.parametrize(
+    ("mixing", "habit"), [("all", "lookahead"), ("all", "noise"), ("gradients", "lookahead")]
+)
+def test_changes_that_are_about_as_long_as_the_steps_keep_the_compression(mixing, habit, group):
+    """Where the gradients are mixed, each agent's own noise can only be shared by a whole mean."""
+
     def script(rank, changes, **options):
         x, slow = torch.full([2048], 5.0, requires_grad=True), torch.full([2048], 5.0)
-        optimizer = optim.PPCM(torch.optim.SGD([x], lr=0.002), compress="int4", **options)
+        sgd = torch.optim.SGD([x], lr=0.002)
+        optimizer = optim.PPCM(sgd, mixing=mixing, compress="int4", **options)
         for step in range(1, 22):
             quadratic_step(x, optimizer, rank)
             if changes and habit == "noise":
@@ -164,12 +177,14 @@ def test_a_loop_whose_changes_are_about_as_long_as_its_steps_keeps_its_compressi
 
 
 @pytest.mark.parametrize("group", GROUPS)
-def test_weights_that_are_only_a_few_steps_away_are_not_rounded(group):
+@summed_mixings
+def test_weights_that_are_only_a_few_steps_away_are_not_rounded(mixing, group):
     """The best weights so far are loaded at the end, and they are no new model."""
 
     def script(rank, **options):
         x = torch.full([2048], 5.0, requires_grad=True)
-        optimizer = optim.PPCM(torch.optim.SGD([x], lr=0.002), compress="int4", **options)
+        sgd = torch.optim.SGD([x], lr=0.002)
+        optimizer = optim.PPCM(sgd, mixing=mixing, compress="int4", **options)
         for step in range(12):
             quadratic_step(x, optimizer, rank)
             if step == 3:
@@ -181,7 +196,7 @@ def test_weights_that_are_only_a_few_steps_away_are_not_rounded(group):
     assert all(GROUPS[group](script))
 
 
-@both_mixings
+@every_mixing
 def test_a_change_just_before_a_checkpoint_is_found_on_resuming(mixing):
     def agent():
         model = mlp()

@@ -11,13 +11,22 @@ import torch
 from fedcons import AgentLostError, InputError, optim, spawn
 from fedcons.optim.signals import held_signals
 from tests.commands import shell
-from tests.optim.loop.loops import both_mixings, flat, loss_at, mlp, rank, train, wrapped
+from tests.optim.loop.loops import (
+    every_mixing,
+    flat,
+    local_steps,
+    loss_at,
+    mlp,
+    rank,
+    train,
+    wrapped,
+)
 
 pytestmark = pytest.mark.usefixtures("shared_agents")
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-@both_mixings
+@every_mixing
 def test_ctrl_c_inside_a_step_waits_for_its_end(mixing, number):
     def agent():
         model = mlp()
@@ -56,7 +65,7 @@ def test_a_second_ctrl_c_or_a_long_wait_is_not_held(signals, seconds):
     assert not went_on
 
 
-@both_mixings
+@every_mixing
 def test_a_batch_whose_closure_raises_can_be_skipped(mixing):
     def agent():
         model = mlp()
@@ -86,7 +95,7 @@ def bad_trial(fault, mixing):
 
 @pytest.mark.slow_after_first
 @pytest.mark.fresh_agents
-@both_mixings
+@every_mixing
 def test_a_sweep_goes_on_after_a_trial_has_raised(mixing):
     def good_trial():
         model = mlp()
@@ -120,13 +129,13 @@ def test_a_new_optimizer_does_not_wait_for_ever_for_an_agent_that_gave_up():
 
 @pytest.mark.parametrize("steps", [0, 6])
 @pytest.mark.parametrize("frozen", ["whole", "one layer"])
-@both_mixings
+@every_mixing
 def test_a_model_that_is_frozen_when_its_loop_ends_can_finish_and_average(mixing, frozen, steps):
     def agent():
         found = []
         for freezes in (False, True):
             model = mlp()
-            optimizer = wrapped(model, mixing=mixing, local_steps=4)
+            optimizer = wrapped(model, mixing=mixing, local_steps=local_steps(mixing, 4))
             train(model, optimizer, range(steps * (1 + rank())))
             (model if frozen == "whole" else model[0]).requires_grad_(not freezes)
             optimizer.finish()
@@ -137,7 +146,7 @@ def test_a_model_that_is_frozen_when_its_loop_ends_can_finish_and_average(mixing
     assert spawn(agent, 2) == [(True, False)] * 2
 
 
-@both_mixings
+@every_mixing
 def test_evaluation_code_may_average_under_inference_mode(mixing):
     def agent():
         found = []

@@ -23,6 +23,8 @@ LISTED = {
     "WholeModel.share": ["Settings", "Refusal", "Starting values"],
     "FixedGroup._resume": ["Steps"],
     "_take_from_agent_0": ["Starting values"],
+    "align_state": ["Optimizer state"],
+    "_pool_own_states": ["Blinded checksums"],
     "buffers_to_average": ["Settings"],
     "in_common": ["Settings"],
     "ViewNetwork.__init__": ["Members"],
@@ -36,7 +38,7 @@ LISTED = {
     "Exchanges._pass_on_kept": ["Kept objects", "Receipts"],
 }
 #: These pass on another function's message, or send unmasked only where there are no masks.
-NOT_SENDERS = {"broadcast", "ViewNetwork.relay", "ViewNetwork._pass_on"}
+NOT_SENDERS = {"broadcast", "_broadcast", "ViewNetwork.relay", "ViewNetwork._pass_on"}
 WITHOUT_MASKS = {"Replica._compare", "checksums_differ", "_mean", "_are_alike", "Messages.post"}
 WITHOUT_MASKS |= {"follow", "Followers.take_leaders"}
 #: The only methods of a `Network` that send, and whose messages masks cover.
@@ -115,12 +117,12 @@ def overhear():
     return sent
 
 
-def do_all_that_a_loop_can(site, engine, rows_seed):
+def do_all_that_a_loop_can(site, options, rows_seed):
     torch.manual_seed(site.rank)
     model = nn.Sequential(nn.Linear(3, 4), nn.BatchNorm1d(4), nn.Linear(4, 4), nn.Linear(4, 1))
     model[0].requires_grad_(False)
     adam, own = torch.optim.Adam(model[1:3].parameters()), torch.optim.Adam(model[3].parameters())
-    optimizer = PPCM(adam, model=model, local_steps=2, compress="int8", **engine)
+    optimizer = PPCM(adam, model=model, **options)
     optimizer.keep_in_step(torch.optim.lr_scheduler.StepLR(optimizer, 3))
     rows = torch.randn(8, 3, generator=torch.manual_seed(rows_seed + site.rank))
 
@@ -140,7 +142,7 @@ def do_all_that_a_loop_can(site, engine, rows_seed):
     optimizer.load_state_dict(state)
     take_steps(3 + 4 * (site.rank == 0))
     optimizer.finish()
-    if not engine:
+    if "min_agents" not in options:
         model[0].requires_grad_(True)
         optimizer.add_param_group({"params": model[0].parameters()})
         take_steps(2)
@@ -153,11 +155,16 @@ def do_all_that_a_loop_can(site, engine, rows_seed):
 
 @pytest.mark.slow_after_first
 @both_engines
-def test_a_loop_sends_nothing_unmasked_but_what_the_page_lists(command, engine):
+@pytest.mark.parametrize(
+    "form",
+    [{"compress": "lowrank", "rank": 1}, {"local_steps": 2, "compress": "int8"}],
+    ids=["gradients", "all"],
+)
+def test_a_loop_sends_nothing_unmasked_but_what_the_page_lists(command, engine, form):
     def work(site):
         sent, runs = overhear(), []
         for rows_seed in (10, 20):
-            assert do_all_that_a_loop_can(site, engine, rows_seed)
+            assert do_all_that_a_loop_can(site, form | engine, rows_seed)
             runs.append(sent.copy())
             sent.clear()
         return runs

@@ -13,14 +13,16 @@ from fedcons.network.gloo import rendezvous
 from tests.commands import TORCHRUN, shell
 from tests.network.gloo.test_collectives import HAS_FLIGHT_RECORDER
 from tests.optim.loop.loops import (
-    assert_balanced,
+    assert_tied,
     batch,
     both_mixings,
+    every_mixing,
     flat,
+    local_steps,
     loss_at,
     mlp,
-    multipliers,
     rank,
+    ties,
     train,
     wrapped,
 )
@@ -30,7 +32,7 @@ pytestmark = pytest.mark.usefixtures("shared_agents")
 
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("short", [False, True])
-@both_mixings
+@every_mixing
 def test_a_bad_batch_is_skipped_and_only_a_lasting_fault_raises(mixing, short):
     def agent():
         model = nn.Sequential(nn.BatchNorm1d(4), mlp())
@@ -47,7 +49,7 @@ def test_a_bad_batch_is_skipped_and_only_a_lasting_fault_raises(mixing, short):
                 (model(x) - y).square().mean().backward()
                 optimizer.step()
                 if step == 20:
-                    mu = multipliers(optimizer)
+                    mu = ties(optimizer)
                     optimizer.average(model)  # which also heals BatchNorm's statistics
                     assert model[0].running_mean.isfinite().all()
         except DivergedError as error:
@@ -58,7 +60,7 @@ def test_a_bad_batch_is_skipped_and_only_a_lasting_fault_raises(mixing, short):
     assert 39 < steps[0] < 46
     assert all(finite)
     assert all(message.startswith("agent 2") for message in messages)
-    assert_balanced(mus)
+    assert_tied(mixing, mus)
 
 
 @both_mixings
@@ -75,8 +77,22 @@ def test_parameters_that_keep_overflowing_are_undone_and_then_reported(mixing):
     assert all(spawn(agent, 2))
 
 
+def test_parameters_that_the_mean_gradient_destroys_are_reported():
+    def agent():
+        x = torch.ones(2, requires_grad=True)
+        optimizer = optim.PPCM(torch.optim.Adam([x], eps=0))
+        with pytest.raises(DivergedError, match="not finite"):
+            for _ in range(20):
+                x.grad = torch.full([2], 0.5 - rank())  # so that all agents divide 0 by 0
+                optimizer.step()
+        return optimizer.steps
+
+    first, second = spawn(agent, 2)
+    assert 10 <= first == second < 15
+
+
 @pytest.mark.slow
-@both_mixings
+@every_mixing
 def test_an_agent_may_finish_while_the_others_verify(mixing):
     def agent():
         x = torch.zeros(1, dtype=torch.float64, requires_grad=True)
@@ -93,7 +109,7 @@ def test_an_agent_may_finish_while_the_others_verify(mixing):
 
 
 @pytest.mark.slow_after_first
-@both_mixings
+@every_mixing
 def test_a_grad_scaler_may_skip_at_one_agent(mixing):
     def agent():
         found = []
@@ -118,25 +134,27 @@ def test_a_grad_scaler_may_skip_at_one_agent(mixing):
 
 
 @pytest.mark.slow_after_first
-@pytest.mark.parametrize("options", [{}, {"local_steps": 4, "compress": "int8"}], ids=str)
-@both_mixings
-def test_loaders_of_unequal_length(mixing, options):
+@pytest.mark.parametrize(("compress", "period"), [(None, 1), ("int8", 4)])
+@every_mixing
+def test_loaders_of_unequal_length(mixing, compress, period):
+    options = {"compress": compress, "local_steps": local_steps(mixing, period)}
+
     def agent():
         model = mlp()
         optimizer = wrapped(model, topology="line", mixing=mixing, **options)
         for _ in range(2):
             train(model, optimizer, range(40 * rank()))
             optimizer.finish()
-        mu, before = multipliers(optimizer), flat(model)
+        mu, before = ties(optimizer), flat(model)
         optimizer.average(model)
         return optimizer.steps, mu, before, flat(model)
 
     steps, mus, before, after = zip(*spawn(agent, 3), strict=True)
     assert len(set(steps)) == 1
-    assert_balanced(mus)
+    assert_tied(mixing, mus)
     torch.testing.assert_close(after[0], sum(before) / 3)
     assert torch.equal(after[0], after[2])
-    assert torch.equal(before[0], before[2]) == (mixing == "all")
+    assert torch.equal(before[0], before[2]) == (mixing != "neighbours")
 
 
 ENDING = """
@@ -157,7 +175,7 @@ if sys.argv[1] == "destroys":
 
 @pytest.mark.slow
 @pytest.mark.parametrize("ending", ["stops", "destroys"])
-@both_mixings
+@every_mixing
 def test_a_script_may_simply_end(mixing, tmp_path, ending):
     (tmp_path / "loop.py").write_text(ENDING)
     words = tmp_path / "loop.py", ending, mixing
@@ -166,7 +184,7 @@ def test_a_script_may_simply_end(mixing, tmp_path, ending):
 
 
 @pytest.mark.fresh_agents
-@both_mixings
+@every_mixing
 def test_a_longer_loop_without_finish_is_an_error_and_no_hang(mixing):
     def agent():
         model = mlp()
@@ -177,7 +195,7 @@ def test_a_longer_loop_without_finish_is_an_error_and_no_hang(mixing):
 
 
 @pytest.mark.slow_after_first
-@both_mixings
+@every_mixing
 def test_an_agent_that_has_long_finished_holds_no_one_back(mixing):
     def agent():
         x = torch.zeros(1, requires_grad=True)
@@ -213,7 +231,7 @@ MISTAKES = {
 @pytest.mark.slow_if(lambda mixing: mixing == "neighbours")
 @pytest.mark.fresh_agents
 @pytest.mark.parametrize("call", MISTAKES)
-@both_mixings
+@every_mixing
 def test_agents_in_different_calls_are_told_what_to_call(mixing, call):
     if call.startswith("torch") and not HAS_FLIGHT_RECORDER:
         pytest.skip("this torch has no flight recorder for gloo")

@@ -7,6 +7,7 @@ import torch
 from torch import nn
 
 from fedcons.optim import PPCM
+from tests.optim.loop.loops import summed_mixings
 from tests.optim.loop.sites import both_engines, in_study, refusal_of, values
 
 
@@ -51,9 +52,12 @@ def load_at_site_0(site, engine):
     return refusal, before, model[0].running_mean.tolist(), optimizer.masked
 
 
+@pytest.mark.slow_if(lambda mixing: mixing == "all")
 @both_engines
-def test_a_lone_load_hands_on_no_buffer_that_has_seen_rows(command, engine):
-    for refusal, before, after, _ in in_study(lambda site: load_at_site_0(site, engine)):
+@summed_mixings
+def test_a_lone_load_hands_on_no_buffer_that_has_seen_rows(command, engine, mixing):
+    options = {"mixing": mixing, **engine}
+    for refusal, before, after, _ in in_study(lambda site: load_at_site_0(site, options)):
         assert "Load them at every site" in refusal
         assert before == after
 
@@ -85,11 +89,13 @@ def test_no_optimizer_starts_from_values_that_one_sites_rows_have_gone_into(comm
         assert "one seed or one checkpoint at every site" in refusal and has_own_value
 
 
+@pytest.mark.slow_if(lambda mixing: mixing == "all")
 @both_engines
-def test_weights_that_sites_have_each_loaded_for_themselves_are_not_handed_on(command, engine):
+@summed_mixings
+def test_weights_that_sites_have_each_loaded_are_not_handed_on(command, engine, mixing):
     def work(site):
         model = nn.ParameterDict({"w": torch.zeros(1)})
-        optimizer = PPCM(torch.optim.SGD(model.parameters(), lr=1.0), **engine)
+        optimizer = PPCM(torch.optim.SGD(model.parameters(), lr=1.0), mixing=mixing, **engine)
         model.load_state_dict({"w": torch.tensor([[137.0], [412.0], [0.0]])[site.rank]})
         return refusal_of(optimizer.finish), model["w"].item()
 

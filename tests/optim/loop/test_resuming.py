@@ -8,12 +8,16 @@ from fedcons import optim, spawn
 from tests.optim.loop.loops import (
     LOCAL,
     assert_balanced,
-    both_mixings,
+    assert_tied,
+    every_mixing,
     flat,
+    local_steps,
     mlp,
     multipliers,
     rank,
     stored,
+    summed_mixings,
+    ties,
     train,
     wrapped,
 )
@@ -31,8 +35,11 @@ pytestmark = pytest.mark.usefixtures("shared_agents")
         ("DPMM", {"local_steps": 4}),
     ],
 )
-@both_mixings
+@every_mixing
 def test_each_agents_own_files_give_the_same_bits(mixing, method, options):
+    if "local_steps" in options:
+        options = {"local_steps": local_steps(mixing, options["local_steps"])}
+
     def build(weights=None):
         model = mlp(rank())
         if weights:
@@ -64,7 +71,7 @@ def test_each_agents_own_files_give_the_same_bits(mixing, method, options):
 
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("short", [False, True])
-@both_mixings
+@every_mixing
 def test_agent_0s_files_or_a_plain_optimizers_resume_on_any_graph(mixing, short):
     def make(model, **options):
         if short:
@@ -91,7 +98,7 @@ def test_agent_0s_files_or_a_plain_optimizers_resume_on_any_graph(mixing, short)
             moments = next(iter(optimizer.state.values()))
             torch.testing.assert_close(moments, state["state"][0])
             train(model, optimizer, range(10))
-            found.append((optimizer.steps, multipliers(optimizer)))
+            found.append((optimizer.steps, ties(optimizer)))
         return found
 
     checkpoints = spawn(save, 3, [False])[0], save(plain=True)
@@ -99,10 +106,10 @@ def test_agent_0s_files_or_a_plain_optimizers_resume_on_any_graph(mixing, short)
         results = zip(*spawn(resume, agents, (topology, checkpoints)), strict=True)
         for steps, each in zip((30, 10), results, strict=True):
             assert {count for count, _ in each} == {steps}
-            assert_balanced([mu for _, mu in each])
+            assert_tied(mixing, [mu for _, mu in each])
 
 
-@both_mixings
+@every_mixing
 def test_loading_never_replaces_the_users_weights(mixing):
     def agent():
         model = mlp()
@@ -121,7 +128,7 @@ def test_loading_never_replaces_the_users_weights(mixing):
     assert spawn(agent, 2) == [[True, True]] * 2
 
 
-@both_mixings
+@every_mixing
 def test_given_parameters_the_state_alone_resumes_as_it_always_has(mixing):
     def agent():
         model = mlp(rank())
@@ -135,8 +142,8 @@ def test_given_parameters_the_state_alone_resumes_as_it_always_has(mixing):
     assert all(spawn(agent, 2))
 
 
-@both_mixings
-def test_states_of_different_steps_do_not_unbalance_the_multipliers(mixing):
+@every_mixing
+def test_states_of_different_steps_do_not_part_the_agents(mixing):
     def agent():
         model, states = mlp(), []
         optimizer = wrapped(model, mixing=mixing)
@@ -145,13 +152,13 @@ def test_states_of_different_steps_do_not_unbalance_the_multipliers(mixing):
             states.append(stored(optimizer.state_dict()))
         optimizer.load_state_dict(states[rank()])
         train(model, optimizer, range(5))
-        return multipliers(optimizer)
+        return ties(optimizer)
 
-    assert_balanced(spawn(agent, 2))
+    assert_tied(mixing, spawn(agent, 2))
 
 
 @pytest.mark.slow_after_first
-@both_mixings
+@every_mixing
 @pytest.mark.parametrize("weights_first", [True, False])
 def test_the_checkpoint_with_the_most_steps_is_not_mixed_with_others(mixing, weights_first):
     def agent():
@@ -178,7 +185,7 @@ def test_the_checkpoint_with_the_most_steps_is_not_mixed_with_others(mixing, wei
 
 
 @pytest.mark.slow_after_first
-@both_mixings
+@every_mixing
 def test_torch_distributed_checkpoint(mixing, tmp_path):
     def agent(saves):
         import torch.distributed.checkpoint as dcp
@@ -199,13 +206,13 @@ def test_torch_distributed_checkpoint(mixing, tmp_path):
         )
         loaded = flat(model)
         train(model, optimizer, range(10, 15))
-        return loaded, optimizer.state[model[0].weight]["step"].item(), multipliers(optimizer)
+        return loaded, optimizer.state[model[0].weight]["step"].item(), ties(optimizer)
 
     saved = spawn(agent, 2, [True])[0]
     loaded, steps, mus = zip(*spawn(agent, 3, [False]), strict=True)
     assert all(torch.equal(saved, each) for each in loaded)
     assert steps == (15,) * 3
-    assert_balanced(mus)
+    assert_tied(mixing, mus)
 
 
 @pytest.mark.parametrize(("before", "after"), [("neighbours", "all"), ("all", "neighbours")])
@@ -227,10 +234,11 @@ def test_the_multipliers_outlive_a_change_of_mixing(before, after):
     assert_balanced(mus)
 
 
-def test_other_weights_than_the_states_own_are_not_rounded_as_a_move():
+@summed_mixings
+def test_other_weights_than_the_states_own_are_not_rounded_as_a_move(mixing):
     def agent():
         model = mlp()
-        optimizer = wrapped(model, compress="int4")
+        optimizer = wrapped(model, mixing=mixing, compress="int4")
         train(model, optimizer, range(5))
         state = stored(optimizer.state_dict())
         model.load_state_dict(mlp(7).state_dict())

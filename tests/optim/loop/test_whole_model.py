@@ -7,7 +7,15 @@ import torch
 from torch import nn
 
 from fedcons import InputError, optim, spawn
-from tests.optim.loop.loops import batch, both_mixings, rank, stored, train
+from tests.optim.loop.loops import (
+    batch,
+    every_mixing,
+    local_steps,
+    rank,
+    stored,
+    summed_mixings,
+    train,
+)
 
 pytestmark = pytest.mark.usefixtures("shared_agents")
 
@@ -29,7 +37,7 @@ def assert_same(found, wanted):
     torch.testing.assert_close(found, wanted, atol=0, rtol=0)
 
 
-@both_mixings
+@every_mixing
 def test_all_start_from_agent_0s_whole_model_and_what_is_equal_is_not_sent(mixing):
     def build(agent):
         model = network(agent)
@@ -53,7 +61,9 @@ def test_all_start_from_agent_0s_whole_model_and_what_is_equal_is_not_sent(mixin
         assert sent < 50_000
 
 
-@pytest.mark.parametrize("options", [{}, {"local_steps": 2, "compress": "int4"}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"mixing": "all"}, {"local_steps": 2, "compress": "int4"}], ids=str
+)
 def test_batch_norms_statistics_are_the_mean_after_each_exchange(options):
     def agent():
         model, found = network(rank()), []
@@ -77,7 +87,8 @@ def test_batch_norms_statistics_are_the_mean_after_each_exchange(options):
     assert_same(first[-1]["features"], pooled.features)
 
 
-def test_statistics_of_any_kind_that_training_changes():
+@summed_mixings
+def test_statistics_of_any_kind_that_training_changes(mixing):
     def changed(agent, step):
         return {
             "num_batches_tracked": torch.tensor(3 * agent + step),
@@ -93,7 +104,7 @@ def test_statistics_of_any_kind_that_training_changes():
         model, found = network(0), []
         for name, values in changed(0, 0).items():
             model.register_buffer(name, values)
-        optimizer = wrap(model, mixing="all")
+        optimizer = wrap(model, mixing=mixing)
         for step in range(1, 4):
             for name, values in changed(rank(), step).items():
                 setattr(model, name, values)  # which replaces the tensor
@@ -107,7 +118,7 @@ def test_statistics_of_any_kind_that_training_changes():
         assert_same(found, wanted)
 
 
-@both_mixings
+@every_mixing
 def test_a_whole_model_that_agent_0_loads_late_becomes_everyones(mixing):
     def checkpoint():
         model = network(99)
@@ -128,9 +139,10 @@ def test_a_whole_model_that_agent_0_loads_late_becomes_everyones(mixing):
     assert first["1.running_mean"].min() > 80
 
 
-@both_mixings
+@every_mixing
 def test_each_agents_own_files_give_the_same_bits_of_the_buffers_too(mixing):
-    options = {"mixing": mixing, "local_steps": 4, "compress": "int4" if mixing == "all" else None}
+    compress = None if mixing == "neighbours" else "int4"
+    options = {"mixing": mixing, "local_steps": local_steps(mixing, 4), "compress": compress}
 
     def agent():
         model = network(rank())
@@ -169,7 +181,7 @@ def test_models_that_do_not_match_are_refused_by_name(fault, message):
 
 
 @pytest.mark.parametrize("cache", ["grows", "grows after riding", "appears"])
-@both_mixings
+@every_mixing
 def test_a_cache_that_differs_in_shape_stays_each_agents_own(mixing, cache):
     def agent():
         model = network(0)
@@ -191,4 +203,4 @@ def test_a_cache_that_differs_in_shape_stays_each_agents_own(mixing, cache):
 
     means, rounds = zip(*spawn(agent, 3), strict=True)
     assert_same(means[1:], means[:2])
-    assert rounds[0] == (2 if mixing == "all" else 1)
+    assert rounds[0] == (1 if mixing == "neighbours" else 2)

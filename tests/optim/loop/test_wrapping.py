@@ -18,14 +18,18 @@ from tests.optim.loop.loops import (
     METHODS,
     MIXINGS,
     assert_balanced,
+    assert_tied,
     batch,
     both_mixings,
+    every_mixing,
     flat,
+    local_steps,
     loss_at,
     mlp,
     multipliers,
     rank,
     stored,
+    ties,
     train,
     wrapped,
 )
@@ -178,7 +182,7 @@ def test_after_loading_the_scheduler_still_reaches_the_inner_optimizer(short):
     assert torch.equal(train(model, optimizer, [2], scheduler), train(model, optimizer, [3]))
 
 
-@both_mixings
+@every_mixing
 def test_weights_that_agent_0_loads_late_become_everyones(mixing):
     def agent():
         found = []
@@ -219,9 +223,11 @@ class Odd(nn.Module):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("options", [{}, {"compress": "int8", "local_steps": 2}], ids=str)
-@both_mixings
-def test_odd_models_with_accumulation_and_clipping(mixing, options):
+@pytest.mark.parametrize(("compress", "period"), [(None, 1), ("int8", 2)])
+@every_mixing
+def test_odd_models_with_accumulation_and_clipping(mixing, compress, period):
+    options = {"compress": compress, "local_steps": local_steps(mixing, period)}
+
     def agent():
         model = Odd(sparse=True)
         local = torch.optim.SGD(model.parameters(), lr=0.05)
@@ -249,13 +255,13 @@ def test_odd_models_with_accumulation_and_clipping(mixing, options):
 
 
 @pytest.mark.slow
-@both_mixings
+@every_mixing
 def test_sparse_adam_unfreezing_a_late_group_and_two_optimizers(mixing):
     def agent():
         table, a, b, c = nn.Embedding(5, 1, sparse=True), *(torch.zeros(2) + rank() for _ in "abc")
         first = optim.PPCM(torch.optim.SparseAdam(table.parameters(), lr=0.03), mixing=mixing)
         local = torch.optim.SGD([a.requires_grad_(), b], lr=0.1)
-        second = optim.ExtendMUSIC(local, local_steps=2, mixing=mixing)
+        second = optim.ExtendMUSIC(local, local_steps=local_steps(mixing, 2), mixing=mixing)
         for step in range(450):
             if step == 25:
                 assert b.tolist() == [0, 0]
@@ -269,11 +275,11 @@ def test_sparse_adam_unfreezing_a_late_group_and_two_optimizers(mixing):
             (values - rank()).square().sum().backward()
             first.step()
             second.step()
-        return values.detach(), multipliers(second)
+        return values.detach(), ties(second)
 
     found, mus = zip(*spawn(agent, 3), strict=True)
     torch.testing.assert_close(found, (torch.ones(7),) * 3, atol=0.05, rtol=0)
-    assert_balanced(mus)
+    assert_tied(mixing, mus)
 
 
 def test_average_takes_any_buffer():
@@ -351,7 +357,7 @@ def test_a_model_that_is_still_in_ddp_is_pointed_out():
 
 
 @pytest.mark.slow
-@both_mixings
+@every_mixing
 def test_a_loop_without_a_closure_still_converges_with_a_prox(mixing):
     def agent():
         found = []

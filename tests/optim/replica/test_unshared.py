@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 from fedcons import InputError, optim, spawn
-from tests.optim.loop.loops import both_mixings, flat, mlp, rank, train, wrapped
+from tests.optim.loop.loops import every_mixing, flat, mlp, rank, train, wrapped
 
 pytestmark = pytest.mark.usefixtures("shared_agents")
 
@@ -56,7 +56,7 @@ def average_with(part, mixing, gives_model=False):
         ("head", "warning", False),
     ],
 )
-@both_mixings
+@every_mixing
 def test_a_part_that_was_drawn_from_each_agents_seed_is_named(mixing, part, kind, is_averaged):
     results = spawn(average_with, 3, [part, mixing])
     for (said,), has_changed, weights in results:

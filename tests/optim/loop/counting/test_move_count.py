@@ -9,6 +9,7 @@ from torch import nn
 
 from fedcons.network.exchange import Network
 from fedcons.optim import PPCM
+from tests.optim.loop.loops import summed_mixings
 from tests.optim.loop.sites import both_engines, in_study, refusal_of, values
 
 ROW = torch.tensor([[61.0, 142, 83.5, 1]])
@@ -43,9 +44,13 @@ def step_with_one_mover(site, way, options):
 
 @pytest.mark.slow_after_first
 @both_engines
-def test_one_sites_step_does_not_count_however_the_others_come_to_have_none(command, engine):
+@summed_mixings
+def test_one_sites_step_does_not_count_however_the_others_lack_one(command, engine, mixing):
+    """Where the gradients are mixed, a site whose lr is 0 still adds its gradient to the sum."""
+    ways = [way for way in WAYS if (mixing, way) != ("gradients", "lr")]
+
     def work(site):
-        return {way: step_with_one_mover(site, way, engine) for way in WAYS}
+        return {way: step_with_one_mover(site, way, {"mixing": mixing, **engine}) for way in ways}
 
     for outcomes in in_study(work):
         for way, (start, after_step, end, masked, was_told) in outcomes.items():
@@ -87,9 +92,14 @@ def train_with_a_lone_batch(site, secret, options):
 
 @pytest.mark.slow_after_first
 @both_engines
-def test_nothing_that_leaves_later_depends_on_steps_that_did_not_count(command, engine):
+@pytest.mark.parametrize(
+    "form",
+    [{"local_steps": 2, "compress": "int8"}, {}, {"compress": "lowrank", "rank": 1}],
+    ids=str,
+)
+def test_nothing_that_leaves_later_depends_on_steps_that_did_not_count(command, engine, form):
     """Momentum, multipliers, rounding errors, buffers and step scales could all carry them."""
-    options = {"local_steps": 2, "compress": "int8", **engine}
+    options = form | engine
     sites = in_study(lambda s: [train_with_a_lone_batch(s, x, options) for x in (1, 5, None)], 4)
     for first, second, without in sites:
         assert first[0] == second[0] == sites[0][0][0]
@@ -101,13 +111,16 @@ def test_nothing_that_leaves_later_depends_on_steps_that_did_not_count(command, 
             assert first[2] == second[2]
 
 
+@pytest.mark.slow_if(lambda mixing: mixing == "all")
 @both_engines
-def test_each_tensor_and_buffer_is_counted_by_itself(command, engine):
+@summed_mixings
+def test_each_tensor_and_buffer_is_counted_by_itself(command, engine, mixing):
     def work(site):
         model = nn.ParameterDict({name: torch.zeros(2) for name in ("shared", "rare")})
         for name in ("running_mean", "running_var"):
             model.register_buffer(name, torch.zeros(()))
-        optimizer = PPCM(torch.optim.SGD(model.parameters(), lr=1.0), model=model, **engine)
+        sgd = torch.optim.SGD(model.parameters(), lr=1.0)
+        optimizer = PPCM(sgd, model=model, mixing=mixing, **engine)
         model["shared"].grad = torch.full([2], -3.0 * (1 + site.rank))
         model["rare"].grad = torch.full([2], 5.0) if site.rank < 2 else None
         model.running_mean += 1 + site.rank
@@ -213,11 +226,13 @@ def test_a_checkpoint_from_the_middle_of_a_period_resumes_bit_for_bit(command):
         assert unbroken == resumed and not was_told
 
 
-def test_the_mean_of_weights_that_one_other_site_has_loaded_is_refused(command):
+@pytest.mark.slow_after_first
+@summed_mixings
+def test_the_mean_of_weights_that_one_other_site_has_loaded_is_refused(command, mixing):
     def work(site):
         torch.manual_seed(0)
         model = nn.Linear(4, 1)
-        optimizer = PPCM(torch.optim.SGD(model.parameters(), lr=0.1))
+        optimizer = PPCM(torch.optim.SGD(model.parameters(), lr=0.1), mixing=mixing)
         if site.rank == 1:
             model.load_state_dict(LOADED)
         before = values(model)

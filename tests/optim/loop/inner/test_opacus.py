@@ -5,7 +5,7 @@ import torch
 
 from fedcons import InputError, optim, spawn
 from fedcons.network.gloo.link import GlooLink
-from tests.optim.loop.loops import both_mixings, mlp, rank
+from tests.optim.loop.loops import every_mixing, mlp, rank
 
 pytest.importorskip("opacus")
 
@@ -28,7 +28,7 @@ def test_the_order_that_would_leak_is_refused_and_the_other_is_named():
 
 
 @pytest.mark.slow_after_first
-@both_mixings
+@every_mixing
 def test_two_data_sets_with_the_same_noisy_gradients_send_the_same_bytes(mixing):
     def sent_while_training(data_seed, hides_data):
         from opacus import GradSampleModule

@@ -11,7 +11,18 @@ from torch.optim.optimizer import (
 )
 
 from fedcons import InputError, optim, spawn
-from tests.optim.loop.loops import batch, both_mixings, flat, loss_at, mlp, rank, train, wrapped
+from tests.optim.loop.loops import (
+    batch,
+    both_mixings,
+    every_mixing,
+    flat,
+    loss_at,
+    mlp,
+    rank,
+    summed_mixings,
+    train,
+    wrapped,
+)
 from tests.threads import spawn_threads
 
 pytestmark = pytest.mark.usefixtures("shared_agents")
@@ -80,15 +91,17 @@ def test_its_second_gradient_is_corrected_too(mixing):
     assert spawn(agent, 2) == pytest.approx([5, 5], abs=1e-3)
 
 
-def test_a_closure_that_is_only_called_once_runs_once():
+@summed_mixings
+def test_a_closure_that_is_only_called_once_runs_once(mixing):
     class Plain(torch.optim.SGD):
         def step(self, closure=None):
             return super().step(closure)
 
     def agent():
         ours, theirs = mlp(), mlp()
-        found = train_by_closure(ours, optim.PPCM(Plain(ours.parameters(), 0.05)), range(5))
-        wanted = train_by_closure(theirs, wrapped(theirs, local="sgd"), range(5))
+        optimizer = optim.PPCM(Plain(ours.parameters(), 0.05), mixing=mixing)
+        found = train_by_closure(ours, optimizer, range(5))
+        wanted = train_by_closure(theirs, wrapped(theirs, local="sgd", mixing=mixing), range(5))
         return torch.equal(found[0], wanted[0]), found[1]
 
     assert spawn(agent, 2) == [(True, 5)] * 2
@@ -126,7 +139,7 @@ def test_a_method_of_its_own_may_not_step_behind_the_wrappers_back():
 
 
 @pytest.mark.slow
-@both_mixings
+@every_mixing
 def test_schedule_free_switches_modes_and_reaches_the_pooled_least_squares(mixing):
     pytest.importorskip("schedulefree")
 
@@ -178,7 +191,7 @@ class Mastered(torch.optim.Optimizer):
 
 @pytest.mark.slow_if(lambda mixing, place: (mixing, place) != ("all", "state"))
 @pytest.mark.parametrize("place", ["state", "optimizer", "list"])
-@both_mixings
+@every_mixing
 def test_master_weights_follow_the_exchanges(mixing, place):
     def agent():
         found = []
@@ -230,7 +243,7 @@ class Lookahead(torch.optim.SGD):
 
 
 @pytest.mark.parametrize("kind", [Clamped, Lookahead])
-@both_mixings
+@every_mixing
 def test_an_optimizer_whose_steps_only_look_like_that_is_not_refused(mixing, kind):
     """Without multipliers, each of these steps takes its agent back to where the last one did."""
 
@@ -247,7 +260,9 @@ def test_an_optimizer_whose_steps_only_look_like_that_is_not_refused(mixing, kin
         torch.testing.assert_close(x, torch.ones(2, 8), atol=1e-3, rtol=0)
 
 
-def test_an_optimizer_that_compiles_itself_does_so_once_and_decays_as_adamw_does():
+@pytest.mark.slow_after_first
+@summed_mixings
+def test_an_optimizer_that_compiles_itself_does_so_once_and_decays_as_adamw_does(mixing):
     def agent():
         graphs = []
 
@@ -268,7 +283,7 @@ def test_an_optimizer_that_compiles_itself_does_so_once_and_decays_as_adamw_does
         for kind, lr in [(torch.optim.AdamW, 0.01), (Compiled, torch.tensor(0.01))]:
             torch.manual_seed(rank())
             x = torch.ones(500, requires_grad=True)
-            optimizer = optim.PPCM(kind([x], lr=lr, weight_decay=1.0))
+            optimizer = optim.PPCM(kind([x], lr=lr, weight_decay=1.0), mixing=mixing)
             for _ in range(30):
                 x.grad = torch.randn(500)
                 optimizer.step()
@@ -282,7 +297,7 @@ def test_an_optimizer_that_compiles_itself_does_so_once_and_decays_as_adamw_does
 
 
 @pytest.mark.slow_after_first
-@both_mixings
+@every_mixing
 def test_a_step_may_be_inside_a_compiled_function(mixing):
     def agent():
         model = mlp()

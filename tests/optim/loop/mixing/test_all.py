@@ -17,6 +17,7 @@ from tests.optim.loop.loops import (
     multipliers,
     rank,
     stored,
+    summed_mixings,
     train,
     wrapped,
 )
@@ -52,7 +53,8 @@ def test_the_iteration_is_the_one_in_the_manual(sign, period):
 
     def agent():
         x = torch.zeros(3, dtype=torch.float64, requires_grad=True)
-        optimizer = optim.PPCM(torch.optim.SGD([x], maximize=sign < 0), local_steps=period)
+        sgd = torch.optim.SGD([x], maximize=sign < 0)
+        optimizer = optim.PPCM(sgd, mixing="all", local_steps=period)
         for lr in lrs:
             optimizer.param_groups[0]["lr"] = lr
             x.grad = sign * torch.tensor(curvatures[rank()] * (x.detach().numpy() - goals[rank()]))
@@ -79,7 +81,9 @@ def test_wrapped_sgd_takes_ddps_steps(topology):
 
     def agent():
         model = mlp(rank())
-        optimizer = wrapped(model, local="nesterov", topology=topology, weight=1 + rank())
+        optimizer = wrapped(
+            model, local="nesterov", mixing="all", topology=topology, weight=1 + rank()
+        )
         return train(model, optimizer, range(15))
 
     model = mlp()
@@ -138,7 +142,8 @@ def test_a_model_of_several_waves(topology, compress, copies):
 
     def agent():
         x = torch.ones(size, requires_grad=True)
-        optimizer = optim.PPCM(torch.optim.SGD([x], lr=1), topology=topology, compress=compress)
+        sgd = torch.optim.SGD([x], lr=1)
+        optimizer = optim.PPCM(sgd, mixing="all", topology=topology, compress=compress)
         optimizer.average()  # so that starting is not counted
         x.grad, sent, rounds = gradient(rank()), optimizer.bytes_sent, optimizer.rounds
         optimizer.step()
@@ -169,7 +174,7 @@ def test_rounding_errors_do_not_add_up():
 def test_the_multipliers_stay_balanced_when_steps_are_tiny_beside_the_weights():
     def agent():
         x = torch.linspace(1, 2, 999).requires_grad_()
-        optimizer = optim.PPCM(torch.optim.SGD([x], lr=1e-6))
+        optimizer = optim.PPCM(torch.optim.SGD([x], lr=1e-6), mixing="all")
         for _ in range(100):
             x.grad = torch.randn(999) + rank()
             optimizer.step()
@@ -191,10 +196,11 @@ def test_finishing_together_changes_nothing():
 
 
 @pytest.mark.slow
-def test_a_plateau_is_seen_at_every_agent_at_once():
+@summed_mixings
+def test_a_plateau_is_seen_at_every_agent_at_once(mixing):
     def agent():
         model, (x, y) = mlp(rank()), batch(0, agent=1)
-        optimizer = wrapped(model)
+        optimizer = wrapped(model, mixing=mixing)
         scheduler = torch.optim.lr_scheduler.ReduceLROnPlateau(optimizer, factor=0.5, patience=1)
         while optimizer.param_groups[0]["lr"] > 1e-3:  # which would hang if they disagreed
             train(model, optimizer, range(optimizer.steps, optimizer.steps + 3))
@@ -217,12 +223,13 @@ def test_a_tensor_that_is_frozen_between_exchanges_ends_the_same_everywhere():
     assert_same_bits(spawn(agent, 3))
 
 
-def test_parameters_may_be_given_other_memory_between_steps():
+@summed_mixings
+def test_parameters_may_be_given_other_memory_between_steps(mixing):
     def agent():
         found = []
         for rebinds in (False, True):
             model = mlp()
-            optimizer = wrapped(model)
+            optimizer = wrapped(model, mixing=mixing)
             values = train(model, optimizer, range(3))
             if rebinds:
                 nn.utils.vector_to_parameters(values, model.parameters())
@@ -247,7 +254,7 @@ def test_a_parameter_that_a_step_destroys_spoils_no_other(compress, wanted):
             x.detach()[2 if rank() else 1 :] = 1e30 if rank() == 2 else torch.nan
 
         optimizer, hook = (
-            optim.PPCM(local, compress=compress),
+            optim.PPCM(local, mixing="all", compress=compress),
             local.register_step_post_hook(destroy),
         )
         x.grad = torch.full([3], float(rank()))

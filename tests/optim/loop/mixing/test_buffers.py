@@ -15,7 +15,7 @@ from fedcons.optim.replica import serialization
 from fedcons.optim.replica.buffer_kinds import other_buffers
 from tests.optim.loop.group.elastic.test_scenarios import by_rank, started
 from tests.optim.loop.groups import AGENTS, GROUPS, study_of
-from tests.optim.loop.loops import batch, both_mixings, rank
+from tests.optim.loop.loops import batch, both_mixings, rank, summed_mixings
 from tests.optim.loop.sites import both_engines, in_study
 
 pytestmark = pytest.mark.filterwarnings("ignore:Detected call of")
@@ -119,9 +119,10 @@ def test_which_buffers_are_statistics():
 
 @pytest.mark.parametrize("large", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("group", OPEN)
-def test_other_buffers_take_agent_0s_very_bits_at_each_exchange(group, large):
+@summed_mixings
+def test_other_buffers_take_agent_0s_very_bits_at_each_exchange(mixing, group, large):
     def script(agent, **options):
-        loop = Loop(agent, large, **options)
+        loop = Loop(agent, large, mixing=mixing, **options)
         banks = [loop.step(step) for step in range(1, 4)]
         rounds = loop.optimizer.rounds
         banks.append(loop.step(4))
@@ -135,11 +136,11 @@ def test_other_buffers_take_agent_0s_very_bits_at_each_exchange(group, large):
 
 
 @pytest.mark.slow_after_first
-@pytest.mark.parametrize("local_steps", [1, 2])
+@pytest.mark.parametrize(("mixing", "period"), [("gradients", 1), ("all", 1), ("all", 2)])
 @pytest.mark.parametrize("group", OPEN)
-def test_an_agent_that_waits_in_finish_does_not_lead(group, local_steps):
+def test_an_agent_that_waits_in_finish_does_not_lead(group, mixing, period):
     def script(agent, **options):
-        loop = Loop(agent, local_steps=local_steps, **options)
+        loop = Loop(agent, mixing=mixing, local_steps=period, **options)
         banks = [loop.step(step) for step in range(1, [3, 7, 10][agent])]
         loop.optimizer.finish()
         return banks, loop.bank()
@@ -152,9 +153,13 @@ def test_an_agent_that_waits_in_finish_does_not_lead(group, local_steps):
 
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("group", OPEN)
-def test_an_agent_whose_buffer_has_lost_its_values_does_not_lead(group):
+@summed_mixings
+def test_an_agent_whose_buffer_has_lost_its_values_does_not_lead(mixing, group):
     def script(agent, **options):
-        loop, lost = Loop(agent, **options), {"turned": torch.full([3, 2], torch.nan)}
+        loop, lost = (
+            Loop(agent, mixing=mixing, **options),
+            {"turned": torch.full([3, 2], torch.nan)},
+        )
         banks = [loop.step(s, **(lost if (agent, s) == (0, 3) else {})) for s in range(1, 6)]
         loop.optimizer.finish()
         return banks
@@ -213,7 +218,8 @@ class Queue(nn.Module):
 
 
 @pytest.mark.slow
-def test_a_queue_is_what_ddp_would_give_each_forward_pass():
+@summed_mixings
+def test_a_queue_is_what_ddp_would_give_each_forward_pass(mixing):
     def train(model, net, optimizer):
         losses = []
         for step in range(8):
@@ -229,7 +235,7 @@ def test_a_queue_is_what_ddp_would_give_each_forward_pass():
         ddp = nn.parallel.DistributedDataParallel(theirs)
         ours.load_state_dict(theirs.state_dict())
         sgd, wrapped = (torch.optim.SGD(m.parameters(), lr=0.05) for m in (theirs, ours))
-        optimizer = PPCM(wrapped, model=ours, mixing="all")
+        optimizer = PPCM(wrapped, model=ours, mixing=mixing)
         return train(ours, ours, optimizer), train(theirs, ddp, sgd)
 
     for found, wanted in spawn(agent, 3):
@@ -238,9 +244,10 @@ def test_a_queue_is_what_ddp_would_give_each_forward_pass():
 
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("study", STUDIES)
-def test_in_a_study_they_stay_at_their_site(study):
+@summed_mixings
+def test_in_a_study_they_stay_at_their_site(mixing, study):
     def script(agent, **options):
-        loop, last = Loop(agent, large=True, **options), 4 + (agent == 1)
+        loop, last = Loop(agent, large=True, mixing=mixing, **options), 4 + (agent == 1)
         for step in range(1, last + 1):  # under masks, site 1's last step is undone
             loop.step(step)
             if step == 2:

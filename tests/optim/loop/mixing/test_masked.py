@@ -14,8 +14,10 @@ from torch import nn
 
 import fedcons
 from fedcons.optim import PPCM
+from fedcons.optim.loop.codecs.lowrank import Projections
 from fedcons.optim.loop.codecs.masked import MaskedSum
 from tests.network.tls.studies import NAMES, write_study
+from tests.optim.loop.loops import local_steps, summed_mixings
 
 
 def at_sites(work, count=3, **terms):
@@ -75,9 +77,13 @@ FORMS = [
 
 
 @pytest.mark.slow
-def test_a_masked_loop_ends_where_a_plain_one_does(command):
+@summed_mixings
+def test_a_masked_loop_ends_where_a_plain_one_does(command, mixing):
     def work(rank):
-        return [train(rank, local_steps=2, **options) for options, _, _ in FORMS]
+        period = local_steps(mixing, 2)
+        return [
+            train(rank, mixing=mixing, local_steps=period, **options) for options, _, _ in FORMS
+        ]
 
     plain, masked = at_sites(work, count=4)
     plain_bytes = sum(site[0]["bytes"] for site in plain)
@@ -91,8 +97,8 @@ def test_a_masked_loop_ends_where_a_plain_one_does(command):
     assert set(log.what[~log.masked]) == {"settings", "control", "refusal", "common model"}
 
 
-def overhear(rank, compress, hides):
-    """Returns this site's own move and buffers at one exchange, and all the frames that it got."""
+def overhear(rank, options, hides):
+    """Returns this site's own term and buffers at one exchange, and all the frames that it got."""
     from fedcons.network.masking.masks import Masks
     from fedcons.network.tls.link import FRAME_HEADER, TlsLink
 
@@ -103,26 +109,36 @@ def overhear(rank, compress, hides):
     fedcons.join("study.yaml", f"{NAMES[rank]}.key")
     model = make_model(rank)
     sgd = torch.optim.SGD(model.parameters(), lr=0.05)
-    optimizer = PPCM(sgd, model=model, local_steps=1, compress=compress, topology="line")
+    optimizer = PPCM(sgd, model=model, topology="line", **options)
     take_steps(model, optimizer, 3)
 
     before, own = model[0].weight.detach().clone(), {}
 
-    def remember(*ignored):
-        own["move"] = (model[0].weight.detach() - before).ravel().numpy()
-        own["buffer"] = model[1].running_mean.double().numpy()
+    def remember(term):
+        """The first that it is given is of this step, and from before any sum."""
+        own.setdefault("term", term.detach().clone().ravel().numpy())
+        own.setdefault("buffer", model[1].running_mean.double().numpy())
 
-    sgd.register_step_post_hook(remember)
+    def remember_projection(projections, project=Projections.project):
+        remember((found := project(projections))[0])
+        return found
+
+    if options.get("mixing") == "all":
+        sgd.register_step_post_hook(lambda *_: remember(model[0].weight - before))
+    elif options.get("compress") == "lowrank":
+        Projections.project = remember_projection
+    else:
+        model[0].weight.register_hook(remember)
     take_steps(model, optimizer, 1)
     optimizer.finish()
     return own, [frame[FRAME_HEADER.size :] for frame in frames], optimizer.masked
 
 
-def likeness(move, frames, dtype):
-    """The best correlation of the move's first block with the start of any frame."""
+def likeness(term, frames, dtype):
+    """The best correlation of the term's first block with the start of any frame."""
     length = 256 * np.dtype(dtype).itemsize
     starts = [np.frombuffer(frame[:length], dtype) for frame in frames if len(frame) >= length]
-    return max(abs(np.corrcoef(start, move[:256])[0, 1]) for start in starts if np.ptp(start))
+    return max(abs(np.corrcoef(start, term[:256])[0, 1]) for start in starts if np.ptp(start))
 
 
 def holds_buffer(buffer, frames):
@@ -132,17 +148,26 @@ def holds_buffer(buffer, frames):
 
 
 @pytest.mark.slow_after_first
-@pytest.mark.parametrize(("compress", "dtype"), [(None, np.int32), ("int8", np.int8)])
+@pytest.mark.parametrize(
+    ("options", "dtype"),
+    [
+        ({}, np.int32),
+        ({"compress": "lowrank", "rank": 8}, np.int8),
+        ({"mixing": "all"}, np.int32),
+        ({"mixing": "all", "compress": "int8"}, np.int8),
+    ],
+    ids=["gradient", "projection", "move", "rounded move"],
+)
 @pytest.mark.parametrize("hides", [True, False])
-def test_no_site_receives_anothers_move_or_buffers(command, compress, dtype, hides):
+def test_no_site_receives_anothers_term_or_buffers(command, options, dtype, hides):
     """The ends of a line send their own terms. In the control, no stream is added to those."""
     write_study([True] * 4)
-    runs = fedcons.spawn(lambda: overhear(dist.get_rank(), compress, hides), 4)
+    runs = fedcons.spawn(lambda: overhear(dist.get_rank(), options, hides), 4)
     (own, _, masked), *others = runs
     heard = [frame for _, frames, _ in others for frame in frames]
     assert masked
-    # A total is a quarter this site's move, and so is a little like it.
-    assert (likeness(own["move"], heard, dtype) > 0.95) != hides
+    # A total is a quarter this site's term, and so is a little like it.
+    assert (likeness(own["term"], heard, dtype) > 0.95) != hides
     assert holds_buffer(own["buffer"], heard) != hides
 
 
@@ -160,10 +185,12 @@ def test_two_sites_cannot_mask(command):
     assert not joined[0]["masked"] and torch.equal(joined[0]["model"], plain[0]["model"])
 
 
-def test_faults_reloads_and_checkpoints_stay_masked(command):
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize("options", [{"local_steps": 2}, {}, {"compress": "lowrank"}], ids=str)
+def test_faults_reloads_and_checkpoints_stay_masked(command, options):
     def work(rank):
         model = make_model(rank)
-        optimizer = PPCM(torch.optim.Adam(model.parameters()), model=model, local_steps=2)
+        optimizer = PPCM(torch.optim.Adam(model.parameters()), model=model, **options)
         take_steps(model, optimizer, 3)
         if rank == 1:
             model[3].bias.data[0] = torch.nan

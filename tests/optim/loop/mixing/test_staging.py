@@ -34,7 +34,8 @@ def test_parameters_on_another_device_travel_in_a_few_copies():
     def run(device, mixing, compress):
         torch.manual_seed(rank())
         model = nn.Sequential(*(nn.Linear(4, 4) for _ in range(9)), nn.Linear(4, 1)).to(device)
-        optimizer = wrapped(model, local="sgd", mixing=mixing, compress=compress, model=model)
+        options = {"compress": compress, **({"rank": 1} if compress == "lowrank" else {})}
+        optimizer = wrapped(model, local="sgd", mixing=mixing, model=model, **options)
         for step in range(4):
             x, y = (tensor.to(device) for tensor in batch(step))
             optimizer.zero_grad()
@@ -49,6 +50,7 @@ def test_parameters_on_another_device_travel_in_a_few_copies():
     def agent():
         importlib.import_module("torch._lazy.ts_backend").init()
         forms = [("all", None), ("all", "int4"), ("neighbours", "bf16")]
+        forms += [("gradients", None), ("gradients", "lowrank")]
         return [(run("cpu", *form), run("lazy", *form)) for form in forms]
 
     for (on_cpu, _), (staged, downloads) in spawn(agent, 2)[1]:
