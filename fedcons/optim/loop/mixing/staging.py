@@ -51,6 +51,11 @@ class Staging:
         return memory.copy_(flat)
 
 
+def download_into(memory: torch.Tensor, source: torch.Tensor) -> torch.Tensor:
+    """Copy a device's tensor into given CPU memory, by way of new memory if the device needs it."""
+    return memory.copy_(source if source.device.type in _DEVICES_THAT_REUSE else source.cpu())
+
+
 def _batches(tensors: Sequence[torch.Tensor]) -> Iterator[list[int]]:
     """Group the indices of the tensors that are not on the CPU into lists that share a copy."""
     by_kind: dict[tuple[torch.device, torch.dtype], list[int]] = {}

@@ -8,6 +8,7 @@ from itertools import accumulate, groupby
 import torch
 
 from fedcons.optim.loop.codecs.base import BLOCK
+from fedcons.optim.loop.mixing.staging import download_into
 
 #: A tensor of so many values is worth Python calls of its own, and is not copied to be sent.
 _LARGE = 2**15
@@ -54,7 +55,9 @@ class FlatTensors:
                 found.append(vector)
                 continue
             _copy(bundle.views, given)
-            found.append(bundle.flat if bundle.near.is_cpu else bundle.flat.copy_(bundle.near))
+            if not bundle.near.is_cpu:
+                download_into(bundle.flat, bundle.near)
+            found.append(bundle.flat)
         return found
 
     def upload(self) -> None:
