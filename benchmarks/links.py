@@ -26,6 +26,11 @@ class Link:
     mbits: int
     delay_ms: float = 0
 
+    @property
+    def burst_kb(self) -> int:
+        """What a host may send at once after a pause. More would let small messages go free."""
+        return min(128, round(1.28 * self.mbits))
+
     def __str__(self) -> str:
         rate = f"{self.mbits // 1000} Gbit/s" if self.mbits >= 1000 else f"{self.mbits} Mbit/s"
         return f"{rate}, {self.delay_ms:g} ms" if self.delay_ms else rate
@@ -62,10 +67,8 @@ def built_hosts(count: int, link: Link | None, folder: str) -> Iterator[Hosts]:
         stack.callback(hosts.remove)
         hosts.build(firewall=False)
         for host in range(count if link else 0):
-            limit = (
-                f"tc qdisc add dev eth0 root tbf rate {link.mbits}mbit burst 128kb latency 200ms"
-            )
-            shell(*hosts.inside(host), *limit.split())
+            limit = f"rate {link.mbits}mbit burst {link.burst_kb}kb latency 200ms"
+            shell(*hosts.inside(host), *f"tc qdisc add dev eth0 root tbf {limit}".split())
             if link.delay_ms:  # a packet passes two filters on its way
                 _delay(hosts, host, link.delay_ms / 2, folder, stack)
         yield hosts
