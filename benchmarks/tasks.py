@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 import torch
@@ -15,6 +16,20 @@ def mlp(*widths: int, seed: int = 0) -> nn.Module:
     torch.manual_seed(seed)
     layers = [part for pair in itertools.pairwise(widths) for part in (nn.Linear(*pair), nn.ReLU())]
     return nn.Sequential(*layers[:-1])
+
+
+def _pretrained(kind: str, name: str, **options: Any) -> nn.Module:
+    """Load a model quietly, by the name of one of transformers' automatic classes."""
+    import transformers
+
+    transformers.logging.set_verbosity_error()
+    transformers.logging.disable_progress_bar()
+    return getattr(transformers, kind).from_pretrained(name, **options).train()
+
+
+def _mixed_precision() -> torch.autocast:
+    """Multiply in bfloat16 if this processor has instructions for it, which make that quicker."""
+    return torch.autocast("cpu", enabled=torch.cpu.get_capabilities().get("avx512_bf16", False))
 
 
 class Task:
@@ -97,6 +112,18 @@ class Letter(Task):
         return lr_scheduler.CosineAnnealingLR(optimizer, self.steps)
 
 
+class _Classifier(nn.Module):
+    """Tells banking77's intents apart by the mean of an encoder's output over a text."""
+
+    def __init__(self, encoder: nn.Module, head: nn.Linear) -> None:
+        super().__init__()
+        self.encoder, self.head = encoder, head
+
+    def forward(self, tokens: dict[str, torch.Tensor]) -> torch.Tensor:
+        mask = tokens["attention_mask"][:, :, None]
+        return self.head((self.encoder(**tokens).last_hidden_state * mask).sum(1) / mask.sum(1))
+
+
 class Banking(Task):
     """Two layers of MiniLM learn banking77's intents by LoRA. Skewed shards are sorted by label."""
 
@@ -117,21 +144,16 @@ class Banking(Task):
 
     def model(self, seed: int) -> nn.Module:
         import peft
-        import transformers
 
-        transformers.logging.set_verbosity_error()
-        transformers.logging.disable_progress_bar()
         torch.manual_seed(seed)
         options = {"num_hidden_layers": 2, "add_pooling_layer": False}
-        encoder = transformers.AutoModel.from_pretrained(self.PRETRAINED, **options)
+        encoder = _pretrained("AutoModel", self.PRETRAINED, **options)
         lora = peft.LoraConfig(r=8, lora_alpha=16, target_modules=["query", "value"])
         head = nn.Linear(encoder.config.hidden_size, 77)
-        return nn.ModuleDict({"encoder": peft.get_peft_model(encoder, lora), "head": head}).train()
+        return _Classifier(peft.get_peft_model(encoder, lora), head).train()
 
     def _logits(self, model: nn.Module, rows: torch.Tensor) -> torch.Tensor:
-        tokens = {key: values[rows] for key, values in self.tokens.items()}
-        mask = tokens["attention_mask"][:, :, None]
-        return model.head((model.encoder(**tokens).last_hidden_state * mask).sum(1) / mask.sum(1))
+        return model({key: values[rows] for key, values in self.tokens.items()})
 
     def loss(self, model: nn.Module, rows: torch.Tensor) -> torch.Tensor:
         return cross_entropy(self._logits(model, rows), self.y[rows])
@@ -140,6 +162,29 @@ class Banking(Task):
     def score(self, model: nn.Module) -> float:
         logits = torch.cat([self._logits(model.eval(), rows) for rows in self.held_out.split(128)])
         return (logits.argmax(1) == self.y[self.held_out]).float().mean().item()
+
+
+class DistilBert(Banking):
+    """Two layers of DistilBERT learn banking77's intents, with all weights but the embeddings."""
+
+    steps, lrs = 200, (4e-4,)
+    PRETRAINED = "distilbert/distilbert-base-uncased"
+
+    def model(self, seed: int) -> nn.Module:
+        encoder = _pretrained("AutoModel", self.PRETRAINED, n_layers=2)
+        encoder.embeddings.requires_grad_(False)
+        torch.manual_seed(seed)
+        return _Classifier(encoder, nn.Linear(encoder.config.hidden_size, 77))
+
+    def _logits(self, model: nn.Module, rows: torch.Tensor) -> torch.Tensor:
+        with _mixed_precision():
+            return super()._logits(model, rows).float()
+
+
+class ShortDistilBert(DistilBert):
+    """The same fine-tune in so few steps that any delay in learning shows in its accuracy."""
+
+    steps = 80
 
 
 class _Transformer(nn.Module):
@@ -174,23 +219,71 @@ class Shakespeare(Task):
     CONTEXT = 64
 
     def __init__(self, folder: Path, agents: int, skewed: bool) -> None:
-        data = torch.tensor(list((folder / "shakespeare/input.txt").read_bytes()))
-        passages = data.unfold(0, self.CONTEXT + 1, self.CONTEXT)
-        self.alphabet, self.passages = passages.unique(return_inverse=True)
-        every = torch.arange(len(passages))
+        tokens, capitals = (
+            values.unfold(0, self.CONTEXT + 1, self.CONTEXT)
+            for values in self._read(folder / "shakespeare/input.txt")
+        )
+        self.passages, capitals = tokens, capitals.sum(1)
+        every = torch.arange(len(tokens))
         self.held_out, training = every[every % 10 == 0], every[every % 10 > 0]
-        capitals = ((passages >= ord("A")) & (passages <= ord("Z"))).sum(1)
         super().__init__(training[capitals[training].argsort(stable=True)], agents, skewed)
+
+    def _read(self, file: Path) -> tuple[torch.Tensor, torch.Tensor]:
+        """Return the tokens of the whole text, and the number of capitals in each."""
+        data = torch.tensor(list(file.read_bytes()))
+        return data.unique(return_inverse=True)[1], (data >= ord("A")) & (data <= ord("Z"))
 
     def model(self, seed: int) -> nn.Module:
         torch.manual_seed(seed)
-        return _Transformer(len(self.alphabet), self.CONTEXT)
+        return _Transformer(int(self.passages.max()) + 1, self.CONTEXT)
+
+    def _logits(self, model: nn.Module, text: torch.Tensor) -> torch.Tensor:
+        return model(text)
 
     def loss(self, model: nn.Module, rows: torch.Tensor) -> torch.Tensor:
         text = self.passages[rows]
-        return cross_entropy(model(text[:, :-1]).flatten(0, 1), text[:, 1:].flatten())
+        return cross_entropy(self._logits(model, text[:, :-1]).flatten(0, 1), text[:, 1:].flatten())
 
     @torch.no_grad()
     def score(self, model: nn.Module) -> float:
         parts = self.held_out.split(128)
         return sum(self.loss(model, rows).item() * len(rows) for rows in parts) / len(self.held_out)
+
+
+class DistilGpt2(Shakespeare):
+    """All of distilgpt2 but its embeddings is fine-tuned on passages of 33 tokens.
+
+    This task is held out: nothing in fedcons may be tuned on it. Only DDP chooses its lr.
+    """
+
+    steps, batch_size, lrs = 60, 2, (1e-4, 2e-4, 4e-4)
+    CONTEXT = 32
+    PRETRAINED = "distilbert/distilgpt2"
+
+    def __init__(self, folder: Path, agents: int, skewed: bool) -> None:
+        super().__init__(folder, agents, skewed)
+        self.held_out = self.held_out[::4]  # scoring them all would take as long as training
+
+    def _read(self, file: Path) -> tuple[torch.Tensor, torch.Tensor]:
+        import transformers
+
+        text, tokenizer = (
+            file.read_text(),
+            transformers.AutoTokenizer.from_pretrained(self.PRETRAINED),
+        )
+        found = tokenizer(text, return_offsets_mapping=True, verbose=False)
+        capitals = [sum(map(str.isupper, text[start:end])) for start, end in found.offset_mapping]
+        return torch.tensor(found.input_ids), torch.tensor(capitals)
+
+    def model(self, seed: int) -> nn.Module:
+        model = _pretrained("AutoModelForCausalLM", self.PRETRAINED)
+        model.transformer.wte.requires_grad_(False)
+        model.transformer.wpe.requires_grad_(False)
+        return model
+
+    def _logits(self, model: nn.Module, text: torch.Tensor) -> torch.Tensor:
+        with _mixed_precision():
+            return model(text, use_cache=False).logits.float()
+
+    def score(self, model: nn.Module) -> float:
+        return super().score(model.eval())
