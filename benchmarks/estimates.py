@@ -17,9 +17,9 @@ import psutil
 import torch.distributed as dist
 
 import fedcons
+from benchmarks.candidates import AGENTS, EVERY, WIDTHS, Candidate, timed_laps
 from benchmarks.harness import SETTINGS, table
 from benchmarks.links import Link, report, run_on_hosts
-from benchmarks.slow_links import AGENTS, EVERY, WIDTHS, Candidate, timed_laps
 from benchmarks.tasks import Letter, mlp
 from fedcons.optim import PPCM
 
@@ -80,7 +80,7 @@ def _time_on_hosts(folder: str) -> None:
     task = Letter(Path(folder), AGENTS, skewed=False)
     for case in CASES:
         with contextlib.closing(timed_laps(task, case.candidate, SEED)) as laps:
-            report(next(seconds for step, seconds, _ in laps if step == case.steps))
+            report(next(lap.seconds for lap in laps if lap.step == case.steps))
     dist.barrier()
 
 
