@@ -8,10 +8,12 @@ from pathlib import Path
 
 from benchmarks import (
     accuracy,
+    bytes_needed,
     costs,
     ddp,
     estimates,
     harness,
+    low_rank,
     many_agents,
     masked_loop,
     masking,
@@ -37,6 +39,11 @@ USUAL = {
     "banking": accuracy.banking,
     "shakespeare": accuracy.shakespeare,
     "methods": accuracy.methods,
+    "lowrank_short": low_rank.short_distilbert,
+    "lowrank_long": low_rank.distilbert,
+    "lowrank_held_out": low_rank.distilgpt2,
+    "lowrank_narrow": low_rank.narrow,
+    "bytes": bytes_needed.compare,
     "slow_links": slow_links.race,
     "estimates": estimates.against_slow_links,
     "many_agents": estimates.many_agents,
@@ -79,6 +86,7 @@ def main() -> None:
     parser.add_argument("names", nargs="*", help=f"{', '.join(known)}; by default all but papers")
     parser.add_argument("--data", default=os.environ.get("FEDCONS_TEST_DATA"), help="public data")
     parser.add_argument("--peers", help="a Python that has benchmarks/peers/requirements.txt")
+    parser.add_argument("--plots", default=".", help="the folder in which to save any plot")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(known):
         parser.error(f"unknown benchmark {min(unknown)}")
@@ -86,6 +94,7 @@ def main() -> None:
         parser.error("give --data, or set FEDCONS_TEST_DATA")
     harness.SETTINGS.data = Path(arguments.data).resolve()
     harness.SETTINGS.peers = arguments.peers and Path(arguments.peers).absolute()
+    harness.SETTINGS.plots = Path(arguments.plots).resolve()
     warm_up(["fedcons.cli.compare", "sklearn.datasets", "benchmarks.ddp", "torch._dynamo"])
     for name in arguments.names or USUAL:
         print(f"\n## {name}", flush=True)

@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import torch
 import torch.distributed as dist
+from torch.nn.parallel import DistributedDataParallel
 
 from benchmarks.harness import SETTINGS, table
 from benchmarks.tasks import Banking, Letter, Shakespeare, Task
@@ -37,21 +38,27 @@ class Result:
 
 
 def _train(task: Task, lr: float, seed: int, options: dict | None, method: str = "PPCM") -> Result:
-    """Without options, this process trains on all agents' batches, which is DDP's arithmetic."""
-    model = task.model(seed)
+    """Without options, this process trains on all agents' batches, which is DDP's arithmetic.
+
+    The method "DDP" is the real one. It is slower, but has the same dropout as the other methods.
+    """
+    model = trained = task.model(seed)
     optimizer, agent = task.optimizer(model, lr), None
     if options is not None:
-        optimizer = getattr(optim, method)(optimizer, model=model, **options)
+        if method == "DDP":
+            trained = DistributedDataParallel(model, gradient_as_bucket_view=True)
+        else:
+            optimizer = getattr(optim, method)(optimizer, model=model, **options)
         agent = dist.get_rank()
         torch.manual_seed(100 * seed + agent)  # for dropout
     scheduler = task.scheduler(optimizer)
     for rows in itertools.islice(task.batches(agent, seed), task.steps):
         optimizer.zero_grad()
-        task.loss(model, rows).backward()
+        task.loss(trained, rows).backward()
         optimizer.step()
         scheduler.step()
-    if options is None:
-        return Result(task.score(model))
+    if options is None or method == "DDP":
+        return Result(np.nan if agent else task.score(model))
     optimizer.finish()
     agents, copy = len(task.shards), sum(p.nbytes for p in model.parameters() if p.requires_grad)
     all_reduced = task.steps * copy * 2 * (agents - 1) / agents
@@ -76,30 +83,32 @@ def pooled(task: Task, runs: Sequence[tuple[float, int]]) -> list[float]:
     return scores
 
 
-def _best_lr(task: Task) -> float:
+def best_lr(task: Task) -> float:
+    if len(task.lrs) == 1:
+        return task.lrs[0]
     scores = pooled(task, [(lr, 0) for lr in task.lrs])
     print(f"DDP at lr {task.lrs}: {np.round(scores, 3)}", file=sys.stderr)
     return task.lrs[np.argmin(scores) if task.lower_is_better else np.argmax(scores)]
 
 
-def _mean(scores: Sequence[float]) -> str:
+def mean_cell(scores: Sequence[float]) -> str:
     print(f"By seed: {np.round(scores, 4)}", file=sys.stderr)
     return f"{np.mean(scores):.4f}"
 
 
-def _cell(results: Sequence[Result]) -> str:
+def saving_cell(results: Sequence[Result]) -> str:
     """Give the mean score, and in brackets how many times fewer bytes than DDP were sent."""
     saving = min(result.saving for result in results)
-    return f"{_mean([result.score for result in results])} ({saving:.1f})"
+    return f"{mean_cell([result.score for result in results])} ({saving:.1f})"
 
 
 def _rows(kind: type[Task], agents: int, splits: Sequence[str]) -> Iterator[list]:
-    lr = _best_lr(kind(SETTINGS.data, agents, skewed=True))
+    lr = best_lr(kind(SETTINGS.data, agents, skewed=True))
     for split in splits:
         task = kind(SETTINGS.data, agents, skewed=split == "skewed")
-        row = [agents, split, lr, _mean(pooled(task, [(lr, seed) for seed in SEEDS]))]
+        row = [agents, split, lr, mean_cell(pooled(task, [(lr, seed) for seed in SEEDS]))]
         for options in FORMS.values():
-            row.append(_cell([ours(task, lr, seed, options) for seed in SEEDS]))
+            row.append(saving_cell([ours(task, lr, seed, options) for seed in SEEDS]))
         yield row
 
 
@@ -116,7 +125,7 @@ shakespeare = partial(_compare, Shakespeare, (4, ["shuffled", "skewed"]))
 def methods() -> None:
     """The other methods and settings, on letter with 4 agents and skewed shards."""
     task = Letter(SETTINGS.data, 4, skewed=True)
-    lr = _best_lr(task)
+    lr = best_lr(task)
     forms = [
         ("PPCM", {"local_steps": 8}),
         ("PPCM", {"mixing": "neighbours"}),
@@ -126,7 +135,11 @@ def methods() -> None:
         ("WAGM", {"mixing": "all"}),
     ]
     rows = (
-        [method, options, _mean([ours(task, lr, seed, options, method).score for seed in SEEDS])]
+        [
+            method,
+            options,
+            mean_cell([ours(task, lr, seed, options, method).score for seed in SEEDS]),
+        ]
         for method, options in forms
     )
     table("Method | Arguments | Accuracy", rows)
@@ -149,7 +162,12 @@ def fine_tune() -> None:
     runs = {name: _run_recipe(*own) for name, own in flags.items()}
     all_reduced = runs["DDP"][0]["bytes_sent"]
     rows = (
-        [name, _cell([Result(row["accuracy"], all_reduced / row["bytes_sent"]) for row in seeds])]
+        [
+            name,
+            saving_cell(
+                [Result(row["accuracy"], all_reduced / row["bytes_sent"]) for row in seeds]
+            ),
+        ]
         for name, seeds in runs.items()
     )
     table("Method | Accuracy", rows)

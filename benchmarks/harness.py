@@ -30,9 +30,10 @@ from fedcons.training.site import read_site
 
 @dataclass
 class Settings:
-    """The command line's folder of data sets, and the interpreter that has the peers."""
+    """The command line's folders of data and of plots, and the interpreter that has the peers."""
 
     data: Path = Path()
+    plots: Path = Path()
     peers: Path | None = None
 
 
