@@ -97,10 +97,11 @@ class GradientWatch:
                 pairs.append((_dense(note), _dense(_sample(gradient))))
         if not pairs or any(before.shape != after.shape for before, after in pairs):
             return 1.0
-        before, after = (_read(samples) for samples in zip(*pairs, strict=True))
+        notes, samples = zip(*pairs, strict=True)
+        before, after = _read([*notes, *samples]).reshape(2, -1)
         if scaling is not None:
             before *= scaling.unscaled_by
-        eps = _precision({note.dtype for note, _ in pairs}, after)
+        eps = _precision({note.dtype for note in notes}, after)
         return common_factor(before, after, eps) or 1.0
 
 

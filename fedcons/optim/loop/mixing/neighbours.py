@@ -70,7 +70,7 @@ class NeighbourMixing(Mixing):
                 for shape in shapes
             }
         self._differences = _scratch_for(self._sent.own.pieces)
-        self._staging, self._multiplier_staging = Staging(), Staging()
+        self._staging = Staging()
         self._wait: Callable[[], None] | None = None
         #: Whether the exchange that is under way is of weights that have since been replaced.
         self._is_stale = False
@@ -158,11 +158,11 @@ class NeighbourMixing(Mixing):
             steps[:] = 0
 
         allocated = {k: c for k, c in enumerate(self.multipliers.corrections) if c is not None}
-        corrections = self._multiplier_staging.download(list(allocated.values()))
-        tensors = self._staging.download(self._tensors)
+        mixed, count = [*self._tensors, *allocated.values()], len(self._tensors)
+        stand_ins = self._staging.download(mixed)
+        tensors, corrections = stand_ins[:count], stand_ins[count:]
         self._mix(tensors, dict(zip(allocated, corrections, strict=True)), steps, with_gradients)
-        self._staging.upload(self._tensors)
-        self._multiplier_staging.upload(list(allocated.values()))
+        self._staging.upload(mixed)
         return self._news if self._hops == 0 else None
 
     def drop(self) -> None:

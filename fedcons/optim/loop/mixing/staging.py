@@ -37,7 +37,8 @@ class Staging:
         """Give the tensors of the last `download` their stand-ins' present values."""
         for number, indices in enumerate(_batches(tensors)):
             batch = [tensors[index] for index in indices]
-            flat = self._memory[number].to(batch[0].device)
+            length = sum(tensor.numel() for tensor in batch)
+            flat = self._memory[number][:length].to(batch[0].device)
             for tensor, values in zip(batch, _split_like(flat, batch), strict=True):
                 tensor.detach().copy_(values)
 
@@ -46,9 +47,9 @@ class Staging:
             self._memory[number] = flat.cpu()
             return self._memory[number]
         memory = self._memory.get(number)
-        if memory is None or (memory.shape, memory.dtype) != (flat.shape, flat.dtype):
+        if memory is None or len(memory) < len(flat) or memory.dtype != flat.dtype:
             memory = self._memory[number] = torch.empty_like(flat, device="cpu")
-        return memory.copy_(flat)
+        return memory[: len(flat)].copy_(flat)
 
 
 def download_into(memory: torch.Tensor, source: torch.Tensor) -> torch.Tensor:
