@@ -257,6 +257,7 @@ def test_a_released_state_resumes_under_mixing_with_all(form):
     assert sum(each).norm() < 1e-6 * each[0].norm()
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("source", ["state", "pickle"])
 @every_release
 def test_what_a_release_saved_resumes_under_mixing_the_gradients(version, source):

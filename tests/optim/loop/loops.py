@@ -14,8 +14,10 @@ MIXINGS = ["gradients", "all", "neighbours"]
 every_mixing = pytest.mark.parametrize("mixing", MIXINGS)
 #: The two that mix the models, and so have local steps and multipliers.
 both_mixings = pytest.mark.parametrize("mixing", ["all", "neighbours"])
-#: The two whose exchange is one sum, and so can be masked.
-summed_mixings = pytest.mark.parametrize("mixing", ["gradients", "all"])
+#: The two whose exchange is one sum, and so can be masked. Only the default is a quick test.
+summed_mixings = pytest.mark.parametrize(
+    "mixing", ["gradients", pytest.param("all", marks=pytest.mark.slow)]
+)
 LOCAL = {
     "sgd": lambda params: torch.optim.SGD(params, lr=0.05),
     "nesterov": lambda params: torch.optim.SGD(params, 0.02, 0.9, nesterov=True, foreach=True),

@@ -52,7 +52,6 @@ def load_at_site_0(site, engine):
     return refusal, before, model[0].running_mean.tolist(), optimizer.masked
 
 
-@pytest.mark.slow_if(lambda mixing: mixing == "all")
 @both_engines
 @summed_mixings
 def test_a_lone_load_hands_on_no_buffer_that_has_seen_rows(command, engine, mixing):
@@ -89,7 +88,6 @@ def test_no_optimizer_starts_from_values_that_one_sites_rows_have_gone_into(comm
         assert "one seed or one checkpoint at every site" in refusal and has_own_value
 
 
-@pytest.mark.slow_if(lambda mixing: mixing == "all")
 @both_engines
 @summed_mixings
 def test_weights_that_sites_have_each_loaded_are_not_handed_on(command, engine, mixing):

@@ -111,7 +111,6 @@ def test_nothing_that_leaves_later_depends_on_steps_that_did_not_count(command, 
             assert first[2] == second[2]
 
 
-@pytest.mark.slow_if(lambda mixing: mixing == "all")
 @both_engines
 @summed_mixings
 def test_each_tensor_and_buffer_is_counted_by_itself(command, engine, mixing):
@@ -226,7 +225,6 @@ def test_a_checkpoint_from_the_middle_of_a_period_resumes_bit_for_bit(command):
         assert unbroken == resumed and not was_told
 
 
-@pytest.mark.slow_after_first
 @summed_mixings
 def test_the_mean_of_weights_that_one_other_site_has_loaded_is_refused(command, mixing):
     def work(site):

@@ -260,7 +260,6 @@ def test_an_optimizer_whose_steps_only_look_like_that_is_not_refused(mixing, kin
         torch.testing.assert_close(x, torch.ones(2, 8), atol=1e-3, rtol=0)
 
 
-@pytest.mark.slow_after_first
 @summed_mixings
 def test_an_optimizer_that_compiles_itself_does_so_once_and_decays_as_adamw_does(mixing):
     def agent():
