@@ -1,5 +1,6 @@
 """A study on loopback, in the current folder."""
 
+import atexit
 import contextlib
 import functools
 import io
@@ -24,16 +25,18 @@ _BLOCKS = range(22000, 32000, 100)
 
 @functools.cache
 def _claimed_block():
-    """Hold a block's first port until this process ends, so that no other test run takes it."""
+    """Return a block's first port. It is held until this process ends, so no other run takes it."""
     for first in _BLOCKS:
         with contextlib.suppress(OSError):
-            return socket.create_server(("127.0.0.1", first))
+            claim = socket.create_server(("127.0.0.1", first))
+            atexit.register(claim.close)
+            return first
     raise OSError("no block of ports is free")
 
 
 def free_ports():
     """They stay free until a site binds them, whatever other tests run on this machine."""
-    first = _claimed_block().getsockname()[1]
+    first = _claimed_block()
     for port in range(first + 1, first + _BLOCKS.step):
         with contextlib.suppress(OSError):
             socket.create_server(("127.0.0.1", port)).close()
