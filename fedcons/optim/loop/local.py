@@ -46,6 +46,13 @@ def is_torchs_own(local: optim.Optimizer) -> bool:
     return type(local).step.__module__.startswith("torch.optim")
 
 
+def may_change_gradients(local: optim.Optimizer) -> bool:
+    """Say whether its step may write to `.grad`. Only the commonest are known not to."""
+    is_known = type(local) in (optim.Adam, optim.AdamW, optim.SGD, BuiltinSGD)
+    has_hooks = bool(local._optimizer_step_pre_hooks or local._optimizer_step_post_hooks)  # noqa: SLF001
+    return not is_known or has_hooks or any(group.get("nesterov") for group in local.param_groups)
+
+
 def nested(outer: optim.Optimizer) -> Iterator[optim.Optimizer]:
     """Yield an optimizer, and then every optimizer that it wraps."""
     found = [outer]

@@ -82,7 +82,7 @@ class Loop:
         options = {"mixing": row.mixing, "compress": row.compress, **group}
         options.setdefault("local_steps", 1 if row.mixing == "gradients" else 2)
         if row.compress == "lowrank":
-            options["rank"] = 8
+            options["rank"] = 4
         sgd = torch.optim.SGD([self.x], lr=0.3)
         self.optimizer = CLASSES[row.method](sgd, model=self.model, **options)
 

@@ -1,14 +1,14 @@
-"""`compress="lowrank"`: PowerSGD's projection (Vogels, Karimireddy and Jaggi), a side at a time.
+"""`compress="lowrank"`: PowerSGD's projection (Vogels, Karimireddy and Jaggi), in a single sum.
 
-A gradient is taken as a matrix, its first dimension by the rest. Each agent keeps what it has not
-sent in e, and all hold the same basis B, of `rank` orthonormal rows::
+A gradient is taken as a matrix, its first dimension by the rest. All agents hold the same running
+mean M of the gradients and the same `Frame`, and each keeps what it has not sent in e::
 
-    e ← e + g,  and the agents sum p = B e in 8 bits
-    e ← e − Bᵀq         q is what this agent has put in, after rounding
-    the mean gradient is Bᵀp̄
-    the next B is p̄, made orthonormal, and the next step works on the transpose of e
+    e ← e + g − M,  and the agents sum the projections of e on both sides of the frame
+    e ← 0.8 (e − what this agent has put in, after rounding)
+    the mean gradient is M + Δ, where Δ is what the mean projections stand for
+    M ← M + 0.1 Δ,  and the frame turns towards Δ
 
-It is linear in each agent's gradient, so masks can cover it.
+It is linear in each agent's gradient, so masks can cover it. docs/methods.md has the reasons.
 """
 
 from collections.abc import Sequence
@@ -19,131 +19,205 @@ import numpy as np
 import torch
 
 from fedcons.optim import state
-from fedcons.optim.loop.codecs.int8 import Int8
+from fedcons.optim.loop.codecs.int4 import Int4
 
-#: A matrix goes whole unless its projection has at most this share of its values.
-_MOST_SENT = 0.75
-#: p̄ can lack rank. Noise of this share of its size, far above rounding, fills the basis up.
-_NOISE = 1e-3
+#: A matrix goes whole unless both its sides are more than so many times the rank.
+_THINNEST = 3
+#: The share of the error that is kept at each step, and that of Δ which goes into M.
+_ERROR_KEPT, _MEAN_RATE = 0.8, 0.1
+#: The running sizes of the rows and columns keep this share, and gain that of their mean.
+_SIZE_KEPT, _SMALLEST_SIZE = 0.9, 0.01
+#: A projection can lack rank. Noise of this length, far above rounding, fills the basis up.
+_NOISE = 0.01
 
 
-class LowRank(Int8):
+class LowRank(Int4):
     """The codec of the projections, and of the tensors that go whole."""
 
 
-@dataclass(frozen=True)
-class Factors:
-    """One tensor's mean gradient, as the product of two thin matrices."""
-
-    side: int
-    basis: torch.Tensor
-    mean: torch.Tensor
-
-    def next_basis(self, side: int) -> torch.Tensor:
-        """Return that of the exchange after this one. The side stays if the basis has."""
-        return self.basis if side == self.side else _basis_of(self.mean)
-
-
 def is_worth_projecting(shape: torch.Size, rank: int) -> bool:
-    if len(shape) < 2:
-        return False
-    rows, columns = shape[0], shape.numel() // shape[0]
-    return rank < min(rows, columns) and rank * (rows + columns) / 2 <= _MOST_SENT * rows * columns
+    return len(shape) > 1 and min(shape[0], shape.numel() // shape[0]) > _THINNEST * rank
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Where a matrix's gradients have lain of late. Each field has a tensor for each side.
+
+    The bases have orthonormal rows, once each row and column of the matrix has been divided by its
+    scale. Those scales keep a few long rows from taking up the whole rank.
+    """
+
+    bases: tuple[torch.Tensor, ...]
+    sizes: tuple[torch.Tensor, ...]
+    scales: tuple[torch.Tensor, ...]
+
+    @classmethod
+    def first(cls, matrix: torch.Tensor, rank: int) -> "Frame":
+        """A row enters the basis only once it has had a gradient, so an unused one stays 0."""
+        rows, columns = (matrix.new_zeros(rank, length) for length in matrix.shape)
+        ones = torch.ones_like(rows[0]), torch.ones_like(columns[0])
+        return cls((rows, _basis_of(columns, ones[1])), (0 * ones[0], 0 * ones[1]), ones)
+
+    def project(self, matrix: torch.Tensor) -> list[torch.Tensor]:
+        """Return one projection as long as the rows, and one as long as the columns."""
+        (left, right), (rows, columns) = self.bases, self.scales
+        return [(right / columns @ matrix.T).div_(rows), (left / rows @ matrix).div_(columns)]
+
+    def factors(self, projections: Sequence[torch.Tensor]) -> tuple[torch.Tensor, torch.Tensor]:
+        """Return two thin matrices, whose product is what the projections stand for."""
+        (left, right), (rows, columns), (by_row, by_column) = self.bases, self.scales, projections
+        unseen = by_column - by_column @ right.T @ right  # the other projection has the rest
+        return torch.cat([by_row, left]).mul_(rows).T, torch.cat([right, unseen]).mul_(columns)
+
+    def turned_to(self, projections: Sequence[torch.Tensor]) -> "Frame":
+        """The bases come from the sum alone, so no processor's rounding builds up in them."""
+        sides = []
+        for side, (projection, size, scale) in enumerate(
+            zip(projections, self.sizes, self.scales, strict=True)
+        ):
+            values = projection * scale
+            new_size = values.square().sum(0).add_(size, alpha=_SIZE_KEPT)
+            shares = new_size / new_size.mean().clamp(min=1e-37)
+            new_scale = shares.add_(_SMALLEST_SIZE).sqrt_()
+            is_open = torch.ones_like(size) if side else new_size > 0
+            sides.append((_basis_of(values / new_scale, is_open), new_size, new_scale))
+        return Frame(*zip(*sides, strict=True))
+
+    def packed(self) -> list[list[torch.Tensor]]:
+        packed: list[list[torch.Tensor]] = state.pack([self.bases, self.sizes, self.scales])
+        return packed
+
+    @classmethod
+    def unpacked(cls, packed: Sequence[Sequence[torch.Tensor]], like: torch.Tensor) -> "Frame":
+        return cls(*(tuple(side.to(like) for side in field) for field in packed))
+
+
+@dataclass(frozen=True)
+class Projected:
+    """One exchange's mean projections of one matrix. They are None if it takes no step."""
+
+    frame: Frame
+    means: Sequence[torch.Tensor] | None
+
+    def next_frame(self) -> Frame:
+        return self.frame if self.means is None else self.frame.turned_to(self.means)
 
 
 class Projections:
-    """One agent's errors and the common bases, on the tensors' own devices."""
+    """One agent's errors, and the frames and running means, on the tensors' own devices.
+
+    The frames follow the exchanges. The running means follow the steps, which may come later.
+    """
 
     def __init__(self, tensors: Sequence[torch.Tensor], rank: int) -> None:
         self._rank = rank
-        self._errors = [
-            torch.zeros(t.shape, dtype=torch.promote_types(t.dtype, torch.float32), device=t.device)
-            for t in tensors
-        ]
-        self._means = [torch.empty(t.shape, dtype=t.dtype, device=t.device) for t in tensors]
+        self._errors = [_zero_matrix(tensor) for tensor in tensors]
+        self._shapes = [tensor.shape for tensor in tensors]
+        #: To spare a copy of the model, each holds M + Δ from `expand` until M is needed again.
+        self._means = [_zero_matrix(tensor) for tensor in tensors]
+        self._last_factors: dict[int, tuple[torch.Tensor, torch.Tensor]] = {}
         self.start_again()
 
     def start_again(self) -> None:
-        """Take the bases that every agent starts from."""
-        #: 0 or 1, which says whether the matrices are transposed.
-        self.side = 0
-        self._bases = [
-            _basis_of(torch.zeros(self._rank, len(_matrix(error, 0)), device="cpu")).to(error)
-            for error in self._errors
-        ]
-
-    def drop_errors(self) -> None:
+        """Drop the errors and the frames."""
+        #: Whether the running means count as 0, and are to be dropped before the next step.
+        self.is_anew = True
+        self.frames = [Frame.first(error, self._rank) for error in self._errors]
         for error in self._errors:
             error.zero_()
 
-    def forms(self, side: int) -> list[torch.Tensor]:
-        """Return tensors like the projections of one side."""
-        return [e.new_empty(self._rank, _matrix(e, side).shape[1]) for e in self._errors]
+    def drop_means(self) -> None:
+        self._last_factors = {}
+        for mean in self._means:
+            mean.zero_()
 
-    def add(self, gradients: Sequence[torch.Tensor | None], factor: float) -> None:
-        for error, gradient in zip(self._errors, gradients, strict=True):
+    def running_means(self) -> list[torch.Tensor]:
+        while self._last_factors:
+            index, factors = self._last_factors.popitem()
+            self._means[index].addmm_(*factors, alpha=_MEAN_RATE - 1)
+        return self._means
+
+    def forms(self) -> list[torch.Tensor]:
+        """Return tensors like those of `project`."""
+        return [basis for frame in self.frames for basis in frame.bases]
+
+    def project(
+        self, gradients: Sequence[torch.Tensor | None], factor: float, batches: int
+    ) -> list[torch.Tensor]:
+        """Add the gradients, which stand for so many batches, and project what is owed."""
+        self._has_gradient = [gradient is not None for gradient in gradients]
+        found, means = [], self.running_means()
+        for index, (error, gradient) in enumerate(zip(self._errors, gradients, strict=True)):
             if gradient is not None:
-                error.add_(gradient, alpha=factor)
-
-    def project(self) -> list[torch.Tensor]:
-        pairs = zip(self._bases, self._errors, strict=True)
-        return [basis @ _matrix(error, self.side) for basis, error in pairs]
+                error.view(self._shapes[index]).add_(gradient, alpha=factor)
+            if gradient is not None and not self.is_anew:
+                error.sub_(means[index], alpha=batches)
+            found += self.frames[index].project(error)
+        return found
 
     def commit(
         self,
-        shares: Sequence[torch.Tensor],
+        shares: Sequence[torch.Tensor] | None,
         means: Sequence[torch.Tensor],
-        means_on_cpu: Sequence[torch.Tensor],
         is_used: np.ndarray,
-    ) -> list[Factors]:
-        """End an exchange. What was sent of a tensor that takes no step is still owed.
-
-        If none takes a step, as in `finish`, the exchange leaves no trace.
-        """
-        found, has_step = [], bool(is_used.any())
-        for index, (share, mean) in enumerate(zip(shares, means, strict=True)):
-            basis, error = self._bases[index], self._errors[index]
-            if is_used[index]:
-                _matrix(error, self.side).addmm_(basis.T, share, alpha=-1)
-            found.append(Factors(self.side, basis, mean.clone()))
-            if has_step:
-                self._bases[index] = _basis_of(means_on_cpu[index]).to(error)
-        if has_step:
-            self.side = 1 - self.side
+    ) -> list[Projected]:
+        """End an exchange. `shares` is what this agent has put in, if it has called `project`."""
+        found = []
+        for index, (frame, error) in enumerate(zip(self.frames, self._errors, strict=True)):
+            own = slice(2 * index, 2 * index + 2)
+            if is_used[index] and shares is not None:
+                error.addmm_(*frame.factors(shares[own]), beta=_ERROR_KEPT, alpha=-_ERROR_KEPT)
+                if not (self._has_gradient[index] or self.is_anew):  # it counts as 0, and not as M
+                    error.sub_(self._means[index])
+            found.append(
+                Projected(frame, [m.clone() for m in means[own]] if is_used[index] else None)
+            )
+        self.frames = [each.next_frame() for each in found]
         return found
 
-    def expand(self, factors: Sequence[Factors], scale: float) -> list[torch.Tensor]:
-        """Multiply the factors out, into memory that the next call overwrites."""
-        for mean, each in zip(self._means, factors, strict=True):
-            left, right = (each.basis * scale).to(mean.dtype), each.mean.to(mean.dtype)
-            if each.side:
-                left, right = right, left
-            torch.mm(left.T, right, out=_matrix(mean, 0))
-        return self._means
+    def expand(self, projected: Sequence[Projected]) -> list[torch.Tensor]:
+        """Return the mean gradients, which must not be changed, and hold until the next call."""
+        means = self.running_means()
+        for index, each in enumerate(projected):
+            if each.means is not None:
+                factors = self._last_factors[index] = each.frame.factors(each.means)
+                means[index].addmm_(*factors)
+        return [mean.view(shape) for mean, shape in zip(means, self._shapes, strict=True)]
 
     def snapshot(self) -> state.Packed:
-        saved: state.Packed = state.pack({"errors": self._errors, "bases": self._bases})
-        return {**saved, "side": self.side}
+        saved: state.Packed = state.pack({"errors": self._errors, "means": self.running_means()})
+        return {**saved, "frames": [f.packed() for f in self.frames], "is_anew": self.is_anew}
 
     def restore(self, saved: state.Packed) -> None:
-        self.side = saved["side"]
+        self.take_means(saved["means"])
+        self.is_anew = saved["is_anew"]
         for index, error in enumerate(self._errors):
             error.copy_(saved["errors"][index])
-            self._bases[index] = saved["bases"][index].to(error)
+            self.frames[index] = Frame.unpacked(saved["frames"][index], like=error)
+
+    def take_means(self, means: Sequence[torch.Tensor]) -> None:
+        for own, theirs in zip(self.running_means(), means, strict=True):
+            own.copy_(theirs)
 
 
-def _matrix(tensor: torch.Tensor, side: int) -> torch.Tensor:
-    matrix = tensor.view(len(tensor), -1)
-    return matrix.T if side else matrix
+def _zero_matrix(tensor: torch.Tensor) -> torch.Tensor:
+    wide = torch.promote_types(tensor.dtype, torch.float32)
+    return torch.zeros(len(tensor), tensor[0].numel(), dtype=wide, device=tensor.device)
 
 
-def _basis_of(mean: torch.Tensor) -> torch.Tensor:
-    """Make the rows orthonormal. Unlike a QR, a Cholesky factor leaves no sign to the processor."""
-    rows = mean.cpu().to(torch.float64, copy=True)
-    size = float(rows.square().mean().sqrt())
-    rows.div_(size or 1).add_(_noise(rows.numel()).view_as(rows), alpha=_NOISE)
-    factor = torch.linalg.cholesky(rows @ rows.T)
-    return torch.linalg.solve_triangular(factor, rows, upper=False)
+def _basis_of(projection: torch.Tensor, is_open: torch.Tensor) -> torch.Tensor:
+    """Make the rows orthonormal. Noise goes only to the places that are open.
+
+    Unlike a QR, a Cholesky factor leaves no sign to the processor's choice.
+    """
+    rows = projection.cpu().to(torch.float64, copy=True)
+    rows.div_(rows.norm(dim=1, keepdim=True).clamp_(min=1e-300))
+    noise = _noise(rows.numel()).view_as(rows) * is_open.cpu()
+    rows.add_(noise, alpha=_NOISE / rows.shape[1] ** 0.5)
+    products = rows @ rows.T
+    products.diagonal().add_(1e-10)  # for fewer open places than rows
+    inverse = torch.linalg.inv(torch.linalg.cholesky(products))
+    return (inverse @ rows).to(projection.dtype).to(projection.device)
 
 
 @lru_cache(maxsize=64)

@@ -23,8 +23,6 @@ class _Bundle:
     #: The same values on the tensors' device, and each tensor's view of them.
     near: torch.Tensor
     views: list[torch.Tensor]
-    #: Each tensor's view of `flat`.
-    cpu_views: list[torch.Tensor]
     is_large: bool
 
 
@@ -36,15 +34,9 @@ class FlatTensors:
         self._bundles = [_bundle(like, indices, pads) for indices in _grouped(like)]
         #: The values, in a few vectors on the CPU.
         self.flats = [bundle.flat for bundle in self._bundles]
-        places = sorted(
-            (index, number, place)
-            for number, bundle in enumerate(self._bundles)
-            for place, index in enumerate(bundle.indices)
-        )
+        by_index = {k: v for b in self._bundles for k, v in zip(b.indices, b.views, strict=True)}
         #: Each tensor, on its own device. There, it has the values of `flats` after `upload`.
-        self.views = [self._bundles[number].views[place] for _, number, place in places]
-        #: Each tensor as a view of `flats`.
-        self.cpu_views = [self._bundles[number].cpu_views[place] for _, number, place in places]
+        self.views = [by_index[index] for index in range(len(like))]
 
     def gather(self, tensors: Sequence[torch.Tensor | None]) -> list[torch.Tensor]:
         """Return vectors like `flats` that hold these tensors' values. None stands for zeros."""
@@ -82,18 +74,10 @@ def _bundle(like: Sequence[torch.Tensor], indices: list[int], pads: bool) -> _Bu
     allocate = torch.empty if is_large else torch.zeros  # memory that is never touched is free
     flat = allocate(sum(sizes), dtype=first.dtype, device="cpu")
     near = flat.to(first.device)
-    starts = list(accumulate(sizes[:-1], initial=0))
-    views = _views(near, starts, tensors)
-    cpu_views = views if near.is_cpu else _views(flat, starts, tensors)
-    return _Bundle(indices, flat, near, views, cpu_views, is_large)
-
-
-def _views(
-    vector: torch.Tensor, starts: Sequence[int], like: Sequence[torch.Tensor]
-) -> list[torch.Tensor]:
-    """They are slices, since torch's lazy device cannot write to the parts of a `split`."""
-    places = zip(starts, like, strict=True)
-    return [vector[start : start + tensor.numel()].view(tensor.shape) for start, tensor in places]
+    # These are slices, since torch's lazy device cannot write to the parts of a `split`.
+    places = zip(accumulate(sizes, initial=0), tensors, strict=False)
+    views = [near[start : start + tensor.numel()].view(tensor.shape) for start, tensor in places]
+    return _Bundle(indices, flat, near, views, is_large)
 
 
 def _as_vector(tensor: torch.Tensor | None, like: torch.Tensor) -> torch.Tensor | None:

@@ -16,6 +16,7 @@ from fedcons.network.purposes import Purpose
 from fedcons.optim import state
 from fedcons.optim.loop import local
 from fedcons.optim.loop.gradients import Forces, Gradients
+from fedcons.optim.loop.local import may_change_gradients
 from fedcons.optim.loop.mixing.base import Part, SumMixing
 from fedcons.optim.loop.mixing.buffers import CommonBuffers
 from fedcons.optim.loop.mixing.common_model import GroupForm
@@ -66,13 +67,10 @@ class MeanStep:
     #: The exchange's number, and unless this agent was compared in it, the others' sketch.
     exchange: int
     sketch: np.ndarray | None
-    #: Whether the exchange before, in the same view, gave a step too.
-    has_predecessor: bool
 
     def packed(self, is_first: bool) -> state.Packed:
         """Describe it for an agent that is fetching the model."""
-        with_bases = is_first or not self.has_predecessor
-        return {**vars(self), "mean": self.mean.packed(with_bases)}
+        return {**vars(self), "mean": self.mean.packed(is_first)}
 
 
 class MeanGradients(Gradients):
@@ -133,6 +131,7 @@ class GradientMixing(SumMixing):
         self.gradients.gives_norms = not local.is_wrapped(self.optimizer)
         self.buffers = CommonBuffers(self._replica, keeps_means=self._is_elastic)
         self._sum = GradientSum(self._tensors, self._settings, form)
+        self.projections = self._sum.projections
         self.common = _Weights(self._tensors)
         self.sketches = WeightSketches(self._tensors)
         #: This agent's sketch in the latest exchange, if it was compared there.
@@ -210,7 +209,8 @@ class GradientMixing(SumMixing):
 
         header = HeaderPiece(self._own_figures(part, offer, has_gradient, weight), self._plan)
         factor = weight * offer.factor / offer.clipped_by if offer else 0.0
-        self._sum.add_up(header, factor, holds=self._is_elastic or offer is None)
+        batches = part.is_present * (1 + part.missed)
+        self._sum.add_up(header, factor, batches, holds=self._is_elastic or offer is None)
         self._total = total = header.figures
         self.group_totals = total.group_words
         self.buffers.add_up(total.buffers, int(total.movers), has_moved=part.trust > 0)
@@ -257,18 +257,16 @@ class GradientMixing(SumMixing):
     def commit(self, part: Part) -> None:
         total, offer = self._total, self._offer if part.is_present else None
         is_used = total.has_gradient > 0 if self.counted is None else self.counted
-        has_predecessor = self.new_step is not None
         self._learn_outcome(total.outcome)
         self.last_factor = 1.0
-        mean = self._sum.commit(is_used)
+        mean = self._sum.commit(is_used, has_new_model=bool(total.has_reloaded))
         self.buffers.commit(part.is_present)
         if total.has_reloaded:
-            self._sum.drop_errors()
             self.multipliers.zero(everywhere=True)
         self._compare_weights(total)
         self.is_loop_waiting = part.is_present
         if total.stepping:
-            self.new_step = self._step_along(mean, is_used, offer, has_predecessor)
+            self.new_step = self._step_along(mean, is_used, offer)
             self.backlog.append(self.new_step)
         self._exchanges, self.counted = self._exchanges + 1, None
         if part.is_present:
@@ -286,9 +284,7 @@ class GradientMixing(SumMixing):
             if not self.is_apart:
                 self._has_changed = self._has_followed = False
 
-    def _step_along(
-        self, mean: Mean, is_used: np.ndarray, offer: Offer | None, has_predecessor: bool
-    ) -> MeanStep:
+    def _step_along(self, mean: Mean, is_used: np.ndarray, offer: Offer | None) -> MeanStep:
         total = self._total
         voted = mean_vote(total.options)
         is_held = bool(total.is_held) if offer is None else offer.is_held
@@ -302,7 +298,6 @@ class GradientMixing(SumMixing):
             factor=None if is_held else 1.0,
             exchange=self._exchanges,
             sketch=self.sketches.mean(total.sketch) if self._sketch is None else None,
-            has_predecessor=has_predecessor,
         )
 
     def _learn_outcome(self, votes: np.ndarray) -> None:
@@ -317,7 +312,8 @@ class GradientMixing(SumMixing):
 
     def means_of(self, step: MeanStep) -> list[torch.Tensor | None]:
         """Return each mean gradient, in memory that the next call overwrites."""
-        means = zip(self._sum.expand(step.mean), step.is_used.tolist(), strict=True)
+        expanded = self._sum.expand(step.mean, may_change_gradients(self.optimizer))
+        means = zip(expanded, step.is_used.tolist(), strict=True)
         return [mean if is_used else None for mean, is_used in means]
 
     def unpacked(self, packed: state.Packed, before: MeanStep | None) -> MeanStep:

@@ -57,12 +57,13 @@ class MeanSteps:
                 return
             step = mixing.backlog.popleft()
             mixing.note_step(step)
+            mixing.gradients.use(mixing.means_of(step), factor)
             if factor and step.is_used.any():
-                mixing.gradients.use(mixing.means_of(step), factor)
                 self._take(step, evaluation or _stand_in_for(step), sum_again)
 
-    def take_packed(self, steps: Sequence[Packed]) -> None:
-        """Take the steps that have come with a fetched model."""
+    def take_packed(self, steps: Sequence[Packed], running_means: Sequence[torch.Tensor]) -> None:
+        """Take the steps that have come with a fetched model, from its projections' means."""
+        self.mixing.projections.take_means(running_means)
         step = None
         for packed in steps:
             step = self.mixing.unpacked(packed, before=step)

@@ -14,8 +14,9 @@ from fedcons.network.model_sum.routes import Routes
 from fedcons.optim import state
 from fedcons.optim.loop.codecs import CODECS
 from fedcons.optim.loop.codecs.lowrank import (
-    Factors,
+    Frame,
     LowRank,
+    Projected,
     Projections,
     is_worth_projecting,
 )
@@ -42,19 +43,23 @@ class Mean:
     #: Of the tensors that go whole. None if they have been decoded already.
     totals: list[Total] | None
     #: Of those that are projected.
-    factors: list[Factors]
+    projected: list[Projected]
     #: The same as they came, unless the group is fixed.
     projected_totals: list[Total] | None
+    #: Whether the projections have started again since the mean before.
+    is_anew: bool
 
-    def packed(self, with_bases: bool) -> state.Packed:
-        """Describe it for another agent. The mean before gives that one the bases."""
+    def packed(self, is_first: bool) -> state.Packed:
+        """Describe it for another agent. The mean before, if it has one, gives it the frames."""
+        frames = [each.frame.packed() for each in self.projected if is_first or self.is_anew]
         return {
             "agents": self.agents,
             "scale": self.scale,
             "totals": [(total.words, total.units) for total in self.totals or ()],
             "projected": [(total.words, total.units) for total in self.projected_totals or ()],
-            "side": self.factors[0].side if self.factors else 0,
-            "bases": [each.basis for each in self.factors] if with_bases else None,
+            "is_used": [each.means is not None for each in self.projected],
+            "frames": frames,
+            "is_anew": self.is_anew,
         }
 
 
@@ -86,32 +91,26 @@ class GradientSum:
         longest = min(max(fits, 1), _LONGEST_SPAN)
 
         self._whole_sum = TermSum([tensors[k] for k in self._whole], codec, form, longest)
-        self._projections = Projections([tensors[k] for k in self._projected], settings.rank)
-        #: The projections have other shapes on each side.
-        self._projected_sums = [
-            TermSum(self._projections.forms(side), codec, form, longest, gives_shares=True)
-            for side in range(2 if self._projected else 1)
-        ]
+        self.projections = Projections([tensors[k] for k in self._projected], settings.rank)
+        forms = self.projections.forms()
+        self._projected_sum = TermSum(forms, codec, form, longest, gives_shares=True)
+        self._pieces = [*self._whole_sum.pieces, *self._projected_sum.pieces]
         #: The bytes of one exchange's totals, and about those of a `Mean` that holds them.
-        words = [sum(p.words for p in s.pieces) for s in (self._whole_sum, *self._projected_sums)]
-        self.total_bytes = 8 * (words[0] + max(words[1:]))
-        self.held_bytes = self.total_bytes + 32 * sum(words[1:])
+        self.total_bytes = 8 * sum(piece.words for piece in self._pieces)
+        self.held_bytes = self.total_bytes + 2 * sum(tensor.nbytes for tensor in forms)
 
     def use_network(self, network: Network) -> None:
         """What the agents owe cancels only among all of them, so it is dropped."""
         self._network, routes = network, Routes(network.graph)
-        self._sums: list[ModelSum] = []  # which frees their memory first
-        for projected_sum in self._projected_sums:
-            pieces = [*self._whole_sum.pieces, *projected_sum.pieces]
-            for_one_wave = routes.messages_held * sum(piece.words for piece in pieces)
-            memory = min(for_one_wave, int(self._wave_bytes) // 8)
-            self._sums.append(ModelSum(network, routes, pieces, memory))
+        vars(self).pop("_sum", None)  # which frees its memory first
+        memory = min(routes.messages_held * self.total_bytes, int(self._wave_bytes)) // 8
+        self._sum = ModelSum(network, routes, self._pieces, memory)
         self.drop_errors()
-        self._projections.start_again()
+        self.projections.start_again()
 
     def drop_errors(self) -> None:
+        """Drop what this agent owes of the tensors that go whole."""
         self._whole_sum.drop_errors()
-        self._projections.drop_errors()
 
     # An exchange
 
@@ -126,69 +125,85 @@ class GradientSum:
         """Keep the staged gradients alive no longer."""
         self._sources, self._matrices = [], []
 
-    def add_up(self, header: HeaderPiece[Any], factor: float, holds: bool) -> None:
+    def add_up(self, header: HeaderPiece[Any], factor: float, batches: int, holds: bool) -> None:
         """Sum the header, and the staged gradients times `factor`.
 
-        When the header's total comes, it must call `plan`. `holds` keeps the totals from
-        overwriting the last mean.
+        They stand for so many `batches`, which is 0 if the loop is not waiting. When the header's
+        total comes, it must call `plan`. `holds` keeps the totals from overwriting the last mean.
         """
-        network, side = self._network, self._projections.side
-        whole, projected = self._whole_sum, self._projected_sums[side]
+        whole, projected = self._whole_sum, self._projected_sum
         whole.exchange.sources = self._sources if factor else None
         whole.exchange.factor, whole.exchange.held = factor, {} if holds else None
-        if factor:
-            self._projections.add(self._matrices, factor)
-        projected.exchange.sources = projected.terms.gather(self._projections.project())
+        projected.exchange.sources = None
+        if batches:
+            matrices = self._matrices if factor else [None] * len(self._projected)
+            projections = self.projections.project(matrices, factor, batches)
+            projected.exchange.sources = projected.terms.gather(projections)
         projected.exchange.held = {} if self._is_elastic else None
-        whole.exchange.agents = projected.exchange.agents = network.size
-        terms = whole.masked_terms() | projected.masked_terms()
-        run_sum(network, self._sums[side], header, terms)
+        whole.exchange.agents = projected.exchange.agents = self._network.size
+        run_sum(self._network, self._sum, header, whole.masked_terms() | projected.masked_terms())
 
     def plan(self, scale: float) -> None:
         """Say what the mean is to be multiplied by."""
         self._whole_sum.exchange.scale = scale
 
-    def commit(self, is_used: np.ndarray) -> Mean:
-        """`is_used` flags the tensors that the agents will step on."""
-        whole, projected = self._whole_sum, self._projected_sums[self._projections.side]
-        whole.exchange.sources = projected.exchange.sources = None
+    def commit(self, is_used: np.ndarray, has_new_model: bool) -> Mean:
+        """`is_used` flags the tensors that will take a step.
+
+        With `has_new_model`, those that are projected are struck from it, and start again. What
+        is known of their gradients is of the weights before, and may be huge.
+        """
+        whole, projected, projections = self._whole_sum, self._projected_sum, self.projections
         if (projected_totals := projected.take_held()) is not None:
             projected.decode(projected_totals, self._network.size, scale=1.0)
         projected.terms.upload()
         projected.means.upload()
-        factors = self._projections.commit(
-            projected.terms.views,
-            projected.means.views,
-            projected.means.cpu_views,
-            is_used[self._projected],
-        )
+        is_used[self._projected] &= not has_new_model
+        shares = None if projected.exchange.sources is None else projected.terms.views
+        found = projections.commit(shares, projected.means.views, is_used[self._projected])
+        whole.exchange.sources = projected.exchange.sources = None
+
         size, scale = self._network.size, whole.exchange.scale
-        return Mean(size, scale, whole.take_held(), factors, projected_totals)
+        mean = Mean(size, scale, whole.take_held(), found, projected_totals, projections.is_anew)
+        projections.is_anew &= not is_used.any()
+        if has_new_model:
+            self.drop_errors()
+            projections.start_again()
+        return mean
 
     def unpacked(self, packed: state.Packed, before: Mean | None) -> Mean:
         """Undo `Mean.packed`. No sum may be under way."""
-        agents, projected = packed["agents"], self._projected_sums[packed["side"]]
+        agents, projected = packed["agents"], self._projected_sum
         projected.decode([Total(*total) for total in packed["projected"]], agents, scale=1.0)
         projected.means.upload()
-        bases = packed["bases"]
-        if bases is None:
-            bases = [each.next_basis(packed["side"]) for each in (before.factors if before else ())]
-        factors = [
-            Factors(packed["side"], basis.to(mean), mean.clone())
-            for basis, mean in zip(bases, projected.means.views, strict=True)
-        ]
+        found = []
+        for index, is_used in enumerate(packed["is_used"]):
+            means = [mean.clone() for mean in projected.means.views[2 * index : 2 * index + 2]]
+            if before is None or packed["frames"]:
+                frame = Frame.unpacked(packed["frames"][index], like=means[0])
+            else:
+                frame = before.projected[index].next_frame()
+            found.append(Projected(frame, means if is_used else None))
         totals = [Total(*total) for total in packed["totals"]]
-        return Mean(agents, packed["scale"], totals, factors, None)
+        return Mean(agents, packed["scale"], totals, found, None, packed["is_anew"])
 
-    def expand(self, mean: Mean) -> list[torch.Tensor]:
-        """Return the mean of each gradient, in memory that the next exchange may overwrite."""
+    def expand(self, mean: Mean, may_be_changed: bool) -> list[torch.Tensor]:
+        """Return the mean of each gradient, in memory that the next exchange may overwrite.
+
+        Every agent must expand every mean, in their order.
+        """
         if mean.totals is not None:
             self._whole_sum.decode(mean.totals, mean.agents, mean.scale)
         self._whole_sum.means.upload()
         means = self._whole_sum.means.views
         if self._projected:
-            matrices = self._projections.expand(mean.factors, mean.scale)
-            by_index = dict(zip(self._whole + self._projected, means + matrices, strict=True))
+            if mean.is_anew:
+                self.projections.drop_means()
+            by_index = dict(zip(self._whole, means, strict=True))
+            matrices = self.projections.expand(mean.projected)
+            for index, matrix in zip(self._projected, matrices, strict=True):
+                own = matrix * mean.scale if may_be_changed or mean.scale != 1 else matrix
+                by_index[index] = own.to(self._tensors[index].dtype)
             means = [by_index[index] for index in range(len(self._tensors))]
         if self._strided:  # a fused optimizer needs a gradient in its parameter's layout
             means = list(means)
@@ -197,8 +212,8 @@ class GradientSum:
         return means
 
     def snapshot(self) -> state.Packed:
-        return {"owed": self._whole_sum.errors(), "projections": self._projections.snapshot()}
+        return {"owed": self._whole_sum.errors(), "projections": self.projections.snapshot()}
 
     def restore(self, saved: state.Packed) -> None:
         self._whole_sum.take_errors(saved["owed"])
-        self._projections.restore(saved["projections"])
+        self.projections.restore(saved["projections"])

@@ -158,7 +158,7 @@ def test_a_gradient_that_is_not_finite_counts_as_zero(group):
 @pytest.mark.parametrize("compress", [None, "lowrank"])
 def test_a_parameter_for_which_no_agent_has_a_gradient_is_left_alone(group, compress):
     def script(rank, **options):
-        model, optimizer = wrapped(new_model(width=64), compress=compress, **options)
+        model, optimizer = wrapped(new_model(width=100), compress=compress, **options)
         train(model, optimizer, rank, range(3))
         idle = model[2].weight
         before = idle.detach().clone(), copy.deepcopy(optimizer.state[idle])
@@ -232,7 +232,7 @@ def test_an_optimizer_that_calls_its_closure_again_gets_the_mean_there_too():
 @pytest.mark.parametrize("compress", [None, "int4", "lowrank"])
 def test_it_resumes_to_the_same_bits(group, compress):
     def script(rank, **options):
-        model, optimizer = wrapped(new_model(64, torch.float32), compress=compress, **options)
+        model, optimizer = wrapped(new_model(100, torch.float32), compress=compress, **options)
         train(model, optimizer, rank, range(3))
         weights, state = stored([model.state_dict(), optimizer.state_dict()])
         train(model, optimizer, rank, range(3, 6))

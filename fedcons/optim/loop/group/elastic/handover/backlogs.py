@@ -128,6 +128,8 @@ class StepBacklog(Backlog):
             for key, entries in state.items()
         )
         self._parts += ({"kind": "span", "index": k, "values": v} for k, v in enumerate(weights))
+        for mean in self._mixing.projections.running_means():
+            self._parts.append({"kind": "running mean", "values": mean.to("cpu", copy=True)})
         # Past that, a handover within the view is the quicker way.
         self._most_steps = serialization.pack([weights, state]).length // self._mixing.step_bytes
 

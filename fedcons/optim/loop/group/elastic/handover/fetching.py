@@ -26,6 +26,8 @@ class Fetched:
     optimizer_state: Packed = field(default_factory=dict)
     #: Where agents mix their gradients, the steps that they have taken from those values.
     steps: list[Packed] = field(default_factory=list)
+    #: With `lowrank`, the running means of the gradients before those steps.
+    running_means: list[torch.Tensor] = field(default_factory=list)
 
 
 def fetch(
@@ -65,6 +67,8 @@ def _take(payload: Packed, fetched: Fetched, common: CommonWeights, own_state: P
         _fill(fetched.optimizer_state.setdefault(key, {}), payload, own_state.get(key, {}))
     elif kind == "span":
         fetched.values[payload["index"]] = payload["values"]
+    elif kind == "running mean":
+        fetched.running_means.append(payload["values"])
     elif kind == "step":
         fetched.steps.append(payload["step"])
     elif kind == "moves" and isinstance(common, CommonModel):

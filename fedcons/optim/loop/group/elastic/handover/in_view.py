@@ -48,7 +48,7 @@ def hand_over(agent: Member, network: ViewNetwork, request: LoopRequest, choice:
         _take(agent, request, theirs, differing, with_optimizer=network.rank in choice.far_behind)
         if fetched and has_fetched and agent.mean_steps:
             agent.mean_steps.mixing.last_factor = theirs["last_factor"]
-            agent.mean_steps.take_packed(fetched.steps)
+            agent.mean_steps.take_packed(fetched.steps, fetched.running_means)
         agent.version = replace(chosen, tag=theirs["tag"])
         agent.feeds.start_from(None if chosen.is_declared else chosen.tag)
     _tell_what_is_lost(agent, network, request, choice)
