@@ -41,7 +41,7 @@ def is_worth_projecting(shape: torch.Size, rank: int) -> bool:
 
 @dataclass(frozen=True)
 class Frame:
-    """Where a matrix's gradients have lain of late. Each field has a tensor for each side.
+    """Where a matrix's gradients have lain of late. Each field has a CPU tensor for each side.
 
     The bases have orthonormal rows, once each row and column of the matrix has been divided by its
     scale. Those scales keep a few long rows from taking up the whole rank.
@@ -54,20 +54,30 @@ class Frame:
     @classmethod
     def first(cls, matrix: torch.Tensor, rank: int) -> "Frame":
         """A row enters the basis only once it has had a gradient, so an unused one stays 0."""
-        rows, columns = (matrix.new_zeros(rank, length) for length in matrix.shape)
+        rows, columns = (
+            torch.zeros(rank, n, dtype=matrix.dtype, device="cpu") for n in matrix.shape
+        )
         ones = torch.ones_like(rows[0]), torch.ones_like(columns[0])
         return cls((rows, _basis_of(columns, ones[1])), (0 * ones[0], 0 * ones[1]), ones)
 
     def project(self, matrix: torch.Tensor) -> list[torch.Tensor]:
         """Return one projection as long as the rows, and one as long as the columns."""
         (left, right), (rows, columns) = self.bases, self.scales
-        return [(right / columns @ matrix.T).div_(rows), (left / rows @ matrix).div_(columns)]
+        by_row = (right / columns).to(matrix.device) @ matrix.T
+        by_column = (left / rows).to(matrix.device) @ matrix
+        return [by_row.div_(rows.to(matrix.device)), by_column.div_(columns.to(matrix.device))]
 
-    def factors(self, projections: Sequence[torch.Tensor]) -> tuple[torch.Tensor, torch.Tensor]:
+    def factors(
+        self, projections: Sequence[torch.Tensor], device: torch.device
+    ) -> list[torch.Tensor]:
         """Return two thin matrices, whose product is what the projections stand for."""
         (left, right), (rows, columns), (by_row, by_column) = self.bases, self.scales, projections
         unseen = by_column - by_column @ right.T @ right  # the other projection has the rest
-        return torch.cat([by_row, left]).mul_(rows).T, torch.cat([right, unseen]).mul_(columns)
+        first, second = (
+            torch.cat([by_row, left]).mul_(rows),
+            torch.cat([right, unseen]).mul_(columns),
+        )
+        return [first.to(device).T, second.to(device)]
 
     def turned_to(self, projections: Sequence[torch.Tensor]) -> "Frame":
         """The bases come from the sum alone, so no processor's rounding builds up in them."""
@@ -88,8 +98,8 @@ class Frame:
         return packed
 
     @classmethod
-    def unpacked(cls, packed: Sequence[Sequence[torch.Tensor]], like: torch.Tensor) -> "Frame":
-        return cls(*(tuple(side.to(like) for side in field) for field in packed))
+    def unpacked(cls, packed: Sequence[Sequence[torch.Tensor]]) -> "Frame":
+        return cls(*(tuple(side.cpu() for side in field) for field in packed))
 
 
 @dataclass(frozen=True)
@@ -104,7 +114,7 @@ class Projected:
 
 
 class Projections:
-    """One agent's errors, and the frames and running means, on the tensors' own devices.
+    """One agent's errors and the running means, on the tensors' own devices, and the frames.
 
     The frames follow the exchanges. The running means follow the steps, which may come later.
     """
@@ -115,7 +125,7 @@ class Projections:
         self._shapes = [tensor.shape for tensor in tensors]
         #: To spare a copy of the model, each holds M + Δ from `expand` until M is needed again.
         self._means = [_zero_matrix(tensor) for tensor in tensors]
-        self._last_factors: dict[int, tuple[torch.Tensor, torch.Tensor]] = {}
+        self._last_factors: dict[int, list[torch.Tensor]] = {}
         self.start_again()
 
     def start_again(self) -> None:
@@ -138,7 +148,7 @@ class Projections:
         return self._means
 
     def forms(self) -> list[torch.Tensor]:
-        """Return tensors like those of `project`."""
+        """Return CPU tensors like those of `project`."""
         return [basis for frame in self.frames for basis in frame.bases]
 
     def project(
@@ -166,7 +176,8 @@ class Projections:
         for index, (frame, error) in enumerate(zip(self.frames, self._errors, strict=True)):
             own = slice(2 * index, 2 * index + 2)
             if is_used[index] and shares is not None:
-                error.addmm_(*frame.factors(shares[own]), beta=_ERROR_KEPT, alpha=-_ERROR_KEPT)
+                factors = frame.factors(shares[own], error.device)
+                error.addmm_(*factors, beta=_ERROR_KEPT, alpha=-_ERROR_KEPT)
                 if not (self._has_gradient[index] or self.is_anew):  # it counts as 0, and not as M
                     error.sub_(self._means[index])
             found.append(
@@ -180,8 +191,8 @@ class Projections:
         means = self.running_means()
         for index, each in enumerate(projected):
             if each.means is not None:
-                factors = self._last_factors[index] = each.frame.factors(each.means)
-                means[index].addmm_(*factors)
+                self._last_factors[index] = each.frame.factors(each.means, means[index].device)
+                means[index].addmm_(*self._last_factors[index])
         return [mean.view(shape) for mean, shape in zip(means, self._shapes, strict=True)]
 
     def snapshot(self) -> state.Packed:
@@ -193,7 +204,7 @@ class Projections:
         self.is_anew = saved["is_anew"]
         for index, error in enumerate(self._errors):
             error.copy_(saved["errors"][index])
-            self.frames[index] = Frame.unpacked(saved["frames"][index], like=error)
+            self.frames[index] = Frame.unpacked(saved["frames"][index])
 
     def take_means(self, means: Sequence[torch.Tensor]) -> None:
         for own, theirs in zip(self.running_means(), means, strict=True):
@@ -210,14 +221,14 @@ def _basis_of(projection: torch.Tensor, is_open: torch.Tensor) -> torch.Tensor:
 
     Unlike a QR, a Cholesky factor leaves no sign to the processor's choice.
     """
-    rows = projection.cpu().to(torch.float64, copy=True)
+    rows = projection.to(torch.float64, copy=True)
     rows.div_(rows.norm(dim=1, keepdim=True).clamp_(min=1e-300))
-    noise = _noise(rows.numel()).view_as(rows) * is_open.cpu()
+    noise = _noise(rows.numel()).view_as(rows) * is_open
     rows.add_(noise, alpha=_NOISE / rows.shape[1] ** 0.5)
     products = rows @ rows.T
     products.diagonal().add_(1e-10)  # for fewer open places than rows
     inverse = torch.linalg.inv(torch.linalg.cholesky(products))
-    return (inverse @ rows).to(projection.dtype).to(projection.device)
+    return (inverse @ rows).to(projection.dtype)
 
 
 @lru_cache(maxsize=64)

@@ -23,6 +23,7 @@ from fedcons.optim.loop.codecs.lowrank import (
 from fedcons.optim.loop.mixing.common_model import GroupForm
 from fedcons.optim.loop.mixing.gradients.terms import TermSum, Total
 from fedcons.optim.loop.mixing.headed_sum import HeaderPiece, run_sum
+from fedcons.optim.loop.mixing.staging import Staging
 from fedcons.optim.loop.settings import LoopSettings
 from fedcons.optim.replica.pieces import squared_norm, squared_norms
 
@@ -92,6 +93,7 @@ class GradientSum:
 
         self._whole_sum = TermSum([tensors[k] for k in self._whole], codec, form, longest)
         self.projections = Projections([tensors[k] for k in self._projected], settings.rank)
+        self._staging = Staging()
         forms = self.projections.forms()
         self._projected_sum = TermSum(forms, codec, form, longest, gives_shares=True)
         self._pieces = [*self._whole_sum.pieces, *self._projected_sum.pieces]
@@ -138,7 +140,7 @@ class GradientSum:
         if batches:
             matrices = self._matrices if factor else [None] * len(self._projected)
             projections = self.projections.project(matrices, factor, batches)
-            projected.exchange.sources = projected.terms.gather(projections)
+            projected.exchange.sources = projected.terms.gather(self._staging.download(projections))
         projected.exchange.held = {} if self._is_elastic else None
         whole.exchange.agents = projected.exchange.agents = self._network.size
         run_sum(self._network, self._sum, header, whole.masked_terms() | projected.masked_terms())
@@ -156,8 +158,6 @@ class GradientSum:
         whole, projected, projections = self._whole_sum, self._projected_sum, self.projections
         if (projected_totals := projected.take_held()) is not None:
             projected.decode(projected_totals, self._network.size, scale=1.0)
-        projected.terms.upload()
-        projected.means.upload()
         is_used[self._projected] &= not has_new_model
         shares = None if projected.exchange.sources is None else projected.terms.views
         found = projections.commit(shares, projected.means.views, is_used[self._projected])
@@ -175,12 +175,11 @@ class GradientSum:
         """Undo `Mean.packed`. No sum may be under way."""
         agents, projected = packed["agents"], self._projected_sum
         projected.decode([Total(*total) for total in packed["projected"]], agents, scale=1.0)
-        projected.means.upload()
         found = []
         for index, is_used in enumerate(packed["is_used"]):
             means = [mean.clone() for mean in projected.means.views[2 * index : 2 * index + 2]]
             if before is None or packed["frames"]:
-                frame = Frame.unpacked(packed["frames"][index], like=means[0])
+                frame = Frame.unpacked(packed["frames"][index])
             else:
                 frame = before.projected[index].next_frame()
             found.append(Projected(frame, means if is_used else None))

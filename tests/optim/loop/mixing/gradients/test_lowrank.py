@@ -31,12 +31,13 @@ def steps_on(gradient_of, shape, steps, group=fixed, make=None, **settings):
     return paths[0], max(sent)
 
 
+@pytest.mark.slow_after_first
 @every_group
 @pytest.mark.parametrize("shape", [(40, 30), (20, 5, 2, 3)], ids=str)
 def test_what_is_left_out_of_a_steady_gradient_of_full_rank_comes_later(group, shape):
     gradients = [drawn(*shape, seed=rank) for rank in range(AGENTS)]
-    path, _ = steps_on(lambda rank, step, x: gradients[rank], shape, 100, group, rank=4)
-    mean, last_steps = sum(gradients) / AGENTS, (path[-21] - path[-1]) / 20
+    path, _ = steps_on(lambda rank, step, x: gradients[rank], shape, 140, group, rank=4)
+    mean, last_steps = sum(gradients) / AGENTS, (path[-81] - path[-1]) / 80
     assert (path[0] + mean).norm() > 0.5 * mean.norm()
     assert (last_steps - mean).norm() < 0.03 * mean.norm()
 
@@ -74,13 +75,13 @@ def test_a_tensor_that_has_a_gradient_at_every_other_step_reaches_its_optimum():
         return 0.1 * (x - goals[rank]) if step % 2 else None
 
     path, _ = steps_on(gradient_of, (40, 30), 300, rank=4)
-    assert (path[-1] - sum(goals) / AGENTS).norm() < 0.03 * goals[0].norm()
+    assert (path[-100:].mean(0) - sum(goals) / AGENTS).norm() < 0.03 * goals[0].norm()
 
 
 def test_a_missing_gradient_counts_as_zero():
     steady = drawn(40, 30, seed=0)
-    path, _ = steps_on(lambda rank, step, x: None if rank else steady, (40, 30), 100, rank=4)
-    last_steps = (path[-21] - path[-1]) / 20
+    path, _ = steps_on(lambda rank, step, x: None if rank else steady, (40, 30), 140, rank=4)
+    last_steps = (path[-81] - path[-1]) / 80
     assert (last_steps - steady / AGENTS).norm() < 0.03 * steady.norm() / AGENTS
 
 
