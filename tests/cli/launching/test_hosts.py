@@ -68,10 +68,11 @@ def test_the_pooled_model_though_ranks_do_not_follow_the_sites(hosts, folders, h
 LOOP = """
 import hashlib, torch, fedcons
 torch.manual_seed(0)
-for topology in ("ring", "line"):
+for topology, mixing in [("ring", "all"), ("line", "all"), ("line", "gradients")]:
     model = torch.nn.Sequential(torch.nn.Linear(300, 300), torch.nn.BatchNorm1d(300))
     plain = torch.optim.Adam(model.parameters())
-    optimizer = fedcons.optim.PPCM(plain, model=model, topology=topology, compress="int4")
+    options = {"topology": topology, "mixing": mixing, "compress": "int4"}
+    optimizer = fedcons.optim.PPCM(plain, model=model, **options)
     rank = torch.distributed.get_rank()
     for _ in range(5 + rank):
         model(torch.randn(8, 300) * (1 + rank)).relu().mean().backward()
@@ -83,7 +84,7 @@ for topology in ("ring", "line"):
 
 
 @pytest.mark.slow
-def test_mixing_with_all_needs_only_the_graphs_links(hosts, folders, tmp_path):
+def test_a_sum_over_all_needs_only_the_graphs_links(hosts, folders, tmp_path):
     (tmp_path / "loop.py").write_text(LOOP)
     place = {"WORLD_SIZE": "4", "MASTER_ADDR": address(0), "MASTER_PORT": str(PORT)}
     place |= {"GLOO_SOCKET_IFNAME": "eth0"}
@@ -91,7 +92,7 @@ def test_mixing_with_all_needs_only_the_graphs_links(hosts, folders, tmp_path):
     started = [hosts.start(k, words, folders[k], RANK=str(k), **place) for k in range(4)]
     assert [process.wait(120) for process in started] == [0] * 4, logs(folders)
     first, *others = (re.findall(r"model \w+", log) for log in logs(folders))
-    assert len(first) == 2
+    assert len(first) == 3
     assert others == [first] * 3
 
 
