@@ -119,8 +119,8 @@ def overhear(rank, options, hides):
         own.setdefault("term", term.detach().clone().ravel().numpy())
         own.setdefault("buffer", model[1].running_mean.double().numpy())
 
-    def remember_projection(projections, project=Projections.project):
-        remember((found := project(projections))[0])
+    def remember_projection(*arguments, project=Projections.project):
+        remember((found := project(*arguments))[0])
         return found
 
     if options.get("mixing") == "all":
