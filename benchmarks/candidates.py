@@ -60,7 +60,7 @@ METHODS: dict[str, list[dict[str, Any]]] = {
     ],
     "Largest entries": [
         {"share": share, "period": period}
-        for period, share in ((1, 0.003), (1, 0.01), (4, 0.03), (8, 0.03), (16, 0.03), (16, 0.1))
+        for period, share in ((1, 0.01), (1, 0.03), (4, 0.1), (8, 0.03), (16, 0.01), (16, 0.03))
     ],
 }
 
