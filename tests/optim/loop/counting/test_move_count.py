@@ -99,7 +99,8 @@ def train_with_a_lone_batch(site, secret, options):
 )
 def test_nothing_that_leaves_later_depends_on_steps_that_did_not_count(command, engine, form):
     """Momentum, multipliers, rounding errors, buffers and step scales could all carry them."""
-    options = form | engine
+    # With no site to spare, none is taken for slow, which would make the runs differ by chance.
+    options = form | dict.fromkeys(engine, 4)
     sites = in_study(lambda s: [train_with_a_lone_batch(s, x, options) for x in (1, 5, None)], 4)
     for first, second, without in sites:
         assert first[0] == second[0] == sites[0][0][0]
