@@ -23,9 +23,10 @@ SEEDS = (0, 1, 2)
 #: PPCM's arguments, besides `model`.
 FORMS = {
     "PPCM": {},
+    '`mixing="all"`': {"mixing": "all"},
     "4 local steps, `int4`": {"local_steps": 4, "compress": "int4"},
     "8 local steps, `int4`": {"local_steps": 8, "compress": "int4"},
-    "`match_ddp=False`": {"match_ddp": False},
+    "`match_ddp=False`": {"mixing": "all", "match_ddp": False},
 }
 
 
@@ -155,10 +156,10 @@ def _run_recipe(*flags: str) -> list[dict]:
 
 
 def fine_tune() -> None:
-    flags = {"DDP": ["--method=ddp"], "PPCM": []}
+    flags = {"DDP": ["--method=ddp"], "PPCM": [], '`mixing="all"`': ["--mixing=all"]}
     for steps in (2, 4, 8):
         flags[f"{steps} local steps, `int4`"] = [f"--local-steps={steps}", "--compress=int4"]
-    flags["`match_ddp=False`"] = ["--no-match-ddp"]
+    flags["`match_ddp=False`"] = ["--mixing=all", "--no-match-ddp"]
     runs = {name: _run_recipe(*own) for name, own in flags.items()}
     all_reduced = runs["DDP"][0]["bytes_sent"]
     rows = (

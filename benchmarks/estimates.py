@@ -47,7 +47,7 @@ CASES = [
     for widths, times in ((WIDTHS, 1), (SMALL_WIDTHS, 3))
     for method, setting, steps in (
         ("DDP", {}, 32),
-        ("PPCM", {}, 32),
+        ("PPCM", {"mixing": "all"}, 32),
         ("PPCM", INT4, 256),
         ("PPCM", {"mixing": "neighbours"}, 32),
     )

@@ -107,9 +107,11 @@ class MeanSteps:
             return
         found, dtype = self.mixing.sketches.sample_gradients(), self._tensors[0].dtype
         if np.isfinite(found).all():
-            clipped_by = common_factor(self._given, found, torch.finfo(dtype).eps) or 1.0
+            clipped_by = common_factor(self._given, found, torch.finfo(dtype).eps)
+            if clipped_by is None and not np.array_equal(found, self._given):
+                self.mixing.is_state_common = False  # the change may come from this site's rows
             # Rounded as the loop has had to round it, it gives the followers the same bits.
-            clipped_by = float(torch.tensor(clipped_by, dtype=dtype, device="cpu"))
+            clipped_by = float(torch.tensor(clipped_by or 1, dtype=dtype, device="cpu"))
             self.mixing.note_outcome(step, factor * clipped_by)
         self.mixing.gradients.use(None, factor)
         self._take(step, evaluation, sum_again)
