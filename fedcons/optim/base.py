@@ -22,6 +22,7 @@ from fedcons.optim import arguments
 from fedcons.optim.eager import never_compiled
 from fedcons.optim.exact.iteration import Iteration, Setup
 from fedcons.optim.exact.stepper import ExactStepper
+from fedcons.optim.loop.engine import Engine
 from fedcons.optim.loop.faults import LossScaling
 from fedcons.optim.loop.group.elastic.kept import Stateful, require_stateful
 from fedcons.optim.loop.inner import members
@@ -330,6 +331,8 @@ class Optimizer(torch.optim.Optimizer):
 
     @never_compiled
     def zero_grad(self, set_to_none: bool = True) -> None:
+        if isinstance(self._steppers.current, Engine):
+            self._steppers.current.forget_mean()
         # Some optimizers' `zero_grad` is older than that argument, so a default is not passed on.
         if set_to_none:
             self._local.zero_grad()

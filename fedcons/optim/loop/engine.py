@@ -12,7 +12,7 @@ from fedcons.optim.loop.clipping import GradientWatch
 from fedcons.optim.loop.faults import LossScaling
 from fedcons.optim.loop.group.base import AgentGroup
 from fedcons.optim.loop.inner.closure import Evaluation
-from fedcons.optim.loop.mixing.gradients.mixing import Offer
+from fedcons.optim.loop.mixing.gradients.records import Offer
 from fedcons.optim.loop.mixing.gradients.stepping import MeanSteps
 from fedcons.optim.loop.state import LoopState
 from fedcons.optim.replica import groups, loading, sharing
@@ -65,6 +65,11 @@ class Engine:
                 self._sum_gradients(mean_steps, has_kept_weights, None, None, is_held=True)
                 mean_steps.give_mean_to_loop()
                 self._watch.forget()
+
+    def forget_mean(self) -> None:
+        """`.grad` no longer has any mean from `synchronize`."""
+        if self.group.has_agent and self.group.agent.mean_steps:
+            self.group.agent.mean_steps.forget_held()
 
     def _holding_mean(self) -> MeanSteps | None:
         """Say whether `.grad` still has the mean from `synchronize`, by returning what gave it."""
@@ -156,6 +161,7 @@ class Engine:
             self._watch.follow(agent.tensors)
 
     def finish(self) -> None:
+        self.forget_mean()
         with torch.no_grad():
             self.group.finish()
             self.group.agent.changes.remember()

@@ -245,9 +245,8 @@ class FixedGroup(AgentGroup):
     def _align_afresh(self, is_behind: bool) -> None:
         """Agents that step along one mean need one optimizer state, which is the furthest one's."""
         if mean_steps := self.agent.mean_steps:
-            mean_steps.mixing.note_load()
-            if is_behind:
-                mean_steps.mixing.follow_others()
+            mean_steps.alignment.note_load()
+            mean_steps.alignment.has_followed = is_behind
             self._align_if_apart()
 
     def _take_model_of(self, agent: int) -> None:

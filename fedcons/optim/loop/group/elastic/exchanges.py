@@ -168,12 +168,12 @@ class Exchanges:
     def _keep_together(self, mean_steps: MeanSteps, request: LoopRequest | None) -> None:
         """The others wait for a slow agent if all must be aligned, or if its backlog is full."""
         agent, mixing = self._agent, mean_steps.mixing
-        if mixing.is_apart and mixing.are_all_present:
+        if mixing.alignment.is_apart and mixing.are_all_present:
             version, agent.version = agent.version, replace(agent.version, is_final=False)
             agent.feeds.start_from(version.tag)  # since a copy that is on its way is out of date
             mean_steps.align_if_apart(agent.rank, version.steps)
             agent.version = version
-        if mixing.is_apart or not mixing.has_room:
+        if mixing.alignment.is_apart or not mixing.has_room:
             agent.pace.forget_plan()
         if request is not None and request.kind is RequestKind.FINISH:
             mean_steps.take_due()

@@ -159,7 +159,7 @@ class ElasticGroup(AgentGroup):
             if agent.own_steps:
                 agent.own_steps.note_change()
             if agent.mean_steps:
-                agent.mean_steps.mixing.note_load()
+                agent.mean_steps.alignment.note_load()
             agent.note_new_model()
         else:
             request.loaded = self._describe_load(state, is_saved)

@@ -70,7 +70,7 @@ class Member(Agent):
         if self.own_steps:
             self.own_steps.begin_period()
         if self.mean_steps:
-            self.mean_steps.mixing.note_load()
+            self.mean_steps.alignment.note_load()
 
     def note_agents(self, is_finishing: Mapping[int, bool]) -> None:
         """Take note of who is there. One that only waits in `finish` must not be chosen to save."""

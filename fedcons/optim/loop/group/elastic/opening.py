@@ -67,7 +67,7 @@ def open_view(agent: Member, network: ViewNetwork, request: LoopRequest) -> Fetc
     agent.note_agents({rank: r.is_finishing for rank, r in zip(view.ranks, reports, strict=True)})
     agent.mixing.use_network(network)
     if agent.mean_steps:
-        agent.mean_steps.mixing.is_apart |= bool(choice.lacking)
+        agent.mean_steps.alignment.is_apart |= bool(choice.lacking)
         agent.mean_steps.align_if_apart(agent.rank, choice.version.steps)
     agent.pace.forget_plan()
     request.is_awaited = any(report.is_at_exchange for report in reports)
@@ -82,7 +82,7 @@ def _catch_up(agent: Member, network: ViewNetwork, choice: Choice) -> None:
     has_own_changes = mixing.settle(network, holds_model=network.rank in choice.holders)
     mean_steps.take_due()
     if has_own_changes and agent.count and choice.lacking and not choice.version.is_declared:
-        mixing.is_apart = True  # or a site's own change would be handed on
+        mixing.alignment.is_apart = True  # or a site's own change would be handed on
         mean_steps.align_if_apart(agent.rank, choice.version.steps)
 
 
@@ -97,7 +97,7 @@ def _declare_own_weights(agent: Member, request: LoopRequest, loaded: Loaded) ->
     agent.take_weights_as_common()
     agent.mixing.buffers.means = {}
     if agent.mean_steps:
-        agent.mean_steps.mixing.is_state_common = loaded.has_common_state
+        agent.mean_steps.alignment.is_state_common = loaded.has_common_state
     # A rollback does not make common the frozen weights that the site has changed.
     if not loaded.is_in_mid_run or loaded.training > agent.version.training:
         agent.rest.remember(agent.rest.frozen)

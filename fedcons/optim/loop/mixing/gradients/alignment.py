@@ -1,21 +1,119 @@
-"""Giving all agents the same weights and optimizer state, which their steps then keep the same."""
+"""Keeping the agents' weights and optimizer states the same, though no exchange carries them.
 
-import logging
-from typing import Any
+"Weights that part" in docs/methods.md states the rule.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import torch
-from torch.utils._pytree import tree_leaves, tree_map
 
 from fedcons.network.exchange import Network
 from fedcons.network.purposes import Purpose
 from fedcons.network.study import FEWEST_MASKED
-from fedcons.optim.replica import serialization, sharing
-from fedcons.optim.replica.optimizer_state import take_state
-from fedcons.optim.state import Packed
+from fedcons.optim.loop.mixing.gradients.drift import WeightSketches
+from fedcons.optim.loop.mixing.gradients.states import align_state
+from fedcons.optim.replica import sharing
 
 
-def counts_in_mean(network: Network, leads: bool, has_changed: bool, refuses_few: bool) -> bool:
+@dataclass(frozen=True)
+class Aligned:
+    """What an alignment has done at one agent."""
+
+    has_compared_states: bool
+    #: Whether it has given up a change that its own loop had made.
+    has_lost_change: bool
+
+
+class Alignment:
+    """Finds out when the agents have parted, and knows whose weights count in their mean."""
+
+    def __init__(
+        self, tensors: Sequence[torch.Tensor], optimizer: torch.optim.Optimizer, is_elastic: bool
+    ) -> None:
+        self._tensors = tensors
+        self._optimizer = optimizer
+        self._is_elastic = is_elastic
+        self.sketches = WeightSketches(tensors)
+        #: Whether `align` is due, as all agents know, or as only this one does until it tells them.
+        self.is_apart = self.is_astray = False
+        #: Whether the optimizer's state is known to come from the agents' means alone.
+        self.is_state_common = False
+        self._is_state_due = False
+        #: Since the agents were last found alike: whether the loop has changed the weights, and
+        #: whether this agent has taken a step in whose exchange it was not compared.
+        self.has_changed = self.has_followed = False
+        #: Of the last exchange: this agent's sketch if it was compared, and otherwise the others'.
+        self._own_sketch: np.ndarray | None = None
+        self.missed_sketch: np.ndarray | None = None
+        #: This agent's relative distance from the others, when it was last compared.
+        self.distance = 0.0
+
+    def note_change(self) -> None:
+        self.has_changed = True
+
+    def note_load(self) -> None:
+        """The optimizer's state may be this agent's own."""
+        self.is_apart = self.is_astray = self._is_state_due = True
+        self.is_state_common = False
+
+    def note_lack_of_model(self) -> None:
+        self.has_followed, self.has_changed = True, False
+
+    def note_broken_gradient(self) -> None:
+        """The cause may be a weight that the sketch misses."""
+        self.is_astray |= not all(tensor.isfinite().all() for tensor in self._tensors)
+
+    def note_step(self, exchange: int, missed_sketch: np.ndarray | None) -> None:
+        """The step of that exchange is about to be taken."""
+        if missed_sketch is not None:
+            self.has_followed = True
+            if self._is_elastic:  # where a follower goes on to give gradients
+                self.is_astray |= self.sketches.is_astray(exchange, missed_sketch)
+
+    # An exchange
+
+    def sketch_words(self, exchange: int, is_compared: bool) -> np.ndarray:
+        self._own_sketch = self.sketches.own(exchange) if is_compared else None
+        return self.sketches.words(self._own_sketch)
+
+    @property
+    def were_finite(self) -> bool:
+        return self._own_sketch is None or bool(np.isfinite(self._own_sketch).all())
+
+    def compare(self, total: np.ndarray, is_due: bool) -> None:
+        """Judge the sum of `sketch_words`. `is_due` asks for an alignment, whatever that shows."""
+        self.is_apart |= is_due or self.sketches.have_parted(total)
+        own, mean = self._own_sketch, self.sketches.mean(total)
+        self.missed_sketch = mean if own is None else None
+        if own is not None and mean is not None:
+            self.distance = self.sketches.distance(own, mean)
+            if not self.is_apart:
+                self.has_changed = self.has_followed = False
+
+    def align(self, network: Network) -> Aligned:
+        """Every agent must call it, while its loop waits."""
+        counts = _counts_in_mean(network, not self.has_followed, self.has_changed, self._is_elastic)
+        differing = sharing.differing(network, self._tensors)
+        sharing.take_means(network, differing, counts)
+        (is_state_due,) = network.any(Purpose.CONTROL, self._is_state_due)
+        aligned = Aligned(
+            has_compared_states=bool(differing or is_state_due),
+            has_lost_change=bool(differing)
+            and self.has_changed
+            and not (counts or self.has_followed),
+        )
+        if aligned.has_compared_states:
+            may_give = counts and (self.is_state_common or not network.hides_sums)
+            align_state(network, self._optimizer, may_give)
+            self.is_state_common = True
+        self.is_apart = self.is_astray = self._is_state_due = False
+        self.has_changed = self.has_followed = False
+        return aligned
+
+
+def _counts_in_mean(network: Network, leads: bool, has_changed: bool, refuses_few: bool) -> bool:
     """Say whether this agent's weights go into the mean that all will take.
 
     Those of the agents that lead do, or if none does, those of all. `has_changed` says that the
@@ -33,60 +131,3 @@ def counts_in_mean(network: Network, leads: bool, has_changed: bool, refuses_few
     if unchanged:
         return leads == have_lead and not has_changed
     return not (has_changed and agents[0, 0])
-
-
-def align_state(network: Network, optimizer: torch.optim.Optimizer, may_give: bool) -> None:
-    """Give every agent the optimizer state of the lowest one that `may_give` its own."""
-    own = _comparable_state(optimizer)
-    (differs,) = sharing.checksums_differ(network, [_hash(own)])
-    if not differs:
-        return
-    if givers := network.who(Purpose.CONTROL, may_give):
-        state = _broadcast(network, own, source=givers[0])
-        if state is not None and network.rank != givers[0]:
-            take_state(optimizer, state)
-    else:
-        _pool_own_states(network, optimizer, own)
-
-
-def _comparable_state(optimizer: torch.optim.Optimizer) -> Packed | None:
-    """Return None for a state that holds objects, or tensors of a special kind."""
-    state = optimizer.state_dict().get("state")
-    tensors = [leaf for leaf in tree_leaves(state) if isinstance(leaf, torch.Tensor)]
-    are_plain = all(type(tensor) in (torch.Tensor, torch.nn.Parameter) for tensor in tensors)
-    if not (are_plain and isinstance(state, dict) and serialization.can_pack(state)):
-        return None
-    return {key: state[key] for key in sorted(state, key=str)}  # whichever was stepped first
-
-
-def _hash(value: object) -> int:
-    return int(serialization.hash_of(value)[:12], 16)  # 48 bits fit a float64
-
-
-def _broadcast(network: Network, value: object, source: int) -> Any:
-    is_source = network.rank == source
-    data = bytearray().join(serialization.pack(value if is_source else None).parts)
-    (length,) = network.broadcast(np.array([len(data)], float), source=source)
-    data = data if is_source else bytearray(int(length))
-    sharing.broadcast(network, [torch.frombuffer(data, dtype=torch.uint8)], source=source)
-    return value if is_source else serialization.unpack([memoryview(data)])
-
-
-def _pool_own_states(
-    network: Network, optimizer: torch.optim.Optimizer, own: Packed | None
-) -> None:
-    """Under masks, states that may come from the sites' own rows leave only in a mean of three."""
-    from fedcons.network.masking.blinding import first_with_same
-
-    form = tree_map(lambda leaf: list(leaf.shape) if torch.is_tensor(leaf) else leaf, own)
-    (forms_differ,) = sharing.checksums_differ(network, [_hash(form)])
-    distinct = set(first_with_same(network, Purpose.SETTINGS, str(_hash(own))))
-    if not forms_differ and len(distinct) >= FEWEST_MASKED:
-        tensors = [leaf for leaf in tree_leaves(own) if isinstance(leaf, torch.Tensor)]
-        sharing.average(network, [], tensors)
-        return
-    take_state(optimizer, {})
-    logging.getLogger("fedcons").warning(
-        "the sites have loaded different optimizer states, and masks could not hide them in a "
-        "mean. So every site's optimizer starts afresh, from the weights as they are"
-    )

@@ -1,4 +1,4 @@
-"""Noticing that the agents' weights have parted, though no exchange carries them.
+"""Sketches of the weights, by which agents notice that they have parted.
 
 Unlike processors round in different ways, and a loop may change the weights at one agent alone.
 """

@@ -15,82 +15,21 @@ from fedcons.network.exchange import Network
 from fedcons.network.purposes import Purpose
 from fedcons.optim import state
 from fedcons.optim.loop import local
-from fedcons.optim.loop.gradients import Forces, Gradients
-from fedcons.optim.loop.local import may_change_gradients
 from fedcons.optim.loop.mixing.base import Part, SumMixing
 from fedcons.optim.loop.mixing.buffers import CommonBuffers
 from fedcons.optim.loop.mixing.common_model import GroupForm
-from fedcons.optim.loop.mixing.gradients import alignment, options
-from fedcons.optim.loop.mixing.gradients.drift import MOST_TENSORS, WeightSketches
+from fedcons.optim.loop.mixing.gradients import options
+from fedcons.optim.loop.mixing.gradients.alignment import Alignment
+from fedcons.optim.loop.mixing.gradients.drift import MOST_TENSORS
 from fedcons.optim.loop.mixing.gradients.figures import Figures, mean_vote, vote
+from fedcons.optim.loop.mixing.gradients.records import MeanGradients, MeanStep, Offer
 from fedcons.optim.loop.mixing.gradients.summing import GradientSum, Mean
 from fedcons.optim.loop.mixing.headed_sum import HeaderPiece
-from fedcons.optim.replica import sharing
 
 #: An agent holds as many missed means as fit in so many bytes, within these limits.
 _BACKLOG_BYTES, _SHORTEST_BACKLOG, _LONGEST_BACKLOG = 2**30, 4, 1024
 #: A lagging agent's scheduler is behind, so its options count only if no other agent is stepping.
 _LAGGARDS_SAY = 2.0**-30
-
-
-@dataclass(frozen=True)
-class Offer:
-    """What a loop that is in a step brings to an exchange."""
-
-    #: The step's number, from 1.
-    number: int
-    #: What `.grad` is multiplied by, besides the agent's weight. It is 0 if `.grad` is of no use.
-    factor: float = 0.0
-    #: What the loop has multiplied `.grad` by, in clipping it.
-    clipped_by: float = 1.0
-    has_closure: bool = False
-    #: Whether the mean goes back to the loop, which may change it before the step.
-    is_held: bool = False
-    #: Whether the local optimizer has asked for it, in the middle of a step.
-    is_inner: bool = False
-
-
-@dataclass
-class MeanStep:
-    """One exchange's mean, and all else that an agent needs to take the same step as the rest."""
-
-    mean: Mean
-    #: For each tensor, whether any agent had a gradient.
-    is_used: np.ndarray
-    number: int
-    options: np.ndarray
-    has_closure: bool
-    #: Whether any agent's gradient was not finite, and so was left out.
-    is_broken: bool
-    #: What the loops have multiplied the mean by. It is None until they have told.
-    factor: float | None
-    #: The exchange's number, and unless this agent was compared in it, the others' sketch.
-    exchange: int
-    sketch: np.ndarray | None
-
-    def packed(self, is_first: bool) -> state.Packed:
-        """Describe it for an agent that is fetching the model."""
-        return {**vars(self), "mean": self.mean.packed(is_first)}
-
-
-class MeanGradients(Gradients):
-    """The agents' mean gradient, or `.grad` once the loop has been given that mean."""
-
-    means: list[torch.Tensor | None] | None = None
-    #: Whether the forces must come with their norms, which only the test of `tol` reads.
-    gives_norms = False
-
-    def use(self, means: list[torch.Tensor | None] | None, factor: float) -> None:
-        self.means = means
-        self.begin(factor)
-
-    def of(self, index: int) -> torch.Tensor | None:
-        return super().of(index) if self.means is None else self.means[index]
-
-    def less_multipliers(self, may_be_changed: bool = False) -> Forces:
-        if self.means is None or may_be_changed or self.gives_norms or self.factor != 1:
-            return super().less_multipliers(may_be_changed)
-        return Forces(self.means, np.zeros(len(self.means)))  # its terms were found finite
 
 
 @dataclass(frozen=True)
@@ -108,21 +47,18 @@ class _Weights:
 
 
 class GradientMixing(SumMixing):
-    """Sums the gradients. The agent `offer`s its own, and then takes each `next_step`."""
+    """Sums the gradients. The agent `offer`s its own, and then takes the steps in `backlog`."""
 
     takes_local_steps = False
     most_watched = MOST_TENSORS
     gradients: MeanGradients
-    #: Whether the agents must be aligned, and whether all loops were waiting at the last exchange.
-    is_apart = are_all_present = False
-    #: Whether this agent's own loop was, and any step that that exchange added to the backlog.
-    is_loop_waiting = False
+    #: Whether all loops were waiting at the last exchange, and whether this agent's own was.
+    are_all_present = is_loop_waiting = False
+    #: Any step that that exchange has added to the backlog.
     new_step: MeanStep | None = None
     #: What the loops are known to have multiplied the mean of that exchange by.
     last_factor = 1.0
     common: _Weights
-    #: Whether the optimizer's state is known to come from the agents' means alone.
-    is_state_common = False
 
     def _set_up(self, form: GroupForm) -> None:
         self._is_elastic = form.fixed_network is None
@@ -133,9 +69,7 @@ class GradientMixing(SumMixing):
         self._sum = GradientSum(self._tensors, self._settings, form)
         self.projections = self._sum.projections
         self.common = _Weights(self._tensors)
-        self.sketches = WeightSketches(self._tensors)
-        #: This agent's sketch in the latest exchange, if it was compared there.
-        self._sketch: np.ndarray | None = None
+        self.alignment = Alignment(self._tensors, self.optimizer, self._is_elastic)
         self._exchanges = 0
         self._offer: Offer | None = None
         #: Under masks, the tensors for which enough sites have a gradient in the next exchange.
@@ -148,8 +82,6 @@ class GradientMixing(SumMixing):
         self._longest_backlog = min(max(fitting, _SHORTEST_BACKLOG), _LONGEST_BACKLOG)
         #: The exchange whose mean the loop was last given, and what it multiplied that by.
         self._outcome: tuple[int, float] | None = None
-        self._has_changed = self._is_astray = self._has_followed = False
-        self._is_state_due = False
         if form.fixed_network is not None:
             self.use_network(form.fixed_network)
 
@@ -161,7 +93,7 @@ class GradientMixing(SumMixing):
     # Before an exchange
 
     def note_change(self) -> None:
-        self._has_changed = True
+        self.alignment.note_change()
 
     def offer(self, offer: Offer) -> bool:
         """Take `.grad` for the next exchange. Says whether it is of any use."""
@@ -169,8 +101,7 @@ class GradientMixing(SumMixing):
         self._own = [tensor.grad if offer.factor else None for tensor in self._tensors]
         if offer.factor and not self._sum.stage(self._own):
             self._own, self._is_broken = [None] * len(self._own), True
-            # The sketch may miss the weight that is at fault.
-            self._is_astray |= not all(tensor.isfinite().all() for tensor in self._tensors)
+            self.alignment.note_broken_gradient()
         return bool(offer.factor) and not self._is_broken
 
     def offered(self, has_move: bool) -> list[torch.Tensor | None]:
@@ -196,7 +127,7 @@ class GradientMixing(SumMixing):
 
     def stage(self) -> bool:
         """No earlier weights are kept, so this tells if those of the last exchange were finite."""
-        return self._sketch is None or bool(np.isfinite(self._sketch).all())
+        return self.alignment.were_finite
 
     def send(self, part: Part) -> None:
         offer = self._offer if part.is_present else None
@@ -222,7 +153,6 @@ class GradientMixing(SumMixing):
     ) -> Figures:
         status, groups = part.status, self.optimizer.param_groups
         is_compared = offer is not None and not (offer.is_inner or self.backlog)
-        self._sketch = self.sketches.own(self._exchanges) if is_compared else None
         own_options = np.append(offer.number if offer else 0, options.read(groups))
         return Figures(
             has_gradient=has_gradient if self.counted is None else np.zeros(0),
@@ -233,8 +163,8 @@ class GradientMixing(SumMixing):
             is_held=offer is not None and offer.is_held,
             options=vote(own_options, (offer is not None) * (_LAGGARDS_SAY if part.missed else 1)),
             outcome=self._vote_on_outcome(part.is_present),
-            sketch=self.sketches.words(self._sketch),
-            is_astray=part.is_present and self._is_astray,
+            sketch=self.alignment.sketch_words(self._exchanges, is_compared),
+            is_astray=part.is_present and self.alignment.is_astray,
             busy=status.busy,
             failed=status.failed_agent is not None,
             residual=self._residual_to_send(status),
@@ -263,7 +193,10 @@ class GradientMixing(SumMixing):
         self.buffers.commit(part.is_present)
         if total.has_reloaded:
             self.multipliers.zero(everywhere=True)
-        self._compare_weights(total)
+        self.are_all_present = total.present == self._network.size
+        has_ended = self.are_all_present and not total.stepping
+        self.alignment.compare(total.sketch, is_due=bool(has_ended or total.is_astray))
+        self.disagreement = self.alignment.distance
         self.is_loop_waiting = part.is_present
         if total.stepping:
             self.new_step = self._step_along(mean, is_used, offer)
@@ -272,17 +205,6 @@ class GradientMixing(SumMixing):
         if part.is_present:
             self._offer, self._own, self._news = None, [], self._status
             self._sum.release()
-
-    def _compare_weights(self, total: Figures) -> None:
-        self.are_all_present = total.present == self._network.size
-        has_ended = self.are_all_present and not total.stepping
-        self.is_apart |= bool(
-            has_ended or total.is_astray or self.sketches.have_parted(total.sketch)
-        )
-        if self._sketch is not None and (mean := self.sketches.mean(total.sketch)) is not None:
-            self.disagreement = self.sketches.distance(self._sketch, mean)
-            if not self.is_apart:
-                self._has_changed = self._has_followed = False
 
     def _step_along(self, mean: Mean, is_used: np.ndarray, offer: Offer | None) -> MeanStep:
         total = self._total
@@ -297,7 +219,7 @@ class GradientMixing(SumMixing):
             is_broken=bool(total.is_broken),
             factor=None if is_held else 1.0,
             exchange=self._exchanges,
-            sketch=self.sketches.mean(total.sketch) if self._sketch is None else None,
+            sketch=self.alignment.missed_sketch,
         )
 
     def _learn_outcome(self, votes: np.ndarray) -> None:
@@ -312,7 +234,7 @@ class GradientMixing(SumMixing):
 
     def means_of(self, step: MeanStep) -> list[torch.Tensor | None]:
         """Return each mean gradient, in memory that the next call overwrites."""
-        expanded = self._sum.expand(step.mean, may_change_gradients(self.optimizer))
+        expanded = self._sum.expand(step.mean, local.may_change_gradients(self.optimizer))
         means = zip(expanded, step.is_used.tolist(), strict=True)
         return [mean if is_used else None for mean, is_used in means]
 
@@ -321,13 +243,6 @@ class GradientMixing(SumMixing):
         mean = self._sum.unpacked(packed["mean"], before.mean if before else None)
         factor = self.last_factor if packed["factor"] is None else packed["factor"]
         return MeanStep(**{**packed, "mean": mean, "factor": factor, "sketch": None})
-
-    def note_step(self, step: MeanStep) -> None:
-        """The step is about to be taken. Its exchange may have gone ahead without this agent."""
-        if step.sketch is not None:
-            self.follow_others()
-            if self._is_elastic and self.sketches.is_astray(step.exchange, step.sketch):
-                self._is_astray = True
 
     def note_outcome(self, step: MeanStep, factor: float) -> None:
         """Keep what the loop has multiplied a held mean by, for the next exchange to tell."""
@@ -340,50 +255,33 @@ class GradientMixing(SumMixing):
 
         An agent that lacks the chosen model gives up its backlog.
         """
-        self._network = network
+        self._network, alignment = network, self.alignment
         if not holds_model:
             self.backlog.clear()
-            self._has_followed, self._has_changed = True, False
+            alignment.note_lack_of_model()
         votes, is_apart, has_changed = network.sum(
-            Purpose.CONTROL, self._vote_on_outcome(holds_model), self.is_apart, self._has_changed
+            Purpose.CONTROL,
+            self._vote_on_outcome(holds_model),
+            alignment.is_apart,
+            alignment.has_changed,
         )
         self._learn_outcome(votes)
-        self.is_apart = bool(is_apart)
+        alignment.is_apart = bool(is_apart)
         return bool(has_changed)
-
-    def follow_others(self) -> None:
-        self._has_followed = True
 
     def align(self) -> bool:
         """Give all one model and optimizer state. Says if this loop's own change was given up."""
-        network = self._network
-        counts = alignment.counts_in_mean(
-            network, not self._has_followed, self._has_changed, self._is_elastic
-        )
-        if differing := sharing.differing(network, self._tensors):
-            sharing.take_means(network, differing, counts)
-        is_refused = bool(differing) and self._has_changed and not (counts or self._has_followed)
-        (is_state_due,) = network.any(Purpose.CONTROL, self._is_state_due)
-        if differing or is_state_due:
-            may_give = counts and (self.is_state_common or not network.hides_sums)
-            alignment.align_state(network, self.optimizer, may_give)
+        outcome = self.alignment.align(self._network)
+        if outcome.has_compared_states:
             self._method.memory.clear()
-        self.is_state_common = True
-        self.is_apart = self._is_state_due = False
-        self._has_changed = self._is_astray = self._has_followed = False
-        return is_refused
+        return outcome.has_lost_change
 
     def restart(self, same_everywhere: bool) -> None:
         """Where the weights differ, `align` must follow."""
         self.drop()
         self.backlog.clear()
-        self.is_apart |= not same_everywhere
+        self.alignment.is_apart |= not same_everywhere
         self.new_step = None
-
-    def note_load(self) -> None:
-        """The optimizer's state may be this agent's own."""
-        self.is_apart = self._is_astray = self._is_state_due = True
-        self.is_state_common = False
 
     def snapshot(self) -> state.Packed:
         saved = {"exchanges": self._exchanges, "riding_buffers": self.buffers.riding}
@@ -392,5 +290,5 @@ class GradientMixing(SumMixing):
     def restore(self, saved: state.Packed) -> None:
         super().restore(saved)
         self._sum.restore(saved)
-        self.is_state_common = True
+        self.alignment.is_state_common = True
         self._exchanges, self.buffers.riding = saved["exchanges"], list(saved["riding_buffers"])

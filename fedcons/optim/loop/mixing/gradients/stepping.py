@@ -10,7 +10,8 @@ import torch
 from fedcons.optim.loop.clipping import common_factor
 from fedcons.optim.loop.inner.closure import Evaluation
 from fedcons.optim.loop.mixing.gradients import options
-from fedcons.optim.loop.mixing.gradients.mixing import GradientMixing, MeanStep, Offer
+from fedcons.optim.loop.mixing.gradients.mixing import GradientMixing
+from fedcons.optim.loop.mixing.gradients.records import MeanStep, Offer
 from fedcons.optim.state import Packed
 
 #: Makes another exchange, for a local optimizer that calls its closure at other weights.
@@ -33,7 +34,7 @@ class MeanSteps:
     def __init__(
         self, mixing: GradientMixing, optimizer: torch.optim.Optimizer, take_step: TakeStep
     ) -> None:
-        self.mixing = mixing
+        self.mixing, self.alignment = mixing, mixing.alignment
         self._optimizer = optimizer
         self._take_step = take_step
         self._tensors = mixing.common.tensors
@@ -44,7 +45,7 @@ class MeanSteps:
         self._held: MeanStep | None = None
 
     def offer(self, offer: Offer) -> None:
-        self.loop_has_mean, self._held = False, None
+        self.forget_held()
         self.was_usable = self.mixing.offer(offer)
 
     def take_due(
@@ -56,7 +57,7 @@ class MeanSteps:
             if (factor := mixing.backlog[0].factor) is None:
                 return
             step = mixing.backlog.popleft()
-            mixing.note_step(step)
+            self.alignment.note_step(step.exchange, step.sketch)
             mixing.gradients.use(mixing.means_of(step), factor)
             if factor and step.is_used.any():
                 self._take(step, evaluation or _stand_in_for(step), sum_again)
@@ -95,21 +96,25 @@ class MeanSteps:
                 tensor.grad = mean.clone()
             else:
                 tensor.grad.copy_(mean)
-        self._given, self.loop_has_mean = self.mixing.sketches.sample_gradients(), True
+        self._given, self.loop_has_mean = self.alignment.sketches.sample_gradients(), True
         if step:
-            self.mixing.note_step(step)
+            self.alignment.note_step(step.exchange, step.sketch)
             self.mixing.note_outcome(step, factor=0.0)  # unless `step` follows
+
+    def forget_held(self) -> None:
+        self.loop_has_mean, self._held = False, None
 
     def take_held(self, factor: float, evaluation: Evaluation | None, sum_again: SumAgain) -> None:
         """Step along `.grad` times `factor`."""
-        step, self._held, self.loop_has_mean = self._held, None, False
+        step = self._held
+        self.forget_held()
         if step is None:
             return
-        found, dtype = self.mixing.sketches.sample_gradients(), self._tensors[0].dtype
+        found, dtype = self.alignment.sketches.sample_gradients(), self._tensors[0].dtype
         if np.isfinite(found).all():
             clipped_by = common_factor(self._given, found, torch.finfo(dtype).eps)
             if clipped_by is None and not np.array_equal(found, self._given):
-                self.mixing.is_state_common = False  # the change may come from this site's rows
+                self.alignment.is_state_common = False  # the change may come from this site's rows
             # Rounded as the loop has had to round it, it gives the followers the same bits.
             clipped_by = float(torch.tensor(clipped_by or 1, dtype=dtype, device="cpu"))
             self.mixing.note_outcome(step, factor * clipped_by)
@@ -118,14 +123,14 @@ class MeanSteps:
 
     def use_grad_again(self) -> None:
         """Go on with a mean that the closure has asked for, in the middle of a step."""
-        self._held, self.loop_has_mean = None, False
+        self.forget_held()
         self.mixing.gradients.use(None, factor=1.0)
 
     # Bringing the agents together
 
     def align_if_apart(self, rank: int, steps: int) -> None:
         """All loops must be waiting. The latest mean is left for a step from the common weights."""
-        if self.mixing.is_apart:
+        if self.alignment.is_apart:
             self.take_due(but=0 if self.mixing.new_step is None else 1)
             if self.mixing.align():
                 warn_of_lone_rollback(rank, steps)

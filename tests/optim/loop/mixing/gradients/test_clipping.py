@@ -88,6 +88,20 @@ def test_a_mean_that_the_loop_does_not_step_along_is_not_used_for_the_next_batch
     assert_all_are(fixed(script), pooled(3))
 
 
+def test_nor_is_it_after_zero_grad_in_a_loop_that_sets_its_gradients_itself():
+    def script(rank, **options):
+        x = torch.nn.Parameter(torch.zeros(2))
+        optimizer = PPCM(torch.optim.SGD([x], lr=1), **options)
+        x.grad = torch.ones(2)
+        optimizer.synchronize()
+        optimizer.zero_grad()
+        x.grad = torch.full([2], float(rank))
+        optimizer.step()
+        return x.tolist()
+
+    assert fixed(script) == [[-1, -1]] * AGENTS
+
+
 @pytest.mark.parametrize("unscales_first", [True, False])
 def test_one_agents_overflow_makes_all_skip_that_step_as_under_ddp(unscales_first):
     def script(rank, **options):

@@ -5,7 +5,8 @@ from collections import deque
 
 from fedcons.network.membership.view_links import ViewLinks
 from fedcons.optim.loop.mixing.common_model import CommonModel
-from fedcons.optim.loop.mixing.gradients.mixing import GradientMixing, MeanStep
+from fedcons.optim.loop.mixing.gradients.mixing import GradientMixing
+from fedcons.optim.loop.mixing.gradients.records import MeanStep
 from fedcons.optim.replica import serialization
 from fedcons.optim.replica.optimizer_state import state_to_send
 from fedcons.optim.state import Packed

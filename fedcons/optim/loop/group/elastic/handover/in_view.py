@@ -29,7 +29,7 @@ def hand_over(agent: Member, network: ViewNetwork, request: LoopRequest, choice:
     differing = agent.rest.differing(network)
     rest = differing.copy()
     if agent.count:  # after local steps, the optimizer's state comes from the site's own rows
-        needs_state &= agent.mean_steps is not None and agent.mean_steps.mixing.is_state_common
+        needs_state &= agent.mean_steps is not None and agent.mean_steps.alignment.is_state_common
         own = agent.count.buffers.changed() | agent.mixing.buffers.own
         rest -= _kept_at_site(agent, network, own & rest, choice)
     elif has_fetched:
