@@ -9,6 +9,7 @@ from torch import nn
 
 from fedcons.network.exchange import Network
 from fedcons.optim import PPCM
+from fedcons.optim.loop.group.elastic.pace import Pace
 from tests.optim.loop.loops import summed_mixings
 from tests.optim.loop.sites import both_engines, in_study, refusal_of, values
 
@@ -79,6 +80,7 @@ def train_with_a_lone_batch(site, secret, options):
             optimizer.step()
 
     Network.rough_sum = overheard
+    Pace.plan = lambda *ignored: None  # a site that is taken for slow would make the runs differ
     take_steps(4, batch)
     if secret is not None:
         take_steps(5 * (site.rank == 0), batch + secret * batch.flip(0))
@@ -99,8 +101,7 @@ def train_with_a_lone_batch(site, secret, options):
 )
 def test_nothing_that_leaves_later_depends_on_steps_that_did_not_count(command, engine, form):
     """Momentum, multipliers, rounding errors, buffers and step scales could all carry them."""
-    # With no site to spare, none is taken for slow, which would make the runs differ by chance.
-    options = form | dict.fromkeys(engine, 4)
+    options = form | engine
     sites = in_study(lambda s: [train_with_a_lone_batch(s, x, options) for x in (1, 5, None)], 4)
     for first, second, without in sites:
         assert first[0] == second[0] == sites[0][0][0]
