@@ -26,9 +26,10 @@ HOSTS, SEEDS, LR = 4, 5, 0.02
 #: cannot make one without it.
 FORMS: dict[str, dict[str, Any]] = {
     "Default": {},
-    "int8": {"compress": "int8"},
-    "int4": {"compress": "int4"},
-    "min_agents=3": {"min_agents": 3},
+    "all": {"mixing": "all"},
+    "all, int8": {"mixing": "all", "compress": "int8"},
+    "all, int4": {"mixing": "all", "compress": "int4"},
+    "all, min_agents=3": {"mixing": "all", "min_agents": 3},
 }
 
 

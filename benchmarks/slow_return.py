@@ -30,8 +30,10 @@ SECONDS_FOR_THE_MODEL, CALM_SECONDS = 10, 20
 STEP_SECONDS = 0.3
 FORMS = {
     'AdamW, `local_steps=8, compress="int4"`': ("AdamW", {"local_steps": 8, "compress": "int4"}),
+    'AdamW, `mixing="all"`': ("AdamW", {"mixing": "all"}),
+    'SGD, `mixing="all"`': ("SGD", {"mixing": "all"}),
     "AdamW": ("AdamW", {}),
-    "SGD": ("SGD", {}),
+    'AdamW, `compress="lowrank"`': ("AdamW", {"compress": "lowrank"}),
 }
 
 

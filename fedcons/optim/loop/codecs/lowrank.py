@@ -12,7 +12,7 @@ It is linear in each agent's gradient, so masks can cover it. docs/methods.md ha
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -53,12 +53,10 @@ class Frame:
 
     @classmethod
     def first(cls, matrix: torch.Tensor, rank: int) -> "Frame":
-        """A row enters the basis only once it has had a gradient, so an unused one stays 0."""
-        rows, columns = (
-            torch.zeros(rank, n, dtype=matrix.dtype, device="cpu") for n in matrix.shape
-        )
-        ones = torch.ones_like(rows[0]), torch.ones_like(columns[0])
-        return cls((rows, _basis_of(columns, ones[1])), (0 * ones[0], 0 * ones[1]), ones)
+        """Start from bases of noise."""
+        zeros = [torch.zeros(rank, n, dtype=matrix.dtype, device="cpu") for n in matrix.shape]
+        ones = tuple(torch.ones_like(side[0]) for side in zeros)
+        return cls(tuple(map(_basis_of, zeros, ones)), tuple(0 * side for side in ones), ones)
 
     def project(self, matrix: torch.Tensor) -> list[torch.Tensor]:
         """Return one projection as long as the rows, and one as long as the columns."""
@@ -108,6 +106,15 @@ class Projected:
 
     frame: Frame
     means: Sequence[torch.Tensor] | None
+
+    @classmethod
+    def of(cls, frame: Frame, means: Sequence[torch.Tensor], is_used: bool) -> "Projected":
+        """The first frame's noise is kept out of rows with no gradient, as an embedding has."""
+        if not is_used:
+            return cls(frame, None)
+        if not frame.sizes[0].any():
+            frame = replace(frame, bases=(frame.bases[0] * means[0].any(dim=0), frame.bases[1]))
+        return cls(frame, [mean.clone() for mean in means])
 
     def next_frame(self) -> Frame:
         return self.frame if self.means is None else self.frame.turned_to(self.means)
@@ -173,16 +180,14 @@ class Projections:
     ) -> list[Projected]:
         """End an exchange. `shares` is what this agent has put in, if it has called `project`."""
         found = []
-        for index, (frame, error) in enumerate(zip(self.frames, self._errors, strict=True)):
+        for index, error in enumerate(self._errors):
             own = slice(2 * index, 2 * index + 2)
+            found.append(Projected.of(self.frames[index], means[own], is_used[index]))
             if is_used[index] and shares is not None:
-                factors = frame.factors(shares[own], error.device)
+                factors = found[-1].frame.factors(shares[own], error.device)
                 error.addmm_(*factors, beta=_ERROR_KEPT, alpha=-_ERROR_KEPT)
                 if not (self._has_gradient[index] or self.is_anew):  # it counts as 0, and not as M
                     error.sub_(self._means[index])
-            found.append(
-                Projected(frame, [m.clone() for m in means[own]] if is_used[index] else None)
-            )
         self.frames = [each.next_frame() for each in found]
         return found
 

@@ -177,12 +177,12 @@ class GradientSum:
         projected.decode([Total(*total) for total in packed["projected"]], agents, scale=1.0)
         found = []
         for index, is_used in enumerate(packed["is_used"]):
-            means = [mean.clone() for mean in projected.means.views[2 * index : 2 * index + 2]]
+            means = projected.means.views[2 * index : 2 * index + 2]
             if before is None or packed["frames"]:
                 frame = Frame.unpacked(packed["frames"][index])
             else:
                 frame = before.projected[index].next_frame()
-            found.append(Projected(frame, means if is_used else None))
+            found.append(Projected.of(frame, means, is_used))
         totals = [Total(*total) for total in packed["totals"]]
         return Mean(agents, packed["scale"], totals, found, None, packed["is_anew"])
 
