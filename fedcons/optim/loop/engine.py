@@ -116,19 +116,21 @@ class Engine:
         """Bring this agent's gradient to an exchange. The step is counted once it is taken."""
         group, agent, progress = self.group, self.group.agent, self._setup.progress
         agent.verify(agent.receive(with_gradients=True))
-        progress.steps += 1  # agents that are in an exchange compare its number
-        offer = Offer(progress.steps, has_closure=evaluation is not None, is_held=is_held)
+        offer = Offer(progress.steps + 1, has_closure=evaluation is not None, is_held=is_held)
         if has_kept_weights and not (scaling and scaling.overflowed):
             clipped_by = 1.0 if is_held else self._watch.factor(scaling)
             factor = scaling.inverse_scale if scaling else 1.0
             offer = replace(offer, factor=factor, clipped_by=clipped_by)
         mean_steps.offer(offer)
         if has_kept_weights and not is_held:
-            agent.count_step(progress.steps, mean_steps.was_usable, scaling)
-        if group.end_step():
-            mean_steps.take_due()  # those that a slow agent has missed
-            group.exchange()
-        progress.steps -= 1
+            agent.count_step(offer.number, mean_steps.was_usable, scaling)
+        progress.steps += 1  # agents that are in an exchange compare its number
+        try:
+            if group.end_step():
+                mean_steps.take_due()  # those that a slow agent has missed
+                group.exchange()
+        finally:
+            progress.steps -= 1
 
     def _step_along_mean(
         self, mean_steps: MeanSteps, evaluation: Evaluation | None, scaling: LossScaling | None
