@@ -80,7 +80,7 @@ def _stepper(
 def _step_times(local: str, widths: tuple[int, ...]) -> list[float]:
     forms = ["DDP", "DDP, bucket views", *FORMS]
     steppers = [_stepper(local, form, widths=widths) for form in forms]
-    return alternately(steppers, 15 if widths == WIDE else 5)
+    return alternately(steppers, 15 if widths == WIDE else 3)
 
 
 def step() -> None:

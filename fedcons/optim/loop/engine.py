@@ -117,13 +117,14 @@ class Engine:
         group, agent, progress = self.group, self.group.agent, self._setup.progress
         agent.verify(agent.receive(with_gradients=True))
         offer = Offer(progress.steps + 1, has_closure=evaluation is not None, is_held=is_held)
-        if has_kept_weights and not (scaling and scaling.overflowed):
+        has_overflowed = scaling is not None and scaling.overflowed
+        if has_kept_weights and not has_overflowed:
             clipped_by = 1.0 if is_held else self._watch.factor(scaling)
             factor = scaling.inverse_scale if scaling else 1.0
             offer = replace(offer, factor=factor, clipped_by=clipped_by)
         mean_steps.offer(offer)
         if has_kept_weights and not is_held:
-            agent.count_step(offer.number, mean_steps.was_usable, scaling)
+            agent.count_step(offer.number, mean_steps.was_finite and not has_overflowed, scaling)
         progress.steps += 1  # agents that are in an exchange compare its number
         try:
             if group.end_step():
@@ -148,7 +149,7 @@ class Engine:
             mean_steps.use_inner_mean()
 
         if mean_steps.loop_has_mean:
-            self.group.agent.count_step(progress.steps + 1, mean_steps.was_usable, scaling)
+            self.group.agent.count_step(progress.steps + 1, mean_steps.was_finite, scaling)
             mean_steps.take_held(scaling.inverse_scale if scaling else 1.0, evaluation, sum_again)
         else:
             mean_steps.take_due(evaluation, sum_again)

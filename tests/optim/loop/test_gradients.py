@@ -136,7 +136,9 @@ def test_a_tensor_for_which_no_agent_has_a_gradient_is_left_alone(form):
 
     def script(rank, **options):
         first, second = (nn.Parameter(torch.ones(2)) for _ in range(2))
-        local = torch.optim.AdamW([first, second], lr=0.05, weight_decay=0.1)
+        # In a block with the second, what rounding owes the first could come at any later time.
+        groups = [{"params": [first]}, {"params": [second]}]
+        local = torch.optim.AdamW(groups, lr=0.05, weight_decay=0.1)
         optimizer = optim.PPCM(local, **options)
         for step in range(100 if rank or form not in ("all", "neighbours") else 70):
             if step == 60:

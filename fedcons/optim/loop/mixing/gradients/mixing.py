@@ -96,13 +96,13 @@ class GradientMixing(SumMixing):
         self.alignment.note_change()
 
     def offer(self, offer: Offer) -> bool:
-        """Take `.grad` for the next exchange. Says whether it is of any use."""
+        """Take `.grad` for the next exchange. Returns False if it is left out as not finite."""
         self._offer, self._is_broken = offer, False
         self._own = [tensor.grad if offer.factor else None for tensor in self._tensors]
         if offer.factor and not self._sum.stage(self._own):
             self._own, self._is_broken = [None] * len(self._own), True
             self.alignment.note_broken_gradient()
-        return bool(offer.factor) and not self._is_broken
+        return not self._is_broken
 
     def offered(self, has_move: bool) -> list[torch.Tensor | None]:
         """Return the gradients that this agent would add to the sum."""

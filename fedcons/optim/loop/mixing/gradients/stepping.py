@@ -39,14 +39,14 @@ class MeanSteps:
         self._take_step = take_step
         self._tensors = mixing.common.tensors
         #: Whether this agent's latest gradient was finite.
-        self.was_usable = True
+        self.was_finite = True
         #: Whether `.grad` has been given the mean, which is then that of `_held`, if any came.
         self.loop_has_mean = False
         self._held: MeanStep | None = None
 
     def offer(self, offer: Offer) -> None:
         self.forget_held()
-        self.was_usable = self.mixing.offer(offer)
+        self.was_finite = self.mixing.offer(offer)
 
     def take_due(
         self, evaluation: Evaluation | None = None, sum_again: SumAgain = _same_mean, but: int = 0

@@ -249,10 +249,14 @@ class Simulation:
 
         def watched_exchange(exchanges, request):
             agent = exchanges._agent  # noqa: SLF001
+            training = agent.version.training
             (make_one if agent.mean_steps else make_one_of_moves)(exchanges, request)
             process = current_process()
             self.brought.setdefault(process.name, (self.world.now, process.loaded_training))
-            self.counted[agent.rank].append(agent.attendance[agent.rank])
+            if (
+                agent.version.training > training
+            ):  # under masks, all its moves may have been dropped
+                self.counted[agent.rank].append(agent.attendance[agent.rank])
 
         def make_one_of_moves(exchanges, request):
             agent, network = exchanges._agent, exchanges._network  # noqa: SLF001

@@ -102,6 +102,18 @@ def test_nor_is_it_after_zero_grad_in_a_loop_that_sets_its_gradients_itself():
     assert fixed(script) == [[-1, -1]] * AGENTS
 
 
+def test_a_batch_that_is_skipped_for_agent_0s_weights_is_not_taken_for_a_fault(caplog):
+    def script(rank, **options):
+        model, optimizer = wrapped(**options)
+        model[0].weight.data += rank == 0
+        train(model, optimizer, rank, [0], clipping_the_mean(model, optimizer))
+        return flat(model)
+
+    found = fixed(script)
+    assert all(torch.equal(weights, found[0]) for weights in found)
+    assert caplog.messages == []
+
+
 @pytest.mark.parametrize("unscales_first", [True, False])
 def test_one_agents_overflow_makes_all_skip_that_step_as_under_ddp(unscales_first):
     def script(rank, **options):
