@@ -249,7 +249,6 @@ class Simulation:
 
         def watched_exchange(exchanges, request):
             agent = exchanges._agent  # noqa: SLF001
-            training = agent.version.training
             (make_one if agent.mean_steps else make_one_of_moves)(exchanges, request)
             process = current_process()
             self.brought.setdefault(process.name, (self.world.now, process.loaded_training))
