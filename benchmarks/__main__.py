@@ -33,6 +33,7 @@ from fedcons.network.spawn import warm_up
 
 USUAL = {
     "ddp_step": ddp.step,
+    "ddp_small_tensors": ddp.step_of_small_tensors,
     "ddp_memory": ddp.memory,
     "letter": accuracy.letter,
     "fine_tune": accuracy.fine_tune,

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable
+from functools import partial
 
 import torch
 import torch.distributed as dist
@@ -77,19 +78,22 @@ def _stepper(
     return steps
 
 
-def _step_times(local: str, widths: tuple[int, ...]) -> list[float]:
-    forms = ["DDP", "DDP, bucket views", *FORMS]
-    steppers = [_stepper(local, form, widths=widths) for form in forms]
-    return alternately(steppers, 15 if widths == WIDE else 3)
+def _step_times(local: str, widths: tuple[int, ...], forms: list[str]) -> list[float]:
+    steppers = [_stepper(local, form, widths=widths) for form in ["DDP", *forms]]
+    return alternately(steppers, 15 if widths == WIDE else 5)
 
 
-def step() -> None:
-    rows = []
-    for widths, agents, local in itertools.product((WIDE, DEEP), (2, 4), LOCAL):
-        ddp, *ours = spawn(_step_times, agents, [local, widths])[0]
-        tensors = 2 * (len(widths) - 1)
-        rows.append([tensors, agents, local, 1e3 * ddp / BLOCK, *(own / ddp for own in ours)])
-    table(f"Tensors | Agents | Optimizer | DDP, ms | Bucket views | {' | '.join(FORMS)}", rows)
+def _step_table(widths: tuple[int, ...], forms: list[str]) -> None:
+    def row(agents: int, local: str) -> list[object]:
+        ddp, *ours = spawn(_step_times, agents, [local, widths, forms])[0]
+        return [agents, local, 1e3 * ddp / BLOCK, *(own / ddp for own in ours)]
+
+    rows = itertools.starmap(row, itertools.product((2, 4), LOCAL))
+    table(f"Agents | Optimizer | DDP, ms | {' | '.join(forms)}", rows)
+
+
+step = partial(_step_table, WIDE, ["DDP, bucket views", *FORMS])
+step_of_small_tensors = partial(_step_table, DEEP, ["PPCM"])
 
 
 def _peak(form: str, topology: str) -> float:

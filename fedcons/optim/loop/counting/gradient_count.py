@@ -35,7 +35,7 @@ class GradientCount(Count):
         totals = network.rough_sum(Purpose.PARAMETERS, np.concatenate(parts, dtype=float))
         nonzero, given, changed, tags = np.split(totals, np.cumsum([len(p) for p in parts[:-1]]))
 
-        # A gradient that is zero at every site shows nothing, and still takes its step.
+        # A gradient that is zero at every site shows nothing, and takes its step if three have it.
         is_lost = is_few(nonzero)
         has_cover = bool((nonzero >= FEWEST_MASKED).any())
         no_step_counts = bool(is_lost.any()) and not has_cover
@@ -45,5 +45,5 @@ class GradientCount(Count):
             return Cover(has_moves=True, has_figures=True)
         if is_present:
             self._put_back_buffers(reset_buffers)
-        self._mixing.keep_only((given > 0) & ~(is_lost | no_step_counts), has_move)
+        self._mixing.keep_only((given >= FEWEST_MASKED) & ~(is_lost | no_step_counts), has_move)
         return Cover(has_moves=True, has_figures=has_cover and not is_lost.any())

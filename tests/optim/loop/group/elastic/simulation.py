@@ -151,6 +151,8 @@ class Simulation:
         self.exchanges = {}
         #: By rank, how many of its exchanges were behind the model after each that it made.
         self.counted = {rank: [] for rank in range(size)}
+        #: By rank, the training behind those models.
+        self.trained = {rank: [] for rank in range(size)}
         #: How long a process's loop hangs at its next step, by the process's name.
         self.hangs = {}
         #: Each is given a process's `Script`: once its optimizer is made, and after every step.
@@ -252,10 +254,8 @@ class Simulation:
             (make_one if agent.mean_steps else make_one_of_moves)(exchanges, request)
             process = current_process()
             self.brought.setdefault(process.name, (self.world.now, process.loaded_training))
-            if (
-                agent.version.training > training
-            ):  # under masks, all its moves may have been dropped
-                self.counted[agent.rank].append(agent.attendance[agent.rank])
+            self.trained[agent.rank].append(agent.version.training)
+            self.counted[agent.rank].append(agent.attendance[agent.rank])
 
         def make_one_of_moves(exchanges, request):
             agent, network = exchanges._agent, exchanges._network  # noqa: SLF001

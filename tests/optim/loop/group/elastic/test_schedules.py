@@ -7,6 +7,7 @@ from functools import partial
 
 import pytest
 
+from fedcons.network.study import Study
 from tests.optim.loop.group.elastic.simulation import (
     ORDERS,
     PHASES,
@@ -106,7 +107,11 @@ class Schedule:
         if len(spared) >= self.min_agents and not can_be_split:
             errors = [outcome.error for outcome in self.simulation.outcomes if outcome.error]
             assert spared <= {outcome.rank for outcome in finished}, errors
-            for counts in (self.simulation.counted[rank] for rank in spared):
+            for trainings in (self.simulation.trained[rank] for rank in spared):
+                assert trainings == sorted(trainings), "a model gave way to one with less training"
+            # Under masks the rest drop an exchange that one agent has ended as it was cut off. If
+            # it is back at once, its model has more training than their next, and so wins.
+            for counts in (self.simulation.counted[rank] for rank in spared if not Study.current):
                 assert counts == sorted(set(counts)), "an exchange counted, and was then undone"
         if self.topology is self.edges:
             assert self.simulation.world.dials <= {tuple(sorted(edge)) for edge in self.edges}
