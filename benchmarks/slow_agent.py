@@ -35,14 +35,14 @@ def _train(task: Task, seed: int, slowness: int, options: dict) -> tuple[float, 
 def _rows() -> Iterator[list]:
     task = Letter(SETTINGS.data, AGENTS, skewed=True)
     for local_steps in (4, 1):
-        even, uneven = [], []
+        form, even, uneven = {"mixing": "all", "local_steps": local_steps}, [], []
         for seed in SEEDS:
-            options = {"local_steps": local_steps, "min_agents": AGENTS - 1}
+            options = {**form, "min_agents": AGENTS - 1}
             even.append(spawn(_train, AGENTS, (task, seed, 1, options))[0])
             uneven.append(spawn(_train, AGENTS, (task, seed, 4, options))[0])
         short = Letter(SETTINGS.data, AGENTS, skewed=True)
         short.steps = 200
-        waiting, _ = spawn(_train, AGENTS, (short, 0, 4, {"local_steps": local_steps}))[0]
+        waiting, _ = spawn(_train, AGENTS, (short, 0, 4, form))[0]
         (speed, accuracy), (kept, reached) = (
             map(statistics.mean, zip(*runs, strict=True)) for runs in (even, uneven)
         )
