@@ -173,7 +173,7 @@ class WrappingOptimizer(Optimizer):
         """
         if not (self.sums_gradients and groups.have_trainable(self.param_groups)):
             return
-        if any(hasattr(p, "grad_sample") for group in self.param_groups for p in group["params"]):
+        if local.is_under_opacus(p for group in self.param_groups for p in group["params"]):
             raise arguments.UsageError(
                 "synchronize() would send the gradients before Opacus has added its noise"
             )

@@ -65,7 +65,7 @@ class Agent:
         #: None unless it steps along the agents' mean gradient, and not along its own.
         self.mean_steps: MeanSteps | None = None
         if isinstance(self.mixing, GradientMixing):
-            self.mean_steps = MeanSteps(self.mixing, optimizer, self._step_along_mean)
+            self.mean_steps = MeanSteps(self.mixing, self._step_along_mean)
         most_watched = math.inf if form.is_masked else mixing.most_watched
         self.changes = OutsideChanges(local_step, 0 if self.is_alone else most_watched)
         self.faults = Faults()

@@ -12,6 +12,7 @@ from torch.utils.hooks import RemovableHandle
 
 from fedcons.optim.eager import never_compiled
 from fedcons.optim.loop.faults import LossScaling
+from fedcons.optim.loop.local import is_under_opacus
 from fedcons.optim.numerics.parameters import float64_on_cpu
 from fedcons.optim.replica.pieces import squared_norms
 
@@ -89,7 +90,7 @@ class GradientWatch:
         change is not one positive factor. Under Opacus it is always 1, since nothing but the
         noised gradient may depend on a site's rows.
         """
-        if any(hasattr(t, "grad_sample") or hasattr(t, "summed_grad") for t in self._watched):
+        if is_under_opacus(self._watched):
             return 1.0
         pairs = []
         for index, note in sorted(self._notes.items()):

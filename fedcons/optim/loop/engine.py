@@ -45,15 +45,13 @@ class Engine:
             raise UsageError("with project, every parameter group needs the same lr")
 
         with torch.no_grad():
-            mean_steps = self._holding_mean()
-            if mean_steps is None:
-                has_kept_weights = self._begin_step()
-                mean_steps = group.agent.mean_steps
-                if mean_steps is None:
-                    self._step_and_mix(has_kept_weights, evaluation, scaling)
-                else:
+            needs_sum = not self._loop_has_mean
+            has_kept_weights = self._begin_step() if needs_sum else True
+            if (mean_steps := group.agent.mean_steps) is None:
+                self._step_and_mix(has_kept_weights, evaluation, scaling)
+            else:
+                if needs_sum:
                     self._sum_gradients(mean_steps, has_kept_weights, evaluation, scaling)
-            if mean_steps is not None:
                 self._step_along_mean(mean_steps, evaluation, scaling)
             self._give_back()
 
@@ -71,12 +69,13 @@ class Engine:
         if self.group.has_agent and self.group.agent.mean_steps:
             self.group.agent.mean_steps.forget_held()
 
-    def _holding_mean(self) -> MeanSteps | None:
-        """Say whether `.grad` still has the mean from `synchronize`, by returning what gave it."""
+    @property
+    def _loop_has_mean(self) -> bool:
+        """Whether `.grad` still has the mean from `synchronize`."""
         if not self.group.has_agent or self.group.loaded or self._watch.has_seen_backward:
-            return None
+            return False
         mean_steps = self.group.agent.mean_steps
-        return mean_steps if mean_steps and mean_steps.loop_has_mean else None
+        return mean_steps is not None and mean_steps.loop_has_mean
 
     def _begin_step(self) -> bool:
         """Returns False if the gradient is of no use, since the agent has given up its weights."""
@@ -140,7 +139,7 @@ class Engine:
 
         def sum_again() -> None:
             """The local optimizer has called the closure at other weights."""
-            if self._holding_mean():  # the closure has called `synchronize`
+            if self._loop_has_mean:  # the closure has called `synchronize`
                 mean_steps.use_grad_again()
                 return
             clipped_by = self._watch.factor(None)

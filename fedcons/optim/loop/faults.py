@@ -29,6 +29,14 @@ def divergence(agent: int, step: int) -> DivergedError:
     )
 
 
+def warn_of_lone_rollback(rank: int, steps: int) -> None:
+    logging.getLogger("fedcons").warning(
+        "agent %d has given up the weights that it loaded for the others' model, of step %d, "
+        "which has more training behind it. To go back, load them at every agent",
+        *(rank, steps),
+    )
+
+
 @dataclass(frozen=True)
 class LossScaling:
     """What a `GradScaler` tells the optimizer of one step's gradients."""

@@ -1,6 +1,6 @@
 """What must be known of the torch optimizer that takes the local steps. `inner/` drives it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from torch import optim
 from torch.optim.optimizer import ParamsT
@@ -51,6 +51,11 @@ def may_change_gradients(local: optim.Optimizer) -> bool:
     is_known = type(local) in (optim.Adam, optim.AdamW, optim.SGD, BuiltinSGD)
     has_hooks = bool(local._optimizer_step_pre_hooks or local._optimizer_step_post_hooks)  # noqa: SLF001
     return not is_known or has_hooks or any(group.get("nesterov") for group in local.param_groups)
+
+
+def is_under_opacus(parameters: Iterable[object]) -> bool:
+    """Say whether Opacus has left its marks on any of them."""
+    return any(hasattr(p, "grad_sample") or hasattr(p, "summed_grad") for p in parameters)
 
 
 def nested(outer: optim.Optimizer) -> Iterator[optim.Optimizer]:

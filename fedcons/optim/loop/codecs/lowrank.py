@@ -71,10 +71,8 @@ class Frame:
         """Return two thin matrices, whose product is what the projections stand for."""
         (left, right), (rows, columns), (by_row, by_column) = self.bases, self.scales, projections
         unseen = by_column - by_column @ right.T @ right  # the other projection has the rest
-        first, second = (
-            torch.cat([by_row, left]).mul_(rows),
-            torch.cat([right, unseen]).mul_(columns),
-        )
+        first = torch.cat([by_row, left]).mul_(rows)
+        second = torch.cat([right, unseen]).mul_(columns)
         return [first.to(device).T, second.to(device)]
 
     def turned_to(self, projections: Sequence[torch.Tensor]) -> "Frame":

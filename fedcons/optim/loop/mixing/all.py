@@ -9,8 +9,6 @@ Every agent uses the same c, r and T, so the multipliers go on adding up to 0. m
 arithmetic, and keeps that true in spite of rounding.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from fedcons.network.exchange import Network
@@ -79,9 +77,8 @@ class AllMixing(SumMixing):
             lags_behind_jump = part.is_behind and not (part.has_jumped or total.refusals)
             self.common.add_up_exactly(part.trust > 0 and not (is_refused or lags_behind_jump))
         self.buffers.add_up(total.buffers, int(total.movers), has_moved=part.trust > 0)
-        self._status = replace(
-            self._status_of_all(part.status, total.busy, total.failed, total.residual),
-            has_stepped=bool(total.has_stepped),
+        self._status = self._status_of_all(
+            part.status, total.busy, total.failed, total.residual, total.has_stepped
         )
 
     def commit(self, part: Part) -> None:

@@ -209,10 +209,11 @@ class SumMixing(Mixing, ABC):
         return _HUGE_RESIDUAL if is_too_large else own.residual
 
     def _status_of_all(
-        self, own: LoopStatus, busy: float, failed: float, residual: float
+        self, own: LoopStatus, busy: float, failed: float, residual: float, stepped: float
     ) -> LoopStatus:
         """Make it from the sums of the agents' own. After a failure, that takes one more sum."""
         failed_agent = None
         if failed:
             failed_agent = self._network.who(Purpose.CONTROL, own.failed_agent is not None)[-1]
-        return LoopStatus(bool(busy), failed_agent, float(residual) / self._network.size)
+        mean_residual = float(residual) / self._network.size
+        return LoopStatus(bool(busy), failed_agent, mean_residual, has_stepped=bool(stepped))

@@ -97,7 +97,8 @@ class CommonModel:
     def _mean_for(self, span: spans.Span, compress: str | None, form: GroupForm) -> SpanMean:
         if form.fixed_network and not (compress or form.is_masked or span.dtype.itemsize < 4):
             return ExactMean(span, self._exchange)
-        codec, sites = CODECS[compress] if compress else None, form.size if form.is_masked else None
+        codec = CODECS[compress] if compress else None
+        sites = form.size if form.is_masked else None
         coded_sum = coded_sum_for(codec, span.dtype, span.length, bool(compress), sites)
         return RoundedMean(span, self._exchange, coded_sum)
 

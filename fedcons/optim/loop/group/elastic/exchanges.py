@@ -7,10 +7,11 @@ import numpy as np
 
 from fedcons.network.membership.view_network import Payload, ViewNetwork
 from fedcons.optim.loop.counting.count import Count
+from fedcons.optim.loop.faults import warn_of_lone_rollback
 from fedcons.optim.loop.group.elastic.member import Member
 from fedcons.optim.loop.group.elastic.request import LoopRequest, RequestKind
 from fedcons.optim.loop.mixing.base import LoopStatus, Part
-from fedcons.optim.loop.mixing.gradients.stepping import MeanSteps, warn_of_lone_rollback
+from fedcons.optim.loop.mixing.gradients.stepping import MeanSteps
 from fedcons.optim.loop.mixing.words import from_words, to_words
 from fedcons.optim.replica import serialization
 from fedcons.optim.state import Packed

@@ -98,11 +98,10 @@ class Alignment:
         differing = sharing.differing(network, self._tensors)
         sharing.take_means(network, differing, counts)
         (is_state_due,) = network.any(Purpose.CONTROL, self._is_state_due)
+        is_left_out = self.has_changed and not (counts or self.has_followed)
         aligned = Aligned(
             has_compared_states=bool(differing or is_state_due),
-            has_lost_change=bool(differing)
-            and self.has_changed
-            and not (counts or self.has_followed),
+            has_lost_change=bool(differing) and is_left_out,
         )
         if aligned.has_compared_states:
             may_give = counts and (self.is_state_common or not network.hides_sums)
@@ -122,12 +121,13 @@ def _counts_in_mean(network: Network, leads: bool, has_changed: bool, refuses_fe
     """
     own = np.zeros((2, 2))
     own[int(leads), int(has_changed)] = 1
-    (agents,) = network.sum(Purpose.PARAMETERS, own)
-    have_lead = bool(agents[1].any())
-    unchanged, changed = agents[int(have_lead)]
+    ((followers, leaders),) = network.sum(Purpose.PARAMETERS, own)
+    is_candidate = leads or not leaders.any()
+    unchanged, changed = leaders if leaders.any() else followers
     is_refused = changed < FEWEST_MASKED if network.hides_sums else refuses_few and unchanged > 0
     if not is_refused:
-        return leads == have_lead
+        return is_candidate
     if unchanged:
-        return leads == have_lead and not has_changed
-    return not (has_changed and agents[0, 0])
+        return is_candidate and not has_changed
+    unchanged_followers, _ = followers
+    return not (has_changed and unchanged_followers)

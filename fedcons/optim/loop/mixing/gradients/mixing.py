@@ -6,7 +6,7 @@ An agent that misses an exchange keeps its mean, and steps along it later.
 
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -145,8 +145,9 @@ class GradientMixing(SumMixing):
         self._total = total = header.figures
         self.group_totals = total.group_words
         self.buffers.add_up(total.buffers, int(total.movers), has_moved=part.trust > 0)
-        status = self._status_of_all(part.status, total.busy, total.failed, total.residual)
-        self._status = replace(status, has_stepped=bool(total.stepping))
+        self._status = self._status_of_all(
+            part.status, total.busy, total.failed, total.residual, total.stepping
+        )
 
     def _own_figures(
         self, part: Part, offer: Offer | None, has_gradient: np.ndarray, weight: float

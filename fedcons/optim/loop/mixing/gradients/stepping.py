@@ -1,6 +1,5 @@
 """Taking the steps that all agents have in common, along the means that the exchanges give."""
 
-import logging
 import math
 from collections.abc import Callable, Sequence
 
@@ -8,6 +7,7 @@ import numpy as np
 import torch
 
 from fedcons.optim.loop.clipping import common_factor
+from fedcons.optim.loop.faults import warn_of_lone_rollback
 from fedcons.optim.loop.inner.closure import Evaluation
 from fedcons.optim.loop.mixing.gradients import options
 from fedcons.optim.loop.mixing.gradients.mixing import GradientMixing
@@ -31,11 +31,8 @@ class MeanSteps:
     waits in `finish`, takes that step once the next exchange has told it by what factor.
     """
 
-    def __init__(
-        self, mixing: GradientMixing, optimizer: torch.optim.Optimizer, take_step: TakeStep
-    ) -> None:
+    def __init__(self, mixing: GradientMixing, take_step: TakeStep) -> None:
         self.mixing, self.alignment = mixing, mixing.alignment
-        self._optimizer = optimizer
         self._take_step = take_step
         self._tensors = mixing.common.tensors
         #: Whether this agent's latest gradient was finite.
@@ -72,7 +69,7 @@ class MeanSteps:
             self.take_due()
 
     def _take(self, step: MeanStep, evaluation: Evaluation | None, sum_again: SumAgain) -> None:
-        with options.applied(self._optimizer.param_groups, step.options):
+        with options.applied(self.mixing.optimizer.param_groups, step.options):
             self._take_step(step.number, evaluation, sum_again)
 
     def use_inner_mean(self) -> None:
@@ -140,11 +137,3 @@ def _stand_in_for(step: MeanStep) -> Evaluation | None:
     """An agent that only follows gives the local optimizer a closure that finds no gradient."""
     loss = torch.zeros((), device="cpu")
     return Evaluation(lambda: loss, loss) if step.has_closure else None
-
-
-def warn_of_lone_rollback(rank: int, steps: int) -> None:
-    logging.getLogger("fedcons").warning(
-        "agent %d has given up the weights that it loaded for the others' model, of step %d, "
-        "which has more training behind it. To go back, load them at every agent",
-        *(rank, steps),
-    )

@@ -23,6 +23,7 @@ from fedcons.optim.loop.codecs.lowrank import (
 from fedcons.optim.loop.mixing.common_model import GroupForm
 from fedcons.optim.loop.mixing.gradients.terms import TermSum, Total
 from fedcons.optim.loop.mixing.headed_sum import HeaderPiece, run_sum
+from fedcons.optim.loop.mixing.means import ExactMean
 from fedcons.optim.loop.mixing.staging import Staging
 from fedcons.optim.loop.settings import LoopSettings
 from fedcons.optim.replica.pieces import squared_norm, squared_norms
@@ -31,8 +32,8 @@ from fedcons.optim.replica.pieces import squared_norm, squared_norms
 _ONE_WAVE = 2**24
 #: A larger one may take this share of the gradients' bytes, or else so many.
 _WAVE_SHARE, _SMALLEST_WAVE = 1 / 4, 2**22
-#: The most values in a span. Longer ones would keep the hops from overlapping.
-_LONGEST_SPAN = 2**19
+#: `Routes.messages_held` on a ring, which is assumed while the members are not known.
+_MESSAGES_ON_A_RING = 3
 
 
 @dataclass(frozen=True)
@@ -80,16 +81,16 @@ class GradientSum:
         self._strided = [k for k, tensor in enumerate(tensors) if not tensor.is_contiguous()]
 
         size = sum(tensor.nbytes for tensor in tensors)
+        messages = _MESSAGES_ON_A_RING
+        if form.fixed_network:
+            messages = Routes(form.fixed_network.graph).messages_held
         self._wave_bytes = max(_SMALLEST_WAVE, _WAVE_SHARE * size)
-        self._held_messages = (
-            Routes(form.fixed_network.graph).messages_held if form.fixed_network else 3
-        )
-        if self._held_messages * size <= _ONE_WAVE:
+        if messages * size <= _ONE_WAVE:
             self._wave_bytes = _ONE_WAVE
-        widest = max(tensor.element_size() for tensor in tensors) if codec is None else 1
+        value_bytes = 1 if codec else max(tensor.element_size() for tensor in tensors)
         # A wave has at least a span for each agent.
-        fits = int(self._wave_bytes / self._held_messages / form.size / widest)
-        longest = min(max(fits, 1), _LONGEST_SPAN)
+        fits = int(self._wave_bytes / messages / form.size / value_bytes)
+        longest = min(max(fits, 1), ExactMean.longest)
 
         self._whole_sum = TermSum([tensors[k] for k in self._whole], codec, form, longest)
         self.projections = Projections([tensors[k] for k in self._projected], settings.rank)

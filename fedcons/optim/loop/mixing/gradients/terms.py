@@ -15,11 +15,11 @@ from fedcons.optim.loop.codecs.masked import MaskedSum, coded_sum_for
 from fedcons.optim.loop.mixing import spans
 from fedcons.optim.loop.mixing.common_model import GroupForm
 from fedcons.optim.loop.mixing.gradients.flat import FlatTensors
+from fedcons.optim.loop.mixing.means import RoundedMean
 
 #: Fewer values than this go in one span, since more messages would cost more than they save.
 _FEW_VALUES = 2**12
-#: The most values in a span that is rounded, so that the passes over it stay in the cache.
-_LONGEST_ROUNDED = 2**17
+_NO_UNITS = torch.zeros(0, device="cpu")
 
 
 @dataclass(frozen=True)
@@ -88,9 +88,6 @@ class _SpanSum(Piece):
         for segment in self.span.segments:
             out = self._means[segment.index][segment.in_tensor]
             torch.mul(values[segment.in_span], scale / agents, out=out)
-
-
-_NO_UNITS = torch.zeros(0, device="cpu")
 
 
 class _RoundedSpanSum(_SpanSum):
@@ -163,7 +160,7 @@ class TermSum:
 
         flats = self.means.flats
         if codec or is_narrow or form.is_masked:
-            longest = min(longest, _LONGEST_ROUNDED)
+            longest = min(longest, RoundedMean.longest)
         agents = form.size if sum(map(len, flats)) > _FEW_VALUES else 1
         self.pieces: list[_SpanSum] = []
         self._rounded: list[_RoundedSpanSum] = []
@@ -195,15 +192,12 @@ class TermSum:
             piece.coded_sum.drop_errors()
 
     def errors(self) -> list[torch.Tensor]:
-        """Return what this agent owes, for each type in one vector, wherever the spans end."""
-        by_type: dict[torch.dtype, list[torch.Tensor]] = {}
-        for piece in self._rounded:
-            if piece.coded_sum.errors is not None:
-                by_type.setdefault(piece.span.dtype, []).append(piece.coded_sum.errors)
-        return [torch.cat(parts) for parts in by_type.values()]
+        """Return a copy of what this agent owes, in the order of the spans."""
+        owed = [piece.coded_sum.errors for piece in self._rounded]
+        return [errors.clone() for errors in owed if errors is not None]
 
     def take_errors(self, errors: Sequence[torch.Tensor]) -> None:
-        """Undo `errors`."""
+        """Undo `errors`, wherever the spans ended then."""
         rest = torch.cat([*errors, _NO_UNITS]).cpu()
         for piece in self._rounded:
             if (own := piece.coded_sum.errors) is not None:

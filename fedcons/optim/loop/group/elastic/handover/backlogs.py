@@ -43,6 +43,12 @@ class Backlog(ABC):
     def is_empty(self) -> bool:
         """Whether there is nothing to send for now."""
 
+    @property
+    def has_nothing_to_say(self) -> bool:
+        """Whether no payload is due: no part of the model, no invitation, and not the end."""
+        has_news = self.is_awaited if self.is_invited else self.is_due_back
+        return self.is_empty and not has_news
+
     @abstractmethod
     def next_payload(self) -> Packed:
         """It must not be empty."""

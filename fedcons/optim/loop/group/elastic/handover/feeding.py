@@ -193,9 +193,7 @@ class Feeds:
         """Wait for the next payload. Returns None if the call has been ended."""
         links, changed = backlog.links, self._membership.changed
         with changed:
-            while backlog.is_empty and not (
-                backlog.is_awaited if backlog.is_invited else backlog.is_due_back
-            ):
+            while backlog.has_nothing_to_say:
                 if not links.is_open():
                     return None
                 changed.wait()

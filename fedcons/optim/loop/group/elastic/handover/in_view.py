@@ -7,10 +7,10 @@ from functools import partial
 from fedcons.network.membership.log import listed
 from fedcons.network.membership.view_network import Payload, ViewNetwork
 from fedcons.network.purposes import Purpose
+from fedcons.optim.loop.faults import warn_of_lone_rollback
 from fedcons.optim.loop.group.elastic.handover.choice import Choice
 from fedcons.optim.loop.group.elastic.member import Member
 from fedcons.optim.loop.group.elastic.request import LoopRequest, RequestKind
-from fedcons.optim.loop.mixing.gradients.stepping import warn_of_lone_rollback
 from fedcons.optim.replica import loading, serialization, sharing
 from fedcons.optim.replica.optimizer_state import state_to_send, take_state
 from fedcons.optim.state import Packed
