@@ -129,6 +129,8 @@ class Engine:
             if group.end_step():
                 mean_steps.take_due()  # those that a slow agent has missed
                 group.exchange()
+            else:  # or `finish` would bring it to an exchange
+                mean_steps.mixing.withdraw_offer()
         finally:
             progress.steps -= 1
 

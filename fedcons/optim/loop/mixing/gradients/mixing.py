@@ -104,6 +104,10 @@ class GradientMixing(SumMixing):
             self.alignment.note_broken_gradient()
         return not self._is_broken
 
+    def withdraw_offer(self) -> None:
+        self._offer, self._own = None, []
+        self._sum.release()
+
     def offered(self, has_move: bool) -> list[torch.Tensor | None]:
         """Return the gradients that this agent would add to the sum."""
         if self._offer is None or not (has_move and self._replica.scale):
@@ -204,8 +208,8 @@ class GradientMixing(SumMixing):
             self.backlog.append(self.new_step)
         self._exchanges, self.counted = self._exchanges + 1, None
         if part.is_present:
-            self._offer, self._own, self._news = None, [], self._status
-            self._sum.release()
+            self._news = self._status
+            self.withdraw_offer()
 
     def _step_along(self, mean: Mean, is_used: np.ndarray, offer: Offer | None) -> MeanStep:
         total = self._total

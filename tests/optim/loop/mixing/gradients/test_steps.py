@@ -276,6 +276,20 @@ def test_it_goes_on_from_states_in_which_each_agent_had_its_own_moments(group, e
     assert_all_are(group(script), flat(model))
 
 
+def test_finish_takes_no_step_after_the_model_has_been_verified():
+    def script(rank, **options):
+        x = nn.Parameter(torch.full([3], 5.0, dtype=torch.float64))
+        optimizer = PPCM([x], lr=0.3, mixing="gradients", **options)
+        while not optimizer.converged:
+            x.grad = (1 + rank) * (x.detach() - rank)
+            optimizer.step()
+        verified = x.tolist(), optimizer.steps
+        optimizer.finish()
+        return (x.tolist(), optimizer.steps) == verified
+
+    assert all(fixed(script))
+
+
 def test_the_default_is_for_ppcm_round_an_optimizer_with_no_local_steps():
     def mixing(method, *arguments, **options):
         return method(*arguments, **options).state_dict()["fedcons"]["settings"]["mixing"]
