@@ -111,3 +111,17 @@ def advance(x, optimizer, steps, closure=False):
         if not closure:
             evaluate()
         optimizer.step(evaluate if closure else None)
+
+
+def low_rank():
+    """As in tests/stored/optimizers-v5/lowrank.pt. Only the matrix is projected."""
+    tensors = [torch.zeros(shape, dtype=torch.float64, requires_grad=True) for shape in ((9, 8), 5)]
+    return tensors, optim.PPCM(torch.optim.AdamW(tensors, lr=0.1), compress="lowrank", rank=2)
+
+
+def advance_low_rank(tensors, optimizer, steps):
+    for _ in range(steps):
+        for x in tensors:
+            angles = torch.arange(x.numel(), dtype=x.dtype).square() + torch.distributed.get_rank()
+            x.grad = x.detach() - angles.sin().view_as(x)
+        optimizer.step()

@@ -21,8 +21,10 @@ from tests.saved.optimizer_forms import (
     LOOPS,
     PICKLED,
     advance,
+    advance_low_rank,
     loop,
     loss_of,
+    low_rank,
     quadratic,
     wrapped,
 )
@@ -231,6 +233,22 @@ def test_mini_batch_states_and_pickled_optimizers_go_on_as_they_did(version):
 
     for found, wanted in fedcons.spawn(agent, 3):
         torch.testing.assert_close(found, wanted)
+
+
+def test_a_state_and_a_pickle_with_lowrank_go_on_as_they_did():
+    stored = torch.load(STORED / "optimizers-v5/lowrank.pt", weights_only=False)
+
+    def agent():
+        own = stored[torch.distributed.get_rank()]
+        tensors, optimizer = low_rank()
+        for x, values in zip(tensors, own["values"], strict=True):
+            x.detach().copy_(values)
+        optimizer.load_state_dict(own["state"])
+        for loaded in ((tensors, optimizer), pickle.loads(own["pickle"])):
+            advance_low_rank(*loaded, steps=3)
+            torch.testing.assert_close([x.detach() for x in loaded[0]], own["later"])
+
+    fedcons.spawn(agent, 3)
 
 
 @pytest.mark.parametrize("form", ["wrapped ppcm", "wrapped dpmm"])

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import torch
 
-#: In a sum, so many values share one unit.
+#: In a sum, so many values share one unit, unless the codec has blocks that divide it.
 BLOCK = 256
 
 
@@ -29,6 +29,8 @@ class Codec(ABC):
     #: The bits that each value takes.
     bits: int
     has_units = False
+    #: In a sum, the values that share a unit, and the type in which that is sent.
+    block, unit_type = BLOCK, torch.float32
 
     @abstractmethod
     def encode(self, values: torch.Tensor, message: Encoded, decoded: torch.Tensor) -> None:
@@ -42,8 +44,8 @@ class Codec(ABC):
 class WholeNumbers(Codec):
     """Rounds each value to a whole number of its block's unit. A subclass packs those into bytes.
 
-    The unit is a float32, chosen so that the block's largest value gets the largest number that
-    the bits can hold.
+    The unit is chosen so that the block's largest value gets the largest number that the bits can
+    hold.
     """
 
     has_units = True
@@ -61,6 +63,7 @@ class WholeNumbers(Codec):
         blocks, scaled = values.view(units.numel(), -1), decoded.view(units.numel(), -1)
         largest = torch.abs(blocks, out=scaled).amax(dim=1).view_as(units)
         units.copy_(largest / (2 ** (self.bits - 1) - 1)).clamp_(min=1e-30)  # zeros need one too
+        units = _widened(units)
         if units.dim():  # dividing by a column is slower than this
             torch.mul(blocks, units.reciprocal(), out=scaled)
         else:
@@ -70,7 +73,11 @@ class WholeNumbers(Codec):
 
     def decode(self, message: Encoded, decoded: torch.Tensor) -> None:
         self.unpack(self._packed(message, len(decoded)), decoded)
-        decoded.view(message.units.numel(), -1).mul_(message.units)
+        decoded.view(message.units.numel(), -1).mul_(_widened(message.units))
 
     def _packed(self, message: Encoded, values: int) -> torch.Tensor:
         return message.numbers[: values * self.bits // 8].view(torch.int8)
+
+
+def _widened(units: torch.Tensor) -> torch.Tensor:
+    return units.to(torch.promote_types(units.dtype, torch.float32))

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from fedcons.network.model_sum.pipeline import PieceMessages
-from fedcons.optim.loop.codecs.base import BLOCK, Codec, Encoded
+from fedcons.optim.loop.codecs.base import Codec, Encoded
 
 
 class CodedSum:
@@ -19,9 +19,9 @@ class CodedSum:
     def __init__(self, codec: Codec, length: int, keeps_errors: bool) -> None:
         """If the codec has units, `length` must be a whole number of blocks."""
         self._codec = codec
-        self._units = length // BLOCK if codec.has_units else 0
+        self._unit_bytes = codec.has_units * length // codec.block * codec.unit_type.itemsize
         #: The length of a message, in float64 words.
-        self.words = math.ceil((4 * self._units + length * codec.bits // 8) / 8)
+        self.words = math.ceil((self._unit_bytes + length * codec.bits // 8) / 8)
         #: Any units that the agents agree on apart from the message, and need to decode it.
         self.agreed_units = torch.zeros(0, device="cpu")
         #: What rounding has lost so far. Its own rounding is too small to matter.
@@ -73,6 +73,6 @@ class CodedSum:
 
     def _encoded(self, words: np.ndarray) -> Encoded:
         """A message holds the units, and then the numbers."""
-        units = words.view(np.float32)[: self._units, None]
-        numbers = words.view(np.uint8)[4 * self._units :]
-        return Encoded(torch.from_numpy(units), torch.from_numpy(numbers))
+        message = torch.from_numpy(words.view(np.uint8))
+        units = message[: self._unit_bytes].view(self._codec.unit_type)[:, None]
+        return Encoded(units, message[self._unit_bytes :])

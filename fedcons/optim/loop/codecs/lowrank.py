@@ -32,7 +32,12 @@ _NOISE = 0.01
 
 
 class LowRank(Int4):
-    """The codec of the projections, and of the tensors that go whole."""
+    """The codec of the projections, and of the tensors that go whole.
+
+    Small blocks halve the noise of rounding, which Adam would take for a reason to slow down.
+    """
+
+    block, unit_type = 32, torch.bfloat16
 
 
 def is_worth_projecting(shape: torch.Size, rank: int) -> bool:
@@ -59,27 +64,33 @@ class Frame:
         return cls(tuple(map(_basis_of, zeros, ones)), tuple(0 * side for side in ones), ones)
 
     def project(self, matrix: torch.Tensor) -> list[torch.Tensor]:
-        """Return one projection as long as the rows, and one as long as the columns."""
+        """Return one projection as long as the rows, and one as long as the columns.
+
+        What lies within both bases is left out of the second, which is then rounded more finely.
+        """
         (left, right), (rows, columns) = self.bases, self.scales
         by_row = (right / columns).to(matrix.device) @ matrix.T
         by_column = (left / rows).to(matrix.device) @ matrix
-        return [by_row.div_(rows.to(matrix.device)), by_column.div_(columns.to(matrix.device))]
+        by_column, right = by_column.div_(columns.to(matrix.device)), right.to(matrix.device)
+        by_column.addmm_(by_column @ right.T, right, alpha=-1)
+        return [by_row.div_(rows.to(matrix.device)), by_column]
 
     def factors(
         self, projections: Sequence[torch.Tensor], device: torch.device
     ) -> list[torch.Tensor]:
         """Return two thin matrices, whose product is what the projections stand for."""
         (left, right), (rows, columns), (by_row, by_column) = self.bases, self.scales, projections
-        unseen = by_column - by_column @ right.T @ right  # the other projection has the rest
         first = torch.cat([by_row, left]).mul_(rows)
-        second = torch.cat([right, unseen]).mul_(columns)
+        second = torch.cat([right, by_column]).mul_(columns)
         return [first.to(device).T, second.to(device)]
 
     def turned_to(self, projections: Sequence[torch.Tensor]) -> "Frame":
         """The bases come from the sum alone, so no processor's rounding builds up in them."""
+        (left, right), (by_row, by_column) = self.bases, projections
+        whole = by_row, torch.addmm(by_column, left @ by_row.T, right)
         sides = []
         for side, (projection, size, scale) in enumerate(
-            zip(projections, self.sizes, self.scales, strict=True)
+            zip(whole, self.sizes, self.scales, strict=True)
         ):
             values = projection * scale
             new_size = values.square().sum(0).add_(size, alpha=_SIZE_KEPT)
@@ -114,6 +125,11 @@ class Projected:
             frame = replace(frame, bases=(frame.bases[0] * means[0].any(dim=0), frame.bases[1]))
         return cls(frame, [mean.clone() for mean in means])
 
+    def add_to(self, matrix: torch.Tensor, share: float) -> None:
+        """Add a share of Δ."""
+        if self.means is not None:
+            matrix.addmm_(*self.frame.factors(self.means, matrix.device), alpha=share)
+
     def next_frame(self) -> Frame:
         return self.frame if self.means is None else self.frame.turned_to(self.means)
 
@@ -130,7 +146,7 @@ class Projections:
         self._shapes = [tensor.shape for tensor in tensors]
         #: To spare a copy of the model, each holds M + Δ from `expand` until M is needed again.
         self._means = [_zero_matrix(tensor) for tensor in tensors]
-        self._last_factors: dict[int, list[torch.Tensor]] = {}
+        self._expanded: dict[int, Projected] = {}
         self.start_again()
 
     def start_again(self) -> None:
@@ -142,14 +158,14 @@ class Projections:
             error.zero_()
 
     def drop_means(self) -> None:
-        self._last_factors = {}
+        self._expanded = {}
         for mean in self._means:
             mean.zero_()
 
     def running_means(self) -> list[torch.Tensor]:
-        while self._last_factors:
-            index, factors = self._last_factors.popitem()
-            self._means[index].addmm_(*factors, alpha=_MEAN_RATE - 1)
+        while self._expanded:
+            index, projected = self._expanded.popitem()
+            projected.add_to(self._means[index], _MEAN_RATE - 1)
         return self._means
 
     def forms(self) -> list[torch.Tensor]:
@@ -192,10 +208,9 @@ class Projections:
     def expand(self, projected: Sequence[Projected]) -> list[torch.Tensor]:
         """Return the mean gradients, which must not be changed, and hold until the next call."""
         means = self.running_means()
-        for index, each in enumerate(projected):
-            if each.means is not None:
-                self._last_factors[index] = each.frame.factors(each.means, means[index].device)
-                means[index].addmm_(*self._last_factors[index])
+        self._expanded = dict(enumerate(projected))
+        for each, mean in zip(projected, means, strict=True):
+            each.add_to(mean, 1.0)
         return [mean.view(shape) for mean, shape in zip(means, self._shapes, strict=True)]
 
     def snapshot(self) -> state.Packed:

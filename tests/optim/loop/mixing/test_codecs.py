@@ -16,7 +16,7 @@ from fedcons.optim.loop.mixing import spans
 
 def round_trip(name, values):
     codec = CODECS[name]
-    units = torch.zeros(len(values) // BLOCK if codec.has_units else 0, 1)
+    units = torch.zeros(codec.has_units * len(values) // codec.block, 1, dtype=codec.unit_type)
     message = Encoded(units, torch.zeros(len(values) * codec.bits // 8, dtype=torch.uint8))
     promised, decoded, given = torch.empty_like(values), torch.empty_like(values), values.clone()
     codec.encode(given, message, promised)
@@ -39,6 +39,16 @@ def test_each_value_takes_the_nearest_whole_number_of_its_blocks_unit(form, dtyp
     units = np.abs(blocks).max(axis=1, keepdims=True) / largest
     errors = np.abs(decoded.double().numpy().reshape(blocks.shape) - blocks)
     assert np.all(errors <= 0.5001 * units)
+
+
+@given(st.lists(st.sampled_from([0, 1e-20, 1, 1e12]), min_size=8, max_size=8), st.integers(0, 99))
+def test_lowrank_has_a_unit_of_two_bytes_for_every_32_values(scales, seed):
+    blocks = np.random.default_rng(seed).normal(size=(8, 32)) * np.c_[scales]
+    decoded, words = round_trip("lowrank", torch.tensor(blocks, dtype=torch.float32).flatten())
+    assert 8 * words == 8 * (16 + 2)
+    units = np.abs(blocks).max(axis=1, keepdims=True) / 7
+    errors = np.abs(decoded.double().numpy().reshape(blocks.shape) - blocks)
+    assert np.all(errors <= 0.5001 * (1 + 2**-8) * units)  # the unit itself is rounded
 
 
 def test_every_pair_of_numbers_survives_sharing_a_byte():
