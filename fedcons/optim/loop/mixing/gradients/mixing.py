@@ -58,6 +58,8 @@ class GradientMixing(SumMixing):
     new_step: MeanStep | None = None
     #: What the loops are known to have multiplied the mean of that exchange by.
     last_factor = 1.0
+    #: Whether the next exchange's mean is to be passed on, to an agent that is fetching the model.
+    is_mean_wanted = False
     common: _Weights
 
     def _set_up(self, form: GroupForm) -> None:
@@ -145,7 +147,8 @@ class GradientMixing(SumMixing):
         header = HeaderPiece(self._own_figures(part, offer, has_gradient, weight), self._plan)
         factor = weight * offer.factor / offer.clipped_by if offer else 0.0
         batches = part.is_present * (1 + part.missed)
-        self._sum.add_up(header, factor, batches, holds=self._is_elastic or offer is None)
+        is_taken_at_once = offer is not None and not (self.backlog or self.is_mean_wanted)
+        self._sum.add_up(header, factor, batches, holds=not is_taken_at_once)
         self._total = total = header.figures
         self.group_totals = total.group_words
         self.buffers.add_up(total.buffers, int(total.movers), has_moved=part.trust > 0)
@@ -202,7 +205,7 @@ class GradientMixing(SumMixing):
         has_ended = self.are_all_present and not total.stepping
         self.alignment.compare(total.sketch, is_due=bool(has_ended or total.is_astray))
         self.disagreement = self.alignment.distance
-        self.is_loop_waiting = part.is_present
+        self.is_loop_waiting, self.is_mean_wanted = part.is_present, False
         if total.stepping:
             self.new_step = self._step_along(mean, is_used, offer)
             self.backlog.append(self.new_step)

@@ -51,6 +51,11 @@ class Mean:
     #: Whether the projections have started again since the mean before.
     is_anew: bool
 
+    @property
+    def is_held(self) -> bool:
+        """Whether it outlasts the next exchange, and can be `packed`."""
+        return self.totals is not None
+
     def packed(self, is_first: bool) -> state.Packed:
         """Describe it for another agent. The mean before, if it has one, gives it the frames."""
         frames = [each.frame.packed() for each in self.projected if is_first or self.is_anew]

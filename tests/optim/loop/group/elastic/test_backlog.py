@@ -31,3 +31,19 @@ def test_the_others_wait_only_once_it_holds_too_many_means(longest):
     with mock.patch.object(mixing, "_LONGEST_BACKLOG", longest):
         stall = longest_stall(by_rank(simulation)[0])
     assert (stall > 1) == (longest == 8)
+
+
+@pytest.mark.parametrize("slowness", [1, 4])
+def test_no_copy_of_a_mean_is_kept_unless_an_agent_lags(slowness):
+    simulation = started(steps=20, local_steps=1, min_agents=3)
+    simulation.step_seconds[3] *= slowness
+    commit, holders = mixing.GradientMixing.commit, set()
+
+    def watched_commit(self, part):
+        commit(self, part)
+        if self.new_step is not None and self.new_step.mean.is_held:
+            holders.add(self)
+
+    with mock.patch.object(mixing.GradientMixing, "commit", watched_commit):
+        by_rank(simulation)
+    assert bool(holders) == (slowness > 1)

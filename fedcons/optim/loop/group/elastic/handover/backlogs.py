@@ -117,10 +117,13 @@ class StepBacklog(Backlog):
         self._steps: deque[MeanStep] = deque()
         self._has_sent_a_step = False
         self._most_steps = 0
+        mixing.is_mean_wanted = True
 
     def note_exchange(self) -> None:
         mixing = self._mixing
-        if self._parts is None and mixing.is_loop_waiting:
+        mixing.is_mean_wanted = True
+        can_copy = mixing.is_loop_waiting and all(step.mean.is_held for step in mixing.backlog)
+        if self._parts is None and can_copy:
             self._copy()
             self._steps.extend(mixing.backlog)
         elif self._parts is not None and mixing.new_step is not None:
