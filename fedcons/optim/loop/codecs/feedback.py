@@ -73,6 +73,7 @@ class CodedSum:
 
     def _encoded(self, words: np.ndarray) -> Encoded:
         """A message holds the units, and then the numbers."""
-        message = torch.from_numpy(words.view(np.uint8))
-        units = message[: self._unit_bytes].view(self._codec.unit_type)[:, None]
-        return Encoded(units, message[self._unit_bytes :])
+        message, unit_type = words.view(np.uint8), self._codec.unit_type
+        units = message[: self._unit_bytes].reshape(-1, unit_type.itemsize)
+        numbers = message[self._unit_bytes :]
+        return Encoded(torch.from_numpy(units).view(unit_type), torch.from_numpy(numbers))

@@ -103,10 +103,10 @@ class _RoundedSpanSum(_SpanSum):
         self.coded_sum, self.words = coded_sum, coded_sum.words
         #: A total may be decoded on the loop's thread, while the next sum has other units.
         self._reader = copy.copy(coded_sum)
+        self._wide = torch.promote_types(span.dtype, torch.float32)
 
-    def _scratch(self, rows: int) -> torch.Tensor:
-        wide = torch.promote_types(self.span.dtype, torch.float32)
-        return torch.empty(rows, self.span.length, dtype=wide, device="cpu")
+    def _scratch(self, rows: int) -> list[torch.Tensor]:
+        return [torch.empty(self.span.length, dtype=self._wide, device="cpu") for _ in range(rows)]
 
     def term(self) -> torch.Tensor:
         """Return this agent's term, with what it still owes from rounding."""
