@@ -38,26 +38,24 @@ TUNING_SEED, RACING_SEEDS = 0, (1, 2, 3)
 EVERY, FIRST_SCORED = 8, 88
 #: A candidate that has not reached the target by then is dropped.
 MOST_STEPS = 480
-#: Both middle values are tried, and then the one beyond the better of those.
-LRS = (1e-3, 2e-3, 4e-3, 8e-3)
+#: Every setting is tried at the first lr, and a method's best settings at the others too.
+FIRST_LR, OTHER_LRS = 4e-3, (2e-3, 8e-3)
 #: Ours has one setting and one lr for both kinds of shard. A peer may have one for each.
 OURS = "PPCM, lowrank"
 #: The settings of each method. PPCM's other forms are there for comparison, and are no peers.
 METHODS: dict[str, list[dict[str, Any]]] = {
-    OURS: [{"compress": "lowrank", "rank": rank} for rank in (2, 4, 8, 16, 32)],
-    "PPCM, default rank": [{"compress": "lowrank"}],
+    OURS: [{"compress": "lowrank", "rank": rank} for rank in (4, 8, 16, 32)],
     "PPCM, local steps": [{"compress": "int4", "local_steps": steps} for steps in (8, 12)],
     "DDP": [{}],
     "fp16 hook": [{}],
     "PowerSGD": [{"rank": rank} for rank in (4, 8, 16, 32)],
-    "PowerSGD, fp16": [{"rank": rank} for rank in (2, 4, 8, 16, 32)]
-    + [{"rank": rank, "least_saving": 1} for rank in (8, 16)],
-    "Post-local SGD": [{"period": period} for period in (8, 16, 32, 64)],
+    "PowerSGD, fp16": [{"rank": 2}, {"rank": 4}, {"rank": 8, "least_saving": 1}, {"rank": 16}],
+    "Post-local SGD": [{"period": period} for period in (16, 32)],
     "DiLoCo": [
-        {"period": period, "outer": outer, "delay": delay}
-        for period, delay in ((4, 0), (16, 0), (32, 0), (32, 8), (64, 16))
-        for outer in ((0.7, 0.9), (0.8, 0.5))
-    ],
+        {"period": period, "outer": (0.8, 0.5), "delay": delay}
+        for period, delay in ((4, 0), (16, 0), (32, 8), (64, 16))
+    ]
+    + [{"period": 32, "outer": (0.7, 0.9), "delay": 0}],
     "Largest entries": [
         {"share": share, "period": period}
         for period, share in ((1, 0.01), (1, 0.03), (4, 0.1), (8, 0.03), (16, 0.01), (16, 0.03))
@@ -205,30 +203,27 @@ def as_agent(folder: str) -> Iterator[dict[str, Letter]]:
     dist.barrier()
 
 
-def _tune(task: Letter, method: str, setting: dict[str, Any]) -> dict[float, Lap]:
-    """Return the last lap of one setting at each lr. A run that cannot win is cut short."""
-    ends: dict[float, Lap] = {}
+def _tune(tasks: dict[str, Letter], method: str) -> None:
+    """Tune a method on these shards together. A run that cannot win is cut short."""
 
-    def attempt(lr: float) -> float:
-        # Ours needs one lr for both splits, so its second best may still be chosen.
-        rivals = [] if method == OURS else [end.step for end in ends.values()]
-        candidate = Candidate(method, setting, lr)
-        ends[lr] = run_to_target(task, candidate, TUNING_SEED, min([MOST_STEPS, *rivals]))[-1]
-        return ends[lr].step
+    def attempt(setting: dict[str, Any], lr: float, most_steps: float) -> Trial:
+        candidate, ends = Candidate(method, setting, lr), []
+        for split, task in tasks.items():
+            ends.append(run_to_target(task, candidate, TUNING_SEED, most_steps)[-1])
+            report(asdict(candidate), split, ends[-1].step, ends[-1].megabytes)
+        return Trial(candidate, "", max(end.step for end in ends), sum(e.megabytes for e in ends))
 
-    lowest, low, high, highest = LRS
-    at_high, at_low = attempt(high), attempt(low)
-    if min(at_high, at_low) < math.inf:
-        attempt(lowest if at_low < at_high else highest)
-    return ends
+    trials = [attempt(setting, FIRST_LR, MOST_STEPS) for setting in METHODS[method]]
+    leanest = min(trials, key=lambda trial: trial.megabytes)
+    shortest = min(trials, key=lambda trial: trial.steps)
+    for best, lr in itertools.product([leanest] + [shortest] * (shortest != leanest), OTHER_LRS):
+        attempt(best.candidate.setting, lr, min(best.steps, MOST_STEPS))
 
 
 def _tune_all(tasks: dict[str, Letter]) -> None:
-    for method, settings in METHODS.items():
-        for setting, split in itertools.product(settings, SPLITS):
-            for lr, end in _tune(tasks[split], method, setting).items():
-                candidate = Candidate(method, setting, lr)
-                report(asdict(candidate), split, end.step, end.megabytes)
+    for method in METHODS:
+        for splits in [SPLITS] if method == OURS else zip(SPLITS):
+            _tune({split: tasks[split] for split in splits}, method)
 
 
 @functools.cache

@@ -102,10 +102,11 @@ def _peak(form: str, topology: str) -> float:
     # Large blocks go back to the system when freed, so that the peak is not the allocator's whim.
     m_mmap_threshold = -3  # from malloc.h
     ctypes.CDLL(None).mallopt(m_mmap_threshold, 2**17)
-    before = megabytes("VmRSS")
+    before = megabytes("RssAnon")
     steps = _stepper("AdamW", form, topology)
     steps()
-    return megabytes("VmHWM") - before
+    # The pages of the libraries' code are shared by all processes, and do not grow with the model.
+    return megabytes("VmHWM") - megabytes("RssFile") - megabytes("RssShmem") - before
 
 
 def memory() -> None:

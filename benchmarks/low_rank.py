@@ -14,10 +14,8 @@ from benchmarks.tasks import DistilBert, DistilGpt2, Shakespeare, ShortDistilBer
 
 AGENTS = 4
 #: PPCM's arguments, besides `model`.
-FORMS = {
-    "`lowrank`": {"compress": "lowrank"},
-    "8 local steps, `int4`": {"local_steps": 8, "compress": "int4"},
-}
+LOW_RANK = {"`lowrank`": {"compress": "lowrank"}}
+WITH_LOCAL_STEPS = LOW_RANK | {"8 local steps, `int4`": {"local_steps": 8, "compress": "int4"}}
 
 
 def _gap(task: Task, scores: list[float], of_ddp: list[float]) -> str:
@@ -27,7 +25,7 @@ def _gap(task: Task, scores: list[float], of_ddp: list[float]) -> str:
     return f"{gaps.mean():+.2f} ± {error:.2f}{'%' if task.lower_is_better else ' points'}"
 
 
-def _rows(kind: type[Task]) -> Iterator[list]:
+def _rows(kind: type[Task], forms: dict[str, dict]) -> Iterator[list]:
     tasks = {
         split: kind(SETTINGS.data, AGENTS, split == "skewed") for split in ("skewed", "shuffled")
     }
@@ -35,19 +33,21 @@ def _rows(kind: type[Task]) -> Iterator[list]:
     for split, task in tasks.items():
         of_ddp = [ours(task, lr, seed, {}, "DDP").score for seed in SEEDS]
         row = [task.steps, split, lr, mean_cell(of_ddp)]
-        for options in FORMS.values():
+        for options in forms.values():
             results = [ours(task, lr, seed, options) for seed in SEEDS]
             row += [saving_cell(results), _gap(task, [result.score for result in results], of_ddp)]
         yield row
 
 
-def _compare(kind: type[Task]) -> None:
-    forms = " | ".join(f"{form} | Against DDP" for form in FORMS)
-    table(f"Steps | Shards | lr | DDP | {forms}", _rows(kind))
+def _compare(kind: type[Task], forms: dict[str, dict]) -> None:
+    columns = " | ".join(f"{form} | Against DDP" for form in forms)
+    table(f"Steps | Shards | lr | DDP | {columns}", _rows(kind, forms))
 
 
-short_distilbert = partial(_compare, ShortDistilBert)
-distilbert = partial(_compare, DistilBert)
-distilgpt2 = partial(_compare, DistilGpt2)
+short_distilbert = partial(_compare, ShortDistilBert, WITH_LOCAL_STEPS)
+distilbert = partial(_compare, DistilBert, LOW_RANK)
+distilgpt2 = partial(_compare, DistilGpt2, LOW_RANK)
 #: A model of width 64 has little to gain from a low rank, so here local steps are expected to win.
-narrow = partial(_compare, Shakespeare)
+narrow = partial(
+    _compare, Shakespeare, WITH_LOCAL_STEPS | {"`rank=8`": {"compress": "lowrank", "rank": 8}}
+)

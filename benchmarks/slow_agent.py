@@ -14,6 +14,7 @@ from fedcons.optim import PPCM
 AGENTS, SLOW_AGENT, SEEDS = 4, 2, (0, 1, 2)
 #: Each step is drawn out to this, so that no agent gains from a core that another leaves free.
 STEP_SECONDS = 0.015
+FORMS = {"PPCM": {}, '`mixing="all"`': {"mixing": "all"}, "`local_steps=4`": {"local_steps": 4}}
 
 
 def _train(task: Task, seed: int, slowness: int, options: dict) -> tuple[float, float]:
@@ -34,8 +35,8 @@ def _train(task: Task, seed: int, slowness: int, options: dict) -> tuple[float, 
 
 def _rows() -> Iterator[list]:
     task = Letter(SETTINGS.data, AGENTS, skewed=True)
-    for local_steps in (4, 1):
-        form, even, uneven = {"mixing": "all", "local_steps": local_steps}, [], []
+    for label, form in FORMS.items():
+        even, uneven = [], []
         for seed in SEEDS:
             options = {**form, "min_agents": AGENTS - 1}
             even.append(spawn(_train, AGENTS, (task, seed, 1, options))[0])
@@ -47,7 +48,7 @@ def _rows() -> Iterator[list]:
             map(statistics.mean, zip(*runs, strict=True)) for runs in (even, uneven)
         )
         shares = (f"{share / speed:.0%}" for share in (kept, waiting))
-        yield [local_steps, *shares, f"{accuracy:.3f}", f"{reached:.3f}"]
+        yield [label, *shares, f"{accuracy:.3f}", f"{reached:.3f}"]
 
 
 def _train_with_absence(task: Task, seed: int, returns: bool) -> tuple[float, float]:
@@ -85,6 +86,6 @@ def absence() -> None:
 
 def compare() -> None:
     table(
-        "`local_steps` | Speed kept | Without `min_agents` | Accuracy, none slow | One slow",
+        "Form | Speed kept | Without `min_agents` | Accuracy, none slow | One slow",
         _rows(),
     )

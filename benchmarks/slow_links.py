@@ -33,11 +33,11 @@ from benchmarks.harness import SETTINGS, table
 from benchmarks.links import Link, report, run_on_hosts
 from benchmarks.tasks import Letter
 
-LINKS = Link(10), Link(100), Link(100, delay_ms=20), Link(1000)
-#: A method is not raced if its bytes alone would keep the link busy for more seconds than this.
-TOO_LONG_TO_RACE = 60
-#: A method whose first race takes so many times as long as ours is not raced on the other seeds.
-TOO_SLOW_TO_REPEAT = 4
+LINKS = Link(10), Link(100)
+#: A method is not raced if it would take more seconds than this.
+TOO_LONG_TO_RACE = 40
+#: A peer whose first race takes so many times the best peer's is not raced on the other seeds.
+TOO_SLOW_TO_REPEAT = 1.5
 
 
 class _Chooser:
@@ -47,17 +47,19 @@ class _Chooser:
         self._task, self._mbits = task, mbits
         self._seconds_per_step: dict[str, float] = {}
 
-    def least_seconds(self, trial: Trial) -> float:
+    def _least_seconds(self, trial: Trial) -> float:
         """Return the time that the trial's bytes take on the link."""
         return 8 * trial.megabytes / self._mbits
 
-    def quickest(self, trials: list[Trial]) -> Candidate:
-        """The trials must come with the fewest bytes first."""
+    def quickest(self, trials: list[Trial]) -> tuple[Trial, float]:
+        """Give it and its likely seconds. The trials must come with the fewest bytes first."""
         best, *others = trials
+        if self._least_seconds(best) > TOO_LONG_TO_RACE:
+            return best, self._least_seconds(best)
         for trial in others:
-            if self.least_seconds(trial) < self._seconds(best):
+            if self._least_seconds(trial) < self._seconds(best):
                 best = min(best, trial, key=self._seconds)
-        return best.candidate
+        return best, self._seconds(best)
 
     def _seconds(self, trial: Trial) -> float:
         """Time the second lap, since the first has steps that are not like the rest."""
@@ -72,25 +74,26 @@ class _Chooser:
 
 
 def _entrants(chooser: _Chooser, tuned: str) -> Iterator[tuple[str, Candidate]]:
-    """Yield the candidates for each kind of shard, and report those that need too many bytes."""
+    """Yield the candidates for each kind of shard, and report those that would take too long."""
     for split, method in itertools.product(SPLITS, METHODS):
-        if not (trials := finalists(tuned, method, split)):
-            continue
-        leanest = trials[0]
-        seconds = chooser.least_seconds(leanest)
-        if seconds > TOO_LONG_TO_RACE:
-            report(split, method, str(leanest.candidate), 0, leanest.steps, seconds)
-        else:
-            yield split, chooser.quickest(trials)
+        if trials := finalists(tuned, method, split):
+            best, seconds = chooser.quickest(trials)
+            if seconds > TOO_LONG_TO_RACE and method != OURS:
+                report(split, method, str(best.candidate), 0, best.steps, seconds)
+            else:
+                yield split, best.candidate
 
 
 def _race_all(tasks: dict[str, Letter], mbits: float, tuned: str) -> None:
     entrants = list(_entrants(_Chooser(tasks["sorted"], mbits), tuned))
     ends: dict[tuple[str, str], list[Lap]] = defaultdict(list)
+    best_peer = dict.fromkeys(SPLITS, math.inf)
     for seed, (split, candidate) in itertools.product(RACING_SEEDS, entrants):
-        own, ours = ends[split, candidate.method], ends[split, OURS]
-        if not (own and ours and own[0].seconds > TOO_SLOW_TO_REPEAT * ours[0].seconds):
+        own, is_peer = ends[split, candidate.method], not candidate.method.startswith("PPCM")
+        if not (is_peer and own and own[0].seconds > TOO_SLOW_TO_REPEAT * best_peer[split]):
             own.append(run_to_target(tasks[split], candidate, seed, 2 * MOST_STEPS)[-1])
+        if is_peer:
+            best_peer[split] = min(best_peer[split], own[0].seconds)
     for split, candidate in entrants:
         own = ends[split, candidate.method]
         steps, seconds = mean(end.step for end in own), mean(end.seconds for end in own)
@@ -98,7 +101,7 @@ def _race_all(tasks: dict[str, Letter], mbits: float, tuned: str) -> None:
 
 
 def race() -> None:
-    """With 0 seeds a method was not raced, and its seconds are those of its bytes alone."""
+    """With 0 seeds a method was not raced, and its seconds are an estimate."""
     for link in LINKS:
         runs = run_on_hosts(AGENTS, link, __name__, SETTINGS.data, link.mbits, tuning())
         ours = {split: seconds for split, method, *_, seconds in runs if method == OURS}
