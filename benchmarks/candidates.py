@@ -216,14 +216,18 @@ def _tune(tasks: dict[str, Letter], method: str) -> None:
     trials = [attempt(setting, FIRST_LR, MOST_STEPS) for setting in METHODS[method]]
     leanest = min(trials, key=lambda trial: trial.megabytes)
     shortest = min(trials, key=lambda trial: trial.steps)
-    for best, lr in itertools.product([leanest] + [shortest] * (shortest != leanest), OTHER_LRS):
+    winners = [leanest] if shortest == leanest else [leanest, shortest]
+    for best, lr in itertools.product(winners, OTHER_LRS):
         attempt(best.candidate.setting, lr, min(best.steps, MOST_STEPS))
 
 
 def _tune_all(tasks: dict[str, Letter]) -> None:
     for method in METHODS:
-        for splits in [SPLITS] if method == OURS else zip(SPLITS):
-            _tune({split: tasks[split] for split in splits}, method)
+        if method == OURS:
+            _tune(tasks, method)
+        else:
+            for split, task in tasks.items():
+                _tune({split: task}, method)
 
 
 @functools.cache

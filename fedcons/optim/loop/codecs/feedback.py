@@ -19,7 +19,8 @@ class CodedSum:
     def __init__(self, codec: Codec, length: int, keeps_errors: bool) -> None:
         """If the codec has units, `length` must be a whole number of blocks."""
         self._codec = codec
-        self._unit_bytes = codec.has_units * length // codec.block * codec.unit_type.itemsize
+        units = length // codec.block if codec.has_units else 0
+        self._unit_bytes = units * codec.unit_type.itemsize
         #: The length of a message, in float64 words.
         self.words = math.ceil((self._unit_bytes + length * codec.bits // 8) / 8)
         #: Any units that the agents agree on apart from the message, and need to decode it.

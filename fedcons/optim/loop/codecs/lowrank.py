@@ -85,7 +85,7 @@ class Frame:
         return [first.to(device).T, second.to(device)]
 
     def turned_to(self, projections: Sequence[torch.Tensor]) -> "Frame":
-        """The bases come from the sum alone, so no processor's rounding builds up in them."""
+        """Turn towards Δ. Each sum draws the agents' bases together, so rounding stays small."""
         (left, right), (by_row, by_column) = self.bases, projections
         whole = by_row, torch.addmm(by_column, left @ by_row.T, right)
         sides = []

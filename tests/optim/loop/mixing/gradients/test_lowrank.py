@@ -5,6 +5,7 @@ import torch
 from torch import nn
 
 from fedcons.optim import PPCM
+from fedcons.optim.loop.codecs.lowrank import Frame
 from tests.optim.loop.groups import AGENTS, GROUPS, fixed
 from tests.optim.loop.mixing.gradients.test_steps import every_group
 
@@ -51,6 +52,16 @@ def test_a_gradient_of_low_rank_arrives_from_its_second_step():
     path, _ = steps_on(gradient_of, (200, 150), 8)
     wanted = gradient_of(0, 7, None)
     assert (path[-2] - path[-1] - wanted).norm() < 0.3 * wanted.norm()
+
+
+def test_the_frames_of_agents_that_round_differently_stay_together():
+    rows, columns = drawn(60, 4, seed=0), drawn(4, 50, seed=1)
+    narrow, wide = Frame.first(rows @ columns, 4), Frame.first((rows @ columns).double(), 4)
+    for step in range(1000):
+        means = narrow.project(rows @ drawn(4, 4, seed=2 + step) @ columns)
+        narrow, wide = narrow.turned_to(means), wide.turned_to([mean.double() for mean in means])
+    for own, theirs in zip(narrow.bases, wide.bases, strict=True):
+        assert (own - theirs).norm() < 1e-4
 
 
 def test_a_wide_matrix_takes_over_a_hundred_times_fewer_bytes():
