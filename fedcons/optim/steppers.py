@@ -26,7 +26,7 @@ from fedcons.optim.loop.local import is_wrapped
 from fedcons.optim.loop.settings import LoopSettings
 from fedcons.optim.loop.state import FORMAT_VERSION as LOOP_STATE_VERSION
 from fedcons.optim.migrations import states
-from fedcons.optim.numerics.parameters import Parameters
+from fedcons.optim.numerics.parameters import Group, Parameters
 from fedcons.optim.progress import Progress
 from fedcons.optim.replica import groups
 from fedcons.optim.replica.agreement import Replica
@@ -97,8 +97,12 @@ class Steppers:
         if copied is None:
             self._agree()
         elif (copied.size > 1 or method.terms) and method.steps_on_mini_batches():
-            self._watch = GradientWatch(list(groups.trainable(local.param_groups)))
+            self._watch = GradientWatch(list(groups.trainable(self._shared_groups)))
         self.current: Stepper | Copied = copied or self._new_stepper()
+
+    @property
+    def _shared_groups(self) -> Sequence[Group]:
+        return self._replica.personal.shared_groups(self._local.param_groups)
 
     @property
     def agents(self) -> list[int]:
@@ -149,7 +153,10 @@ class Steppers:
     @property
     def must_catch_up(self) -> bool:
         """Whether `catch_up` has anything to do."""
-        is_regrouped = groups.layout(self._local.param_groups) != self._replica.layout
+        shared = self._shared_groups
+        is_regrouped = groups.layout(shared) != self._replica.layout
+        if is_regrouped and self._replica.personal:  # the loop may be training only those for now
+            is_regrouped = groups.have_trainable(shared)
         return is_regrouped or isinstance(self.current, Copied)
 
     def catch_up(self) -> Stepper:
@@ -173,7 +180,7 @@ class Steppers:
 
         A network may be frozen when its loop ends, and the other agents may still be training it.
         """
-        frozen = groups.frozen_since(self._replica.layout, self._local.param_groups)
+        frozen = groups.frozen_since(self._replica.layout, self._shared_groups)
         try:
             for parameter in frozen:
                 parameter.requires_grad_(True)
@@ -201,6 +208,8 @@ class Steppers:
             return  # a mini-batch loop can go on from any agent's state, or a plain optimizer's
         if self._method.terms is not None:
             raise InputError("this state is of exact steps, which min_agents does not take")
+        if self._replica.personal:
+            raise InputError("this state is of exact steps, which take no personal tensors")
         if is_wrapped(self._local):
             raise InputError(
                 "this state is of an optimizer that was given parameters, not of a wrapped one"
@@ -229,6 +238,9 @@ class Steppers:
         if method.loop is not None and not is_one_sum(method.loop.mixing):
             # It does so in both kinds of step.
             require_consent_to_show_model(self._replica.network, method.label)
+        has_penalty = any(g.get("l1") or g.get("bounds") for g in self._local.param_groups)
+        if self._replica.personal and has_penalty and not is_wrapped(self._local):
+            raise InputError("l1 and bounds work on the whole model, and cannot go with personal")
         self._replica.agree(self._local.param_groups, method.settings, method.shares_model)
         if self._replica.has_private_sets and not method.takes_private_sets:
             raise InputError(f"{method.name} cannot take project; use PPCM or DPMM")

@@ -1,5 +1,6 @@
 """The arguments of the four methods that can also step on mini-batches."""
 
+from collections.abc import Iterable
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +21,8 @@ from fedcons.optim.loop.mixing import MIXINGS
 from fedcons.optim.loop.settings import LoopSettings
 from fedcons.optim.numerics.parameters import Group
 from fedcons.optim.replica import groups
+from fedcons.optim.replica.personal import Choice, Personal, checked_choices
+from fedcons.optim.steppers import Copied, Steppers
 
 ParamsOrOptimizer = ParamsT | torch.optim.Optimizer
 ONLY_EXACT_STEPS = (
@@ -44,6 +47,7 @@ class StepOptions(Options, total=False):
 
     momentum: float
     model: torch.nn.Module | None
+    personal: Iterable[Choice] | None
     mixing: str | None
     compress: str | None
     rank: int
@@ -68,6 +72,8 @@ class WrappingOptimizer(Optimizer):
         momentum: That SGD's momentum.
         model: The module. All agents then start from agent 0's frozen weights and buffers too, and
             the buffers stay equal, unless the agents mix with their neighbours.
+        personal: Classes or names of submodules, or names of tensors, in `model`. They stay each
+            agent's own: trained on its own gradient, never sent, and never overwritten.
         mixing: "gradients" has every agent step along the mean gradient, as under DDP. That is
             the default when PPCM wraps an optimizer and `local_steps` is 1. "all" gives every agent
             the mean model at each exchange, and "neighbours" mixes over one hop.
@@ -119,10 +125,15 @@ class WrappingOptimizer(Optimizer):
         self._module = rest.pop("model", None)
         if not isinstance(self._module, torch.nn.Module | None):
             raise InputError(f"model must be a torch.nn.Module, not {type(self._module).__name__}")
+        personal = checked_choices(rest.pop("personal", None), self._module)
+        self._personal = Personal(self._module, personal)  # until the replica takes it over
+        if personal:
+            _refuse_exact_options(rest, beside="personal")
 
         # An exact step could honour none of these. It has no use for match_ddp, and ignores it.
         self._is_for_mini_batches = (
             wraps
+            or bool(personal)
             or mixing != default.mixing
             or compress is not None
             or local_steps != default.local_steps
@@ -146,6 +157,7 @@ class WrappingOptimizer(Optimizer):
         if self._loop is not None:
             self._options |= {
                 "model": self._module,
+                "personal": personal,
                 "mixing": mixing,
                 "local_steps": local_steps,
                 "compress": compress,
@@ -155,7 +167,7 @@ class WrappingOptimizer(Optimizer):
             }
         if needs_mini_batches and not wraps and None in groups.lrs(self.param_groups):
             raise InputError(
-                "momentum, mixing, local_steps, compress and min_agents need lr, or a "
+                "momentum, personal, mixing, local_steps, compress and min_agents need lr, or a "
                 "wrapped optimizer"
             )
 
@@ -179,7 +191,8 @@ class WrappingOptimizer(Optimizer):
             )
         with self._uninterrupted("synchronize()"):
             self._steppers.catch_up()
-            self._steppers.for_mini_batches().synchronize()
+            with self._steppers.thawed():
+                self._steppers.for_mini_batches().synchronize()
 
     if not TYPE_CHECKING:  # or a type checker would pass every misspelt name
 
@@ -237,6 +250,10 @@ class WrappingOptimizer(Optimizer):
         loop = asdict(self._loop or LoopSettings())
         return {**loop, **self._method_settings(), "wrapped": wrapped}
 
+    def _make_steppers(self, copied: Copied | None) -> Steppers:
+        self._replica.set_personal(vars(self).pop("_personal"))
+        return super()._make_steppers(copied)
+
     def _make_local(self, params: ParamsOrOptimizer, defaults: Group) -> torch.optim.Optimizer:
         if isinstance(params, torch.optim.Optimizer):
             if decentralised_within(params) is not None:
@@ -263,9 +280,14 @@ def _default_mixing(method: str, wraps: bool, local_steps: int, min_agents: int 
 def _checked_min_agents(min_agents: object, options: Group) -> int | None:
     if min_agents is None:
         return None
+    _refuse_exact_options(options, beside="min_agents")
+    return arguments.count("min_agents", min_agents)
+
+
+def _refuse_exact_options(options: Group, beside: str) -> None:
     for name in ("project", "curvature", "tol"):
         if options.get(name) is not None:
             raise InputError(
-                f"{name} is for an exact answer, which needs every agent; drop min_agents"
+                f"{name} is for an exact answer, which needs every agent and one model; "
+                f"drop {beside}"
             )
-    return arguments.count("min_agents", min_agents)

@@ -18,6 +18,7 @@ from fedcons.optim.loop.counting.own_steps import OwnSteps
 from fedcons.optim.loop.faults import DriftAlarm, Faults, LossScaling, divergence
 from fedcons.optim.loop.gradients import Forces
 from fedcons.optim.loop.inner.closure import Evaluation
+from fedcons.optim.loop.inner.personal_step import clear_gradients, without_gradients
 from fedcons.optim.loop.local_step import LocalStep
 from fedcons.optim.loop.methods import METHODS
 from fedcons.optim.loop.mixing import MIXINGS
@@ -57,7 +58,8 @@ class Agent:
 
         mixing = Mixing if self.is_alone else MIXINGS[settings.mixing]
         is_measured = mixing.takes_local_steps
-        self.local_step = local_step = LocalStep(optimizer, settings, form.size, is_measured)
+        local_step = LocalStep(optimizer, settings, form.size, is_measured, self.replica.personal)
+        self.local_step = local_step
         self.tensors = local_step.tensors
         self.method = METHODS[settings.method](local_step, settings)
         self.mixing = mixing(self.replica, settings, local_step, self.method, form)
@@ -168,8 +170,11 @@ class Agent:
         evaluation: Evaluation | None,
         sum_again: Callable[[], None] = lambda: None,
     ) -> bool:
+        personal = self.replica.personal.held_in(self.optimizer.param_groups)
+
         def find_forces() -> Forces:
             sum_again()
+            clear_gradients(personal)
             return self._forces()
 
         forces = self._forces()
@@ -179,7 +184,8 @@ class Agent:
         if self.own_steps:
             self.own_steps.before_step(has_weight=self.replica.scale > 0)
         lr_factor = self.method.lr_factor(number)
-        self.local_step.take(forces, lr_factor, evaluation, find_forces)
+        with without_gradients(personal):
+            self.local_step.take(forces, lr_factor, evaluation, find_forces)
         self.gradients.after_step()
         self.method.after_step(self.gradients)
         self.changes.period.steps += self.local_step.move_length

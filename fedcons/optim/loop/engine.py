@@ -1,5 +1,6 @@
 """The mini-batch step of every method, way of mixing, codec and kind of group."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 
@@ -12,6 +13,7 @@ from fedcons.optim.loop.clipping import GradientWatch
 from fedcons.optim.loop.faults import LossScaling
 from fedcons.optim.loop.group.base import AgentGroup
 from fedcons.optim.loop.inner.closure import Evaluation
+from fedcons.optim.loop.inner.personal_step import PersonalStep
 from fedcons.optim.loop.mixing.gradients.records import Offer
 from fedcons.optim.loop.mixing.gradients.stepping import MeanSteps
 from fedcons.optim.loop.state import LoopState
@@ -31,8 +33,9 @@ class Engine:
         self._setup = setup
         self.group = group
         is_alone = setup.replica.network.size == 1 and not setup.replica.meets_elsewhere
-        trained = [] if is_alone else list(groups.trainable(setup.optimizer.param_groups))
-        self._watch = watch or GradientWatch(trained)
+        shared = setup.replica.personal.shared_groups(setup.optimizer.param_groups)
+        self._watch = watch or GradientWatch([] if is_alone else list(groups.trainable(shared)))
+        self._personal = PersonalStep(setup.optimizer, setup.replica.personal)
 
     @property
     def disagreement(self) -> float:
@@ -47,6 +50,8 @@ class Engine:
         with torch.no_grad():
             needs_sum = not self._loop_has_mean
             has_kept_weights = self._begin_step() if needs_sum else True
+            if replica.personal:
+                self._step_personal(has_kept_weights, not needs_sum, evaluation, scaling)
             if (mean_steps := group.agent.mean_steps) is None:
                 self._step_and_mix(has_kept_weights, evaluation, scaling)
             else:
@@ -60,12 +65,19 @@ class Engine:
         with torch.no_grad():
             has_kept_weights = self._begin_step()
             if mean_steps := self.group.agent.mean_steps:
+                personal, shared = self._personal, self.group.agent.tensors
+                personal.put_back()
+                if not personal.are_finite:  # every agent's GradScaler must see the overflow
+                    shared[0].grad = torch.full_like(shared[0], math.nan)
                 self._sum_gradients(mean_steps, has_kept_weights, None, None, is_held=True)
                 mean_steps.give_mean_to_loop()
+                if personal.tensors:
+                    personal.set_aside(shared, is_of_use=has_kept_weights)
                 self._watch.forget()
 
     def forget_mean(self) -> None:
         """`.grad` no longer has any mean from `synchronize`."""
+        self._personal.forget()
         if self.group.has_agent and self.group.agent.mean_steps:
             self.group.agent.mean_steps.forget_held()
 
@@ -82,8 +94,24 @@ class Engine:
         has_kept_weights = self.group.begin_step()
         agent = self.group.agent
         agent.look_for_changes()
+        self._personal.settle_load()
         self._setup.progress.converged = False
         return has_kept_weights
+
+    def _step_personal(
+        self,
+        has_kept_weights: bool,
+        loop_has_mean: bool,
+        evaluation: Evaluation | None,
+        scaling: LossScaling | None,
+    ) -> None:
+        """Step the personal parameters, once for this batch, whatever becomes of the others."""
+        agent, personal = self.group.agent, self._personal
+        personal.put_back(personal.shortening(agent.tensors, scaling) if loop_has_mean else 1.0)
+        if has_kept_weights and not (scaling and scaling.overflowed):
+            lr_factor = agent.method.lr_factor(agent.progress.steps + 1)
+            with agent.stepping:
+                personal.take(scaling.inverse_scale if scaling else 1.0, lr_factor, evaluation)
 
     def _step_and_mix(
         self, has_kept_weights: bool, evaluation: Evaluation | None, scaling: LossScaling | None
@@ -91,7 +119,8 @@ class Engine:
         """Take a step on this agent's own gradient, and exchange models if that is due."""
         group, agent, progress = self.group, self.group.agent, self._setup.progress
         factor = agent.replica.scale * (scaling.inverse_scale if scaling else 1)
-        agent.gradients.begin(factor / agent.gradients.factor_to_undo(self._watch, scaling))
+        clipped_by = agent.gradients.factor_to_undo(self._watch, scaling, self._personal.tensors)
+        agent.gradients.begin(factor / clipped_by)
         agent.verify(agent.receive(with_gradients=True))
 
         # Verified agents keep their common model. One that is alone steps as plain SGD would.
@@ -183,8 +212,9 @@ class Engine:
         parameters = list(replica.first_checksums)
         trained = [parameter if parameter in replica.trained else None for parameter in parameters]
         values = [] if local.is_wrapped(setup.optimizer) else pack(trained)
+        personal = self._personal.snapshot(self._rank)
         if (loaded := self.group.loaded) and (loaded.steps or loaded.checksums):
-            return replace(loaded, values=values).packed()  # no step has used it yet
+            return replace(loaded, values=values, personal=personal).packed()  # it is still unused
         state = LoopState(
             steps=setup.progress.steps,
             optimizer=setup.name,
@@ -192,13 +222,21 @@ class Engine:
             checksums=[sharing.checksum(parameter) for parameter in parameters],
             model_checksums=replica.model.checksums() if replica.model else {},
             values=values,
+            personal=personal,
         )
         return self.group.add_to_state(state).packed()
+
+    @property
+    def _rank(self) -> int:
+        return self.group.agent.rank if self.group.has_agent else self._setup.replica.network.rank
 
     def restore(self, snapshot: Packed) -> None:
         """Note a state for the next step to go on from. A plain optimizer's is empty."""
         progress, replica = self._setup.progress, self._setup.replica
         state = LoopState.read(snapshot)
+        self._personal.restore(state.personal, self._rank)
+        if not self._personal.fits(state.personal):  # its lists are of other tensors
+            state = LoopState(steps=state.steps, training=state.training)
         progress.steps, progress.converged = state.steps, False
         loading.restore_overwritten(replica, state.checksums_by_key(replica.first_checksums))
         self.group.loaded = state

@@ -88,8 +88,13 @@ class Gradients:
         #: For each tensor, whether this step's gradient is missing and does not count as zero.
         self.is_left_out = np.zeros(len(tensors), dtype=bool)
 
-    def factor_to_undo(self, watch: GradientWatch, scaling: LossScaling | None) -> float:
-        """Return what this step's gradients are to be divided by, since `clipped` stands in."""
+    def factor_to_undo(
+        self, watch: GradientWatch, scaling: LossScaling | None, personal: Sequence[torch.Tensor]
+    ) -> float:
+        """Return what this step's gradients are to be divided by, since `clipped` stands in.
+
+        A loop that clips by the norm counts the `personal` parameters' gradients too.
+        """
         return 1.0
 
     def clipped(self, forces: Forces, spread: float) -> Forces:
@@ -146,9 +151,11 @@ class CorrectedGradients(Gradients):
         self._force_pieces = [pieces(force) for force in self._forces]
         self.begin(1.0)
 
-    def factor_to_undo(self, watch: GradientWatch, scaling: LossScaling | None) -> float:
-        factor = watch.factor(scaling)
-        self._clipping.record(factor, self._tensors, scaling.inverse_scale if scaling else 1)
+    def factor_to_undo(
+        self, watch: GradientWatch, scaling: LossScaling | None, personal: Sequence[torch.Tensor]
+    ) -> float:
+        factor, tensors = watch.factor(scaling), [*self._tensors, *personal]
+        self._clipping.record(factor, tensors, scaling.inverse_scale if scaling else 1)
         self._is_undone = self._clipping.is_found
         return factor if self._is_undone else 1.0
 

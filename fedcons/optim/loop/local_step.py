@@ -17,6 +17,7 @@ from fedcons.optim.loop.settings import LoopSettings
 from fedcons.optim.loop.statistics import StepStatistics
 from fedcons.optim.numerics.problem import Closure
 from fedcons.optim.replica import groups
+from fedcons.optim.replica.personal import Personal
 
 
 class LocalStep:
@@ -32,6 +33,7 @@ class LocalStep:
         settings: LoopSettings,
         agents: int,
         is_measured: bool,
+        personal: Personal,
     ) -> None:
         """A step along the agents' mean gradient is the same everywhere, and is not measured."""
         self.optimizer = optimizer
@@ -40,8 +42,8 @@ class LocalStep:
         self._may_need_closure = may_need_closure(optimizer)
         #: How many agents share the model.
         self.agents = agents
-        trainable = groups.trainable(optimizer.param_groups)
-        #: The tensors that are trained. Every list in the loop is in their order.
+        trainable = groups.trainable(personal.shared_groups(optimizer.param_groups))
+        #: The shared tensors that are trained. Every list in the loop is in their order.
         self.tensors = list(trainable)
         #: How many values they have.
         self.values = sum(tensor.numel() for tensor in self.tensors)

@@ -38,6 +38,8 @@ class LoopState:
     common: list[torch.Tensor] = field(default_factory=list)
     #: For the objects of `keep_in_step` that agents have compared, whether each keeps its own.
     kept_is_own: dict[str, bool] = field(default_factory=dict)
+    #: What `PersonalStep.snapshot` gave. No other field knows of the personal tensors.
+    personal: Packed = field(default_factory=dict)
 
     @classmethod
     def read(cls, saved: Packed) -> "LoopState":

@@ -17,11 +17,13 @@ from fedcons.optim.numerics.verdict import DEFAULT_TOL
 from fedcons.optim.replica import groups, sharing
 from fedcons.optim.replica.buffer_kinds import is_in_study, other_buffers
 from fedcons.optim.replica.model import WholeModel
+from fedcons.optim.replica.personal import Personal, marked_in, marked_parameters
 from fedcons.optim.replica.unshared import held_by_optimizers
 from fedcons.optim.state import Packed
 
 #: One of the optimizer's parameters, or the name of another tensor in `model`.
 TensorKey = torch.Tensor | str
+_NOTHING_PERSONAL = Personal()
 
 
 def require_consent_to_share_used_values(network: Network) -> None:
@@ -82,6 +84,14 @@ class Replica:
     #: This agent's own first values, which agent 0's overwrote. They are kept until the first step.
     overwritten: dict[TensorKey, torch.Tensor] = field(default_factory=dict)
 
+    @property
+    def personal(self) -> Personal:
+        return self.model.personal if self.model else _NOTHING_PERSONAL
+
+    def set_personal(self, personal: Personal) -> None:
+        if self.model:
+            self.model.personal = personal
+
     def agree(
         self, param_groups: Sequence[Group], method: Mapping[str, object], shares_model: bool
     ) -> None:
@@ -93,8 +103,9 @@ class Replica:
             shares_model: False if each agent has variables of its own, which are left alone.
         """
         is_first_time = not self.first_checksums
+        param_groups = self._shared_groups(param_groups)
         self.tol = self._tolerance(param_groups)
-        self.settings = settings = dict(method)
+        self.settings = settings = {**method, "personal": self.personal.names}
         new: list[torch.Tensor] = []
         if shares_model:
             # Later on, or at an agent that returns, a scheduler may have changed the lrs.
@@ -124,7 +135,8 @@ class Replica:
             checksums = [sharing.checksum(p) for p in new]
 
         self.first_checksums.update(zip(new, checksums, strict=True))
-        held_by_optimizers.update(dict.fromkeys(self.first_checksums))
+        held_by_optimizers.update(dict.fromkeys(self.first_checksums) | self.personal.parameters)
+        self.personal.mark()
         if self.model and is_first_time:
             self.overwritten.update(self.model.share(self.network, self.first_checksums).items())
         if shares_model:
@@ -134,8 +146,37 @@ class Replica:
         self.scale = self.weight * self.network.size / (found.total_weight or 1)
         self.layout = groups.layout(param_groups)
 
+    def _shared_groups(self, param_groups: Sequence[Group]) -> Sequence[Group]:
+        """Return them without the personal parameters, and refuse what does not fit those."""
+        self.personal.find()
+        shared = self.personal.shared_groups(param_groups)
+        if self.personal.held_in(param_groups) and not groups.have_trainable(shared):
+            raise InputError(
+                "every parameter that this optimizer trains is personal, so there is nothing to "
+                "share. Give them to a plain torch optimizer"
+            )
+        if marked_parameters or self.model:
+            self._refuse_personal_of_another([p for group in shared for p in group["params"]])
+        return shared
+
+    def _refuse_personal_of_another(self, parameters: Sequence[torch.Tensor]) -> None:
+        """Only an optimizer that takes the model over may share what an earlier one did not."""
+        if self.model is None:
+            would_share = any(p in marked_parameters for p in parameters)
+        elif any(p in held_by_optimizers and p not in marked_parameters for p in parameters):
+            would_share = False
+        else:
+            would_share = bool(marked_in(self.model.module) - self.personal.tensors())
+        if would_share:
+            raise InputError(
+                "this optimizer would share tensors that are personal to another optimizer of the "
+                "same model. Give both the same model= and personal="
+            )
+
     def _tolerance(self, param_groups: Sequence[Group]) -> float:
         parameters = Parameters(param_groups)  # which also refuses any that cannot be trained
+        if self.personal:  # the test of an optimum would know nothing of those parameters
+            return 0.0
         if self.given_tol is not None:
             return self.given_tol
         return DEFAULT_TOL if parameters.are_float64 else max(1e-5, 10 * parameters.eps)
@@ -145,7 +186,7 @@ class Replica:
         used = [p for p in parameters if p in held_by_optimizers]
         if self.model:
             saved = self.model.module.state_dict().keys() - self.model.used_buffers
-            used += [b for name, b in self.model.module.named_buffers() if name in saved]
+            used += [b for name, b in self.buffers().items() if name in saved]
         with_values = [t for t in used if not (t.is_meta or torch.nn.parameter.is_lazy(t))]
         return int(digest([sharing.checksum(tensor) for tensor in with_values]), 16)
 
@@ -195,8 +236,8 @@ class Replica:
             self.model.used_buffers = set(self.model.first_checksums)  # the original may have run
 
     def buffers(self) -> dict[str, torch.Tensor]:
-        """Find those of `model` anew, since a module may replace one."""
-        return dict(self.model.module.named_buffers()) if self.model else {}
+        """Find those of `model` anew, since a module may replace one. None is personal."""
+        return self.model.buffers() if self.model else {}
 
     def site_buffers(self) -> set[str]:
         """Name the buffers whose changes stay at this site. Outside a study there are none."""

@@ -12,17 +12,20 @@ from fedcons.errors import InputError
 from fedcons.network.exchange import Network
 from fedcons.network.study import has_masks
 from fedcons.optim.replica import buffer_kinds, sharing
+from fedcons.optim.replica.personal import Personal
 from fedcons.optim.replica.unshared import held_by_optimizers
 
 
 class WholeModel:
     """Starts every agent from agent 0's values of those parts, as `Replica` does for the rest.
 
-    They are known by name, since a module may replace a buffer by another tensor.
+    They are known by name, since a module may replace a buffer by another tensor. Personal tensors
+    are no part of it.
     """
 
     def __init__(self, module: torch.nn.Module) -> None:
         self.module = module
+        self.personal = Personal(module)
         #: Each part's checksum from when the agents first had it in common.
         self.first_checksums: dict[str, int] = {}
         #: The buffers that an earlier optimizer, in a study, may have left with the site's rows.
@@ -32,7 +35,11 @@ class WholeModel:
         self.used_buffers = set(buffer_kinds.other_buffers_in_use(self.module))
 
     def tensors(self) -> dict[str, torch.Tensor]:
-        return dict(chain(self.module.named_parameters(), self.module.named_buffers()))
+        module = self.module
+        return self.personal.without(chain(module.named_parameters(), module.named_buffers()))
+
+    def buffers(self) -> dict[str, torch.Tensor]:
+        return self.personal.without(self.module.named_buffers())
 
     def parts(self) -> dict[str, torch.Tensor]:
         return {name: t for name, t in self.tensors().items() if name in self.first_checksums}

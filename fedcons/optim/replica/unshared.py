@@ -15,9 +15,10 @@ from fedcons.errors import InputError
 from fedcons.network.agreement import digest
 from fedcons.network.exchange import Network
 from fedcons.network.purposes import Purpose
-from fedcons.optim.replica import buffer_kinds, sharing
+from fedcons.optim.replica import buffer_kinds, personal, sharing
 
-#: The parameters of all this process's fedcons optimizers, each of which averages its own.
+#: The parameters of all this process's fedcons optimizers, each of which averages its own, and
+#: those that they were told are personal.
 held_by_optimizers = WeakIdKeyDictionary()
 
 _REMEDY = "pass model=model to the optimizer, which starts every agent from agent 0's whole model"
@@ -50,7 +51,7 @@ def buffers_to_average(
 
     `is_shared` says that the agents started from one whole model, so that nothing can be.
     """
-    buffers = {} if model is None else dict(model.named_buffers())
+    buffers = {} if model is None else _shared_buffers(model)
     find = buffer_kinds.other_buffers if is_shared else buffer_kinds.other_buffers_in_use
     others = set() if model is None else set(find(model))
     if buffer_kinds.is_in_study(network):
@@ -64,6 +65,11 @@ def buffers_to_average(
     without_mean = others.union(unshared.get(_SHUFFLED, []))
     averaged = [buffer for name, buffer in buffers.items() if name not in without_mean]
     return averaged, [buffer for name, buffer in buffers.items() if name in others], unshared
+
+
+def _shared_buffers(model: nn.Module) -> dict[str, torch.Tensor]:
+    own = personal.marked_in(model)
+    return {name: buffer for name, buffer in model.named_buffers() if buffer not in own}
 
 
 def _are_alike(
@@ -80,8 +86,8 @@ def _are_alike(
 def _suspects(model: nn.Module, in_use: Container[str]) -> dict[str, torch.Tensor]:
     """List what no fedcons optimizer looks after: parameters, and buffers but for statistics."""
     unheld = {name: p for name, p in model.named_parameters() if p not in held_by_optimizers}
-    named = dict(model.named_buffers())
-    buffers = {n: named[n] for n in buffer_kinds.other_buffers(model) if n not in in_use}
+    others = {name for name in buffer_kinds.other_buffers(model) if name not in in_use}
+    buffers = {name: buffer for name, buffer in _shared_buffers(model).items() if name in others}
     return {name: tensor for name, tensor in (unheld | buffers).items() if _has_values(tensor)}
 
 

@@ -11,7 +11,7 @@ from fedcons.network.exchange import Network
 from fedcons.network.purposes import Purpose
 from fedcons.network.study import FEWEST_MASKED
 from fedcons.optim.replica import serialization, sharing
-from fedcons.optim.replica.optimizer_state import take_state
+from fedcons.optim.replica.optimizer_state import shared_state, take_state
 from fedcons.optim.state import Packed
 
 
@@ -31,7 +31,7 @@ def align_state(network: Network, optimizer: torch.optim.Optimizer, may_give: bo
 
 def _comparable_state(optimizer: torch.optim.Optimizer) -> Packed | None:
     """Return None for a state that holds objects, or tensors of a special kind."""
-    state = optimizer.state_dict().get("state")
+    state = shared_state(optimizer)
     tensors = [leaf for leaf in tree_leaves(state) if isinstance(leaf, torch.Tensor)]
     are_plain = all(type(tensor) in (torch.Tensor, torch.nn.Parameter) for tensor in tensors)
     if not (are_plain and isinstance(state, dict) and serialization.can_pack(state)):

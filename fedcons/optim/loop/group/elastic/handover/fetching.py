@@ -11,6 +11,7 @@ from fedcons.network.transport import MALFORMED
 from fedcons.optim.loop.group.elastic.handover.feeding import Call
 from fedcons.optim.loop.mixing.base import CommonWeights
 from fedcons.optim.loop.mixing.common_model import CommonModel
+from fedcons.optim.replica.optimizer_state import shared_state
 from fedcons.optim.replica.pieces import is_dense, pieces
 from fedcons.optim.state import Packed
 
@@ -41,7 +42,7 @@ def fetch(
 
     To spare memory, the optimizer's state is written over any that this agent has.
     """
-    fetched, own_state = Fetched(), optimizer.state_dict()["state"]
+    fetched, own_state = Fetched(), shared_state(optimizer)
     call.carry(CALLER, list(frozen_names))
     while not fetched.tag:
         payload = call.carry(CALLED)
