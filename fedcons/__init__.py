@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from fedcons.errors import AgentLostError, ConvergenceError, DivergedError, InputError, StalledError
 
 if TYPE_CHECKING:
+    from fedcons.network.pooling.all_reduce import all_reduce
     from fedcons.network.spawn import spawn
     from fedcons.racing.start import compare
     from fedcons.saved.model import load
@@ -22,6 +23,7 @@ __all__ = [
     "DivergedError",
     "InputError",
     "StalledError",
+    "all_reduce",
     "compare",
     "join",
     "load",
@@ -30,6 +32,7 @@ __all__ = [
 
 #: The module of each function that is imported only when it is first used.
 _LAZY = {
+    "all_reduce": "fedcons.network.pooling.all_reduce",
     "compare": "fedcons.racing.start",
     "join": "fedcons.training.joining",
     "load": "fedcons.saved.model",

@@ -42,8 +42,9 @@ def _unused_purposes(recipe: Recipe, outline: DataOutline | None) -> set[Purpose
     roles = roles_of(recipe)
     classifies = has_rows and roles.rule.classifies
     is_used = {
-        Purpose.COMMON_MODEL: False,  # these two are for training loops
+        Purpose.COMMON_MODEL: False,  # these three are for training loops
         Purpose.MEMBERSHIP: False,
+        Purpose.POOLED: False,
         Purpose.CONSTRAINTS: not has_rows,
         Purpose.SOLUTION: not has_rows,
         Purpose.COLUMNS: has_rows,

@@ -1,15 +1,36 @@
 """Opening a `Network`: finding this process's links, and agreeing with the others on a graph."""
 
+from dataclasses import dataclass
 from functools import partial
 
 from fedcons import __version__
 from fedcons.errors import AgentLostError, InputError
 from fedcons.network.agreement import digest, require_same
 from fedcons.network.exchange import Network
-from fedcons.network.gloo.launched import launched_links, on_renewed_links
+from fedcons.network.gloo.launched import launched_links, on_renewed_links, open_launched_links
 from fedcons.network.graph import Graph, Topology
 from fedcons.network.links import Links
 from fedcons.network.study import Study, feasible
+
+
+@dataclass(frozen=True)
+class _Opened:
+    """A graph that the agents have agreed on, without the buffers of the network that uses it."""
+
+    links: Links
+    graph: Graph
+    timeout: float
+
+
+_latest: _Opened | None = None
+
+
+def latest_network() -> Network | None:
+    """Make a network over the graph that was opened last, if its links are still in use."""
+    study = Study.current
+    if _latest is None or _latest.links is not (study.links if study else open_launched_links()):
+        return None
+    return Network(_latest.links, _latest.graph, _latest.timeout, study)
 
 
 def open_network(topology: Topology = "ring", timeout: float = 60, seed: int = 0) -> Network:
@@ -41,6 +62,7 @@ def open_network(topology: Topology = "ring", timeout: float = 60, seed: int = 0
 
 def _agreed_network(links: Links, topology: Topology, timeout: float, seed: int) -> Network:
     """Connect the neighbours, once all agents are known to have built the same graph."""
+    global _latest
     study = Study.current
     try:
         if study is not None:
@@ -58,4 +80,5 @@ def _agreed_network(links: Links, topology: Topology, timeout: float, seed: int)
         if "error" in greeting:
             raise InputError(str(greeting["error"]))
     require_same(greetings)
+    _latest = _Opened(links, graph, timeout)
     return Network(links, graph, timeout, study)

@@ -51,6 +51,7 @@ class Purpose(Enum):
     HISTOGRAM = "a histogram of scores for each of two classes"
     INFERENCE = "its likelihood at the fit, and for robust errors its summed squared gradients"
     FOLDS = "for each fold, which classes the other folds hold, and its held-out loss"
+    POOLED = "what its own script passes to all_reduce, and those totals to an agent that returns"
     BASELINE = "its held-out scores, with the shared model and with its own"
 
     @property

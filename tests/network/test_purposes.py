@@ -9,7 +9,7 @@ import pytest
 import torch
 import torch.distributed as dist
 
-from fedcons import join, spawn
+from fedcons import all_reduce, join, spawn
 from fedcons.cli.launching.here import run_command_at_agent
 from fedcons.network.links import Links
 from fedcons.network.purposes import Purpose
@@ -55,6 +55,7 @@ def purposes_of_a_study():
     def site():
         name = NAMES[dist.get_rank()]
         join("study.yaml", f"{name}.key", audit=f"study-{name}/audit.jsonl")
+        all_reduce(torch.ones(1))
         PPCM([torch.full([3], float(dist.get_rank()), requires_grad=True)], 0.1, min_agents=3)
 
     spawn(site, 3)

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import torch.distributed as dist
+
 from fedcons.errors import AgentLostError
 from fedcons.network.gloo.collectives import last_collective
 from fedcons.network.gloo.rendezvous import PATIENCE, default_group
@@ -35,9 +37,12 @@ def launched_links() -> Links | None:
     group = default_group()
     if group is None or group.size() == 1:
         return None
-    if _launched is None or _launched.group is not group:
-        return _new_launched_links(group, PATIENCE)
-    return _launched.links
+    return open_launched_links() or _new_launched_links(group, PATIENCE)
+
+
+def open_launched_links() -> Links | None:
+    """Return those links if they have been opened already."""
+    return _launched.links if _launched and _launched.group is dist.group.WORLD else None
 
 
 def on_renewed_links(failure: Failure, timeout: float, meet: Callable[[Links], T]) -> T:
