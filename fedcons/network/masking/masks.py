@@ -1,6 +1,6 @@
 """Sums in which only the total means anything.
 
-Each pair of sites shares a secret, from which ChaCha20 makes a stream. One adds it and the other
+Each pair of sites shares a secret, from which AES-256 makes a stream. One adds it and the other
 subtracts it, in fixed-point integers that wrap around, so the streams cancel in the total alone.
 """
 
@@ -13,7 +13,7 @@ from itertools import pairwise
 import numpy as np
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
-from cryptography.hazmat.primitives.ciphers import Cipher, algorithms
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 #: Bits in a digit.
@@ -84,6 +84,27 @@ LARGEST, FINEST, SAFE = 2.0**116, 2.0**-76, 2.0**-64
 ROUGH, ROUGH_RESOLUTION, _LARGEST_ROUGH = Ring(4), 2.0**-64, 2.0**56
 #: The bytes of one pair's part of a tag. A hundred such numbers add up exactly in a float64.
 _TAG_BYTES = 5
+#: The most digits that one stream covers. A stream cannot be longer than 2 GB.
+_DIGITS_IN_A_PIECE = 2**17
+
+
+class _Pair:
+    """What a site shares with one other. One of the two adds all that comes from their key."""
+
+    def __init__(self, key: bytes, adds: bool) -> None:
+        self._key = key
+        self._cipher = AESGCM(key)
+        self._adds = adds
+
+    def mask(self, values: np.ndarray, dtype: np.dtype, nonce: bytes, zeros: bytes) -> None:
+        """Add or subtract, in place, the stream of this nonce. It is as long as `zeros`."""
+        # GCM encrypts as counter mode does, and OpenSSL has quicker code for it. Its tag is unused.
+        stream = np.frombuffer(self._cipher.encrypt(nonce, zeros, None), dtype, count=len(values))
+        (np.add if self._adds else np.subtract)(values, stream, out=values)
+
+    def tag(self, text: bytes) -> int:
+        part = int.from_bytes(hmac.digest(self._key, text, "sha256")[:_TAG_BYTES], "little")
+        return part if self._adds else -part
 
 
 class Masks:
@@ -92,8 +113,7 @@ class Masks:
     def __init__(self) -> None:
         self._private = X25519PrivateKey.generate()
         self.public = self._private.public_key().public_bytes_raw().hex()
-        #: The key that it shares with each other site, and whether it adds or subtracts the stream.
-        self._shared: list[tuple[bytes, np.ufunc]] = []
+        self._pairs: list[_Pair] = []
         self._sums = 0
 
     def agree(self, publics: Sequence[str]) -> None:
@@ -105,13 +125,16 @@ class Masks:
                 theirs = X25519PublicKey.from_public_bytes(bytes.fromhex(public))
                 secret = self._private.exchange(theirs)
                 key = HKDF(hashes.SHA256(), length=32, salt=None, info=context).derive(secret)
-                self._shared.append((key, np.add if rank < peer else np.subtract))
+                self._pairs.append(_Pair(key, adds=rank < peer))
 
     def hide(self, ring: Ring, values: np.ndarray) -> np.ndarray:
         """Encode and mask values. Each call uses new streams, so all must make the same calls."""
         self._sums += 1
         digits = ring.encode(values)
-        self._add_streams(digits, np.dtype("<u4"), self._sums, piece=0)
+        flat = digits.reshape(-1)
+        for piece, start in enumerate(range(0, len(flat), _DIGITS_IN_A_PIECE)):
+            part = flat[start : start + _DIGITS_IN_A_PIECE]
+            self._add_streams(part, np.dtype("<u4"), self._sums, piece)
         return ring.pack(digits)
 
     def for_pieces(self, count: int) -> list[Callable[[np.ndarray], None]]:
@@ -128,14 +151,10 @@ class Masks:
 
     def _add_streams(self, values: np.ndarray, dtype: np.dtype, number: int, piece: int) -> None:
         """Add or subtract, in place, each pair's stream for one piece of the sum of this number."""
-        # The first four bytes are where ChaCha20 counts its blocks.
-        nonce = bytes(4) + piece.to_bytes(4, "little") + number.to_bytes(8, "little")
-        size = dtype.itemsize * values.size
-        zeros, memory = bytes(size), bytearray(size)
-        stream = np.frombuffer(memory, dtype).reshape(values.shape)
-        for key, add_or_subtract in self._shared:
-            Cipher(algorithms.ChaCha20(key, nonce), None).encryptor().update_into(zeros, memory)
-            add_or_subtract(values, stream, out=values)
+        nonce = piece.to_bytes(4, "little") + number.to_bytes(8, "little")
+        zeros = bytes(dtype.itemsize * len(values))
+        for pair in self._pairs:
+            pair.mask(values, dtype, nonce, zeros)
 
     def tags(self, checksums: Iterable[int]) -> np.ndarray:
         """Return a term for each checksum, whose total is 0 just if all sites have the same one.
@@ -143,14 +162,8 @@ class Masks:
         Each pair hashes it with their secret, and one adds what the other subtracts. So unlike the
         sum of the checksums themselves, the total gives none of them away.
         """
-        tags = []
-        for position, checksum in enumerate(checksums):
-            text, tag = f"{self._sums} {position} {checksum}".encode(), 0
-            for key, add_or_subtract in self._shared:
-                part = hmac.digest(key, text, "sha256")[:_TAG_BYTES]
-                tag = add_or_subtract(tag, float(int.from_bytes(part, "little")))
-            tags.append(tag)
-        return np.array(tags, dtype=float)
+        texts = (f"{self._sums} {k} {checksum}".encode() for k, checksum in enumerate(checksums))
+        return np.array([sum(pair.tag(text) for pair in self._pairs) for text in texts], float)
 
     def total(self, values: np.ndarray, shown: np.ndarray, tree_sum: TreeSum) -> np.ndarray:
         """Return the largest of each of `shown`, which is not hidden, and the sums of `values`.
@@ -168,12 +181,25 @@ class Masks:
         return np.r_[maxima, total]
 
     def rough_total(self, values: np.ndarray, tree_sum: TreeSum) -> np.ndarray:
-        """Return the sums in half as many bytes. Each term may lose up to `ROUGH_RESOLUTION`."""
+        """Return the sums in half as many bytes. Each term may lose up to `ROUGH_RESOLUTION`.
+
+        Terms of int64 take only their own bytes, and lose nothing. Their sums must fit that type.
+        """
+        if values.dtype == np.int64:
+            return self._whole_sum(values, tree_sum)
         fits, nothing = (np.abs(values) < _LARGEST_ROUGH).all(), np.zeros(0)
-        terms = np.r_[not fits, values if fits else np.zeros(len(values))]
+        terms = np.append(not fits, values if fits else np.zeros(len(values)))
         _, sums = self._sum(ROUGH, terms, nothing, tree_sum)
         any_too_large, total = sums[0], sums[1:]
         return self._wide_sum(values, nothing, tree_sum) if any_too_large else total
+
+    def _whole_sum(self, values: np.ndarray, tree_sum: TreeSum) -> np.ndarray:
+        def combine(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+            return np.add(a.view("<i8"), b.view("<i8")).view(np.float64)
+
+        terms, (hide,) = values.astype("<i8"), self.for_pieces(1)
+        hide(terms)
+        return tree_sum(terms.view(np.float64), combine).view("<i8")
 
     def _wide_sum(self, values: np.ndarray, shown: np.ndarray, tree_sum: TreeSum) -> np.ndarray:
         """Sum any float64 values. Fixed point has no infinity, so those are counted apart."""
@@ -193,7 +219,9 @@ class Masks:
         count = len(shown)
 
         def combine(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-            return np.r_[np.maximum(a[:count], b[:count]), ring.add(a[count:], b[count:])]
+            return np.concatenate(
+                [np.maximum(a[:count], b[:count]), ring.add(a[count:], b[count:])]
+            )
 
-        whole = tree_sum(np.r_[shown, self.hide(ring, terms)], combine)
+        whole = tree_sum(np.concatenate([shown, self.hide(ring, terms)]), combine)
         return whole[:count], ring.decode(whole[count:])
