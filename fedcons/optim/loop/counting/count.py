@@ -5,13 +5,16 @@ A masked total of one or two sites' terms shows each of them the other's, and th
 """
 
 import logging
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 
 from fedcons.network.exchange import Network
+from fedcons.network.purposes import Purpose
 from fedcons.network.study import FEWEST_MASKED
 from fedcons.optim.loop.counting.own_steps import is_moved
 from fedcons.optim.replica import sharing
@@ -19,6 +22,8 @@ from fedcons.optim.replica.buffer_copies import BufferCopies
 
 #: The first warning is repeated each time that the number of exchanges has grown by this factor.
 _WARNING_FACTOR = 10
+#: The counts go side by side in words of 64 bits. None can be large enough to carry into the next.
+_COUNT, _COUNTS_IN_A_WORD = np.dtype("<u2"), 4
 
 
 @dataclass(frozen=True)
@@ -28,6 +33,18 @@ class Cover:
     has_moves: bool
     #: Whether figures of the latest step may be summed, such as how far it moved the model.
     has_figures: bool
+
+
+@dataclass(frozen=True)
+class BufferCounts:
+    """For each buffer, the number of sites that have changed it, and whether any two differ."""
+
+    changed: np.ndarray
+    differ: np.ndarray
+
+    def to_reset(self, no_step_counts: bool) -> np.ndarray:
+        """The batches of steps that do not count must not leave by way of the buffers either."""
+        return np.asarray(self.differ & ((self.changed < FEWEST_MASKED) | no_step_counts))
 
 
 class Count(ABC):
@@ -59,13 +76,31 @@ class Count(ABC):
 
     def begin_period(self) -> None:
         """Call it once the model is the common one again."""
-        self.buffers.remember()
+        if self.buffers.names:  # looking for buffers takes long in a model of many modules
+            self.buffers.remember()
+
+    def _count(
+        self, network: Network, flags: Sequence[np.ndarray], is_present: bool, has_move: bool
+    ) -> tuple[np.ndarray, BufferCounts]:
+        """Count, in one masked sum, the sites that raise each flag and that change each buffer.
+
+        The arrays of flags are of one length, and each gives a row of counts.
+        """
+        changed, tags = self._own_buffers(network, is_present, has_move)
+        own = np.append(flags, changed)
+        counts = np.zeros(_COUNTS_IN_A_WORD * math.ceil(len(own) / _COUNTS_IN_A_WORD), _COUNT)
+        counts[: len(own)] = own
+        words = np.concatenate([tags.astype(np.int64), counts.view("<i8")])
+        totals = network.rough_sum(Purpose.PARAMETERS, words)
+        counts, end = totals[len(tags) :].view(_COUNT)[: len(own)], len(own) - len(changed)
+        buffers = BufferCounts(changed=counts[end:], differ=totals[: len(tags)] != 0)
+        return counts[:end].reshape(len(flags), -1), buffers
 
     def _own_buffers(
         self, network: Network, is_present: bool, has_move: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         """For each buffer, flag a change, and give a tag whose sum is 0 if all sites agree."""
-        pairs = self.buffers.pairs()
+        pairs = self.buffers.pairs() if self.buffers.names else {}
         changed, checksums = [], []
         for name in self.buffers.names:
             buffer, copy = pairs.get(name, (torch.zeros(0), torch.zeros(0)))
@@ -98,11 +133,6 @@ class Count(ABC):
                 self._exchanges_with_losses,
             )
         return False
-
-
-def buffers_to_reset(changed: np.ndarray, tags: np.ndarray, no_step_counts: bool) -> np.ndarray:
-    """The batches of steps that do not count must not leave by way of the buffers either."""
-    return np.asarray((tags != 0) & ((changed < FEWEST_MASKED) | no_step_counts))
 
 
 def is_few(counts: np.ndarray) -> np.ndarray:

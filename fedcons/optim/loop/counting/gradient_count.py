@@ -3,9 +3,8 @@
 import numpy as np
 
 from fedcons.network.exchange import Network
-from fedcons.network.purposes import Purpose
 from fedcons.network.study import FEWEST_MASKED
-from fedcons.optim.loop.counting.count import Count, Cover, buffers_to_reset, is_few
+from fedcons.optim.loop.counting.count import Count, Cover, is_few
 from fedcons.optim.loop.counting.own_steps import is_nonzero
 from fedcons.optim.loop.mixing.gradients.mixing import GradientMixing
 from fedcons.optim.replica.buffer_copies import BufferCopies
@@ -27,20 +26,18 @@ class GradientCount(Count):
         sends_figures: bool = True,
     ) -> Cover:
         offered = self._mixing.offered(has_move)
-        parts = [
+        flags = [
             np.array([is_nonzero(gradient) for gradient in offered]),
             np.array([gradient is not None for gradient in offered]),
-            *self._own_buffers(network, is_present, has_move),
         ]
-        totals = network.rough_sum(Purpose.PARAMETERS, np.concatenate(parts, dtype=float))
-        nonzero, given, changed, tags = np.split(totals, np.cumsum([len(p) for p in parts[:-1]]))
+        (nonzero, given), buffers = self._count(network, flags, is_present, has_move)
 
         # A gradient that is zero at every site shows nothing, and takes its step if three have it.
         is_lost = is_few(nonzero)
         has_cover = bool((nonzero >= FEWEST_MASKED).any())
         no_step_counts = bool(is_lost.any()) and not has_cover
-        reset_buffers = buffers_to_reset(changed, tags, no_step_counts)
-        if self._may_show(network, is_lost, reset_buffers & (changed > 0)):
+        reset_buffers = buffers.to_reset(no_step_counts)
+        if self._may_show(network, is_lost, reset_buffers & (buffers.changed > 0)):
             self._mixing.keep_only(given > 0, has_move)
             return Cover(has_moves=True, has_figures=True)
         if is_present:

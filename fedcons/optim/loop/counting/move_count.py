@@ -1,24 +1,21 @@
 """Counting, under masks, the sites that have moved each tensor, before the moves are summed."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from fedcons.network.exchange import Network
-from fedcons.network.purposes import Purpose
 from fedcons.network.study import FEWEST_MASKED
-from fedcons.optim.loop.counting.count import Count, Cover, buffers_to_reset, is_few
+from fedcons.optim.loop.counting.count import Count, Cover, is_few
 from fedcons.optim.loop.counting.own_steps import OwnSteps
 from fedcons.optim.loop.local_step import LocalStep
 from fedcons.optim.loop.mixing.common_model import CommonModel
-from fedcons.optim.loop.mixing.words import from_words, to_words
 from fedcons.optim.replica.buffer_copies import BufferCopies
 
 
-@dataclass(frozen=True)
-class _Counts:
+class _Counts(NamedTuple):
     """One site's flags, or their sums over all sites."""
 
     #: For each trained tensor: whether steps on the site's rows have moved it, and the latest did.
@@ -27,9 +24,6 @@ class _Counts:
     #: Whether the user has changed it, and whether that was after such steps.
     edited: np.ndarray
     edited_after_steps: np.ndarray
-    #: For each buffer: whether it has changed, and a tag whose sum is 0 if all sites have the same.
-    changed_buffers: np.ndarray
-    buffer_tags: np.ndarray
 
 
 class MoveCount(Count):
@@ -61,18 +55,18 @@ class MoveCount(Count):
         sends_figures: bool = True,
     ) -> Cover:
         common = self._common.last_mean()
-        counts = self._own_counts(network, common, is_present, has_move, sends_figures)
-        counts = from_words(network.rough_sum(Purpose.PARAMETERS, to_words(counts)), like=counts)
+        flags = self._own_flags(common, has_move, sends_figures)
+        totals, buffers = self._count(network, flags, is_present, has_move)
+        counts = _Counts(*totals)
 
         undone = counts.moved < FEWEST_MASKED
         loses_steps = is_few(counts.moved) | (undone & is_few(counts.edited_after_steps))
         edits_are_hidden = (counts.edited >= FEWEST_MASKED) & ~is_few(counts.edited_after_steps)
         reset = undone & ~edits_are_hidden
         no_step_counts = bool(undone.all() and loses_steps.any())
-        buffers_differ = counts.buffer_tags != 0
-        reset_buffers = buffers_to_reset(counts.changed_buffers, counts.buffer_tags, no_step_counts)
+        reset_buffers = buffers.to_reset(no_step_counts)
         loses_edits = reset & (counts.edited > 0)
-        loses_buffers = reset_buffers & (counts.changed_buffers > 0)
+        loses_buffers = reset_buffers & (buffers.changed > 0)
 
         if self._may_show(network, loses_steps | loses_edits, loses_buffers):
             return Cover(has_moves=True, has_figures=True)
@@ -83,7 +77,7 @@ class MoveCount(Count):
             signs = self._local_step.statistics.signs.reshape(len(common), -1)
             signs[undone | (counts.in_latest_step < FEWEST_MASKED)] = 0
         return Cover(
-            has_moves=not reset.all() or bool((buffers_differ & ~reset_buffers).any()),
+            has_moves=not reset.all() or bool((buffers.differ & ~reset_buffers).any()),
             has_figures=not (loses_steps | is_few(counts.in_latest_step)).any(),
         )
 
@@ -91,24 +85,16 @@ class MoveCount(Count):
         self.own_steps.begin_period()
         super().begin_period()
 
-    def _own_counts(
-        self,
-        network: Network,
-        common: Sequence[torch.Tensor],
-        is_present: bool,
-        has_move: bool,
-        sends_figures: bool,
+    def _own_flags(
+        self, common: Sequence[torch.Tensor], has_move: bool, sends_figures: bool
     ) -> _Counts:
         steps, nothing = self.own_steps, np.zeros(len(common), bool)
         moved = steps.moved(common) if has_move else nothing
-        changed, tags = self._own_buffers(network, is_present, has_move)
         return _Counts(
             moved=moved,
             in_latest_step=moved & steps.in_latest_step & sends_figures,
             edited=steps.edited(common) if has_move else nothing,
             edited_after_steps=steps.in_savepoint & has_move,
-            changed_buffers=changed,
-            buffer_tags=tags,
         )
 
     def _put_back(
