@@ -76,7 +76,7 @@ class _Wave:
 class ModelSum:
     """Sums the same pieces again and again. Every agent must make one for pieces of the same sizes.
 
-    A *header* goes with each sum as piece 0, and its total is taken before any other's.
+    A *header* may go with a sum as piece 0, and its total is taken before any other's.
 
     The pieces go in *waves* of as many as fit in a fixed memory, whatever an agent's degree. Within
     a wave, an agent passes on every piece that has made no hop, then those that have made one, and
@@ -93,6 +93,7 @@ class ModelSum:
         self.piece_count = len(pieces)
         self._places = [routes.place(network.rank, number) for number in range(len(pieces) + 1)]
         self._waves = [self._plan(numbers) for numbers in self._divide(memory_words)]
+        self._waves_without_header = [self._plan(self._waves[0].numbers[1:]), *self._waves[1:]]
 
         needs = [sum(self._words_needed(n) for n in wave.numbers if n) for wave in self._waves]
         #: It is in use only during `run`, and the caller may use it at other times.
@@ -136,21 +137,24 @@ class ModelSum:
                 arrivals.append((_Turn(place.hops_down - 1, number, True), place.parent))
         return _Wave(numbers, sorted(turns), sorted(arrivals))
 
-    def run(self, header: Piece, masked: bool = False) -> None:
-        """Sum the header and every piece. It returns when this agent has taken all the totals.
+    def run(self, header: Piece | None, masked: bool = False) -> None:
+        """Sum any header and every piece. It returns when this agent has taken all the totals.
 
         `masked` tells a study that the pieces hide their terms.
         """
-        place = self._places[0]
-        self._slots[0] = _lay_out(header, place, np.zeros(_words_needed(header, place)))
-        words = self._words + header.words
+        waves, words, bytes_by_peer = self._waves_without_header, self._words, self._bytes_by_peer
+        if header is not None:
+            place = self._places[0]
+            self._slots[0] = _lay_out(header, place, np.zeros(_words_needed(header, place)))
+            waves, words = self._waves, words + header.words
+            bytes_by_peer = bytes_by_peer + _bytes_by_peer(self._slots[0])
         series = self._network.begin_series(
             f"a sum by optimizer {self._network.serial} of {8 * words} bytes",
-            self._bytes_by_peer + _bytes_by_peer(self._slots[0]),
+            bytes_by_peer,
             hops=self._routes.hops * len(self._waves),
             masked=masked,
         )
-        for wave in self._waves:
+        for wave in waves:
             self._run_wave(wave, series)
 
     def _run_wave(self, wave: _Wave, series: Series) -> None:

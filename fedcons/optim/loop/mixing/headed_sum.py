@@ -1,6 +1,7 @@
 """One sum of many pieces behind a header of figures, masked or not."""
 
 from collections.abc import Callable, Mapping
+from itertools import accumulate, pairwise
 from typing import Any, Generic
 
 import numpy as np
@@ -50,11 +51,25 @@ def run_sum(
         return
     if len(masked_terms) < model_sum.piece_count:
         raise RuntimeError("a span that cannot be masked was about to be sent in a masked sum")
-    parts = [header.own_words, *(coded.largest(term()) for coded, term in masked_terms.items())]
-    totals = network.rough_sum(Purpose.MODEL, np.concatenate(parts))
-    figures, *sizes = np.split(totals, np.cumsum([len(part) for part in parts[:-1]]))
-    header.read_total(figures)
+    bounds = _measure_bounds(network, header, masked_terms)
     hiders = network.masks.for_pieces(len(masked_terms))
-    for coded, size, hide in zip(masked_terms, sizes, hiders, strict=True):
-        coded.begin(size + network.size * ROUGH_RESOLUTION, network.size, hide)
-    model_sum.run(Piece(), masked=True)
+    for coded, of_piece, hide in zip(masked_terms, bounds, hiders, strict=True):
+        coded.begin(of_piece, network.size, hide)
+    model_sum.run(header=None, masked=True)
+
+
+def _measure_bounds(
+    network: Network,
+    header: HeaderPiece[Any],
+    masked_terms: Mapping[MaskedSum, Callable[[], torch.Tensor]],
+) -> list[np.ndarray]:
+    """Sum the header, and return for each piece a bound on the totals in each of its blocks.
+
+    The units follow from these bounds alone. Each is the sum of the sites' largest terms there.
+    """
+    sizes = [coded.largest(term()) for coded, term in masked_terms.items()]
+    totals = network.rough_sum(Purpose.MODEL, np.concatenate([header.own_words, *sizes]))
+    header.read_total(totals[: header.words])
+    bounds = totals[header.words :] + network.size * ROUGH_RESOLUTION
+    ends = accumulate(map(len, sizes), initial=0)
+    return [bounds[start:stop] for start, stop in pairwise(ends)]
