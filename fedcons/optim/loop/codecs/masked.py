@@ -16,6 +16,10 @@ from fedcons.optim.loop.codecs.floats import Floats
 
 #: The sites share one byte's range. With more than so many, each would have less than 4 bits of it.
 _MOST_SITES_IN_A_BYTE = 16
+#: Numbers of 32 bits or more are so fine that a few units will do. Each of these divides a block.
+_FEW_UNITS = 1, 2, 4, 8, 16
+#: A study's links take about as long over a message as over the bytes of so many values.
+_FEW_VALUES = 2**14
 _INTEGERS = {8: torch.int8, 16: torch.int16, 32: torch.int32, 64: torch.int64}
 
 
@@ -26,16 +30,14 @@ class _FixedPoint(Codec):
         self.bits = bits
 
     def encode(self, values: torch.Tensor, message: Encoded, decoded: torch.Tensor) -> None:
-        scaled = decoded.view(len(message.units), -1)
+        scaled = decoded.view(message.units.numel(), -1)
         torch.div(values.view_as(scaled), message.units, out=scaled).round_()
-        numbers = message.numbers.view(_INTEGERS[self.bits])
-        numbers[: len(values)] = decoded
-        numbers[len(values) :] = 0  # the message's memory has held this site's gradients
+        message.numbers.view(_INTEGERS[self.bits]).copy_(decoded)
         scaled.mul_(message.units)
 
     def decode(self, message: Encoded, decoded: torch.Tensor) -> None:
-        decoded.copy_(message.numbers.view(_INTEGERS[self.bits])[: len(decoded)])
-        decoded.view(len(message.units), -1).mul_(message.units)
+        decoded.copy_(message.numbers.view(_INTEGERS[self.bits]))
+        decoded.view(message.units.numel(), -1).mul_(message.units)
 
 
 class MaskedSum(CodedSum):
@@ -49,24 +51,26 @@ class MaskedSum(CodedSum):
     ) -> None:
         """It takes so many bits for each value, or the next size that a sum can wrap around in.
 
-        Under 32 bits, `length` must be a whole number of blocks. `dtype` is that of the terms.
+        `length` must be a whole number of blocks. `dtype` is that of the terms.
         """
         fewest = 8 if sites <= _MOST_SITES_IN_A_BYTE else 16
         bits = min(size for size in _INTEGERS if size >= max(bits, fewest))
         super().__init__(_FixedPoint(bits), length, keeps_errors)
-        blocks = length // BLOCK if bits < 32 else 1  # in 32 bits, one unit is fine enough for all
+        blocks = length // BLOCK
+        if bits >= 32:
+            blocks = max(count for count in _FEW_UNITS if count <= blocks)
         self.agreed_units = torch.ones(blocks, 1, dtype=dtype, device="cpu")
 
     def largest(self, term: torch.Tensor) -> np.ndarray:
         """Return the size of the term's largest value in each block. It spoils `term`."""
-        return term.view(len(self.agreed_units), -1).abs_().amax(dim=1).numpy()
+        return term.view(self.agreed_units.numel(), -1).abs_().amax(dim=1).numpy()
 
     def begin(self, bounds: np.ndarray, sites: int, hide: Callable[[np.ndarray], None]) -> None:
         """Choose units in which no total wraps around, given a bound on each block's totals."""
         largest = 2.0 ** (self._codec.bits - 1) - 1
         # Each site's rounding can add half a unit. Wider numbers are rounded as floats too.
         room = largest - sites / 2 if self._codec.bits < 32 else largest / 2
-        self.agreed_units.copy_(torch.from_numpy(bounds / room)[:, None])
+        self.agreed_units.numpy()[:, 0] = bounds / room
         self._hide = hide
 
     def add(
@@ -85,6 +89,11 @@ class MaskedSum(CodedSum):
 
     def _encoded(self, words: np.ndarray) -> Encoded:
         return Encoded(self.agreed_units, torch.from_numpy(words.view(np.uint8)))
+
+
+def is_one_piece(values: int) -> bool:
+    """Say whether a masked sum of so many values is quickest in one piece."""
+    return values <= _FEW_VALUES
 
 
 def coded_sum_for(

@@ -14,7 +14,7 @@ from fedcons.network.model_sum.held import HeldPiece
 from fedcons.network.model_sum.pipeline import ModelSum
 from fedcons.network.model_sum.routes import Routes
 from fedcons.optim.loop.codecs import CODECS
-from fedcons.optim.loop.codecs.masked import MaskedSum, coded_sum_for
+from fedcons.optim.loop.codecs.masked import MaskedSum, coded_sum_for, is_one_piece
 from fedcons.optim.loop.inner.momentum import Momentum
 from fedcons.optim.loop.local_step import LocalStep
 from fedcons.optim.loop.mixing import spans
@@ -88,11 +88,13 @@ class CommonModel:
                 2 * self._memory_in_place(routes) // (routes.messages_held + 1) // agents
             )
             longest = min(longest, max(1, fits_in_a_wave), max(_SHORT_SPAN, values // (3 * agents)))
+            if form.is_masked and is_one_piece(values):
+                agents = 1
         elif values <= _SMALL_MODEL:
             agents = 1
-        needs_blocks = bool(compress) or (form.is_masked and is_narrow)
-        groups = self._local_step.group_indices
-        return list(spans.cut(tensors, groups, agents, longest, pads=needs_blocks))
+        has_blocks = bool(compress) or (form.is_masked and is_narrow)
+        groups = self._local_step.group_indices if has_blocks else [0] * len(tensors)
+        return list(spans.cut(tensors, groups, agents, longest, pads=has_blocks or form.is_masked))
 
     def _mean_for(self, span: spans.Span, compress: str | None, form: GroupForm) -> SpanMean:
         if form.fixed_network and not (compress or form.is_masked or span.dtype.itemsize < 4):

@@ -11,7 +11,7 @@ import torch
 from fedcons.network.model_sum.pipeline import Piece, PieceMessages
 from fedcons.optim.loop.codecs.base import Codec
 from fedcons.optim.loop.codecs.feedback import CodedSum
-from fedcons.optim.loop.codecs.masked import MaskedSum, coded_sum_for
+from fedcons.optim.loop.codecs.masked import MaskedSum, coded_sum_for, is_one_piece
 from fedcons.optim.loop.mixing import spans
 from fedcons.optim.loop.mixing.common_model import GroupForm
 from fedcons.optim.loop.mixing.gradients.flat import FlatTensors
@@ -110,13 +110,15 @@ class _RoundedSpanSum(_SpanSum):
 
     def term(self) -> torch.Tensor:
         """Return this agent's term, with what it still owes from rounding."""
-        (term, spare), sources = self._scratch(2), self._exchange.sources
+        (term,), sources = self._scratch(1), self._exchange.sources
         if sources is None or self.span.has_padding:
             term.zero_()
         if sources is not None:
             self.span.read(sources, term)
+        if sources is not None and self._exchange.factor != 1:
             term.mul_(self._exchange.factor)
-        self.coded_sum.add_errors(term, spare)
+        if self.coded_sum.errors is not None:
+            self.coded_sum.add_errors(term, *self._scratch(1))
         return term
 
     def add(self, messages: PieceMessages) -> None:
@@ -161,10 +163,12 @@ class TermSum:
         flats = self.means.flats
         if codec or is_narrow or form.is_masked:
             longest = min(longest, RoundedMean.longest)
-        agents = form.size if sum(map(len, flats)) > _FEW_VALUES else 1
+        values = sum(map(len, flats))
+        is_small = is_one_piece(values) if form.is_masked else values <= _FEW_VALUES
+        agents = 1 if is_small else form.size
         self.pieces: list[_SpanSum] = []
         self._rounded: list[_RoundedSpanSum] = []
-        for span in spans.cut(flats, range(len(flats)), agents, longest, pads):
+        for span in spans.cut(flats, range(len(flats)), agents, longest, pads or form.is_masked):
             if not (codec or form.is_masked or span.dtype.itemsize < 4):
                 self.pieces.append(_SpanSum(span, self.exchange, self.means))
                 continue
