@@ -10,6 +10,7 @@ import torch
 from fedcons.optim.loop.local import nested
 from fedcons.optim.loop.local_step import LocalStep
 from fedcons.optim.loop.methods import LoopMethod
+from fedcons.optim.replica.pieces import pieces
 
 
 class _Savepoint:
@@ -121,13 +122,17 @@ class OwnSteps:
 def is_moved(values: torch.Tensor, start: torch.Tensor) -> bool:
     """Say whether the values differ from `start` by a move that is finite, and so can be summed."""
     values, start = values.detach(), start.to(values)
-    return not torch.equal(values, start) and bool((values.isfinite() | (values == start)).all())
+    if torch.equal(values, start):
+        return False
+    # A finite sum shows in one quick pass that every value is finite.
+    return bool(values.sum().isfinite() or (values.isfinite() | (values == start)).all())
 
 
 def is_nonzero(gradient: torch.Tensor | None) -> bool:
     if gradient is None:
         return False
-    return bool((gradient.coalesce().values() if gradient.is_sparse else gradient).any())
+    values = gradient.coalesce().values() if gradient.is_sparse else gradient
+    return any(piece.any() for piece in pieces(values))
 
 
 def _copied(value: Any) -> Any:
