@@ -203,7 +203,10 @@ class Network:
         return self._reduce(why, maximised=[], summed=parts)
 
     def rough_sum(self, why: Purpose, terms: np.ndarray) -> np.ndarray:
-        """Sum a vector. Under masks that takes half the bytes of `sum`, and loses what is tiny."""
+        """Sum a vector. Under masks that takes half the bytes of `sum`, and loses what is tiny.
+
+        Terms of int64 then take only their own bytes, and their sums are exact.
+        """
         if self.masks is None:
             return np.asarray(self.sum(why, terms)[0])
         with np.errstate(invalid="ignore", over="ignore"):

@@ -20,7 +20,7 @@ from fedcons.network.tls.wires import TlsDialler
 from fedcons.network.transport import Failure, T
 
 #: Sites whose frames differ cannot work together, and are told so like any other difference.
-_PROTOCOL = {"the version of the links' protocol": 5}
+_PROTOCOL = {"the version of the links' protocol": 6}
 #: So much of a setting's value is sent, for the error that shows a difference. It holds a
 #: formula of the greatest length, and a hello still fits in one of gRPC's messages.
 _SENT = 2**14
