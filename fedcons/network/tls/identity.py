@@ -97,6 +97,8 @@ class Key:
     """A site's private key, which never leaves it."""
 
     own: ec.EllipticCurvePrivateKey
+    #: The file that it was read from, beside which the site keeps what must outlast a process.
+    path: Path | None = None
 
     @classmethod
     def read(cls, path: str) -> "Key":
@@ -107,7 +109,7 @@ class Key:
             own = None
         if not isinstance(own, ec.EllipticCurvePrivateKey):
             raise InputError(f"{path} is not a site's private key; {_ADVICE}")
-        return cls(own)
+        return cls(own, Path(path).absolute())
 
     @classmethod
     def make(cls) -> "Key":
