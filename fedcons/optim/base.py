@@ -417,6 +417,11 @@ class Optimizer(torch.optim.Optimizer):
         """The mathematics and the state of the exact steps, to which this turns the optimizer."""
         return self._steppers.for_exact_steps().iteration
 
+    @property
+    def is_elastic(self) -> bool:
+        """Whether it has `min_agents` and other agents, so that its `steps` may jump."""
+        return self._terms is not None
+
     def snapshot(self) -> Packed:
         """Return the part of the state that is fedcons's own."""
         return self._steppers.current.snapshot()
