@@ -1,6 +1,9 @@
 """Counting, under masks, the sites that have a gradient for each tensor, before any sum."""
 
+from collections.abc import Sequence
+
 import numpy as np
+import torch
 
 from fedcons.network.exchange import Network
 from fedcons.network.study import FEWEST_MASKED
@@ -8,6 +11,7 @@ from fedcons.optim.loop.counting.count import Count, Cover, is_few
 from fedcons.optim.loop.counting.own_steps import is_nonzero
 from fedcons.optim.loop.mixing.gradients.mixing import GradientMixing
 from fedcons.optim.replica.buffer_copies import BufferCopies
+from fedcons.optim.replica.pieces import squared_norms
 
 
 class GradientCount(Count):
@@ -27,7 +31,7 @@ class GradientCount(Count):
     ) -> Cover:
         offered = self._mixing.offered(has_move)
         flags = [
-            np.array([is_nonzero(gradient) for gradient in offered]),
+            _are_nonzero(offered),
             np.array([gradient is not None for gradient in offered]),
         ]
         (nonzero, given), buffers = self._count(network, flags, is_present, has_move)
@@ -44,3 +48,9 @@ class GradientCount(Count):
             self._put_back_buffers(reset_buffers)
         self._mixing.keep_only((given >= FEWEST_MASKED) & ~(is_lost | no_step_counts), has_move)
         return Cover(has_moves=True, has_figures=has_cover and not is_lost.any())
+
+
+def _are_nonzero(gradients: Sequence[torch.Tensor | None]) -> np.ndarray:
+    """The norms settle nearly all, with one wait for each device. But a square can underflow."""
+    norms = zip(squared_norms(gradients).tolist(), gradients, strict=True)
+    return np.array([norm != 0 or is_nonzero(gradient) for norm, gradient in norms])
