@@ -19,7 +19,11 @@ def agreed(count):
     return sites
 
 
-def totals(terms):
+def total_and_maximum(masks, values, rank, sweep):
+    return masks.total(values, np.array([rank]), sweep)
+
+
+def totals(terms, add_up=total_and_maximum):
     sent, barrier = [None] * len(terms), threading.Barrier(len(terms))
 
     def site(rank, masks):
@@ -31,7 +35,7 @@ def totals(terms):
             return total
 
         with np.errstate(all="ignore"):
-            return masks.total(np.array(terms[rank]), np.array([rank]), sweep)
+            return add_up(masks, np.array(terms[rank]), rank, sweep)
 
     with ThreadPoolExecutor(len(terms)) as pool:
         return list(pool.map(site, range(len(terms)), agreed(len(terms))))
@@ -49,6 +53,28 @@ def test_the_total_is_the_exact_sum(data, count, values):
     wanted = [math.fsum(c) if all(map(math.isfinite, c)) else sum(c) for c in columns]
     np.testing.assert_allclose(first, [count - 1, *wanted], rtol=2**-51)
     assert all(other.tobytes() == first.tobytes() for other in rest)
+
+
+@given(st.lists(st.tuples(*[st.integers(-(2**60), 2**60)] * 3), min_size=3, max_size=5))
+def test_whole_numbers_are_summed_exactly_under_masks(terms):
+    sent = []
+
+    def add_up(masks, values, rank, sweep):
+        return masks.rough_total(values, lambda own, add: sent.append(own) or sweep(own, add))
+
+    for total in totals(terms, add_up):
+        assert total.tolist() == [sum(column) for column in zip(*terms, strict=True)]
+    words = np.concatenate(sent).view("<i8").tolist()
+    assert len(set(words) - set(np.ravel(terms).tolist())) == 3 * len(terms)
+
+
+def test_no_stream_repeats_within_a_long_sum_or_among_its_pieces():
+    masks, pieces = agreed(3)[0], np.zeros((2, 2, 100), np.int64)
+    for of_sum in pieces:
+        for hide, piece in zip(masks.for_pieces(2), of_sum, strict=True):
+            hide(piece)
+    words = np.append(masks.hide(NARROW, np.zeros(50_000)).view(np.int64), pieces)
+    assert len(np.unique(words)) == 4 * 50_000 + 400
 
 
 def test_a_masked_term_is_noise_and_is_never_masked_alike():
