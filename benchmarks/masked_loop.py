@@ -1,100 +1,207 @@
-"""A training loop with a study's masks and without them, on four hosts. It needs root.
+"""What a study's masks cost a training loop, in time, bytes and accuracy, on loopback."""
 
-Run as a module, this is one host.
-"""
-
+import contextlib
+import io
 import json
-import statistics
-import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
+import numpy as np
 import torch
 import torch.distributed as dist
 
 import fedcons
 from benchmarks.harness import SETTINGS, table
-from benchmarks.links import report, run_on_hosts
-from benchmarks.tasks import Letter
+from benchmarks.tasks import Letter, mlp
+from fedcons.network.study import Study
 from fedcons.network.tls.identity import Key
-from tests.cli.launching.hosts import address
+from tests.network.tls.studies import free_ports
 
-HOSTS, SEEDS, LR = 4, 5, 0.02
-#: PPCM's arguments. `min_agents` comes last: once a site has made an optimizer with it, the site
-#: cannot make one without it.
-FORMS: dict[str, dict[str, Any]] = {
-    "Default": {},
-    "all": {"mixing": "all"},
-    "all, int8": {"mixing": "all", "compress": "int8"},
-    "all, int4": {"mixing": "all", "compress": "int4"},
-    "all, min_agents=3": {"mixing": "all", "min_agents": 3},
+T = TypeVar("T")
+Options = dict[str, Any]
+
+#: The widths of each MLP, and the steps that are timed in one turn.
+MODELS = {
+    "Small": ((16, 64, 64, 26), 48),
+    "Many tensors": ((32,) * 151, 12),
+    "Large": ((1024,) * 4, 8),
 }
+#: PPCM's arguments.
+LOW_RANK = {"compress": "lowrank"}
+FORMS: dict[str, Options] = {
+    "Default": {},
+    "`lowrank`": LOW_RANK,
+    "`local_steps=4`": {"local_steps": 4},
+}
+#: `min_agents` comes last, since a site that has used it can make no optimizer without it.
+GROUPS: dict[str, Options] = {"Fixed": {}, "`min_agents=3`": {"min_agents": 3}}
+#: Over gloo, on a study's links with the masks taken off, and in the study as it is.
+GLOO, UNMASKED, MASKED = WAYS = "gloo", "unmasked", "masked"
+SITES, TURNS, SEEDS = 4, 3, range(3)
+#: The steps before any are timed. They make a whole number of exchanges in every form.
+WARM_UP = 4
 
 
-def _train(task: Letter, rank: int, seed: int, options: dict[str, Any]) -> list[float]:
-    """Return the accuracy, the bytes that this host sent, the seconds and `masked`."""
-    model = task.model(seed)
-    optimizer = fedcons.optim.PPCM(task.optimizer(model, LR), model=model, **options)
-    scheduler, batches = task.scheduler(optimizer), task.batches(rank, seed)
-    optimizer.keep_in_step(scheduler)
-    began = time.perf_counter()
-    while optimizer.steps < task.steps:
-        optimizer.zero_grad()
-        task.loss(model, next(batches)).backward()
-        optimizer.step()
-        scheduler.step()
-    optimizer.finish()
-    seconds = time.perf_counter() - began
-    return [100 * task.score(model), optimizer.bytes_sent, seconds, optimizer.masked]
+class WideLetter(Letter):
+    """Its hidden layers are wide enough for `lowrank` to project."""
+
+    steps, lrs = 500, (0.01,)
+
+    def model(self, seed: int) -> torch.nn.Module:
+        return mlp(16, 256, 256, 26, seed=seed)
 
 
-def _be_host(data: str, folder: str) -> None:
-    dist.init_process_group("gloo")
-    rank, task = dist.get_rank(), Letter(Path(data), HOSTS, skewed=True)
-    for is_study in (False, True):
-        if is_study:
-            fedcons.join(Path(folder, "study.yaml"), Path(folder, f"{rank}.key"))
-        for form, options in FORMS.items():
-            for seed in range(SEEDS):
-                accuracy, sent, seconds, masked = _train(task, rank, seed, options)
-                if masked != is_study:
-                    raise SystemExit(f"masked is {masked} for {form}")
-                all_sent = torch.tensor(sent)
-                dist.all_reduce(all_sent)
-                report(is_study, form, accuracy, all_sent.item() / HOSTS / 1e6, seconds)
+def _timed_model(widths: tuple[int, ...]) -> torch.nn.Module:
+    """Make an MLP whose gradients do not vanish, however deep it is."""
+    model = mlp(*widths)
+    for layer in range(1, len(model), 2):
+        model[layer] = torch.nn.Tanh()
+        model[layer - 1].weight.data.mul_(3**0.5)  # which keeps the length of a small input
+    return model
+
+
+@dataclass(frozen=True)
+class Cost:
+    """That of one step at one site."""
+
+    seconds: float
+    bytes_sent: float
+
+
+class Site:
+    """A process that has joined a study, and can also train as if it had not."""
+
+    def __init__(self) -> None:
+        self.rank = dist.get_rank()
+        with contextlib.redirect_stderr(io.StringIO()), contextlib.redirect_stdout(io.StringIO()):
+            fedcons.join("study.yaml", f"{self.rank}.key")
+        study = Study.current
+        assert study is not None
+        # No setting takes a study's masks off. Only so can their cost be told from the links'.
+        unmasked = replace(study, masks=None, objectors=[], exceptions=["a benchmark"])
+        self._studies = {GLOO: None, UNMASKED: unmasked, MASKED: study}
+
+    @contextlib.contextmanager
+    def optimizer(
+        self, way: str, local: torch.optim.Optimizer, model: torch.nn.Module, options: Options
+    ) -> Iterator[fedcons.optim.PPCM]:
+        Study.current = self._studies[way]
+        optimizer = fedcons.optim.PPCM(local, model=model, **options)
+        yield optimizer
+        optimizer.finish()
+        if optimizer.masked != (way == MASKED):
+            raise RuntimeError(f"masked is {optimizer.masked} in a run that should be {way}")
+        dist.barrier()
+
+    def cost(self, way: str, widths: tuple[int, ...], steps: int, options: Options) -> Cost:
+        model = _timed_model(widths)
+        x = torch.randn(32, widths[0], generator=torch.manual_seed(self.rank))
+        adam = torch.optim.AdamW(model.parameters(), 1e-4, fused=True)
+        with self.optimizer(way, adam, model, options) as optimizer:
+            readings = []
+            for end in (WARM_UP, WARM_UP + steps):
+                while optimizer.steps < end:
+                    optimizer.zero_grad()
+                    (model(x) - x[:, :1]).square().mean().backward()
+                    optimizer.step()
+                readings.append([time.perf_counter(), optimizer.bytes_sent])
+        return Cost(*np.diff(readings, axis=0)[0] / steps)
+
+    def accuracy(self, way: str, task: Letter, seed: int, options: Options) -> float:
+        model, batches = task.model(seed), task.batches(self.rank, seed)
+        with self.optimizer(way, task.optimizer(model, task.lrs[0]), model, options) as optimizer:
+            scheduler = task.scheduler(optimizer)
+            while optimizer.steps < task.steps:
+                optimizer.zero_grad()
+                task.loss(model, next(batches)).backward()
+                optimizer.step()
+                scheduler.step()
+        return 100 * task.score(model)
+
+
+def _at_sites(count: int, work: Callable[[Site], T]) -> list[T]:
+    sites = {}
+    for rank, port in zip(range(count), free_ports(), strict=False):
+        Path(f"{rank}.key").write_bytes((key := Key.make()).pem)
+        Path(f"{rank}.crt").write_bytes(key.certify(str(rank)).pem)
+        sites[f"site{rank}"] = {"certificate": f"{rank}.crt", "address": f"127.0.0.1:{port}"}
+    Path("study.yaml").write_text(json.dumps({"sites": sites}))
+    return fedcons.spawn(lambda: work(Site()), count)
+
+
+def _time_forms(group: str, model: str, site: Site) -> list[list[object]]:
+    rows = []
+    for form in FORMS:
+        options = GROUPS[group] | FORMS[form]
+        turns = [
+            [site.cost(way, *MODELS[model], options).seconds for way in WAYS] for _ in range(TURNS)
+        ]
+        gloo, unmasked, masked = np.median(turns, axis=0).tolist()
+        ratios = [f"{ratio:.2f}" for ratio in (masked / unmasked, unmasked / gloo, masked / gloo)]
+        rows.append([group, model, form, 1000 * gloo, *ratios])
+    return rows
+
+
+def _time_rows() -> Iterator[list[object]]:
+    for group, model in product(GROUPS, MODELS):
+        yield from _at_sites(SITES, partial(_time_forms, group, model))[0]
+
+
+def _low_rank_bytes(site: Site) -> list[list[float]]:
+    return [
+        [site.cost(way, widths, 1, options | LOW_RANK).bytes_sent for way in (UNMASKED, MASKED)]
+        for options, (widths, _) in product(GROUPS.values(), MODELS.values())
+    ]
+
+
+def _byte_rows() -> Iterator[list[object]]:
+    for count in (SITES, 2 * SITES):
+        sent = np.mean(_at_sites(count, _low_rank_bytes), axis=0).tolist()
+        for (group, model), (unmasked, masked) in zip(product(GROUPS, MODELS), sent, strict=True):
+            size = sum(tensor.nbytes for tensor in mlp(*MODELS[model][0]).parameters())
+            of_ddp = 2 * (count - 1) / count * size
+            yield [count, group, model, of_ddp / unmasked, of_ddp / masked, unmasked / masked]
 
 
 def compare() -> None:
-    """The letter task on skewed shards. Each figure is a mean over the seeds."""
-    sites = {}
-    for host in range(HOSTS):
-        Path(f"{host}.key").write_bytes((key := Key.make()).pem)
-        Path(f"{host}.crt").write_bytes(key.certify(str(host)).pem)
-        sites[f"site{host}"] = {"certificate": f"{host}.crt", "address": f"{address(host)}:7400"}
-    Path("study.yaml").write_text(json.dumps({"sites": sites}))
-    runs = run_on_hosts(HOSTS, None, __name__, SETTINGS.data, Path.cwd())
-
-    def means(is_study: bool, form: str) -> list[float]:
-        figures = [run[2:] for run in runs if run[:2] == [is_study, form]]
-        return [statistics.mean(column) for column in zip(*figures, strict=True)]
-
-    def rows() -> Iterator[list[object]]:
-        _, uncompressed, _ = means(False, "Default")
-        for form in FORMS:
-            (plain, plain_mb, plain_seconds), (masked, mb, seconds) = (
-                means(is_study, form) for is_study in (False, True)
-            )
-            accuracies = [f"{plain:.2f}", f"{masked:.2f}"]
-            yield [form, *accuracies, plain_mb, mb, mb / uncompressed, seconds / plain_seconds]
-
+    """The time of a step, as a median of turns, and the bytes that `lowrank` saves."""
     table(
-        "PPCM | Accuracy over gloo | Masked | MB over gloo | Masked | Over the first row's gloo "
-        "| Time over gloo's",
-        rows(),
+        "Group | Model | PPCM | ms over gloo | Masked over unmasked | Unmasked over gloo "
+        "| Masked over gloo",
+        _time_rows(),
+    )
+    table(
+        "Sites | Group | Model | Times fewer bytes than DDP | Masked | Share of the saving kept",
+        _byte_rows(),
     )
 
 
-if __name__ == "__main__":
-    _be_host(*sys.argv[1:])
+def _accuracy_row(count: int, form: str, options: Options) -> list[object]:
+    task = WideLetter(SETTINGS.data, count, skewed=True)
+
+    def train(site: Site) -> list[list[float]]:
+        return [[site.accuracy(way, task, s, options) for s in SEEDS] for way in (GLOO, MASKED)]
+
+    plain, masked = np.array(_at_sites(count, train)[0])
+    error = np.std(masked - plain, ddof=1) / np.sqrt(len(SEEDS))
+    gap = f"{np.mean(masked - plain):+.2f} ± {error:.2f}"
+    return [count, form, f"{plain.mean():.2f}", f"{masked.mean():.2f}", gap]
+
+
+def accuracy() -> None:
+    """The letter task on skewed shards, as a mean over the seeds."""
+    cases: list[tuple[int, str, Options]] = [
+        (SITES, "Default", {}),
+        (SITES, "`lowrank`", LOW_RANK),
+        (2 * SITES, "`lowrank`", LOW_RANK),
+        (SITES, "`local_steps=4`, `int4`", {"local_steps": 4, "compress": "int4"}),
+    ]
+    table(
+        "Sites | PPCM | Accuracy over gloo | Masked | Gap",
+        (_accuracy_row(*case) for case in cases),
+    )
