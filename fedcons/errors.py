@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from difflib import get_close_matches
 
+from fedcons.site_names import with_site_names
+
 
 class InputError(ValueError):
     """A bad recipe, file or argument, or agents that disagree (exit status 2).
@@ -14,7 +16,7 @@ class InputError(ValueError):
     is_pooled = False
 
     def __init__(self, message: str, public: str | None = None) -> None:
-        super().__init__(message)
+        super().__init__(with_site_names(message))
         self.public = message if public is None else public
 
 
@@ -40,12 +42,15 @@ class AgentLostError(RuntimeError):
     """An agent was killed, froze, was cut off or raised (exit status 4). `agent` is its number."""
 
     def __init__(self, message: str, agent: int | None = None) -> None:
-        super().__init__(message)
+        super().__init__(with_site_names(message))
         self.agent = agent
 
 
 class ConvergenceError(RuntimeError):
     """The method cannot reach the optimum. Every agent raises it at the same step."""
+
+    def __init__(self, message: object) -> None:
+        super().__init__(with_site_names(str(message)))
 
 
 class DivergedError(ConvergenceError):

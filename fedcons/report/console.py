@@ -5,18 +5,14 @@ the host's speaker, and the others print only what they alone know.
 """
 
 import contextlib
-import re
 import sys
 from collections.abc import Sequence
 from typing import TextIO
 
 from fedcons.notes import Note, plain
-
-_MENTION_OF_AGENT = re.compile(r"\bagent (?P<number>\d{1,4})\b")
+from fedcons.site_names import with_site_names
 
 _is_speaker = True
-#: In a study, the name of each agent's site.
-_site_names: list[str] = []
 
 
 def set_speaker(speaks: bool) -> None:
@@ -30,11 +26,6 @@ def speaks() -> bool:
     return _is_speaker
 
 
-def name_agents(names: Sequence[str]) -> None:
-    """Make warnings and errors give the site's name after each agent's number, as in a study."""
-    _site_names[:] = names
-
-
 def say(*lines: object, always: bool = False) -> None:
     """Print lines to standard output, if this process is the speaker or `always`."""
     if _is_speaker or always:
@@ -44,14 +35,7 @@ def say(*lines: object, always: bool = False) -> None:
 def complain(message: object, always: bool = False) -> None:
     """Print a warning or an error to standard error, if this process is the speaker or `always`."""
     if _is_speaker or always:
-        _write(sys.stderr, [_MENTION_OF_AGENT.sub(_with_site_name, f"fedcons: {message}")])
-
-
-def _with_site_name(mention: re.Match[str]) -> str:
-    agent = int(mention["number"])
-    if agent < len(_site_names):
-        return f"{mention.group()} ({_site_names[agent]})"
-    return mention.group()
+        _write(sys.stderr, [with_site_names(f"fedcons: {message}")])
 
 
 def _write(stream: TextIO, lines: Sequence[object]) -> None:

@@ -150,7 +150,7 @@ def test_equal_files_are_found_without_a_checksum_leaving(command):
     Path("east.csv").write_bytes(Path("south.csv").read_bytes())
     tests = {"north": ["site.test=south.csv"], "east": ["site.test=south.csv"]}
     first, again = (at_all_sites(only=tests, act=overheard, out=out)[0] for out in "ab")
-    assert "agent 2 (east) has the same rows as agent 1 (south)" in first.err
+    assert "east has the same rows as south" in first.err
     assert first.result["metrics"]["test"]["rows"] == 117
     assert _file_digest("south.csv").encode() not in first.heard
 

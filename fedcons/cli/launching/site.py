@@ -12,16 +12,23 @@ from fedcons.recipe.reading import Job
 from fedcons.report import console
 from fedcons.saved.run_folder import RunLocation, folder_for, time_stamp
 from fedcons.saved.study_folder import require_usable
+from fedcons.site_names import use_site_names
 from fedcons.training.joining import Roster, StudyConnection
 
 
 def run_as_site(command: str, job: Job) -> int:
     """Run a command as the site whose key the job names. Returns the exit status."""
-    recipe = job.recipe
-    roster = Roster.of(recipe)
-    names = roster.names
+    roster = Roster.of(job.recipe)
+    use_site_names(roster.names)
+    try:
+        return _run(command, job, roster)
+    finally:
+        use_site_names([])
+
+
+def _run(command: str, job: Job, roster: Roster) -> int:
+    recipe, names = job.recipe, roster.names
     Method.from_section(recipe.optimizer)  # a mistake must not wait for the other sites
-    console.name_agents(names)
     if command == "check":
         return check_offline(recipe, roster)
     folder = folder_for(replace(job, name=f"{job.name}-{names[roster.rank]}"), time_stamp())

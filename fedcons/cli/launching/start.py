@@ -72,7 +72,7 @@ def _be_agent(command: str, words: Sequence[str], launch: Launch) -> NoReturn:
 
 def run(command: str, words: Sequence[str]) -> int:
     """Run a command as one launched agent, as one site of a study, or with all its agents here."""
-    console.name_agents([])  # an earlier command in this process may have been a study's
+
     launch = current_launch()
     if launch is not None:
         _be_agent(command, words, launch)

@@ -91,7 +91,7 @@ def test_a_cut_link_is_reopened_and_a_killed_site_resumes(hosts, tmp_path):
     assert hellos() > before
     processes[2].kill()
     assert statuses(processes, tmp_path) == [4, 4, -9, 4]
-    assert "agent 2 (east) was lost" in (tmp_path / "north/log").read_text()
+    assert "east was lost" in (tmp_path / "north/log").read_text()
 
     assert statuses(start(hosts, tmp_path, *LONG, "resume=true"), tmp_path) == [3] * 4
     assert "resuming out from step" in (tmp_path / "west/log").read_text()
