@@ -37,9 +37,11 @@ def open_network(topology: Topology = "ring", timeout: float = 60, seed: int = 0
     """Lay a graph over the study that this process has joined, or else the launched agents."""
     study = Study.current
     if study is not None:
+        study.wait_for_sites(len(study.sites))
         if study.uses_wires:
             raise InputError(
-                "this study's links serve a run with min_agents, and so no optimizer without it"
+                "this study's links serve a run with min_agents, and so no optimizer without it. "
+                "To pool figures, call fedcons.all_reduce"
             )
         return _agreed_network(study.links, topology, study.timeout, seed)
     lay_over = partial(_agreed_network, topology=topology, timeout=timeout, seed=seed)

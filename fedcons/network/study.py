@@ -130,12 +130,18 @@ class Study(Safeguards):
     #: All the sites, by rank, and this one's key.
     sites: "list[Site]"
     key: "Key"
-    #: What the sites have in common, by the names that an error uses.
+    #: What the sites have in common, as JSON values, by the names that an error uses.
     settings: dict[str, object]
     #: Gives up `links` for good, and returns the dialler of a run with `min_agents`.
     give_up_links: Callable[[], "Dialler"]
     #: Whether that has been done.
     uses_wires: bool = False
+    #: The study file's graph.
+    topology: "Topology" = "ring"
+    #: Waits until so many sites have come. `join` does not wait long for the last few.
+    wait_for_sites: Callable[[int], None] = lambda fewest: None
+    #: How many had come by then, if some had not.
+    expected: int | None = None
 
     def turn_to_wires(self) -> "Dialler":
         self.uses_wires = True

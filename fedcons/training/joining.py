@@ -6,7 +6,7 @@ import json
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from fedcons import __version__
 from fedcons.errors import AgentLostError, InputError
@@ -23,11 +23,14 @@ from fedcons.network.membership.terms import start_patience
 from fedcons.network.membership.wires import Dialler
 from fedcons.network.study import FEWEST_MASKED, TOO_FEW_TO_MASK, Study, feasible
 from fedcons.network.tls.identity import Certificate, Key, Site
-from fedcons.network.tls.transport import TlsTransport
+from fedcons.network.tls.transport import Quorum, TlsTransport
 from fedcons.recipe.reading import read_study
 from fedcons.recipe.schema import Recipe, common_settings
 from fedcons.recipe.sites import check_sites
 from fedcons.report import console
+from fedcons.site_names import use_site_names
+
+_LONGEST_SETTING = 200
 
 
 class Member(NamedTuple):
@@ -108,6 +111,11 @@ def study_fingerprint(recipe: Recipe, roster: Roster) -> str:
     return "-".join(digits[start : start + 4] for start in range(0, 32, 4))
 
 
+def _briefly(setting: object) -> object:
+    """Every wire begins with the settings, so a long one goes as its hash."""
+    return setting if len(json.dumps(setting)) <= _LONGEST_SETTING else digest(setting)
+
+
 def _require_different_keys(sites: list[Site]) -> None:
     holders: dict[object, str] = {}
     for site in sites:
@@ -137,7 +145,6 @@ class StudyConnection:
             "the command": command,
         }
         settings |= _study_settings(recipe, roster)
-        self._settings = settings
         #: This file stays if a run with `min_agents` ends badly here. The next process then knows
         #: that it is a return, and need not wait for days for sites that have finished.
         self._marker = Path(f"{recipe.site.key}.{digest(settings)[:8]}.running").absolute()
@@ -155,51 +162,68 @@ class StudyConnection:
             detector=self._detector,
         )
         self._links = Links(self._transport, self._detector)
-
-    def open(self) -> str:
-        """Wait for all the sites. Returns a name for this run, which they share."""
-        recipe, roster = self._recipe, self._roster
-        console.say(f"the study's fingerprint is {study_fingerprint(recipe, roster)}")
-        if address := roster.listening_address():
-            self._transport.listen(recipe.site.listen or address)
-        self._links.connect(roster.graph.neighbours[roster.rank], recipe.timeout)
-        manifests = self._wait_for_sites()
-        self._detector.counts_silence = True
-
-        # A site that comes back hears of the others' consent when it meets them.
-        objectors = [] if recipe.site.allow_unmasked else [roster.names[roster.rank]]
-        if manifests is not None:
-            self._masks.agree([manifest["public"] for manifest in manifests])
-            consents = zip(roster.names, manifests, strict=True)
-            objectors = [name for name, manifest in consents if not manifest["allow_unmasked"]]
-        Study.current = Study(
+        self._study = Study(
             links=self._links,
             timeout=recipe.timeout,
             sites=roster.sites,
             key=roster.key,
             masks=self._masks if len(roster.sites) >= FEWEST_MASKED else None,
             exceptions=[],
-            objectors=objectors,
-            min_count=max((manifest["min_count"] for manifest in manifests or ()), default=1),
+            objectors=[],
+            min_count=recipe.site.min_count,
             audit=self._audit,
-            settings={name: digest(value) for name, value in self._settings.items()},
+            settings={name: _briefly(value) for name, value in settings.items()},
             give_up_links=self._give_up_links,
+            topology=recipe.topology,
+            wait_for_sites=self._wait_for_sites,
         )
-        if self._command == "join":
-            Study.current.consent = "join(..., allow_unmasked=True)"
-        if manifests is None:  # this site has come back
-            Study.current.turn_to_wires()
-        if Study.current.masks is None:
-            Study.current.unmask(TOO_FEW_TO_MASK, "Make it a study of three sites or more")
-        return digest(manifests)
+        if command == "join":
+            self._study.consent = "join(..., allow_unmasked=True)"
 
-    def _wait_for_sites(self) -> list[Any] | None:
-        recipe = self._recipe
-        if not self._marker.exists():
-            return self._transport.wait_for_sites(recipe.site.wait, console.say)
+    def open(self) -> str:
+        """Wait for the sites. Returns a name for this run, which they share if all have come."""
+        recipe, roster, study = self._recipe, self._roster, self._study
+        console.say(f"the study's fingerprint is {study_fingerprint(recipe, roster)}")
+        if address := roster.listening_address():
+            self._transport.listen(recipe.site.listen or address)
+        self._links.connect(roster.graph.neighbours[roster.rank], recipe.timeout)
+        # Only what a script does next shows whether it needs every site.
+        self._wait_for_sites(FEWEST_MASKED if self._command == "join" else len(roster.sites))
+        Study.current = study
+        if study.masks is None:
+            study.unmask(TOO_FEW_TO_MASK, "Make it a study of three sites or more")
+        return digest(self._transport.manifests())
+
+    def _wait_for_sites(self, fewest: int) -> None:
+        """Wait until so many have come, and over half of all. Then take up their terms."""
+        transport, study, names = self._transport, self._study, self._roster.names
+        if transport.has_begun or study.uses_wires:
+            return
+        fewest = max(fewest, len(names) // 2 + 1)
+        self._wait_for_quorum(fewest)
+        # A site that comes back hears of the others' consent when it meets them.
+        known = {n: terms for n, terms in zip(names, transport.manifests(), strict=True) if terms}
+        study.objectors[:] = [name for name, terms in known.items() if not terms["allow_unmasked"]]
+        study.min_count = max(terms["min_count"] for terms in known.values())
+        study.expected = len(known) if len(known) >= fewest else None
+        if transport.has_begun:
+            self._detector.counts_silence = True
+            self._masks.agree([terms["public"] for terms in known.values()])
+        elif transport.others_use_wires:
+            study.turn_to_wires()
+
+    def _wait_for_quorum(self, fewest: int) -> None:
+        recipe, roster = self._recipe, self._roster
+        may_dial_any = isinstance(recipe.topology, str) and fewest < len(roster.sites)
+        others = [rank for rank in range(len(roster.sites)) if may_dial_any and rank != roster.rank]
+        quorum = Quorum(fewest, start_patience(recipe.timeout), others)
+        is_back = self._marker.exists()
         try:
-            return self._transport.wait_for_sites(start_patience(recipe.timeout), console.say)
+            patience = quorum.lull if is_back else recipe.site.wait
+            self._transport.wait_for_sites(quorum, patience, console.say)
         except AgentLostError as error:
+            if not is_back:
+                raise
             raise AgentLostError(
                 "this site found no run to come back to. The others have finished, or are out of "
                 f"reach. To wait for a new run, delete {self._marker}",
@@ -268,10 +292,12 @@ def join(
     check_sites(recipe)
     roster = Roster.of(recipe)
     connection = StudyConnection(recipe, roster, "join", None if audit is None else Path(audit))
+    use_site_names(roster.names)
     try:
         connection.open()
     except BaseException as error:
         connection.close(error)
+        use_site_names([])
         raise
     before_threads_end(connection.close)  # gRPC's threads last until then
     return Member(roster.rank, len(roster.sites), roster.names[roster.rank])

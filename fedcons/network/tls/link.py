@@ -147,6 +147,10 @@ class TlsLink:
 
     # The stream's side
 
+    def acknowledge(self) -> None:
+        """Tell the peer what has come, so that its `flush` does not wait for a closed link."""
+        self._send_urgently(_Frame(_Kind.ACKNOWLEDGEMENT))
+
     def restart(self) -> None:
         """Go on with a new stream."""
         self.heard_at = time.monotonic()
@@ -186,7 +190,7 @@ class TlsLink:
         if frame.kind == _Kind.DATA:
             self._take_data(frame)
         elif frame.kind == _Kind.ACKNOWLEDGEMENT_WANTED and not self._urgent:
-            self._send_urgently(_Frame(_Kind.ACKNOWLEDGEMENT))
+            self.acknowledge()
         return bytes(frame.body) if frame.kind == _Kind.BULLETIN else None
 
     def _take_counts(self, peer_received: int, peer_consumed: int) -> None:

@@ -111,7 +111,7 @@ class Streams:
                 self._closed.set()
                 for stream in self._streams:
                     stream.is_over = True
-                    self.links[stream.peer].has_frames.notify_all()
+                    self.links[stream.peer].acknowledge()
                 self.changed.wait_for(lambda: not self._current, 1)
         finally:
             for stream in list(self._streams):

@@ -39,6 +39,17 @@ class _Hello:
     uses_wires: bool = False
 
 
+@dataclass(frozen=True)
+class Quorum:
+    """The sites that need not wait for the rest."""
+
+    sites: int
+    #: The seconds for which they wait all the same, from when the last of them came.
+    lull: float
+    #: Those that are dialled after a lull, since absent neighbours may hide them.
+    other_peers: Sequence[int]
+
+
 class TlsTransport:
     """A `Transport` between the sites of a study.
 
@@ -75,7 +86,9 @@ class TlsTransport:
         self._bulletins = Bulletins(sites, rank, key, digest(settings))
         self._bulletins.write(MANIFEST, manifest)
         #: Whether this site has given up its links, and whether another is known to have.
-        self.uses_wires = self._others_use_wires = False
+        self.uses_wires = self.others_use_wires = False
+        #: The most sites that have come, and when the last of them did.
+        self._most_come, self._last_came_at = 0, 0.0
         self._endpoint = Endpoint(sites, rank, key, timeout)
         self._streams = Streams(sites, rank, self._endpoint, timeout, self, detector)
         self._dialler = TlsDialler(sites, rank, self._endpoint, self._note_wires)
@@ -85,26 +98,35 @@ class TlsTransport:
     def listen(self, address: str) -> None:
         self._endpoint.listen(address)
 
-    def wait_for_sites(self, patience: float, say: Callable[[str], None]) -> list[Any] | None:
+    def wait_for_sites(self, quorum: Quorum, patience: float, say: Callable[[str], None]) -> None:
         """Wait until the run can begin, and `say` for whom.
 
-        Returns every site's manifest, or None if a run with `min_agents` is already under way.
+        That is when `has_begun` turns true, when the `quorum` has waited long enough for the rest,
+        or when a run with `min_agents` is found to be under way.
         """
         deadline = time.monotonic() + patience
         said = ""
         while True:
             with self._streams.changed:
-                if self._others_use_wires:
-                    return None
+                if self.others_use_wires:
+                    return
                 self._detector.raise_if_failed()
-                manifests = self._bulletins.read(MANIFEST)
+                manifests = self.manifests()
                 absent = self._absent_sites(manifests)
                 if not absent:
                     self._manifests = [digest(manifest) for manifest in manifests]
                     self.has_begun = True
-                    return manifests
+                    return
+                now, count = time.monotonic(), sum(map(bool, manifests))
+                if count > self._most_come:
+                    self._most_come, self._last_came_at = count, now
+                is_lull = now > min(self._last_came_at + quorum.lull, deadline)
+                if is_lull and quorum.sites <= count and quorum.sites < self.size:
+                    return
+                for peer in quorum.other_peers if is_lull else ():
+                    self._streams.keep_open(peer)
                 names = ", ".join(self._name_with_hint(peer) for peer in absent)
-                if time.monotonic() > deadline:
+                if now > deadline:
                     fault = f"{names} did not join within site.wait={patience:g} s"
                     self._detector.declare(Failure(absent[0], fault))
                     continue
@@ -113,8 +135,15 @@ class TlsTransport:
                 said = names
                 say(f"waiting for {names}")
 
-    def _note_wires(self) -> None:
-        self._others_use_wires = True
+    def manifests(self) -> list[Any]:
+        """Return each site's by rank, with None for a site that has not come."""
+        with self._streams.changed:
+            return self._bulletins.read(MANIFEST)
+
+    def _note_wires(self, peer: int) -> None:
+        """That peer has no more use for its link, so nothing is to be awaited on it."""
+        self.others_use_wires = True
+        self._streams.links[peer].interrupt()
 
     def turn_to_wires(self) -> TlsDialler:
         """Close the links for good, but not the port."""
@@ -184,7 +213,7 @@ class TlsTransport:
         theirs = _Hello(**json.loads(hello))
         self._record(peer, "its settings", len(self.hello(peer)))
         if theirs.uses_wires:
-            self._note_wires()
+            self._note_wires(peer)
         if theirs.uses_wires or self.uses_wires:
             return False
         if self.has_begun and theirs.mine != self._manifests[peer]:

@@ -56,9 +56,9 @@ class TlsDialler:
     """A `Dialler` on a site's one port. It lasts as long as the site is in its study."""
 
     def __init__(
-        self, sites: Sequence[Site], rank: int, endpoint: Endpoint, on_call: Callable[[], None]
+        self, sites: Sequence[Site], rank: int, endpoint: Endpoint, on_call: Callable[[int], None]
     ) -> None:
-        """`on_call` is told of any call before `start`, which shows that a run is under way."""
+        """`on_call` is told of any caller before `start`, which shows that a run is under way."""
         self.rank, self.size = rank, len(sites)
         self.clock = Clock()
         self.address = ""  # the study's file has every address
@@ -86,7 +86,7 @@ class TlsDialler:
 
     def _answer(self, peer: int) -> _TlsWire:
         if self._listener is None:
-            self._on_call()
+            self._on_call(peer)
         return _TlsWire(peer, self._listener, on_open=lambda: None)
 
     def _dial(self, rank: int) -> None:
