@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal
 
+from fedcons.network.membership.totals import SumKey
 from fedcons.network.packing.records import if_malformed, read_as
 from fedcons.network.transport import ProtocolError
 
@@ -76,6 +77,9 @@ class PeerState:
     has_model: bool = False
     #: Whether its training loop has been waiting for the others for a while.
     is_waiting: bool = False
+    #: The `SumKey` of any sum that it has been waiting for, and the turn of its view that that has.
+    wanted_sum: list[int] = field(default_factory=list)
+    sum_turn: str = ""
     #: The number of the last view that it entered, and whether it is still in that.
     view_number: int = 0
     is_in_view: bool = False
@@ -111,6 +115,8 @@ def _read_state(fields: Any, size: int, known: Mapping[str, PeerState]) -> PeerS
         return state
     state = read_as(PeerState, fields)
     _require_below(size, [state.rank])
+    if state.wanted_sum:
+        SumKey(*state.wanted_sum)
     for silence in state.silences:
         counts = silence.received, silence.sent, silence.longest_received, silence.longest_sent
         _require_below(2**63, counts)

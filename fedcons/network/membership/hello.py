@@ -23,6 +23,12 @@ class Hello:
     has_begun: bool
     #: What all agents must have in common, each as JSON.
     settings: Mapping[str, str]
+    #: None once it has made its optimizer. Until then, how many of the run's first totals it has.
+    first_totals: int | None = None
+
+    @property
+    def is_prelude(self) -> bool:
+        return self.first_totals is not None
 
     def encode(self) -> bytes:
         return json.dumps(asdict(self)).encode()
@@ -35,7 +41,10 @@ class Hello:
 
     def difference(self, theirs: "Hello") -> str | None:
         """Say why the two cannot train together, or return None if they can."""
-        for key in {**self.settings, **theirs.settings}:
+        keys = list({**self.settings, **theirs.settings})
+        if self.is_prelude != theirs.is_prelude:
+            keys = [key for key in keys if key in self.settings and key in theirs.settings]
+        for key in keys:
             if self.settings.get(key) != theirs.settings.get(key):
                 low, high = sorted((self, theirs), key=lambda hello: hello.rank)
                 lows, highs = contrast(*(end.settings.get(key, "null") for end in (low, high)))

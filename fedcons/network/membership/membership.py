@@ -15,6 +15,7 @@ from fedcons.network.membership.log import MembershipLog
 from fedcons.network.membership.mesh import Mesh
 from fedcons.network.membership.side_links import SideLinks
 from fedcons.network.membership.terms import Terms, start_patience
+from fedcons.network.membership.totals import SumKey, Total, Totals
 from fedcons.network.membership.view_links import Inbox, ViewLinks
 from fedcons.network.membership.waits import Waits
 from fedcons.network.membership.wires import Dialler
@@ -26,6 +27,8 @@ _SEARCH_AFTER = 2.0
 _START_ERROR_STAYS = 3.0
 #: Seconds for which a link that no view uses stays open.
 _SPARE_STAYS = 2.0
+#: Seconds for which a late process waits to be given a total, before it joins in to make that sum.
+_JOIN_SUM_AFTER = 2.0
 
 
 class Membership:
@@ -38,7 +41,13 @@ class Membership:
     Every method needs `lock` to be held, but for `close`.
     """
 
-    def __init__(self, dialler: Dialler, terms: Terms, process: str | None = None) -> None:
+    def __init__(
+        self,
+        dialler: Dialler,
+        terms: Terms,
+        process: str | None = None,
+        totals: Totals | None = None,
+    ) -> None:
         """`process` is this one's name, which is random by default."""
         self.rank, self.size = dialler.rank, dialler.size
         self.clock = clock = dialler.clock
@@ -50,6 +59,8 @@ class Membership:
         #: The view that it is in, if any.
         self.links: ViewLinks | None = None
         self.waits = Waits(clock.now, terms.timeout)
+        self.totals = totals or Totals()
+        self._wanted_sum: SumKey | None = None
 
         self._log = MembershipLog(dialler.rank, terms.timeout)
         self._dialler = dialler
@@ -93,18 +104,40 @@ class Membership:
         """Whether it has been dropped, since its loop kept the others waiting."""
         return self._mesh.own.stage == "stalled"
 
-    def begin_waiting(self, joins: bool) -> None:
+    @property
+    def last_size(self) -> int | None:
+        """The number of members in the last view that it entered, if any."""
+        return len(self._last_view.ranks) if self._last_view else None
+
+    def begin_waiting(self, joins: bool, wanted_sum: SumKey | None = None) -> None:
         """Note that the loop waits for the others. With `joins`, a late process asks to join."""
         self.waits.begin()
+        self._wanted_sum = wanted_sum
+        if self.links is None:
+            self.ask_for_total()
         if joins and self._mesh.own.stage != "present":
             self._mesh.publish(stage="present")
         self.changed.notify_all()
 
     def stop_waiting(self) -> None:
         self.waits.stop()
-        self._awaited_finish = None
-        if self._mesh.own.is_waiting:
-            self._mesh.publish(is_waiting=False)
+        self._awaited_finish = self._wanted_sum = None
+        self._mesh.publish(is_waiting=False, wanted_sum=[], sum_turn="")
+
+    def ask_for_total(self) -> None:
+        """Tell the others of any sum that the loop waits for."""
+        if self._wanted_sum:
+            turn = self.links.sum_turn if self.links else ""
+            self._mesh.publish(wanted_sum=list(self._wanted_sum), sum_turn=turn)
+
+    def take_total(self, key: SumKey, total: Total) -> None:
+        """Keep a total. If it has come from outside the view, the loop waits in that no longer."""
+        is_awaited = key == self._wanted_sum and not self.totals.find(key)
+        self.totals.add(key, total)
+        if is_awaited and total.view_number is None and self.links:
+            self.leave(self.links)
+        self._mesh.answer_wants()
+        self.changed.notify_all()
 
     def note_checkpoint(self) -> None:
         """Note that this process has loaded a trained model, so any `min_agents` may begin."""
@@ -173,7 +206,7 @@ class Membership:
                 return
             self._stay_while(self._has_news_to_spread)
             self._fail(InputError(f"this optimizer has left its run, since {leave_reason}"))
-            self._mesh.publish(stage="left", leave_reason=leave_reason)
+            self._mesh.say_goodbye(leave_reason)
             self._stay_while(lambda: self._mesh.has_wires)
             self._mesh.close_all()
             self._is_closed = True
@@ -241,6 +274,9 @@ class Membership:
             self._awaited_finish = None
             self.leave(self.links)
             return
+        if self.links and any(state.sum_turn == self.links.exchange for state in cluster.members):
+            self.leave(self.links)  # the next view's opening shows where each member's script is
+            return
         can_go_on = self._can_go_on()
         proposal = self._leader.proposal(cluster, self._last_view, can_go_on, self.clock.now())
         view = proposal or cluster.offered_view
@@ -277,7 +313,8 @@ class Membership:
         count = len(cluster.members)
         has_waited = self.clock.now() - self._started_at > start_patience(self._terms.timeout)
         is_time = has_waited or cluster.has_begun
-        return count == self.size or (is_time and count >= max(self._terms.min_agents, 2))
+        is_time |= count >= (self._terms.expected or self.size)
+        return is_time and count >= max(self._terms.min_agents, 2)
 
     def _enter(self, view: View, proposal: View | None) -> None:
         self._end_view()
@@ -350,7 +387,12 @@ class Membership:
         """Leave the view if the training loop hangs. No peer can tell, since heartbeats go on."""
         if self.waits.is_long() and not self._mesh.cluster.has_waiting_member:  # one is enough
             self._mesh.publish(is_waiting=True)
-        if self._mesh.own.stage == "present":
+        if self.waits.is_long():
+            self.ask_for_total()
+        if self._wanted_sum and self.waits.is_long(_JOIN_SUM_AFTER):
+            self._mesh.publish(stage="present")
+        needs_all = self._terms.is_prelude and self.min_agents == self.size
+        if self._mesh.own.stage == "present" and not needs_all:
             self.waits.note_need(self._mesh.cluster.has_waiting_member)
             if self.waits.hangs():
                 if self.links is not None:
@@ -371,7 +413,8 @@ class Membership:
         cluster, timeout = self._mesh.cluster, self._terms.timeout
         if self.waits.views_keep_breaking():
             self._fail(AgentLostError("the links between the agents keep breaking"))
-        patience = timeout if cluster.has_begun else start_patience(timeout) + TICK
+        at_start = self._terms.patience or start_patience(timeout) + TICK
+        patience = timeout if cluster.has_begun else at_start
         if self._needs_checkpoint and not cluster.has_begun:
             patience *= 2  # one that has just come must wait too, before it can load any
         if not cluster.members:  # the process that it replaces may not have been dropped yet

@@ -15,11 +15,15 @@ from fedcons.network.membership.linking.dialling import Dialling
 from fedcons.network.membership.linking.flapping import Flapping
 from fedcons.network.membership.linking.layout import Layout
 from fedcons.network.membership.linking.link import FrameKind, MeshLink
+from fedcons.network.membership.linking.replay import Replay
+from fedcons.network.membership.totals import SumKey, Total, Totals, read_frame
 from fedcons.network.membership.wires import Dialler, Wire
 from fedcons.network.transport import ProtocolError
 
 #: Seconds for which a wire stays open after a refusal, so that the peer gets this end's hello.
 _REFUSED_STAYS = 0.5
+#: The same for a visit, at the end that waits for totals. The other end stays until then.
+_VISIT_STAYS = 2.0
 #: So many processes of one rank are remembered, after they are out of reach.
 _REMEMBERED = 4
 
@@ -27,9 +31,13 @@ _REMEMBERED = 4
 class MeshListener(Protocol):
     """What a mesh reports to, with the lock held."""
 
+    totals: Totals
+
     def cluster_changed(self) -> None: ...
 
     def take_data(self, link: str, data: memoryview) -> None: ...
+
+    def take_total(self, key: SumKey, total: Total) -> None: ...
 
     def refused(self, theirs: Hello, difference: str) -> None:
         """A process has been turned away, and has turned this one away."""
@@ -66,6 +74,7 @@ class Mesh:
         self._dialling = Dialling(dialler, layout)
         self._flapping = Flapping(timeout)
         self._batching = Batching(layout.size, timeout)
+        self._replay = Replay(listener.totals, self._named.values(), self._now)
 
         self.own = PeerState(hello.process, hello.rank, dialler.address)
         #: The latest state of each process, in the order in which they came.
@@ -97,6 +106,16 @@ class Mesh:
     def send_data(self, link: str, *parts: bytes | memoryview) -> None:
         if link in self._named:
             self._named[link].send(self._now(), FrameKind.DATA, *parts)
+
+    def answer_wants(self) -> None:
+        """Pass on any total that a process waits for."""
+        self._replay.answer_wants(self.cluster)
+
+    def say_goodbye(self, reason: str) -> None:
+        self._replay.leave_latest_behind()
+        self.publish(stage="left", leave_reason=reason)
+        for link in [link for link in self._links.values() if link.is_visit]:
+            self._drop(link)
 
     def close_spare_links(
         self, processes: Collection[str], in_use: Collection[str], peers: set[int], age: float
@@ -134,6 +153,8 @@ class Mesh:
                 return
             number, now = next(self._wire_numbers), self._now()
             hello = replace(self._hello, wire_number=number, has_begun=self.cluster.has_begun)
+            if hello.is_prelude:
+                hello = replace(hello, first_totals=self._listener.totals.first_held)
             self._links[wire] = MeshLink(wire, hello, self._timeout, now)
             self._links[wire].send(now, FrameKind.HELLO, hello.encode())
 
@@ -155,7 +176,10 @@ class Mesh:
 
     def _take_frame(self, link: MeshLink, frame: bytes) -> None:
         kind = frame[0] if frame else None
-        if link.peer is None and kind == FrameKind.HELLO:
+        if kind == FrameKind.TOTAL and (link.peer or link.is_visit):
+            if whole := read_frame(memoryview(frame)[1:], link.unfinished_total):
+                self._listener.take_total(*whole)
+        elif link.peer is None and kind == FrameKind.HELLO:
             self._admit(link, Hello.decode(frame[1:]))
         elif link.peer is not None and kind == FrameKind.DATA:
             self._listener.take_data(link.name, memoryview(frame)[1:])
@@ -168,13 +192,19 @@ class Mesh:
 
     def _admit(self, link: MeshLink, theirs: Hello) -> None:
         ours = link.own_hello
-        if link.wire.peer_rank != theirs.rank:
-            raise ProtocolError("it came as another agent")
-        if theirs.run_number != ours.run_number or theirs.rank == ours.rank:
+        # A site whose study file lists the sites otherwise gives another rank, and is told why.
+        proven = replace(theirs, rank=link.wire.peer_rank)
+        if theirs.run_number != ours.run_number or proven.rank == ours.rank:
             link.is_refused = True  # but one of the two may yet move on
-        elif difference := ours.difference(theirs):
+        elif difference := ours.difference(proven):
             link.is_refused = True
-            self._listener.refused(theirs, difference)
+            self._listener.refused(proven, difference)
+        elif proven.rank != theirs.rank:
+            raise ProtocolError("it came as another agent")
+        elif ours.is_prelude != theirs.is_prelude:
+            link.is_visit = True
+            if theirs.first_totals is not None:
+                self._replay.give_first(link, theirs.first_totals)
         else:
             link.name, link.peer = ours.link_name(theirs), theirs
             self._named[link.name] = link
@@ -207,6 +237,7 @@ class Mesh:
         self._batching.note_reading()
         self._dialling.observe(self.cluster)
         self._listener.cluster_changed()  # first, so that its answer goes in the same frames
+        self.answer_wants()
         if self._passed_on is not self.cluster:
             self._pass_on_states()
             self._forget_old_states()
@@ -256,12 +287,17 @@ class Mesh:
         for link in list(self._links.values()):
             if forgives:
                 link.heard_at = now
-            if now - link.heard_at > (_REFUSED_STAYS if link.is_refused else self._timeout):
+            if now - link.heard_at > self._longest_silence(link):
                 self._drop(link)
             elif link.peer and (wait := link.watch(now)):
                 self._flapping.note_wait(link.peer.process, wait)
         self._flapping.judge(self.states, now)
         self._publish_links()
+
+    def _longest_silence(self, link: MeshLink) -> float:
+        if link.is_visit and link.own_hello.is_prelude:
+            return _VISIT_STAYS
+        return _REFUSED_STAYS if link.is_refused else self._timeout
 
     def dial(self, lays_again: bool, searches: bool) -> None:
         """Dial the agents that this one should have a link to.

@@ -28,12 +28,18 @@ class Terms:
     settings: Mapping[str, object]
     #: How many such runs this process has been in before.
     run_number: int = 0
+    #: Whether the run has no model yet, and only makes the script's sums.
+    is_prelude: bool = False
+    #: The agents that are known to be on their way, if not all are. It begins once they have come.
+    expected: int | None = None
+    #: The seconds after which a process gives up a run that has not begun, if not the usual.
+    patience: float | None = None
 
     def hello(self, process: str, rank: int, layout: Layout) -> Hello:
         """Make the hello of a process that has yet to meet any other."""
         settings = {
             "the number of agents": layout.size,
-            "topology": layout.name or layout.edges,
+            "all_reduce's topology" if self.is_prelude else "topology": layout.name or layout.edges,
             **self.settings,
         }
         return Hello(
@@ -43,4 +49,5 @@ class Terms:
             run_number=self.run_number,
             has_begun=False,
             settings={key: json.dumps(value) for key, value in settings.items()},
+            first_totals=0 if self.is_prelude else None,
         )

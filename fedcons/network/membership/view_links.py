@@ -64,6 +64,8 @@ class ViewLinks(Carrier):
         self.has_ended = False
         #: The tag of the exchange that this member is in the middle of, if any.
         self.exchange: str | None = None
+        #: The tag of the turn, if this member has begun a sum of its script's in place of that.
+        self.sum_turn = ""
         #: The name of the link to each neighbour.
         self.names = {
             edge.low + edge.high - self.rank: edge.link

@@ -56,8 +56,8 @@ class Waits:
     def note_view(self) -> None:
         self._views += 1
 
-    def is_long(self) -> bool:
-        return self._seconds_since(self._waiting_since) > _SHORT_WAIT
+    def is_long(self, seconds: float = _SHORT_WAIT) -> bool:
+        return self._seconds_since(self._waiting_since) > seconds
 
     def hangs(self) -> bool:
         moments = self._needed_since, self._missed_since

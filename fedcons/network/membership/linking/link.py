@@ -20,6 +20,7 @@ class FrameKind(IntEnum):
     HEARTBEAT = 1
     GOSSIP = 2
     DATA = 3
+    TOTAL = 4
 
 
 class MeshLink:
@@ -33,6 +34,10 @@ class MeshLink:
         self.name = ""
         self.peer: Hello | None = None
         self.is_refused = False
+        #: Whether it only brings totals from a process that trains to one that has yet to.
+        self.is_visit = False
+        #: The frames so far of a total that is coming.
+        self.unfinished_total = bytearray()
         #: The serial of each process's state that the peer has.
         self.known_serials: dict[str, int] = {}
         #: It is set while a frame is overdue.
