@@ -10,6 +10,7 @@ from fedcons.network.exchange import Network
 from fedcons.network.gloo.launched import launched_links, on_renewed_links, open_launched_links
 from fedcons.network.graph import Graph, Topology
 from fedcons.network.links import Links
+from fedcons.network.membership import joining
 from fedcons.network.study import Study, feasible
 
 
@@ -83,4 +84,5 @@ def _agreed_network(links: Links, topology: Topology, timeout: float, seed: int)
             raise InputError(str(greeting["error"]))
     require_same(greetings)
     _latest = _Opened(links, graph, timeout)
+    joining.give_up_sums()
     return Network(links, graph, timeout, study)

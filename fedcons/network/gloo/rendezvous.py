@@ -94,6 +94,10 @@ def default_group() -> dist.ProcessGroup | None:
     return dist.group.WORLD
 
 
+def has_default_group() -> bool:
+    return bool(dist.is_initialized())
+
+
 def default_store() -> dist.Store:
     """Return the default group's store. Older versions of torch have no public way to it."""
     return distributed_c10d._get_default_store()  # noqa: SLF001
