@@ -1,5 +1,7 @@
 """The thread that talks to the other agents on a training loop's behalf."""
 
+from typing import NoReturn
+
 import numpy as np
 import torch
 
@@ -7,12 +9,13 @@ from fedcons.errors import AgentLostError, InputError
 from fedcons.network.membership.membership import Membership
 from fedcons.network.membership.view_links import ViewEndedError, ViewLinks
 from fedcons.network.membership.view_network import ViewNetwork
+from fedcons.network.pooling.rounds import make_round
 from fedcons.network.study import Study
 from fedcons.optim.loop.group.elastic.exchanges import Exchanges
 from fedcons.optim.loop.group.elastic.handover.feeding import Call
 from fedcons.optim.loop.group.elastic.handover.fetching import fetch
 from fedcons.optim.loop.group.elastic.member import Member
-from fedcons.optim.loop.group.elastic.opening import Fetch, open_view
+from fedcons.optim.loop.group.elastic.opening import Fetch, FirstSums, open_view
 from fedcons.optim.loop.group.elastic.request import LoopRequest, RequestKind
 
 
@@ -41,11 +44,16 @@ class Communicator:
         try:
             self._agent.streams.note()
             with self._membership.lock:
+                if request.wanted and request.wanted.is_settled(self._membership):
+                    return
                 if self._error is None:
                     self._request = request
                     if request.loaded and request.loaded.training:
                         self._membership.note_checkpoint()
-                    self._membership.begin_waiting(joins=request.kind is not RequestKind.BEGIN)
+                    self._membership.begin_waiting(
+                        joins=not (request.kind is RequestKind.BEGIN or request.is_first_sum),
+                        wanted_sum=request.wanted.key if request.wanted else None,
+                    )
                 while not request.is_done:
                     if self._error is not None:
                         raise self._error
@@ -99,6 +107,8 @@ class Communicator:
     def _needs_no_view(self, request: LoopRequest) -> bool:
         if request.kind is RequestKind.BEGIN:
             return self._membership.cannot_begin
+        if request.wanted and not request.is_at_end:
+            return request.wanted.is_settled(self._membership)
         return request.is_at_end and self._membership.has_finished_with(self._agent.version.tag)
 
     def _serve(self, links: ViewLinks, request: LoopRequest) -> None:
@@ -106,7 +116,10 @@ class Communicator:
         agent, membership = self._agent, self._membership
         agent.feeds.note_view(links.view)
         network = ViewNetwork(links, agent.replica.network.traffic, self._study)
-        if plan := open_view(agent, network, request):
+        plan = open_view(agent, network, request)
+        if isinstance(plan, FirstSums):
+            self._serve_first_sums(links, network, request)
+        elif plan:
             if plan.member == network.rank:
                 self._fetch(links, plan, request)
             network.wait_for_end()
@@ -115,12 +128,19 @@ class Communicator:
         exchanges = Exchanges(agent, network)
         if agent.version.is_final:
             self._confirm_end(network, request)
-        if request.declares_weights or request.is_at_end:
+        if request.meets_sum:
+            self._make_round(network, request)
+        if request.declares_weights or request.is_at_end or request.wanted:
             self._answer(request)
 
         turn: LoopRequest | None = request
         while True:
             turn = self._await_loop(links, loop_has_just_left=turn is not None)
+            if turn is not None and turn.wanted:
+                links.sum_turn = exchanges.give_up_turn()
+                self._make_round(network, turn)
+                self._answer(turn)
+                continue
             agent.streams.follow()
             tag = exchanges.next_tag
             with membership.lock:
@@ -132,6 +152,24 @@ class Communicator:
                 self._confirm_end(network, turn)
             if turn is not None and (turn.is_at_end or turn.kind is RequestKind.EXCHANGE):
                 self._answer(turn)
+
+    def _make_round(self, network: ViewNetwork, request: LoopRequest) -> None:
+        steps = self._agent.progress.steps
+        request.must_exchange = make_round(
+            network, self._membership, request.wanted, request.activity, steps
+        )
+
+    def _serve_first_sums(
+        self, links: ViewLinks, network: ViewNetwork, request: LoopRequest | None
+    ) -> NoReturn:
+        """Make nothing but sums, until a first step ends the view by comparing the models."""
+        self._agent.pace.forget_plan()
+        while request is not None:
+            self._make_round(network, request)
+            if request.wanted or request.kind is RequestKind.BEGIN:
+                self._answer(request)
+            request = self._await_loop(links, loop_has_just_left=True)
+        raise ViewEndedError
 
     def _fetch(self, links: ViewLinks, plan: Fetch, request: LoopRequest) -> None:
         """Stay out of the views until most of the model has come, or the call has ended."""

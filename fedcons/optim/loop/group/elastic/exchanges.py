@@ -55,6 +55,12 @@ class Exchanges:
         """The name of the next exchange, and of the model that it will give."""
         return f"{self._network.view.name}/{self._count + 1}"
 
+    def give_up_turn(self) -> str:
+        """Return the tag of the next exchange, which the members are to spend on a sum."""
+        tag = self.next_tag
+        self._count += 1
+        return tag
+
     def make_one(self, request: LoopRequest | None) -> None:
         """Make the next exchange. Without a request, this agent only passes on the others' sums."""
         agent, network = self._agent, self._network

@@ -11,6 +11,8 @@ from fedcons import __version__
 from fedcons.errors import InputError
 from fedcons.network.membership import joining
 from fedcons.network.membership.terms import Terms
+from fedcons.network.pooling.keys import SumKeys
+from fedcons.network.pooling.rounds import Wanted
 from fedcons.optim.arguments import UsageError
 from fedcons.optim.loop.agent import LoopSetup
 from fedcons.optim.loop.faults import divergence
@@ -45,6 +47,8 @@ class ElasticGroup(AgentGroup):
             self.agent = Member(setup, kept, membership)
         self._communicator = Communicator(self.agent, membership)
         joining.leave_at_exit(self._communicator.leave)
+        joining.sum_by(self.all_reduce)
+        self._keys = SumKeys(membership.totals)
         #: The local steps since this agent last had the common model, and the trust in their move.
         self._steps_taken, self._trust = 0, 0.0
         self._has_compared = False
@@ -65,6 +69,7 @@ class ElasticGroup(AgentGroup):
         if self._membership.failure is not None:
             raise self._membership.failure
         self._has_final_model = False
+        self._note_call(is_final=False)
         progress.steps += 1  # members that are inside a step compare its number
         self._comparison = self._compare_if_due(is_in_step=True)
         progress.steps -= 1
@@ -117,6 +122,7 @@ class ElasticGroup(AgentGroup):
         )
 
     def finish(self) -> None:
+        self._note_call(is_final=True)
         self._ask_outside_step(RequestKind.FINISH)
         self._has_final_model = False
 
@@ -124,7 +130,36 @@ class ElasticGroup(AgentGroup):
         """Take part in one exchange, which needs no other agent to call `average` too."""
         if not set(buffers) <= set(self.agent.replica.buffers().values()):
             raise UsageError("under min_agents, buffers are averaged only if model= was given")
+        with self._membership.lock:
+            self._keys.end_first_sums()
         self._ask_outside_step(RequestKind.EXCHANGE)
+
+    def all_reduce(self, terms: np.ndarray) -> np.ndarray:
+        """Sum the script's own figures. Unless some member is behind, the model is left alone."""
+        agent, membership = self.agent, self._membership
+        if agent.mean_steps and agent.mean_steps.loop_has_mean:
+            raise UsageError(
+                "under min_agents, call all_reduce before synchronize() or after step()"
+            )
+        with torch.inference_mode(False), torch.no_grad():  # evaluation code calls it
+            if self._keys.has_begun_training:
+                agent.kept.catch_up()
+                self._compare_if_due(is_in_step=False)
+            wanted = Wanted(self._keys.next_key(agent.progress.steps), terms)
+            while not wanted.is_settled(membership):
+                request = LoopRequest(RequestKind.SUM, wanted=wanted)
+                self._communicator.ask(request)
+                if request.took_model:
+                    self._note_common_model(request)
+                if request.must_exchange:
+                    self._ask_outside_step(RequestKind.EXCHANGE)
+            if self._keys.has_begun_training:
+                agent.changes.remember()
+        return wanted.total(membership)
+
+    def _note_call(self, is_final: bool) -> None:
+        with self._membership.lock:
+            self._keys.note_call(is_final)
 
     def stop(self) -> None:
         raise UsageError("under min_agents every parameter group needs an lr")
@@ -195,9 +230,12 @@ class ElasticGroup(AgentGroup):
             )
 
     def _ask(self, request: LoopRequest) -> None:
-        agent = self.agent
         request.steps_taken = self._steps_taken
         self._communicator.ask(request)
+        self._note_common_model(request)
+
+    def _note_common_model(self, request: LoopRequest) -> None:
+        agent = self.agent
         self._steps_taken, self._training = 0, request.training
         self._has_final_model, self.ranks = request.is_at_end, agent.agents
         agent.stage()  # which counts any fault of this exchange before the next step
@@ -218,6 +256,8 @@ class ElasticGroup(AgentGroup):
     def load(self, state: LoopState) -> bool:
         """A state that has no checksums claims any weights that were loaded too early."""
         agent = self.agent
+        with self._membership.lock:
+            self._keys.note_load()
         agent.kept.is_own = state.kept_is_own | agent.kept.is_own
         if state.steps and not (state.checksums or has_new_weights(agent)):
             loading.restore_overwritten(agent.replica, saved=None)

@@ -32,7 +32,13 @@ class Fetch:
     frozen_names: list[str]
 
 
-def open_view(agent: Member, network: ViewNetwork, request: LoopRequest) -> Fetch | None:
+class FirstSums:
+    """The view is not to open, since some member is at a sum before its first step."""
+
+
+def open_view(
+    agent: Member, network: ViewNetwork, request: LoopRequest
+) -> Fetch | FirstSums | None:
     """Choose a model, hand it to the members that lack it, and keep Σ μ at 0."""
     if request.loaded and not request.has_declared:
         _declare_own_weights(agent, request, request.loaded)
@@ -40,6 +46,9 @@ def open_view(agent: Member, network: ViewNetwork, request: LoopRequest) -> Fetc
     reports = [
         read_as(Report, fields) for fields in network.gather(Purpose.MEMBERSHIP, asdict(own))
     ]
+    if any(report.is_at_first_sum for report in reports):
+        return FirstSums()
+    request.meets_sum = any(report.is_summing for report in reports)
     if all(report.is_beginning for report in reports) and network.hides_sums:
         (differ,) = sharing.checksums_differ(network, [agent.replica.used_values])
         if differ:
@@ -116,7 +125,7 @@ def _own_report(agent: Member, network: ViewNetwork, request: LoopRequest) -> Re
     is_large = size >= _WORTH_FETCHING
     if agent.mean_steps:  # a handover takes as long as a few exchanges, unless those are compressed
         is_large &= agent.mean_steps.mixing.step_bytes < size / 3
-    may_fetch = request.kind is not RequestKind.BEGIN and request.fetches < _MOST_FETCHES
+    may_fetch = request.kind not in (RequestKind.BEGIN, RequestKind.SUM)
     return Report(
         claim=Claim(
             version=_shown_version(agent.version, network),
@@ -128,14 +137,16 @@ def _own_report(agent: Member, network: ViewNetwork, request: LoopRequest) -> Re
         lacks_weights=loaded.lacks_weights,
         attendance=agent.attendance[agent.rank],
         fetched_tag=agent.fetched.tag if agent.fetched else "",
-        may_fetch=is_large and may_fetch and not agent.fetched,
+        may_fetch=is_large and may_fetch and request.fetches < _MOST_FETCHES and not agent.fetched,
         multipliers_view=agent.multipliers_view,
         companions=len(agent.multipliers_members),
         weight=agent.replica.weight,
         is_beginning=request.kind is RequestKind.BEGIN,
-        is_at_exchange=not request.declares_weights,
+        is_at_exchange=not (request.declares_weights or request.wanted),
         is_finishing=request.kind is RequestKind.FINISH,
         has_new_kept=agent.kept.has_new_objects,
+        is_summing=request.wanted is not None,
+        is_at_first_sum=request.is_first_sum,
     )
 
 

@@ -8,6 +8,7 @@ import json
 import logging
 import multiprocessing
 import os
+import pkgutil
 import signal
 import socket
 import sys
@@ -18,6 +19,7 @@ import psutil
 import torch
 
 import fedcons
+from fedcons.network.membership import terms
 from fedcons.network.membership.joining import leave_run
 from fedcons.network.membership.view_links import ViewLinks
 from fedcons.optim import PPCM
@@ -87,6 +89,9 @@ def be_agent(folder, environment, options):
     os.environ.update(environment)
     folder, rank = Path(folder), int(os.environ["RANK"])
     torch.set_num_threads(1)
+    script = pkgutil.resolve_name(options.pop("script")) if "script" in options else _train
+    if "start_patience" in options:
+        terms._SHORTEST_START = options.pop("start_patience")  # noqa: SLF001
     with (folder / f"reports-{rank}").open("a", buffering=1) as file:
 
         def report(**fields):
@@ -100,7 +105,8 @@ def be_agent(folder, environment, options):
             if (folder / "study.yaml").exists():
                 os.chdir(folder)
                 fedcons.join("study.yaml", f"{NAMES[rank]}.key", audit=f"audit-{rank}")
-            _train(folder, rank, report, **options)
+                report(joined=True)
+            script(folder, rank, report, **options)
         except (fedcons.AgentLostError, fedcons.InputError) as error:
             report(error=f"{type(error).__name__}: {error}")
         leave_run(None)

@@ -37,6 +37,8 @@ TIMEOUT = 1.0
 def phase_of(what):
     if any(words in what for words in ("a fetched model", "a receipt")):
         return "fetch"
+    if "[pooled]" in what:
+        return "pooled"
     what = what.replace("[parameters]", PHASES["opening"])  # the members compare their buffers
     found = [phase for phase, words in PHASES.items() if words in what]
     return found[0] if len(found) == 1 else next((p for p in found if p != "buffers"), None)
@@ -155,8 +157,9 @@ class Simulation:
         self.trained = {rank: [] for rank in range(size)}
         #: How long a process's loop hangs at its next step, by the process's name.
         self.hangs = {}
-        #: Each is given a process's `Script`: once its optimizer is made, and after every step.
-        self.when_made = self.after_step = lambda script: None
+        #: Each is given a process's `Script`: once its optimizer is made, and after every step,
+        #: and after `finish`.
+        self.when_made = self.after_step = self.after_finish = lambda script: None
         #: Whether even these small models are fetched outside the views, as large ones are.
         self.fetches = False
         #: How long a copy of the model takes on its way to an agent that lacks it.
@@ -197,10 +200,11 @@ class Simulation:
                     torch.nn.utils.clip_grad_norm_(model.weight, 5)
                 optimizer.step()
                 scheduler.step()
+                self.after_step(script)
                 after = self.world.now, optimizer.steps, scheduler.last_epoch, optimizer.agents
                 outcome.history.append(after)
-                self.after_step(script)
             optimizer.finish()
+            self.after_finish(script)
             outcome.model, outcome.steps = model, optimizer.steps
             outcome.epoch, outcome.lr = scheduler.last_epoch, optimizer.param_groups[0]["lr"]
             outcome.training, outcome.agents = optimizer.snapshot()["training"], optimizer.agents
@@ -281,6 +285,7 @@ class Simulation:
             "count_agents": lambda: self.world.size,
             "open_membership": open_membership,
             "leave_at_exit": lambda leave: setattr(current_process(), "leave", leave),
+            "sum_by": lambda summer: setattr(current_process(), "all_reduce", summer),
         }
         with (
             mock.patch.multiple(joining, **stand_ins),

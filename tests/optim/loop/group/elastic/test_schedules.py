@@ -50,14 +50,14 @@ class Schedule:
             simulation.step_seconds[draw.randrange(size)] *= 2.5
             simulation.steps *= 2
         if phase == "handover" and draw.random() < 0.7:  # of a return, and not of the start
-            self._add("sum", "kill", away=0.1)
+            self.add("sum", "kill", away=0.1)
             simulation.fetches = draw.random() < 0.7
             if simulation.fetches:
                 simulation.steps *= 2
-                self._add("fetch", draw.choice(FAULTS), away=draw.choice([1e-3, None]))
-        self._add(phase, fault)
+                self.add("fetch", draw.choice(FAULTS), away=draw.choice([1e-3, None]))
+        self.add(phase, fault)
         for _ in range(draw.choice([0, 1, 1])):
-            self._add(draw.choice(list(PHASES)), draw.choice(FAULTS))
+            self.add(draw.choice(list(PHASES)), draw.choice(FAULTS))
         for rank in range(size):
             simulation.launch(rank, after=draw.uniform(0, 0.3))
 
@@ -69,9 +69,9 @@ class Schedule:
             if draw.random() < 0.5:
                 options.update(compress="lowrank", rank=2)
 
-    def _add(self, phase, fault, away=None):
+    def add(self, phase, fault, away=None):
         latest = {"opening": 8 * self.size, "sum": 20 * self.size, "buffers": 3 * self.size}
-        latest["fetch"] = 22
+        latest |= {"fetch": 22, "pooled": 16 * self.size}
         countdown = self.draw.randrange(latest.get(phase, 2))
         away = away or self.draw.choice([0.1, 0.7, 1.1, 1.6, 3]) * TIMEOUT
         action = partial(self._inject, phase, fault, away)

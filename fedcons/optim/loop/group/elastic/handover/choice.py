@@ -30,6 +30,8 @@ class Report:
     is_at_exchange: bool
     is_finishing: bool
     has_new_kept: bool
+    is_summing: bool
+    is_at_first_sum: bool
 
 
 class Choice:

@@ -97,7 +97,7 @@ def _pack(
             "kept": None
             if request.kind is RequestKind.BEGIN
             else agent.kept.read(request.is_in_step),
-            "is_at_end": request.is_at_end,
+            "is_at_end": request.has_final_model,
         }
     )
 
