@@ -1,0 +1,66 @@
+"""The collectives that are made of sums."""
+
+import math
+
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from fedcons.frameworks.agents import Verdicts
+from tests.frameworks.threaded import on_threads
+
+
+@settings(max_examples=25)
+@given(st.lists(st.integers(0, 3) | st.integers(0, 10**6), min_size=1, max_size=3))
+def test_the_largest_number_is_found(numbers):
+    found = on_threads(lambda agents: agents.spread(numbers[agents.rank]), len(numbers))
+    assert set(found) == {(max(numbers), len(set(numbers)) == 1)}
+
+
+def test_tensors_of_any_shape_and_type_are_gathered_to_the_bit():
+    tensors = [
+        torch.tensor([[math.inf, -0.1, 1e-30]], dtype=torch.bfloat16).T,
+        torch.tensor(-(2**62) - 1),
+        torch.zeros(0, 2),
+        torch.tensor([True, False, True]),
+    ]
+    for found in on_threads(lambda agents: agents.gather(tensors[agents.rank]), 4):
+        torch.testing.assert_close(found, tensors, atol=0, rtol=0)
+
+
+def test_an_agent_that_is_lost_in_a_gather_is_left_out():
+    def agent(agents):
+        return agents.gather(torch.tensor(agents.rank))
+
+    for lost_at in range(3):
+        found = on_threads(agent, 3, lambda rank, call, at=lost_at: rank != 1 or call < at)
+        assert found == [[0, 2]] * 3
+
+
+def shared(claims, counts=lambda rank, call: True):
+    def agent(agents):
+        tensors = [torch.full((3,), agents.rank + 0.1), torch.tensor(agents.rank)]
+        return agents.share(tensors, claims[agents.rank]), tensors[0].tolist(), int(tensors[1])
+
+    return on_threads(agent, len(claims), counts)
+
+
+def test_all_take_the_values_with_the_highest_claim():
+    assert shared([0, 1, 2]) == [(True, torch.full((3,), 2.1).tolist(), 2)] * 3
+    assert [(has_any, own) for has_any, _, own in shared([0, 0])] == [(False, 0), (False, 1)]
+
+
+def test_another_agent_takes_over_from_a_source_that_is_lost():
+    first, second, _ = shared([0, 1, 2], lambda rank, call: rank != 2 or call < 2)
+    assert first == second == (True, torch.full((3,), 1.1).tolist(), 1)
+
+
+def test_the_verdicts_are_those_of_an_agent_that_missed_none():
+    def agent(agents):
+        verdicts = Verdicts(agents)
+        verdicts.latest(None, step=8)
+        if agents.rank == 0:  # it has started again
+            verdicts = Verdicts(agents)
+        return [verdicts.latest([agents.rank, -math.inf], step) for step in (16, 24)]
+
+    assert on_threads(agent, 3) == [[[1, -math.inf]] * 2] * 3
