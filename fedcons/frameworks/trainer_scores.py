@@ -1,0 +1,80 @@
+"""Pooling the `Trainer`'s evaluations, and passing on what they have shown."""
+
+import contextlib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import accelerate.accelerator
+import torch
+from accelerate.utils import recursively_apply
+from transformers import EarlyStoppingCallback, Trainer
+
+from fedcons.errors import InputError
+from fedcons.frameworks.agents import Agents, Verdicts
+from fedcons.frameworks.plateaus import follow_plateau, plateau_state
+from fedcons.frameworks.replacing import replacing
+from fedcons.network.agreement import digest
+
+
+@contextlib.contextmanager
+def gathering(accelerator: Any, agents: Agents | None) -> Iterator[None]:
+    """Have the accelerator gather by these agents' sums. With None, all stays where it is."""
+
+    def gather(tensor: torch.Tensor) -> torch.Tensor:
+        return tensor if agents is None else torch.cat(agents.gather(torch.atleast_1d(tensor)))
+
+    def pad(tensor: torch.Tensor, dim: int = 0, pad_index: int = 0, pad_first: bool = False) -> Any:
+        if agents is None or not -tensor.dim() <= dim < tensor.dim():
+            return tensor
+        shape = list(tensor.shape)
+        shape[dim] = max(agents.announce(shape[dim]).values()) - shape[dim]
+        parts = [tensor, tensor.new_full(shape, pad_index)]
+        return torch.cat(parts[::-1] if pad_first else parts, dim)
+
+    def in_any_nest(function: Any) -> Any:
+        return lambda data, *args, **kwargs: recursively_apply(function, data, *args, **kwargs)
+
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(replacing(accelerator, "gather", in_any_nest(gather)))
+        stack.enter_context(replacing(accelerator, "pad_across_processes", in_any_nest(pad)))
+        if agents is None:
+            stack.enter_context(replacing(accelerate.accelerator, "gather_object", lambda x: x))
+        yield
+
+
+def pooled(metrics: Mapping[str, Any], rows: int, agents: Agents) -> dict[str, Any]:
+    """Replace each number by its mean over the agents at which it is finite, weighted by rows."""
+    names = sorted(
+        name
+        for name, value in metrics.items()
+        if isinstance(value, int | float) and not name.endswith("_model_preparation_time")
+    )
+    if len(set(agents.announce(digest(names)).values())) > 1:
+        raise InputError(
+            f"the agents' scores have different names, and here they are {', '.join(names)}. "
+            "Have compute_metrics return NaN for one that is undefined, and give every agent "
+            "some rows to evaluate"
+        )
+    values = torch.tensor([metrics[name] for name in names], dtype=torch.float64, device="cpu")
+    counts = values.isfinite() & (rows > 0)
+    counts &= torch.tensor([agents.hides(n) for n in agents.sum(counts).tolist()], dtype=torch.bool)
+    totals, weights = agents.sum(torch.stack([values.where(counts, 0), counts.double()]) * rows)
+    return {**metrics, **dict(zip(names, (totals / weights).tolist(), strict=True))}
+
+
+def follow_verdicts(trainer: Trainer, verdicts: Verdicts, plateau: Any) -> None:
+    """Take the best score so far, and all that counts from it, from an agent that has seen it."""
+    state = trainer.state
+    stoppers = [
+        c for c in trainer.callback_handler.callbacks if isinstance(c, EarlyStoppingCallback)
+    ]
+    own = {
+        "best": [state.best_metric, state.best_global_step],
+        "patience": [stopper.early_stopping_patience_counter for stopper in stoppers],
+        "plateau": plateau_state(plateau) if plateau else None,
+    }
+    latest = verdicts.latest(own, state.global_step)
+    state.best_metric, state.best_global_step = latest["best"]
+    for stopper, counter in zip(stoppers, latest["patience"], strict=True):
+        stopper.early_stopping_patience_counter = counter
+    follow_plateau(plateau, latest["plateau"])
