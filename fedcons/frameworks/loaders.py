@@ -1,20 +1,18 @@
 """Giving every agent's epoch the same number of batches.
 
-A framework logs, validates and saves in collectives of its own, at steps that each process counts
-for itself. An agent that left its loop early for `finish` would miss them. So an agent with fewer
+A framework logs, validates and saves together with the other agents, at steps that each counts
+for itself. An agent that left its loop early for `finish` would miss those. So an agent with fewer
 batches starts its loader again, as `DistributedSampler` repeats rows to the same end.
 """
 
 import itertools
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 from fedcons.errors import InputError
+from fedcons.frameworks.agents import Agents
 
-#: Returns every agent's whole number, by rank. All the agents must call it together.
-Gather = Callable[[int], list[int]]
-_NO_LENGTH = -1
 _END = object()
 
 
@@ -25,33 +23,48 @@ def length_of(loader: Any) -> int | None:
         return None
 
 
-def evened(loader: Any, gather: Gather, rank: int) -> Any:
+def rows_differ(dataset: Any, agents: Agents) -> bool:
+    """Say whether the agents' data sets differ in length, and so cannot be copies of one."""
+    return not agents.spread(length_of(dataset) or 0).are_equal
+
+
+def evened(loader: Any, agents: Agents) -> Any:
     """Return the loader, or a stand-in that goes on for as long as any other agent's."""
-    own = length_of(loader)
-    lengths = gather(_NO_LENGTH if own is None else own)
-    if len(lengths) == 1 or (own is not None and set(lengths) == {own}):
+    if agents.size == 1:
         return loader
-    if _NO_LENGTH not in lengths:
-        if 0 in lengths:
-            raise InputError(f"agent {lengths.index(0)}'s training loader has no batches")
-        if lengths[rank] < max(lengths):
+    own = length_of(loader)
+    without_length, empty = agents.add(own is None, own == 0)
+    if empty or own == 0:
+        whose = "this" if own == 0 else "another"
+        raise InputError(f"{whose} agent's training loader has no batches")
+    longest = None
+    if not without_length:
+        longest, are_equal = agents.spread(own or 0)
+        if are_equal and not agents.is_elastic:
+            return loader
+        if own is not None and own < longest:
             logging.getLogger("fedcons").warning(
-                "agent %d has %d batches and another has %d, so it repeats some in each epoch",
-                *(rank, own, max(lengths)),
+                "this agent has %d batches and another has %d, so it repeats some in each epoch",
+                *(own, longest),
             )
     kind = _StatefulEvenLoader if hasattr(loader, "load_state_dict") else EvenLoader
-    return kind(loader, None if _NO_LENGTH in lengths else max(lengths), gather)
+    return kind(loader, longest, agents)
 
 
 class EvenLoader:
-    """Yields a loader's batches, and then its first ones again, until all agents are at an end."""
+    """Yields a loader's batches, and then its first ones again, until all agents are at an end.
 
-    def __init__(self, loader: Any, length: int | None, gather: Gather, skipped: int = 0) -> None:
-        """Without a `length`, the agents must ask each other before every batch."""
+    Under `min_agents` an agent may jump to any point of an epoch. So there it never ends, and each
+    epoch goes on where the last one stopped. The framework counts up to its length.
+    """
+
+    def __init__(self, loader: Any, length: int | None, agents: Agents, skipped: int = 0) -> None:
+        """Without a `length`, a fixed group must ask each other before every batch."""
         self.loader = loader
         self._length = length
-        self._gather = gather
+        self._agents = agents
         self._skipped = skipped
+        self._endless: Iterator[Any] | None = None
 
     def __getattr__(self, name: str) -> Any:
         """The frameworks look for a loader's `sampler`, `dataset` and `set_epoch`."""
@@ -65,28 +78,36 @@ class EvenLoader:
         return self._length - self._skipped
 
     def __iter__(self) -> Iterator[Any]:
-        return itertools.islice(self._batches(iter(self.loader)), self._skipped, None)
+        if not self._agents.is_elastic:
+            return itertools.islice(self._epoch(iter(self.loader)), self._skipped, None)
+        self._endless = self._endless or self._again_and_again()
+        return self._endless
 
     def skipping(self, batches: int) -> "EvenLoader":
         """Return the rest of an epoch, of which so many batches have been trained on."""
-        return EvenLoader(self.loader, self._length, self._gather, batches)
+        if self._agents.is_elastic:
+            return self
+        return EvenLoader(self.loader, self._length, self._agents, batches)
 
-    def _batches(self, own: Iterator[Any]) -> Iterator[Any]:
-        has_ended = False
+    def _epoch(self, own: Iterator[Any]) -> Iterator[Any]:
+        has_ended, repeated = False, self._again_and_again()
         for _ in itertools.count() if self._length is None else range(self._length):
-            batch = next(own, _END)
-            has_ended = has_ended or batch is _END
-            if self._length is None and all(self._gather(int(has_ended))):
+            batch = _END if has_ended else next(own, _END)
+            has_ended = batch is _END
+            if self._length is None and self._agents.all(has_ended):
                 return
-            if batch is _END:
-                own = iter(self.loader)
-                batch = next(own, _END)
-            if batch is _END:
+            yield next(repeated) if has_ended else batch
+
+    def _again_and_again(self) -> Iterator[Any]:
+        while True:
+            own = iter(self.loader)
+            if (first := next(own, _END)) is _END:
                 raise InputError(
                     "this agent's training loader has run out before the others', and is empty "
                     "when started again. Give every agent as many batches"
                 )
-            yield batch
+            yield first
+            yield from own
 
 
 class _StatefulEvenLoader(EvenLoader):

@@ -1,13 +1,15 @@
 """`DecentralizedStrategy`, beside Lightning's own "ddp"."""
 
 import importlib.util
+from datetime import timedelta
 
 import pytest
 import torch
 from torch import nn
 from torch.utils.data import DataLoader, IterableDataset
 
-from fedcons import spawn
+from fedcons import InputError, spawn
+from tests.frameworks.collectives import no_collectives
 from tests.frameworks.silencing import SILENCED_STEP, silenced
 from tests.optim.loop.loops import both_mixings, every_mixing, flat, rank
 
@@ -50,17 +52,8 @@ def fit(
                 return silenced(self, self.net[2])
             return torch.optim.SGD([p for p in self.parameters() if p.requires_grad], lr=0.1)
 
-    options = {"max_epochs": 1, "enable_checkpointing": "callbacks" in options, **options}
-    trainer = lightning.Trainer(
-        accelerator="cpu",
-        devices=2,
-        strategy=strategy if strategy == "ddp" else DecentralizedStrategy(**strategy),
-        logger=False,
-        enable_progress_bar=False,
-        enable_model_summary=False,
-        use_distributed_sampler=False,
-        **options,
-    )
+    strategy = strategy if strategy == "ddp" else DecentralizedStrategy(**strategy)
+    trainer = quiet_trainer(strategy, use_distributed_sampler=False, **options)
     trainer.fit(model := Net(), loader, validation)
     return model, trainer
 
@@ -185,3 +178,132 @@ def test_lightnings_uneven_loaders_end(mixing, has_length):
     weights, steps = zip(*spawn(agent, 2), strict=True)
     assert torch.equal(*weights)
     assert steps == (14, 14)
+
+
+def quiet_trainer(strategy, **options):
+    import lightning
+
+    quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
+    options = {"max_epochs": 1, "enable_checkpointing": "callbacks" in options, **quiet, **options}
+    return lightning.Trainer(accelerator="cpu", devices=2, strategy=strategy, **options)
+
+
+def scorer():
+    import lightning
+    from torchmetrics.classification import BinaryAccuracy, BinaryAUROC
+
+    class Scorer(lightning.LightningModule):
+        def __init__(self):
+            super().__init__()
+            torch.manual_seed(rank())
+            self.body, self.head = nn.Linear(4, 4), nn.Linear(4, 1)
+            self.accuracy, self.area = BinaryAccuracy(), BinaryAUROC()
+            self.seen = set()
+
+        def prepare_data(self):
+            """Lightning puts a barrier of its own round this."""
+
+        def training_step(self, x):
+            self.seen.update(x[:, 0].tolist())
+            return (self.head(self.body(x)) - x[:, :1]).square().mean()
+
+        def validation_step(self, x):
+            chances, labels = self.head(self.body(x))[:, 0].sigmoid(), (x[:, 1] > 0).long()
+            for name in ("mean", "sum", "max", "min"):
+                self.log(name, chances.mean(), sync_dist=True, reduce_fx=name)
+            self.accuracy.update(chances, labels)
+            self.area.update(chances, labels)
+            self.log_dict({"accuracy": self.accuracy, "area": self.area})
+
+        def on_train_end(self):
+            self.at_end = flat(self.body), self.all_gather(rank()).tolist()
+
+        def configure_optimizers(self):
+            return torch.optim.SGD(self.parameters(), lr=0.1, momentum=0.5)
+
+    return Scorer()
+
+
+@pytest.mark.slow
+def test_lightning_scores_as_under_ddp_with_no_collective_of_torchs():
+    def agent():
+        from fedcons.lightning import DecentralizedStrategy
+
+        def scores(strategy):
+            loader = DataLoader(rows(48, 0), 8)
+            (untrained,) = quiet_trainer(strategy()).validate(scorer(), loader, verbose=False)
+            trainer = quiet_trainer(strategy())
+            trainer.fit(model := scorer(), loader, loader)
+            return untrained, trainer.callback_metrics, model.at_end
+
+        ddp = scores(lambda: "ddp")
+        with no_collectives():
+            return ddp, scores(DecentralizedStrategy)
+
+    for ddp, ours in spawn(agent, 2):
+        torch.testing.assert_close(ours, ddp)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("own_rows", "counts"), [(True, (24, 24)), (False, (24, 40))])
+def test_lightning_uses_all_of_an_agents_own_rows_and_ends_with_one_model(own_rows, counts):
+    def agent():
+        from fedcons.lightning import DecentralizedStrategy
+
+        usual = {"process_group_backend": "gloo", "find_unused_parameters": True}
+        strategy = DecentralizedStrategy(
+            own_rows=own_rows, local_steps=8, timeout=timedelta(minutes=1), **usual
+        )
+        quiet_trainer(strategy).fit(model := scorer(), DataLoader(rows(counts[rank()]), 8))
+        return len(model.seen), model.at_end[0]
+
+    seen, at_end = zip(*spawn(agent, 2), strict=True)
+    assert seen == counts
+    assert torch.equal(*at_end)
+
+
+@pytest.mark.slow
+def test_lightning_resumes_each_agents_personal_part(tmp_path):
+    def agent():
+        from lightning.pytorch.callbacks import ModelCheckpoint
+
+        from fedcons.lightning import DecentralizedStrategy
+
+        def train(epochs, folder, checkpoint=None):
+            strategy = DecentralizedStrategy(own_rows=True, personal=["head"])
+            saver = ModelCheckpoint(tmp_path / folder, "{epoch}")
+            trainer = quiet_trainer(strategy, max_epochs=epochs, callbacks=[saver])
+            trainer.fit(model := scorer(), DataLoader(rows(8), 8), ckpt_path=checkpoint)
+            trainer.validate(model, DataLoader(rows(16), 8), ckpt_path="best", verbose=False)
+            return flat(model.body), flat(model.head)
+
+        train(2, "first")
+        return train(4, "resumed", tmp_path / "first/epoch=1.ckpt"), train(4, "unbroken")
+
+    first, second = spawn(agent, 2)
+    torch.testing.assert_close(*first)
+    torch.testing.assert_close(*second)
+    assert not torch.allclose(first[0][1], second[0][1])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("optimizers", "message"),
+    [(1, "cannot go with manual optimization"), (2, "takes one optimizer")],
+)
+def test_lightning_refuses_what_cannot_go_with_min_agents(optimizers, message):
+    def agent():
+        from fedcons.lightning import DecentralizedStrategy
+
+        model = scorer()
+        model.automatic_optimization = False
+        model.configure_optimizers = lambda: [
+            torch.optim.SGD(part.parameters()) for part in (model.body, model.head)[:optimizers]
+        ]
+        with pytest.raises(InputError, match=message):
+            quiet_trainer(DecentralizedStrategy(min_agents=2)).fit(model, DataLoader(rows(8), 8))
+        with pytest.raises(InputError, match="ddp_comm_hook is for DDP's all-reduce"):
+            DecentralizedStrategy(ddp_comm_hook=print)
+        return True
+
+    assert all(spawn(agent, 2))

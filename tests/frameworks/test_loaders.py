@@ -1,15 +1,15 @@
 """Every agent's epoch has as many batches as the longest, and each sees all of its own."""
 
 import itertools
-import threading
-from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from fedcons import InputError
+from fedcons.frameworks.epochs import Position
 from fedcons.frameworks.loaders import evened
+from tests.frameworks.threaded import on_threads
 
 
 class Stream:
@@ -21,21 +21,11 @@ class Stream:
 
 
 def two_epochs(loaders):
-    numbers, barrier = [0] * len(loaders), threading.Barrier(len(loaders), timeout=30)
-
-    def agent(rank):
-        def gather(number):
-            numbers[rank] = number
-            barrier.wait()
-            gathered = list(numbers)
-            barrier.wait()
-            return gathered
-
-        loader = evened(loaders[rank], gather, rank)
+    def agent(agents):
+        loader = evened(loaders[agents.rank], agents)
         return list(loader), list(loader)
 
-    with ThreadPoolExecutor(len(loaders)) as threads:
-        return list(threads.map(agent, range(len(loaders))))
+    return on_threads(agent, len(loaders))
 
 
 @given(
@@ -50,12 +40,31 @@ def test_a_shorter_loader_starts_again(shards):
 
 def test_even_loaders_are_left_as_they_are():
     loader = range(3)
-    assert evened(loader, lambda length: [length] * 2, 0) is loader
+    assert all(on_threads(lambda agents: evened(loader, agents) is loader, 2))
 
 
 @pytest.mark.parametrize(
-    ("shorter", "message"), [([], "agent 0's training loader has no"), (iter([0]), "empty when")]
+    ("shorter", "message"), [([], "training loader has no"), (iter([0]), "empty when")]
 )
 def test_a_loader_that_cannot_start_again_is_refused(shorter, message):
     with pytest.raises(InputError, match=message):
-        list(evened(shorter, lambda own: [own, 0 if own == 1 else 3], 0))
+        two_epochs([shorter, range(3)])
+
+
+def test_under_min_agents_each_epoch_goes_on_where_the_last_one_stopped():
+    def agent(agents):
+        agents.is_elastic = True
+        loader = evened(range(3 + 2 * agents.rank), agents)
+        return len(loader), [list(itertools.islice(loader, count)) for count in (2, 5)]
+
+    assert on_threads(agent, 2) == [(5, [[0, 1], [2, 0, 1, 2, 0]]), (5, [[0, 1], [2, 3, 4, 0, 1]])]
+
+
+@given(st.integers(1, 9), st.integers(1, 4))
+def test_a_steps_position_is_that_of_a_loop_that_counts(batches, accumulated):
+    step = 0
+    for epoch in range(3):
+        ends = [n for n in range(1, batches + 1) if n % accumulated == 0 or n == batches]
+        for steps, end in enumerate(ends, 1):
+            step += 1
+            assert Position.after(step, batches, accumulated) == (epoch, steps, end)

@@ -3,12 +3,14 @@
 import importlib.util
 from unittest import mock
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, IterableDataset, default_collate
 
 from fedcons import optim, spawn
+from tests.frameworks.collectives import no_collectives
 from tests.frameworks.silencing import SILENCED_STEP, silenced
 from tests.optim.loop.loops import both_mixings, every_mixing, flat, rank
 
@@ -34,12 +36,12 @@ def rows(count, seed=0):
     return [{"x": x, "labels": int(x[0] > 0)} for x in inputs]
 
 
-def arguments(folder, **options):
+def arguments(folder, kind=None, **options):
     from transformers import TrainingArguments
 
     quiet = {"report_to": "none", "disable_tqdm": True, "save_strategy": "no"}
     options = {"optim": "sgd", "learning_rate": 0.1, "max_steps": 8, **quiet, **options}
-    return TrainingArguments(str(folder), use_cpu=True, ddp_backend="gloo", **options)
+    return (kind or TrainingArguments)(str(folder), use_cpu=True, ddp_backend="gloo", **options)
 
 
 def sgd(model):
@@ -205,4 +207,167 @@ def test_the_trainers_uneven_loaders_end_and_resume(mixing, source, tmp_path):
 
     for (first, steps), (second, other_steps) in zip(*spawn(agent, 2), strict=True):
         assert torch.equal(first, second)
-        assert steps == other_steps == 14
+        assert steps == other_steps == 2 * 112 // (16 if source == "own loader" else 8)
+
+
+class Scorer(Net):
+    def forward(self, x, labels):
+        logits = nn.Sequential.forward(self, x)
+        return {"loss": nn.functional.cross_entropy(logits, labels), "logits": logits}
+
+
+def median_margin(found):
+    """No sum over rows gives it."""
+    return {"margin": float(np.median(found.predictions[:, 1] - found.predictions[:, 0]))}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("source", ["rows", "stream"])
+def test_the_trainer_logs_and_predicts_as_under_ddp_with_no_collective_of_torchs(source, tmp_path):
+    class Stream(IterableDataset):
+        def __iter__(self):
+            return iter(rows(64))
+
+    def agent():
+        from transformers import Trainer
+
+        from fedcons.transformers import DecentralizedArguments, DecentralizedTrainer
+
+        def run(trainer_kind, folder, **options):
+            often = {"eval_strategy": "steps", "save_strategy": "steps", "save_steps": 3}
+            trainer = trainer_kind(
+                model := Scorer(),
+                arguments(folder, logging_steps=3, load_best_model_at_end=True, **often, **options),
+                train_dataset=rows(200) if source == "rows" else Stream(),
+                eval_dataset=rows(21, 1),
+                compute_metrics=median_margin,
+            )
+            trainer.train()
+            names = "loss", "eval_loss", "eval_margin", "train_loss"
+            history = trainer.state.log_history
+            scores = [line[name] for line in history for name in names if name in line]
+            return scores, trainer.predict(rows(13, 2)).predictions, flat(model)
+
+        ddp = run(Trainer, tmp_path / "ddp")
+        with no_collectives():
+            kind = {"kind": DecentralizedArguments} if source == "stream" else {}
+            return ddp, run(DecentralizedTrainer, tmp_path / "ours", **kind)
+
+    found = spawn(agent, 2)
+    train_loss = np.mean([ddp[0][-1] for ddp, _ in found])  # `Trainer` does not pool its last steps
+    for ddp, ours in found:
+        ddp[0][-1] = float(train_loss)
+        assert len(ours[0]) == 9
+        torch.testing.assert_close(ours, ddp, atol=1e-6, rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("own_rows", "counts"), [(True, (20, 20)), (False, (20, 43))])
+def test_the_trainer_weights_the_scores_of_own_rows_by_their_number(own_rows, counts, tmp_path):
+    def agent():
+        from fedcons.transformers import DecentralizedTrainer
+
+        own = rows(counts[rank()], seed=rank())
+        trainer = DecentralizedTrainer(
+            model := Scorer(),
+            arguments(tmp_path, max_steps=-1, num_train_epochs=1),
+            train_dataset=own,
+            compute_metrics=median_margin,
+            own_rows=own_rows,
+        )
+        trainer.train()
+        return trainer.state.global_step, trainer.evaluate(own), model.state_dict()
+
+    for steps, scores, state in spawn(agent, 2):
+        with mock.patch(f"{__name__}.rank", lambda: 0):
+            (model := Scorer()).load_state_dict(state)
+        wanted = np.zeros(2)
+        for seed, count in enumerate(counts):
+            found = model(**default_collate(rows(count, seed)))
+            margin = np.median((found["logits"][:, 1] - found["logits"][:, 0]).detach())
+            wanted += np.array([found["loss"].item(), margin]) * count / sum(counts)
+        assert steps == -(-max(counts) // 8)
+        np.testing.assert_allclose([scores["eval_loss"], scores["eval_margin"]], wanted, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_all_end_with_the_best_model_and_their_own_part_with_no_shared_disk(tmp_path):
+    """The first checkpoint is the best, and training stops between two exchanges."""
+
+    def agent():
+        from transformers import TrainerCallback
+
+        from fedcons.transformers import DecentralizedTrainer
+
+        model, held = Scorer(), []
+
+        class Watcher(TrainerCallback):
+            def on_save(self, *_, **__):
+                held.append(flat(model[1]))
+
+            def on_step_end(self, args, state, control, **_):
+                control.should_training_stop |= state.global_step == 7
+
+        often = {
+            "eval_strategy": "steps",
+            "eval_steps": 3,
+            "save_strategy": "steps",
+            "save_steps": 3,
+        }
+        trainer = DecentralizedTrainer(
+            model,
+            arguments(tmp_path / str(rank()), load_best_model_at_end=True, **often),
+            train_dataset=rows(200),
+            eval_dataset=[{**row, "labels": 1 - row["labels"]} for row in rows(200)],
+            callbacks=[Watcher()],
+            local_steps=4,
+            personal=["1.bias"],
+        )
+        trainer.train()
+        return flat(model[1]), held[0]
+
+    (first, first_best), (second, second_best) = spawn(agent, 2)
+    assert torch.equal(first, first_best) and torch.equal(second, second_best)
+    assert torch.equal(first[:-2], second[:-2]) and not torch.equal(first[-2:], second[-2:])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["sgd", "schedule_free_adamw"])
+def test_a_trainer_that_resumes_ends_and_scores_with_one_model(name, tmp_path):
+    if name != "sgd":
+        pytest.importorskip("schedulefree")
+
+    def agent():
+        from fedcons.transformers import DecentralizedTrainer
+
+        options = arguments(tmp_path, optim=name, save_strategy="steps", save_steps=3, max_steps=6)
+        trainer = DecentralizedTrainer(Scorer(), options, train_dataset=rows(200), local_steps=4)
+        trainer.train()
+        torch.distributed.barrier()
+        trainer.train(str(tmp_path / "checkpoint-3"))
+        trained = flat(trainer.model)
+        trainer.evaluate(rows(16))
+        return trained, flat(trainer.model)
+
+    torch.testing.assert_close(*spawn(agent, 2), atol=0, rtol=0)
+
+
+@pytest.mark.slow
+def test_the_trainer_resumes_each_agents_personal_part(tmp_path):
+    def agent():
+        from fedcons.transformers import DecentralizedTrainer
+
+        def train(checkpoint):
+            saving = {"save_strategy": "steps", "save_steps": 3}
+            options = arguments(tmp_path, optim="adamw_torch", max_steps=5, **saving)
+            own = {"train_dataset": rows(40, rank()), "own_rows": True, "personal": ["1.bias"]}
+            DecentralizedTrainer(model := Net(), options, **own).train(checkpoint)
+            torch.distributed.barrier()
+            return flat(model)
+
+        return train(None), train(str(tmp_path / "checkpoint-3"))
+
+    first, second = spawn(agent, 2)
+    torch.testing.assert_close(*first)
+    torch.testing.assert_close(*second)
+    assert not torch.allclose(first[0], second[0])

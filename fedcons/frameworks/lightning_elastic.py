@@ -1,0 +1,148 @@
+"""Lightning's loop under `min_agents`: its counters follow a jump, and all agents stop together."""
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import EarlyStopping, Timer
+
+from fedcons.errors import InputError
+from fedcons.frameworks.agents import Agents, Verdicts
+from fedcons.frameworks.epochs import Position
+from fedcons.frameworks.optimizers import FrameworkOptimizers
+from fedcons.frameworks.plateaus import follow_plateau, plateau_state
+from fedcons.frameworks.replacing import replacing
+
+
+def require_countable(trainer: Trainer) -> None:
+    """Refuse a loop in which the number of steps does not say which batch and hook come next."""
+    if len(trainer.optimizers) > 1:
+        raise InputError(
+            f"min_agents takes one optimizer, and there are {len(trainer.optimizers)}. Give one "
+            "optimizer several parameter groups, or drop min_agents"
+        )
+    faults = {
+        "manual optimization": not trainer.lightning_module.automatic_optimization,
+        "reload_dataloaders_every_n_epochs": trainer.reload_dataloaders_every_n_epochs,
+        "a val_check_interval that is a time": trainer._val_check_time_interval,  # noqa: SLF001
+    }
+    for name, is_there in faults.items():
+        if is_there:
+            raise InputError(
+                f"min_agents cannot go with {name}, since an agent that returns must find its "
+                "place in the epochs from the number of steps"
+            )
+
+
+class ElasticLoop:
+    """Keeps one `fit` at the place that `optimizer.steps` gives."""
+
+    def __init__(
+        self, trainer: Trainer, agents: Agents, optimizers: FrameworkOptimizers, pooled: set[str]
+    ) -> None:
+        """`pooled` names the logged values that all agents have alike."""
+        self._trainer, self._agents, self._optimizers = trainer, agents, optimizers
+        self._pooled = pooled
+        self._verdicts = Verdicts(agents)
+        self._offset = 0
+        #: Until its first step, an agent that returns is not where the others are.
+        self.has_stepped = False
+        configs = trainer.lr_scheduler_configs
+        self._plateaus = [config for config in configs if config.reduce_on_plateau]
+        optimizers.keep_in_step(c.scheduler for c in configs if not c.reduce_on_plateau)
+
+    @contextlib.contextmanager
+    def installed(self) -> Iterator[None]:
+        fit, epoch = self._trainer.fit_loop, self._trainer.fit_loop.epoch_loop
+        end_epoch, take_batch = fit.on_advance_end, epoch.advance
+        timers = [c for c in self._trainer.callbacks if isinstance(c, Timer)]
+        has_time_limit = any(timer.time_remaining() is not None for timer in timers)
+
+        def end_epoch_together() -> None:
+            self.meet()
+            end_epoch()
+            self.vote_on_stopping()
+
+        def take_batch_and_vote(fetcher: Any) -> None:
+            take_batch(fetcher)
+            if has_time_limit:
+                self.vote_on_stopping()
+
+        with (
+            replacing(fit, "on_advance_end", end_epoch_together),
+            replacing(epoch, "advance", take_batch_and_vote),
+        ):
+            yield
+
+    def begin(self) -> None:
+        """Call it once any checkpoint is loaded, and the loaders are known."""
+        trainer = self._trainer
+        self._offset = trainer.global_step - self._optimizers.steps
+        if trainer.num_training_batches == float("inf") and trainer.max_steps < 0:
+            raise InputError(
+                "under min_agents, a training loader without a length is started again for ever. "
+                "Set max_steps"
+            )
+
+    def step(self, take_step: Callable[[], Any]) -> Any:
+        output = take_step()
+        self.has_stepped = True
+        step = self._optimizers.steps + self._offset
+        if step != self._trainer.global_step + 1:  # Lightning has yet to count this step
+            _move_counters(self._trainer, step)
+        return output
+
+    def meet(self) -> None:
+        """Before the callbacks judge a model, give all agents that model and the earlier scores."""
+        if not self.has_stepped:
+            return
+        stoppers = [c for c in self._trainer.callbacks if isinstance(c, EarlyStopping)]
+        # A best score that was not pooled is a site's own, and stays with it.
+        own = [
+            [
+                [s.wait_count, float(s.best_score)] if s.monitor in self._pooled else None
+                for s in stoppers
+            ],
+            [
+                plateau_state(p.scheduler) if p.monitor in self._pooled else None
+                for p in self._plateaus
+            ],
+        ]
+        stopping, plateaus = self._verdicts.latest(own, self._trainer.global_step)
+        for stopper, state in zip(stoppers, stopping, strict=True):
+            if state is not None:
+                stopper.wait_count, best = state
+                stopper.best_score = torch.tensor(best, dtype=stopper.best_score.dtype)
+        for plateau, state in zip(self._plateaus, plateaus, strict=True):
+            follow_plateau(plateau.scheduler, state)
+        if self._optimizers.are_apart:
+            self._optimizers.average()
+
+    def vote_on_stopping(self) -> None:
+        if self.has_stepped:
+            self._trainer.should_stop = self._agents.any(self._trainer.should_stop)
+
+
+def _move_counters(trainer: Trainer, step: int) -> None:
+    """Set them as they stand in the middle of that step, when nothing is skipped."""
+    fit, loop = trainer.fit_loop, trainer.fit_loop.epoch_loop
+    length = int(min(trainer.num_training_batches, sys.maxsize))
+    place = Position.after(step, length, trainer.accumulate_grad_batches)
+    steps = loop.automatic_optimization.optim_progress.optimizer.step
+    for tracker, begun in [
+        (fit.epoch_progress.total, place.epoch + 1),
+        (fit.epoch_progress.current, place.epoch + 1),
+        (loop.batch_progress.total, place.epoch * length + place.batches),
+        (loop.batch_progress.current, place.batches),
+        (steps.total, step),
+        (steps.current, place.steps),
+    ]:
+        for stage in vars(tracker):
+            setattr(tracker, stage, begun if stage in ("ready", "started") else begun - 1)
+    loop._batches_that_stepped = step - 1  # noqa: SLF001
+    fetcher = fit._data_fetcher  # noqa: SLF001
+    fetcher.fetched = place.batches
+    fetcher.done = loop.batch_progress.is_last_batch = place.batches == length
