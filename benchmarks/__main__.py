@@ -70,6 +70,7 @@ USUAL = {
     "screening": screening.rates,
     "study": masking.study,
     "masked_loop": masked_loop.compare,
+    "masked_accuracy": masked_loop.accuracy,
     "gradient": costs.gradient,
     "step": costs.step,
     "start": costs.start,
