@@ -12,6 +12,7 @@ from fedcons.optim.loop.agent import LoopSetup
 from fedcons.optim.loop.clipping import GradientWatch
 from fedcons.optim.loop.faults import LossScaling
 from fedcons.optim.loop.group.base import AgentGroup
+from fedcons.optim.loop.group.unheld import UnheldParameters
 from fedcons.optim.loop.inner.closure import Evaluation
 from fedcons.optim.loop.inner.personal_step import PersonalStep
 from fedcons.optim.loop.mixing.gradients.records import Offer
@@ -36,6 +37,8 @@ class Engine:
         shared = setup.replica.personal.shared_groups(setup.optimizer.param_groups)
         self._watch = watch or GradientWatch([] if is_alone else list(groups.trainable(shared)))
         self._personal = PersonalStep(setup.optimizer, setup.replica.personal)
+        seeks_model = setup.replica.model is None and local.is_wrapped(setup.optimizer)
+        self._unheld = None if is_alone else UnheldParameters(setup.replica, seeks_model)
 
     @property
     def disagreement(self) -> float:
@@ -91,12 +94,20 @@ class Engine:
 
     def _begin_step(self) -> bool:
         """Returns False if the gradient is of no use, since the agent has given up its weights."""
+        self._look_at_unheld()
         has_kept_weights = self.group.begin_step()
         agent = self.group.agent
         agent.look_for_changes()
         self._personal.settle_load()
         self._setup.progress.converged = False
         return has_kept_weights
+
+    def _look_at_unheld(self) -> None:
+        if self._unheld is None:
+            return
+        if not self.group.has_agent:  # so this is a fixed group's first call
+            self._unheld.require_alike()
+        self._unheld.require_untrained()
 
     def _step_personal(
         self,
@@ -195,11 +206,13 @@ class Engine:
 
     def finish(self) -> None:
         self.forget_mean()
+        self._look_at_unheld()
         with torch.no_grad():
             self.group.finish()
             self.group.agent.changes.remember()
 
     def average(self, buffers: Sequence[torch.Tensor]) -> None:
+        self._look_at_unheld()
         self.group.average(buffers)
         self.group.agent.changes.remember()
 
@@ -234,9 +247,11 @@ class Engine:
         """Note a state for the next step to go on from. A plain optimizer's is empty."""
         progress, replica = self._setup.progress, self._setup.replica
         state = LoopState.read(snapshot)
+        if self._unheld:
+            self._unheld.note_load()
         self._personal.restore(state.personal, self._rank)
-        if not self._personal.fits(state.personal):  # its lists are of other tensors
-            state = LoopState(steps=state.steps, training=state.training)
+        if (earlier := self._personal.shared_when_saved(state.personal)) is not None:
+            state = state.for_other_parameters(earlier, list(replica.first_checksums))
         progress.steps, progress.converged = state.steps, False
         loading.restore_overwritten(replica, state.checksums_by_key(replica.first_checksums))
         self.group.loaded = state

@@ -1,7 +1,7 @@
 """The saved state of a mini-batch loop. migrations/states.py translates earlier versions."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 
 import torch
 
@@ -47,6 +47,22 @@ class LoopState:
 
     def packed(self) -> Packed:
         return {"format_version": FORMAT_VERSION, **vars(self)}
+
+    def for_other_parameters(
+        self, earlier: Sequence[torch.Tensor], present: Sequence[torch.Tensor]
+    ) -> "LoopState":
+        """Keep what still holds of a state that was saved with another `personal`."""
+        checksums = dict(zip(earlier, self.checksums, strict=False))
+        values = dict(zip(earlier, self.values, strict=False))
+        trained = [p for p in earlier if p.requires_grad and p.numel()]
+        common = dict(zip(trained, self.common, strict=False))
+        return replace(
+            self,
+            checksums=[checksums.get(p) for p in present] if checksums else [],
+            values=[values.get(p) for p in present],
+            common=[common[p] for p in present if p in common],
+            engine=None,
+        )
 
     def checksums_by_key(self, parameters: Iterable[torch.Tensor]) -> Checksums:
         pairs = zip(parameters, self.checksums, strict=False)

@@ -18,7 +18,7 @@ from fedcons.optim.replica import groups, sharing
 from fedcons.optim.replica.buffer_kinds import is_in_study, other_buffers
 from fedcons.optim.replica.model import WholeModel
 from fedcons.optim.replica.personal import Personal, marked_in, marked_parameters
-from fedcons.optim.replica.unshared import held_by_optimizers
+from fedcons.optim.replica.unshared import held_by_optimizers, unheld_parameters
 from fedcons.optim.state import Packed
 
 #: One of the optimizer's parameters, or the name of another tensor in `model`.
@@ -29,10 +29,11 @@ _NOTHING_PERSONAL = Personal()
 def require_consent_to_share_used_values(network: Network) -> None:
     """In a study, refuse to start all sites from values that may come from the first one's rows."""
     network.unmask(
-        "the sites differ in their buffers, or in weights that an earlier optimizer held, and the "
+        "the sites differ in their buffers, or in weights that another optimizer trains, and the "
         "first site's would be sent as they are",
         "Build the model from one seed or one checkpoint at every site, let no batch through it "
-        "before making the optimizer, and call finish() on any earlier one",
+        "before making the optimizer, and call finish() on any earlier one. Name in personal "
+        "what is each site's own",
     )
 
 
@@ -187,6 +188,10 @@ class Replica:
         if self.model:
             saved = self.model.module.state_dict().keys() - self.model.used_buffers
             used += [b for name, b in self.buffers().items() if name in saved]
+        if self.model and self.meets_elsewhere:  # a fixed group compares these at its first step
+            own = {*parameters, *self.personal.parameters}
+            unheld = unheld_parameters(self.model.module).values()
+            used += [p for p in unheld if p.requires_grad and p not in own]
         with_values = [t for t in used if not (t.is_meta or torch.nn.parameter.is_lazy(t))]
         return int(digest([sharing.checksum(tensor) for tensor in with_values]), 16)
 

@@ -1,6 +1,5 @@
 """The parts of a model that its optimizer does not hold: frozen weights, and buffers."""
 
-import logging
 import warnings
 from collections.abc import Collection, Mapping
 from itertools import chain
@@ -13,7 +12,6 @@ from fedcons.network.exchange import Network
 from fedcons.network.study import has_masks
 from fedcons.optim.replica import buffer_kinds, sharing
 from fedcons.optim.replica.personal import Personal
-from fedcons.optim.replica.unshared import held_by_optimizers
 
 
 class WholeModel:
@@ -51,8 +49,9 @@ class WholeModel:
         """Take agent 0's values for all but the tensors in `held`. Returns those they overwrite."""
         self._warn_if_in_ddp(network.size)
         parts = {name: tensor for name, tensor in self.tensors().items() if tensor not in held}
-        if has_masks():
-            parts = _without_own_parameters(parts)
+        if has_masks() or network.hides_sums:
+            # These may have been trained on the site's rows, and so are only compared.
+            parts = {name: tensor for name, tensor in parts.items() if not tensor.requires_grad}
         with network.together():
             for name, tensor in parts.items():
                 if tensor.is_meta or torch.nn.parameter.is_lazy(tensor):
@@ -83,17 +82,3 @@ class WholeModel:
 def describe(tensors: Mapping[str, torch.Tensor]) -> dict[str, object]:
     """List the shapes and types on which agents must agree, by the names that an error uses."""
     return {f"model's {name}": f"{list(t.shape)} of {t.dtype}" for name, t in tensors.items()}
-
-
-def _without_own_parameters(parts: Mapping[str, torch.Tensor]) -> dict[str, torch.Tensor]:
-    """Leave out those that need gradients, since another optimizer may train them on the rows."""
-    own = [name for name, tensor in parts.items() if tensor.requires_grad]
-    unheld = [name for name in own if parts[name] not in held_by_optimizers]
-    if unheld:
-        logging.getLogger("fedcons").warning(
-            "this optimizer does not hold %d of the model's parameters that need gradients, such "
-            "as %s. In a study each site keeps its own, and none is sent. To share them, give them "
-            "to a fedcons optimizer, or freeze them with requires_grad_(False)",
-            *(len(unheld), unheld[0]),
-        )
-    return {name: tensor for name, tensor in parts.items() if name not in own}

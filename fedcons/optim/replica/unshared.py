@@ -5,7 +5,7 @@ drawn from different seeds then stay different, and their mean is of no use.
 """
 
 import warnings
-from collections.abc import Container, Mapping
+from collections.abc import Container, Mapping, Sequence
 
 import torch
 from torch import nn
@@ -33,11 +33,21 @@ _OWN = "average() has left the model's {} alone, since no fedcons optimizer hold
 Unshared = dict[str, list[str]]
 
 
+def listed(names: Sequence[str]) -> str:
+    first, *others = names
+    return f"{first} (and {len(others)} more)" if others else first
+
+
+def unheld_parameters(model: nn.Module | None) -> dict[str, torch.Tensor]:
+    """Find those that no fedcons optimizer holds, and that are not personal."""
+    named = () if model is None else model.named_parameters()
+    return {name: p for name, p in named if p not in held_by_optimizers and _has_values(p)}
+
+
 def report(unshared: Unshared) -> None:
     """Warn of each kind, and then raise for any that is an error."""
     for kind in filter(unshared.get, (_BUFFER, _OWN, _SHUFFLED, _FROZEN)):
-        first, *others = unshared[kind]
-        names = f"{first} (and {len(others)} more)" if others else first
+        names = listed(unshared[kind])
         message = f"{kind.format(names)}. The agents differ in it. If that is not meant: {_REMEDY}"
         if kind in (_FROZEN, _SHUFFLED):
             raise InputError(message)
@@ -85,10 +95,9 @@ def _are_alike(
 
 def _suspects(model: nn.Module, in_use: Container[str]) -> dict[str, torch.Tensor]:
     """List what no fedcons optimizer looks after: parameters, and buffers but for statistics."""
-    unheld = {name: p for name, p in model.named_parameters() if p not in held_by_optimizers}
     others = {name for name in buffer_kinds.other_buffers(model) if name not in in_use}
     buffers = {name: buffer for name, buffer in _shared_buffers(model).items() if name in others}
-    return {name: tensor for name, tensor in (unheld | buffers).items() if _has_values(tensor)}
+    return unheld_parameters(model) | {name: b for name, b in buffers.items() if _has_values(b)}
 
 
 def _find_unshared(
@@ -111,7 +120,11 @@ def _find_unshared(
 
 def _has_values(tensor: torch.Tensor) -> bool:
     is_plain = type(tensor) in (torch.Tensor, nn.Parameter) and tensor.layout == torch.strided
-    return is_plain and not (tensor.is_meta or tensor.is_complex() or tensor.is_quantized)
+    return (
+        is_plain
+        and tensor.numel() > 0
+        and not (tensor.is_meta or tensor.is_complex() or tensor.is_quantized)
+    )
 
 
 def _is_shuffled(network: Network, tensor: torch.Tensor) -> bool:

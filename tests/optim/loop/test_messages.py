@@ -122,7 +122,7 @@ def do_all_that_a_loop_can(site, options, rows_seed):
     model = nn.Sequential(nn.Linear(3, 4), nn.BatchNorm1d(4), nn.Linear(4, 4), nn.Linear(4, 1))
     model[0].requires_grad_(False)
     adam, own = torch.optim.Adam(model[1:3].parameters()), torch.optim.Adam(model[3].parameters())
-    optimizer = PPCM(adam, model=model, **options)
+    optimizer = PPCM(adam, model=model, personal=["3"], **options)
     optimizer.keep_in_step(torch.optim.lr_scheduler.StepLR(optimizer, 3))
     rows = torch.randn(8, 3, generator=torch.manual_seed(rows_seed + site.rank))
 

@@ -18,7 +18,7 @@ def test_a_clamp_loses_no_sites_steps_or_head(command, engine):
         model = nn.ParameterDict({name: torch.zeros(size) for name, size in sizes.items()})
         model["head"].data += site.rank
         sgd = torch.optim.SGD([model["w"], model["bias"]], lr=1.0)
-        optimizer = PPCM(sgd, model=model, local_steps=4, **engine)
+        optimizer = PPCM(sgd, model=model, personal=["head"], local_steps=4, **engine)
         own = torch.optim.SGD([model["head"]], lr=1.0)
         for step in range(3):
             model["w"].grad = -torch.tensor([61.0, 142]).add(7 * site.rank) * (step == 0)
@@ -35,7 +35,7 @@ def test_a_clamp_loses_no_sites_steps_or_head(command, engine):
         assert before == [61 + 7 * rank, 142 + 7 * rank]
         assert after["w"] + after["bias"] == pytest.approx([68, 149, 0.25])
         assert after["head"] == [10 + rank] and masked
-        assert len(warnings) == 1 and "such as head" in warnings[0]
+        assert not warnings
 
 
 def load_at_site_0(site, engine):

@@ -10,15 +10,18 @@ from collections.abc import Iterator, MutableMapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 from torch import optim
 
+from fedcons.errors import InputError
 from fedcons.optim.loop import local
 from fedcons.optim.loop.faults import LossScaling
 from fedcons.optim.loop.inner.closure import Evaluation, may_need_closure
 from fedcons.optim.loop.inner.rates import scaled_lr
 from fedcons.optim.loop.inner.stepping import put_in_grad, step_along
-from fedcons.optim.replica import sharing
+from fedcons.optim.loop.samples import sample, sample_places
+from fedcons.optim.replica import groups, sharing
 from fedcons.optim.replica.personal import Personal
 from fedcons.optim.replica.pieces import squared_norms
 from fedcons.optim.state import Packed
@@ -31,7 +34,8 @@ Figures = dict[tuple[int, str], Any]
 class _Saved:
     """What a state holds of the personal parameters, besides the local optimizer's own state."""
 
-    names: list[str] = field(default_factory=list)
+    #: Where they stand among the optimizer's parameters.
+    places: list[int] = field(default_factory=list)
     agent: int | None = None
     checksums: list[int] = field(default_factory=list)
     #: Unless an optimizer is wrapped, their values.
@@ -64,13 +68,16 @@ class PersonalStep:
     def tensors(self) -> list[torch.Tensor]:
         return self._personal.held_in(self._optimizer.param_groups)
 
+    def _everything(self) -> list[torch.Tensor]:
+        return [p for group in self._optimizer.param_groups for p in group["params"]]
+
     def take(self, factor: float, lr_factor: float, evaluation: Evaluation | None) -> None:
         """Step along `.grad` times `factor`, unless that is not finite."""
         gradients = {p: p.grad for p in self.tensors if p.grad is not None}
         if not (gradients and math.isfinite(factor * _length(list(gradients)))):
             return
         optimizer = self._optimizer
-        everything = [p for group in optimizer.param_groups for p in group["params"]]
+        everything = self._everything()
 
         def forces() -> list[torch.Tensor | None]:
             return [gradients[p] * factor if p in gradients else None for p in everything]
@@ -81,15 +88,28 @@ class PersonalStep:
             return evaluation and evaluation.loss
 
         closure = same_gradient if evaluation and may_need_closure(optimizer) else None
-        with self._own_figures(), scaled_lr(optimizer, lr_factor, 1.0, list(gradients)):
+        with contextlib.ExitStack() as around:
+            if not local.is_torchs_own(optimizer):
+                around.enter_context(self._leaving_shared_alone())
+                around.enter_context(self._own_figures())
+            around.enter_context(scaled_lr(optimizer, lr_factor, 1.0, list(gradients)))
             step_along(optimizer, everything, forces(), closure)
+
+    @contextlib.contextmanager
+    def _leaving_shared_alone(self) -> Iterator[None]:
+        shared = list(groups.trainable(self._personal.shared_groups(self._optimizer.param_groups)))
+        places = sample_places(shared)
+        before = sample(shared, places)
+        yield
+        if not np.array_equal(before, sample(shared, places), equal_nan=True):
+            raise InputError(
+                f"{type(self._optimizer).__name__} moves parameters that have no gradient, so it "
+                "cannot step the personal ones alone. Give those to an optimizer of their own"
+            )
 
     @contextlib.contextmanager
     def _own_figures(self) -> Iterator[None]:
         """Keep apart what this step writes, such as a count of steps or an estimate of the lr."""
-        if local.is_torchs_own(self._optimizer):
-            yield
-            return
         common = _read_figures(self._optimizer)
         _write_figures(self._optimizer, self._figures)
         try:
@@ -140,25 +160,30 @@ class PersonalStep:
     # Saved states
 
     def snapshot(self, agent: int) -> Packed:
-        if not self._personal:
+        if not (tensors := self.tensors):
             return {}
-        tensors = self.tensors
         values = [] if local.is_wrapped(self._optimizer) else [p.detach().clone() for p in tensors]
-        saved = _Saved(self._personal.names, agent, self._checksums(), values, dict(self._figures))
+        saved = _Saved(self._places(), agent, self._checksums(), values, dict(self._figures))
         return vars(self._loaded or saved)
+
+    def _places(self) -> list[int]:
+        return [k for k, p in enumerate(self._everything()) if p in self._personal.parameters]
 
     def _checksums(self) -> list[int]:
         return [sharing.checksum(tensor) for tensor in self.tensors]
 
-    def fits(self, packed: Packed) -> bool:
-        """Say whether a state was saved with the same `personal`."""
-        return _Saved(**packed).names == self._personal.names
+    def shared_when_saved(self, packed: Packed) -> list[torch.Tensor] | None:
+        """List the parameters that were shared when a state was saved, if they were others."""
+        places = _Saved(**packed).places
+        if places == self._places():
+            return None
+        return [p for place, p in enumerate(self._everything()) if place not in places]
 
     def restore(self, packed: Packed, agent: int) -> None:
         saved = _Saved(**packed)
-        self._figures = dict(saved.figures)
+        self._figures = dict(saved.figures) if self.tensors else {}
         self._loaded = saved if saved.agent not in (None, agent) else None
-        if saved.agent == agent and self.fits(packed):
+        if saved.agent == agent and saved.places == self._places():
             for tensor, values in zip(self.tensors, saved.values, strict=False):
                 tensor.detach().copy_(values)
 
@@ -193,7 +218,7 @@ def _length(tensors: Sequence[torch.Tensor]) -> float:
     return math.sqrt(squared_norms([tensor.grad for tensor in tensors]).sum())
 
 
-def _places(outer: optim.Optimizer) -> list[MutableMapping[Any, Any]]:
+def _holders(outer: optim.Optimizer) -> list[MutableMapping[Any, Any]]:
     """List where figures may be kept. The groups come last, since more may be added."""
     optimizers = list(local.nested(outer))
     places = [place for each in optimizers for place in (vars(each), each.state)]
@@ -203,7 +228,7 @@ def _places(outer: optim.Optimizer) -> list[MutableMapping[Any, Any]]:
 
 def _read_figures(optimizer: optim.Optimizer) -> Figures:
     figures: Figures = {}
-    for number, place in enumerate(_places(optimizer)):
+    for number, place in enumerate(_holders(optimizer)):
         for name, value in place.items():
             if isinstance(name, str) and type(value) in (int, float):
                 figures[number, name] = value
@@ -214,7 +239,7 @@ def _read_figures(optimizer: optim.Optimizer) -> Figures:
 
 def _write_figures(optimizer: optim.Optimizer, figures: Figures) -> None:
     """None removes a figure."""
-    places = _places(optimizer)
+    places = _holders(optimizer)
     for (number, name), value in figures.items():
         if value is None:
             places[number].pop(name, None)

@@ -1,13 +1,22 @@
 """Personal tensors train as in a plain torch loop that has one copy of the model for each agent."""
 
+import copy
+import pickle
+from collections import defaultdict
+from functools import partial
+from unittest import mock
+
+import cloudpickle
 import pytest
 import torch
 from torch import nn
 from torch.nn.utils import clip_grad_norm_
 
-from fedcons import optim
-from tests.optim.loop.groups import AGENTS, GROUPS
-from tests.optim.loop.loops import batch
+from fedcons import InputError, optim, spawn
+from tests.network.in_memory import Link
+from tests.optim.loop.group.elastic.simulation import Simulation
+from tests.optim.loop.groups import AGENTS, GROUPS, fixed
+from tests.optim.loop.loops import batch, every_mixing, local_steps, stored
 
 PERSONAL = [nn.BatchNorm1d, "head"]
 every_group = pytest.mark.parametrize(
@@ -151,3 +160,381 @@ def test_local_steps_are_those_of_fedbn_and_fedper(group):
             for p in copies:
                 p.data.copy_(mean)
     assert_equal(GROUPS[group](script), models)
+
+
+def made(rank, /, make=adamw, method="PPCM", **options):
+    model = Net(rank)
+    wrapper = getattr(optim, method)
+    return model, wrapper(make(model.parameters()), model=model, personal=PERSONAL, **options)
+
+
+FORMS = [
+    {"compress": "lowrank", "rank": 1},
+    {"method": "ExtendMUSIC", "mixing": "gradients", "compress": "int8"},
+    {"method": "DPMM", "local_steps": 2, "compress": "int4"},
+    {"mixing": "neighbours", "compress": "bf16"},
+    {"method": "WAGM", "decay": 0},
+]
+
+
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize("form", FORMS, ids=str)
+def test_every_form_steps_them_on_their_own_gradient_and_leaves_grad_alone(form):
+    def script(rank, **options):
+        model, optimizer = made(rank, **form, **options)
+        own = part(model, shared=False)
+        twins = copy.deepcopy(own)
+        plain = adamw(twins)
+        for step in range(4 + 3 * rank):
+            train(model, optimizer, rank, [step])
+            for twin, parameter in zip(twins, own, strict=True):
+                twin.grad = parameter.grad
+            plain.step()
+        statistics = model.norm.running_mean.clone()
+        optimizer.finish()
+        optimizer.average()
+        assert all(map(torch.equal, [*own, model.norm.running_mean], [*twins, statistics]))
+        return model
+
+    models = fixed(script)
+    assert_equal(models, models)
+
+
+@pytest.mark.slow_after_first
+@every_mixing
+def test_no_message_depends_on_a_personal_value(mixing):
+    def overheard(script):
+        sent, post = defaultdict(list), Link.post
+
+        def watched(link, what, outgoing, incoming):
+            if outgoing is not None:
+                sent[link.rank, link.peer].append(outgoing.row[:-1].tobytes())
+            return post(link, what, outgoing, incoming)
+
+        with mock.patch.object(Link, "post", watched):
+            fixed(script)
+        return sent
+
+    def script(rank, value, **options):
+        model = Net(rank)
+        model.head.spare = nn.Identity()  # which the loss of the shared tensors does not touch
+        model.head.spare.weight = nn.Parameter(torch.full([value], value + rank / 2))
+        model.head.spare.register_buffer("seen", torch.full([3], value + rank))
+        options |= {"mixing": mixing, "local_steps": local_steps(mixing, 2)}
+        optimizer = optim.PPCM(adamw(model.parameters()), model=model, personal=PERSONAL, **options)
+        for step in range(6):
+            optimizer.zero_grad()
+            (model.loss(step, rank) + model.head.spare.weight.square().sum()).backward()
+            model.head.spare.seen *= 2
+            if mixing == "gradients":
+                optimizer.synchronize()
+                clip_grad_norm_(model.parameters(), 0.1)
+            optimizer.step()
+            if step == 2:  # the agents compare their optimizers' states, and send one of them
+                state = stored(optimizer.state_dict())
+                state["state"][max(state["state"])]["exp_avg"] *= rank
+                optimizer.load_state_dict({**state, "fedcons": {}})
+        optimizer.finish()
+        optimizer.average()
+
+    first, second = (overheard(partial(script, value=value)) for value in (1, 2))
+    assert first == second
+    assert sum(map(len, first.values())) > 30
+
+
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize("make", [adamw, Coupled])
+@every_mixing
+def test_an_agents_own_files_resume_bit_for_bit(mixing, make):
+    def script(rank, **options):
+        options |= {"mixing": mixing, "local_steps": local_steps(mixing, 2)}
+        model, optimizer = made(rank, make, **options)
+        train(model, optimizer, rank, range(3))
+        weights, state = stored([model.state_dict(), optimizer.state_dict()])
+        calls = getattr(optimizer, "calls", 0)
+        train(model, optimizer, rank, range(3, 7))
+        optimizer.finish()
+
+        resumed, optimizer = made(rank, make, **options)
+        optimizer.load_state_dict(state)
+        optimizer.optimizer.calls = calls  # which its own state dict lacks
+        resumed.load_state_dict(weights)
+        train(resumed, optimizer, rank, range(3, 7))
+        optimizer.finish()
+        torch.testing.assert_close(resumed.state_dict(), model.state_dict(), rtol=0, atol=0)
+
+    fixed(script)
+
+
+@every_group
+@pytest.mark.parametrize("loads_weights", [False, True])
+def test_agent_0s_personal_state_is_used_only_with_its_personal_weights(group, loads_weights):
+    def first_run(rank, **options):
+        model, optimizer = made(rank, **options)
+        train(model, optimizer, rank, range(3))
+        optimizer.finish()
+        return model.state_dict(), optimizer.state_dict()
+
+    def second_run(rank, **options):
+        model = Net(0 if loads_weights else 2 * (rank > 0))
+        optimizer = optim.PPCM(adamw(model.parameters()), model=model, personal=PERSONAL, **options)
+        weights, state = stored(saved)
+        is_whole = loads_weights or rank == 0
+        model.load_state_dict({n: t for n, t in weights.items() if is_whole or is_shared(n)}, False)
+        optimizer.load_state_dict(state)
+        train(model, optimizer, rank, range(3, 5))
+        optimizer.finish()
+        return [optimizer.state[m.weight]["step"].item() for m in (model.first, model.head[0])]
+
+    saved = fixed(first_run)[0]
+    own_steps = 5 if loads_weights else 2
+    assert GROUPS[group](second_run) == [[5, 5], [5, own_steps], [5, own_steps]]
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("shared_agents")
+def test_the_short_form_its_copies_and_its_state_go_on_with_the_same_bits():
+    def agent():
+        rank, results = torch.distributed.get_rank(), []
+        model = Net(rank)
+        optimizer = optim.PPCM(
+            model.parameters(), 0.05, momentum=0.9, model=model, personal=PERSONAL
+        )
+        train(model, optimizer, rank, range(3))
+        copies = [
+            copy.deepcopy((model, optimizer)),
+            pickle.loads(cloudpickle.dumps((model, optimizer))),
+        ]
+        fresh = Net(rank)
+        loaded = optim.PPCM(fresh.parameters(), 0.05, momentum=0.9, model=fresh, personal=PERSONAL)
+        loaded.load_state_dict(stored(optimizer.state_dict()))  # which has the trained values
+        for each, its_optimizer in [(model, optimizer), *copies, (fresh, loaded)]:
+            train(each, its_optimizer, rank, range(3, 6))
+            its_optimizer.finish()
+            results.append(list(each.parameters()))
+        return all(all(map(torch.equal, each, results[0])) for each in results)
+
+    assert spawn(agent, 2) == [True, True]
+
+
+@pytest.mark.parametrize("order", ["step", "unscale, synchronize", "synchronize, unscale"])
+def test_a_grad_scaler_changes_nothing(order):
+    limit = None if order == "step" else 0.05
+
+    def script(rank, **options):
+        model, optimizer = made(rank, sgd, **options)
+        scaler = torch.amp.GradScaler("cpu")
+        for step in range(4):
+            optimizer.zero_grad()
+            scaler.scale(model.loss(step, rank)).backward()
+            if limit:
+                calls = [optimizer.synchronize, partial(scaler.unscale_, optimizer)]
+                for call in calls if order.startswith("synchronize") else reversed(calls):
+                    call()
+                clip_grad_norm_(model.parameters(), limit)
+            scaler.step(optimizer)
+            scaler.update()
+        return model
+
+    assert_equal(fixed(script), by_plain_torch(sgd, [4] * AGENTS, limit=limit))
+
+
+def test_after_synchronize_an_overflow_in_one_head_has_all_agents_skip_the_step():
+    def script(rank, **options):
+        model, optimizer = made(rank, **options)
+        scaler = torch.amp.GradScaler("cpu", init_scale=8)
+        scaler.scale(model.loss(0, rank)).backward()
+        model.head[0].weight.grad[0, 0] = torch.inf if rank == 1 else 0
+        optimizer.synchronize()
+        scaler.step(optimizer)
+        scaler.update()
+        assert all(map(torch.equal, model.parameters(), Net(rank).parameters()))
+        return scaler.get_scale()
+
+    assert fixed(script) == [4] * AGENTS
+
+
+def test_a_loop_may_add_to_the_mean_or_give_it_up():
+    def script(rank, **options):
+        model, optimizer = made(rank, sgd, **options)
+        for step in range(3):
+            model.loss(9, rank).backward()
+            optimizer.synchronize()
+            model.zero_grad()
+            for _ in range(2):
+                (model.loss(step, rank) / 2).backward()
+                optimizer.synchronize()
+            optimizer.step()
+            optimizer.zero_grad()
+        return list(model.parameters())
+
+    expected = [list(model.parameters()) for model in by_plain_torch(sgd, [3] * AGENTS)]
+    torch.testing.assert_close(fixed(script), expected, rtol=0, atol=1e-9)
+
+
+class Revisiting(torch.optim.SGD):
+    """As SAM does, it finds the gradient again at other weights."""
+
+    @torch.no_grad()
+    def step(self, closure):
+        moves = {p: 0.1 * p.grad for p in self.param_groups[0]["params"] if p.grad is not None}
+        for p, move in moves.items():
+            p.add_(move)
+        self.zero_grad(set_to_none=False)
+        closure()
+        for p, move in moves.items():
+            p.sub_(move)
+        for p in self.param_groups[0]["params"]:
+            if p.grad is not None:
+                p.sub_(p.grad, alpha=0.05)
+
+
+@every_mixing
+def test_a_closure_that_runs_again_gives_them_no_second_step(mixing):
+    def script(rank, **options):
+        model, optimizer = made(rank, Revisiting, mixing=mixing, **options)
+        expected = Net(rank)
+        expected.loss(0, rank).backward()
+
+        def closure():
+            optimizer.zero_grad()
+            model.loss(0, rank).backward()
+
+        optimizer.step(closure)
+        optimizer.finish()
+        wanted = [p - 0.05 * p.grad for p in part(expected, shared=False)]
+        torch.testing.assert_close(part(model, shared=False), wanted, rtol=0, atol=1e-12)
+
+    fixed(script)
+
+
+@every_group
+def test_the_loop_may_train_the_two_parts_in_turn(group):
+    def take_turns(model, step):
+        for name, parameter in model.named_parameters():
+            parameter.requires_grad_(is_shared(name) == bool(step % 2))
+
+    def script(rank, **options):
+        model, optimizer = made(rank, **options)
+        for step in range(4):
+            take_turns(model, step)
+            before = copy.deepcopy(model)
+            train(model, optimizer, rank, [step], limit=10)
+            for now, earlier in zip(model.parameters(), before.parameters(), strict=True):
+                assert torch.equal(now, earlier) != now.requires_grad
+        optimizer.finish()
+        return model
+
+    models = GROUPS[group](script)
+    assert_equal(models, models)
+
+
+@every_mixing
+def test_layers_that_are_added_later_are_personal_by_their_class(mixing):
+    def script(rank, **options):
+        model, optimizer = made(rank, mixing=mixing, **options)
+        train(model, optimizer, rank, range(2))
+        added = nn.BatchNorm1d(8).double()
+        nn.init.constant_(added.weight, 1 + rank)
+        model.first = nn.Sequential(model.first, added)
+        optimizer.add_param_group({"params": added.parameters()})
+        train(model, optimizer, rank, range(2, 4))
+        optimizer.average()
+        return added.weight.mean().item(), added.running_mean.sum().item()
+
+    weights, means = zip(*fixed(script), strict=True)
+    assert weights == pytest.approx([1, 2, 3], abs=0.03)
+    assert 1 not in weights
+    assert len(set(means)) == AGENTS
+
+
+def test_local_steps_recognise_clipping_by_the_norm_of_all_gradients():
+    def script(rank, **options):
+        model, optimizer = made(rank, local_steps=2, **options)
+        train(model, optimizer, rank, range(12), limit=0.05)
+        return optimizer.state_dict()["fedcons"]["engine"]["statistics"]["clipping"]["limit"]
+
+    assert fixed(script) == pytest.approx([0.05] * AGENTS, rel=1e-3)
+
+
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize("fetches", [True, False])
+@pytest.mark.parametrize("mixing", ["gradients", "all"])
+def test_an_agent_that_returns_or_lags_keeps_its_own(mixing, fetches):
+    """Agent 0 is killed and loads its older checkpoint, and agent 3 is slow."""
+    simulation, saved, results = Simulation(0, 4), {}, {}
+    simulation.fetches = fetches
+
+    def program(process):
+        process.leave, process.loaded_training, rank = lambda reason: None, 0, process.rank
+        model, optimizer = made(rank, mixing=mixing, min_agents=2, timeout=1)
+        own = part(model, shared=False)
+        twins = copy.deepcopy(own)
+        plain, batches = adamw(twins), 0
+        if returns := rank in saved:
+            weights, state, twins, plain, batches = saved[rank]
+            model.load_state_dict(weights)
+            optimizer.load_state_dict(state)
+        while optimizer.steps < 50:
+            process.sleep(0.2 if rank == 3 else 0.05)
+            train(model, optimizer, rank, [batches := batches + 1])
+            for twin, parameter in zip(twins, own, strict=True):
+                twin.grad = parameter.grad
+            if not returns:  # its first gradient is of weights that it has given up
+                plain.step()
+            returns = False
+            if batches == 5:
+                state = model.state_dict(), optimizer.state_dict(), twins, plain, batches
+                saved[rank] = copy.deepcopy(state)
+        optimizer.finish()
+        is_own = all(map(torch.equal, own, twins)) and model.norm.num_batches_tracked == batches
+        results[rank] = model, batches, is_own
+        process.leave("it has ended")
+
+    for rank in range(4):
+        simulation.world.at(0, partial(simulation.world.launch, rank, program))
+    simulation.world.at(1.5, lambda: simulation.process(0).kill())
+    simulation.world.at(2.2, partial(simulation.world.launch, 0, program))
+    simulation.run()
+    models, batches, are_own = zip(*(results[rank] for rank in range(4)), strict=True)
+    assert all(are_own)
+    assert 10 < batches[0] < 45 and batches[3] < 40
+    assert_equal(models, models)
+
+
+def test_an_optimizer_that_moves_what_has_no_gradient_is_refused():
+    class Shrinking(torch.optim.SGD):
+        def step(self):
+            for p in self.param_groups[0]["params"]:
+                p.data *= 0.9
+
+    model, optimizer = made(0, Shrinking)
+    with pytest.raises(InputError, match="Shrinking moves parameters that have no gradient"):
+        train(model, optimizer, 0, [0])
+
+
+@every_group
+def test_a_run_that_shared_everything_can_go_on_with_personal_tensors(group):
+    def script(rank, **options):
+        model = Net(0)
+        optimizer = optim.PPCM(adamw(model.parameters()), model=model, personal=PERSONAL, **options)
+        model.load_state_dict(weights)
+        optimizer.load_state_dict(stored(state))
+        train(model, optimizer, rank, [3])
+        optimizer.finish()
+        return model.head[0].weight, optimizer.steps
+
+    def by_one_optimizer(rank):
+        model = Net(0)
+        plain = adamw(model.parameters())
+        model.load_state_dict(weights)
+        plain.load_state_dict(stored(state))
+        train(model, plain, rank, [3])
+        return model.head[0].weight, 4
+
+    model = Net(0)
+    optimizer = optim.PPCM(adamw(model.parameters()), model=model)
+    train(model, optimizer, 0, range(3))
+    weights, state = model.state_dict(), optimizer.state_dict()
+    expected = [by_one_optimizer(rank) for rank in range(AGENTS)]
+    torch.testing.assert_close(GROUPS[group](script), expected, rtol=0, atol=0)

@@ -14,9 +14,8 @@ from fedcons.optim.replica.pieces import is_dense
 class RestOfModel:
     """Knows which of those tensors a member must be handed along with the model. They have names.
 
-    Under masks, a parameter that needs gradients and that the optimizer does not hold is no part of
-    this: each site keeps its own. In any study, so it does with a buffer that is no statistic, from
-    when it changes that buffer.
+    Personal tensors are no part of this, nor under masks is any parameter that needs gradients. In
+    any study, a site keeps a buffer that is no statistic, from when it changes that buffer.
     """
 
     def __init__(self, replica: Replica, is_masked: bool) -> None:
