@@ -1,11 +1,13 @@
 """One agent's links: messages that arrive or end in an error, and never in a hang."""
 
+import time
 from collections.abc import Callable, Collection, Sequence
 from functools import partial
 
 import numpy as np
 
 from fedcons.errors import ConvergenceError, InputError
+from fedcons.network.liveness.calls import note_wait
 from fedcons.network.liveness.detector import FailureDetector
 from fedcons.network.transport import (
     Carrier,
@@ -87,7 +89,7 @@ class Links(Carrier):
 
     def _wait(self, peer: int, number: int, wait: Callable[[], None]) -> None:
         """Wait under the detector's watch, in the operation with this number on the peer's link."""
-        detector = self._detector
+        detector, began_at = self._detector, time.perf_counter()
         try:
             detector.begin_waiting(peer, number)
             wait()
@@ -99,6 +101,7 @@ class Links(Carrier):
             raise (detector.failure or failure).error() from None
         finally:
             detector.stop_waiting()
+            note_wait(began_at)
 
     def abandon(self, reason: str) -> None:
         self.fail(Failure.lost(self.rank, reason, is_final=False))

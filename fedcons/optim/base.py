@@ -1,10 +1,11 @@
 """The torch.optim contract that every method shares, and the choice between two kinds of step."""
 
 import contextlib
+import os
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
-from typing import Any, ClassVar, TypedDict
+from typing import Any, ClassVar, TypedDict, TypeVar
 
 import numpy as np
 import torch
@@ -14,7 +15,7 @@ from fedcons.errors import AgentLostError, ConvergenceError, InputError
 from fedcons.network.exchange import Network, Traffic
 from fedcons.network.graph import Topology
 from fedcons.network.liveness.calls import within
-from fedcons.network.membership.joining import is_alone
+from fedcons.network.membership import joining
 from fedcons.network.membership.terms import Terms
 from fedcons.network.opening import open_network
 from fedcons.network.study import ConsentError
@@ -36,10 +37,13 @@ from fedcons.optim.progress import Progress
 from fedcons.optim.replica import groups, sharing, unshared
 from fedcons.optim.replica.agreement import Replica
 from fedcons.optim.replica.model import WholeModel
+from fedcons.optim.running.batches import Batches
+from fedcons.optim.running.monitor import Exchanged, Monitor
 from fedcons.optim.signals import held_signals
 from fedcons.optim.state import Packed, pack
 from fedcons.optim.steppers import Copied, Method, Steppers
 
+Batch = TypeVar("Batch")
 #: The version of an optimizer that is pickled whole. Its state dict has a version of its own.
 _PICKLE_VERSION = 3
 _PICKLE_KEYS = ("_format_version", "_arguments", "_state")
@@ -47,7 +51,7 @@ _PICKLE_KEYS = ("_format_version", "_arguments", "_state")
 _REBUILT = frozenset(
     {"_options", "_timeout", "_local", "_module", "_momentum", "_loop", "_terms", "shares_model"}
     | {"_replica", "_progress", "_steppers", "_kept", "_failure", "_zero_grad_profile_name"}
-    | {"_is_for_mini_batches", "_unscales_gradients"}
+    | {"_is_for_mini_batches", "_unscales_gradients", "_batches", "_monitor"}
 )
 
 
@@ -63,6 +67,7 @@ class Options(TypedDict, total=False):
     curvature: Closure | None
     tol: float | None
     timeout: float
+    tensorboard: str | os.PathLike[str] | None
 
 
 class Optimizer(torch.optim.Optimizer):
@@ -86,6 +91,7 @@ class Optimizer(torch.optim.Optimizer):
         tol: The relative error at which `converged` turns true: by default 1e-7 in float64 and
             1e-5 in float32. 0 never stops.
         timeout: Seconds of silence after which a neighbour counts as lost.
+        tensorboard: A folder, within which each agent logs its bytes, its waiting and who is there.
     """
 
     #: Its name in recipes and results.
@@ -127,7 +133,9 @@ class Optimizer(torch.optim.Optimizer):
         curvature: Closure | None = None,
         tol: float | None = None,
         timeout: float = 60.0,
+        tensorboard: str | os.PathLike[str] | None = None,
     ) -> None:
+        self._monitor, self._batches = Monitor(tensorboard), Batches()
         weight = arguments.number("weight", weight)
         tol = arguments.optional_number("tol", tol)
         self._timeout = timeout = arguments.number("timeout", timeout, positive=True)
@@ -145,6 +153,7 @@ class Optimizer(torch.optim.Optimizer):
             "curvature": curvature,
             "tol": tol,
             "timeout": timeout,
+            "tensorboard": None if tensorboard is None else os.fspath(tensorboard),
         }
         min_agents = self._loop.min_agents if self._loop else None
         if isinstance(topology, Network):
@@ -243,7 +252,7 @@ class Optimizer(torch.optim.Optimizer):
                 a part of that was never the same at all agents.
         """
         model = self._module if model is None else model
-        with held_signals(self._timeout), within("average()"), self._outside_a_step():
+        with held_signals(self._timeout), self._monitored("average()"), self._outside_a_step():
             stepper = self._steppers.catch_up()
             network, is_shared = self._replica.network, self._module is not None
             buffers, followers, found = unshared.buffers_to_average(network, model, is_shared)
@@ -251,6 +260,24 @@ class Optimizer(torch.optim.Optimizer):
                 stepper.average(buffers)
                 sharing.follow(network, followers)
         unshared.report(found)
+
+    def batches(self, loader: Iterable[Batch], steps: int) -> Iterator[Batch]:
+        """Yield batches, epoch after epoch, until `self.steps` reaches `steps`. Then `finish`.
+
+        It calls any `set_epoch` of the loader's sampler, and after `load_state_dict` it goes on
+        from the batch that the steps had reached. A loop that breaks must call `finish` itself.
+        """
+        if not isinstance(loader, Iterable) and not hasattr(loader, "__getitem__"):
+            raise InputError(f"batches takes a loader first, not {type(loader).__name__}")
+        return self._batches_until(loader, arguments.count("steps", steps))
+
+    def _batches_until(self, loader: Iterable[Batch], last: int) -> Iterator[Batch]:
+        yield from self._batches.until(loader, last, lambda: self.steps)
+        # A script may call this for each epoch. An agent that has jumped past the end of one must
+        # not wait in `finish` while the others train.
+        if not self.is_elastic or last == self.steps != self._batches.finished_at:
+            self.finish()
+            self._batches.finished_at = self.steps
 
     def keep_in_step(self, *objects: Stateful) -> None:
         """Name a scheduler, or anything else with `state_dict` and `load_state_dict`.
@@ -292,6 +319,11 @@ class Optimizer(torch.optim.Optimizer):
     def bytes_sent(self) -> int:
         """The bytes that this agent has sent so far."""
         return self._replica.network.traffic.bytes_sent
+
+    @property
+    def seconds_waiting(self) -> float:
+        """The time that its calls have spent so far in waiting for other agents."""
+        return self._monitor.seconds_waiting
 
     @property
     def disagreement(self) -> float:
@@ -359,6 +391,8 @@ class Optimizer(torch.optim.Optimizer):
         for pre_hook in self._optimizer_state_dict_pre_hooks.values():
             pre_hook(self)
         saved = {**self._local.state_dict(), "fedcons": self.snapshot()}
+        if (self._batches.per_step or 1) > 1:
+            saved["fedcons"] = {**saved["fedcons"], "batches_per_step": self._batches.per_step}
         for post_hook in self._optimizer_state_dict_post_hooks.values():
             saved = post_hook(self, saved) or saved
         return saved
@@ -368,7 +402,8 @@ class Optimizer(torch.optim.Optimizer):
         saved = dict(state_dict)
         for pre_hook in self._optimizer_load_state_dict_pre_hooks.values():
             saved = pre_hook(self, saved) or saved
-        snapshot = saved.pop("fedcons", {})
+        snapshot = dict(saved.pop("fedcons", {}))
+        batches_per_step = snapshot.pop("batches_per_step", None)
         with self._outside_a_step():
             self._steppers.require_loadable(snapshot)
         self._local.load_state_dict(saved)
@@ -376,6 +411,7 @@ class Optimizer(torch.optim.Optimizer):
             for key, value in self.defaults.items():
                 group.setdefault(key, value)
         self.restore(snapshot)
+        self._batches.start_again(batches_per_step)
         for post_hook in self._optimizer_load_state_dict_post_hooks.values():
             post_hook(self)
 
@@ -497,7 +533,7 @@ class Optimizer(torch.optim.Optimizer):
         """Say whether other agents take part. A copy may be opened where none has been launched."""
         if self._original is not None:
             return bool(self._original["has_terms"])
-        return not is_alone(min_agents)
+        return not joining.is_alone(min_agents)
 
     # Handing the work over
 
@@ -524,6 +560,17 @@ class Optimizer(torch.optim.Optimizer):
             yield
 
     @contextlib.contextmanager
+    def _monitored(self, call: str) -> Iterator[None]:
+        """Surround a call that may exchange, to name it in errors and to log its cost."""
+        with within(call), self._monitor.timing_waits():
+            yield
+        traffic = self._replica.network.traffic
+        if call != "synchronize()" and self._monitor.is_due(traffic):  # whose step is yet to come
+            rank, roll = self._steppers.rank, joining.count_agents() if self.is_elastic else 0
+            now = Exchanged(rank, self.steps, traffic, self.disagreement, self.agents, roll)
+            self._monitor.log(now)
+
+    @contextlib.contextmanager
     def _uninterrupted(self, call: str) -> Iterator[None]:
         """As `_while_others_wait`, but Ctrl-C waits until the agents could finish and save."""
         with held_signals(self._timeout), self._while_others_wait(call):
@@ -535,7 +582,7 @@ class Optimizer(torch.optim.Optimizer):
         if self._failure is not None:
             raise self._failure
         try:
-            with np.errstate(all="ignore"), within(call):
+            with np.errstate(all="ignore"), self._monitored(call):
                 yield
         except (ConvergenceError, ConsentError) as error:  # all agents raise these together
             self._failure = error

@@ -112,6 +112,12 @@ class Steppers:
         return list(range(self.size))
 
     @property
+    def rank(self) -> int:
+        if isinstance(self.current, Engine) and self.current.group.has_agent:
+            return self.current.group.agent.rank
+        return self._replica.network.rank
+
+    @property
     def size(self) -> int:
         """The number of agents in the replica's network, or in that of a copy's original."""
         return self.current.size if isinstance(self.current, Copied) else self._replica.network.size

@@ -1,6 +1,7 @@
-"""Which of the user's calls an agent is in, so that an error can say what to call instead."""
+"""Which of the user's calls an agent is in, for errors to name, and how long it has waited."""
 
 import contextlib
+import time
 from collections.abc import Iterator
 from contextvars import ContextVar
 
@@ -17,6 +18,7 @@ ADVICE_FOR_SEVERAL = (
 )
 
 _current: ContextVar[str] = ContextVar("fedcons's current call", default="")
+_seconds_waited = 0.0
 
 
 @contextlib.contextmanager
@@ -32,3 +34,14 @@ def within(call: str) -> Iterator[None]:
 def current_call() -> str:
     """Name the innermost call, or return an empty string outside any."""
     return _current.get()
+
+
+def note_wait(began_at: float) -> None:
+    """The user's thread has waited for other agents since that `time.perf_counter`."""
+    global _seconds_waited
+    _seconds_waited += time.perf_counter() - began_at
+
+
+def seconds_waited() -> float:
+    """Return the sum of all those waits in this process."""
+    return _seconds_waited

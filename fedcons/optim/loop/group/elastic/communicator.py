@@ -1,11 +1,13 @@
 """The thread that talks to the other agents on a training loop's behalf."""
 
+import time
 from typing import NoReturn
 
 import numpy as np
 import torch
 
 from fedcons.errors import AgentLostError, InputError
+from fedcons.network.liveness.calls import note_wait
 from fedcons.network.membership.membership import Membership
 from fedcons.network.membership.view_links import ViewEndedError, ViewLinks
 from fedcons.network.membership.view_network import ViewNetwork
@@ -41,6 +43,7 @@ class Communicator:
 
     def ask(self, request: LoopRequest) -> None:
         """Wait until the request has been carried out. After any error the agent has left."""
+        began_at = time.perf_counter()
         try:
             self._agent.streams.note()
             with self._membership.lock:
@@ -61,6 +64,8 @@ class Communicator:
         except BaseException as error:
             self.leave(f"it raised {type(error).__name__}")
             raise
+        finally:
+            note_wait(began_at)
 
     def leave(self, reason: str) -> None:
         self._membership.close(reason)
