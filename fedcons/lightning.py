@@ -209,17 +209,23 @@ class DecentralizedStrategy(DDPStrategy):
     # Loaders
 
     @property
+    def _divides_rows(self) -> bool:
+        """Under `min_agents`, a lost agent's share would be missing from a score."""
+        module, has_min_agents = self.lightning_module, self._options.get("min_agents") is not None
+        is_scoring = module is not None and not module.trainer.training
+        return self.world_size > 1 and not (self._own_rows or (has_min_agents and is_scoring))
+
+    @property
     def distributed_sampler_kwargs(self) -> dict[str, Any]:
-        if self._own_rows:
+        if not self._divides_rows:
             return {"num_replicas": 1, "rank": 0}
         return {"num_replicas": self.world_size, "rank": self.global_rank}
 
     def process_dataloader(self, dataloader: object) -> object:
         is_training = self.lightning_module.trainer.training
-        if self._is_setting_up_loaders and not is_training:
-            if length_of(dataloader) == 0:  # Lightning would skip this agent's validations
-                raise InputError("this agent's validation loader has no batches")
-        elif self.world_size > 1 and not self._own_rows:
+        if self._is_setting_up_loaders and not is_training and length_of(dataloader) == 0:
+            raise InputError("this agent's validation loader has no batches")
+        if self._divides_rows:
             self._stop_dividing_own_rows(getattr(dataloader, "sampler", None))
         return evened(dataloader, self._agents) if is_training else dataloader
 

@@ -10,12 +10,13 @@ from typing import Any
 import torch
 
 from fedcons.errors import InputError
-from fedcons.frameworks.agents import Agents, Verdicts
+from fedcons.frameworks.agents import Agents
 from fedcons.frameworks.epochs import Position
 from fedcons.frameworks.loaders import EvenLoader, evened, length_of
 from fedcons.frameworks.optimizers import FrameworkOptimizers, Method, take_options
 from fedcons.frameworks.personal import PersonalPart
 from fedcons.frameworks.replacing import replacing
+from fedcons.frameworks.scores import Verdicts, pooled
 from fedcons.network.launcher import Master
 from fedcons.optim import PPCM
 
@@ -26,7 +27,7 @@ try:
 
     from fedcons.frameworks.trainer_launch import DecentralizedArguments, without_collectives
     from fedcons.frameworks.trainer_loaders import TrainerLoaders
-    from fedcons.frameworks.trainer_scores import follow_verdicts, gathering, pooled
+    from fedcons.frameworks.trainer_scores import follow_verdicts, gathering
 except ImportError as error:
     raise ImportError(
         "fedcons.transformers needs the extra: install 'fedcons[transformers]'"

@@ -35,7 +35,10 @@ class Agents:
 
     def __init__(self, options: Mapping[str, Any]) -> None:
         """`options` are the method's."""
-        self._topology = options.get("topology")
+        #: How the agents meet for a sum, until an optimizer has been made.
+        self._meeting = {
+            n: options[n] for n in ("topology", "min_agents", "timeout") if n in options
+        }
         self.is_in_study = Study.current is not None
         self.rank, self.size = 0, 1
         if Study.current is not None:
@@ -48,7 +51,7 @@ class Agents:
     # Sums
 
     def sum(self, tensor: torch.Tensor) -> torch.Tensor:
-        return all_reduce(tensor.detach(), topology=self._topology)
+        return all_reduce(tensor.detach(), **self._meeting)
 
     def add(self, *numbers: float) -> list[float]:
         return self.sum(torch.tensor(numbers, dtype=torch.float64, device="cpu")).tolist()
@@ -164,21 +167,3 @@ class Agents:
 def _bytes_of(tensor: torch.Tensor) -> torch.Tensor:
     flat = torch.empty(tensor.numel(), dtype=tensor.dtype, device="cpu")
     return flat.copy_(tensor.detach().flatten()).view(torch.uint8)
-
-
-class Verdicts:
-    """Passes on what evaluations have shown, such as the best score, to agents that missed some.
-
-    `keep_in_step` cannot do that. It may bring a state from before the evaluation that an agent
-    returns to, and load it after that evaluation.
-    """
-
-    def __init__(self, agents: Agents) -> None:
-        self._agents = agents
-        self._last_step = self._count = 0
-
-    def latest(self, own: Any, step: int) -> Any:
-        """Return the value of the agent that has seen the most. It must come from pooled scores."""
-        found = self._agents.announce([self._last_step, self._count, own])
-        self._last_step, self._count = step, self._count + 1
-        return max(found.values(), key=lambda entry: entry[:2])[2]

@@ -10,11 +10,12 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import EarlyStopping, Timer
 
 from fedcons.errors import InputError
-from fedcons.frameworks.agents import Agents, Verdicts
+from fedcons.frameworks.agents import Agents
 from fedcons.frameworks.epochs import Position
+from fedcons.frameworks.lightning_metrics import StepValues
 from fedcons.frameworks.optimizers import FrameworkOptimizers
-from fedcons.frameworks.plateaus import follow_plateau, plateau_state
 from fedcons.frameworks.replacing import replacing
+from fedcons.frameworks.scores import Verdicts, follow_plateau, plateau_state
 
 
 def require_countable(trainer: Trainer) -> None:
@@ -50,15 +51,19 @@ class ElasticLoop:
         self._offset = 0
         #: Until its first step, an agent that returns is not where the others are.
         self.has_stepped = False
+        #: Whether the batch at hand has ended with a step.
+        self._is_after_step = False
         configs = trainer.lr_scheduler_configs
         self._plateaus = [config for config in configs if config.reduce_on_plateau]
         optimizers.keep_in_step(c.scheduler for c in configs if not c.reduce_on_plateau)
 
     @contextlib.contextmanager
     def installed(self) -> Iterator[None]:
-        fit, epoch = self._trainer.fit_loop, self._trainer.fit_loop.epoch_loop
-        end_epoch, take_batch = fit.on_advance_end, epoch.advance
-        timers = [c for c in self._trainer.callbacks if isinstance(c, Timer)]
+        trainer, step_values = self._trainer, StepValues(self._trainer, self._agents)
+        fit, epoch = trainer.fit_loop, trainer.fit_loop.epoch_loop
+        logs = trainer._logger_connector  # noqa: SLF001
+        end_epoch, take_batch, end_batch = fit.on_advance_end, epoch.advance, logs.on_batch_end
+        timers = [c for c in trainer.callbacks if isinstance(c, Timer)]
         has_time_limit = any(timer.time_remaining() is not None for timer in timers)
 
         def end_epoch_together() -> None:
@@ -66,14 +71,24 @@ class ElasticLoop:
             end_epoch()
             self.vote_on_stopping()
 
+        def pool_and_end_batch() -> None:
+            every = trainer.log_every_n_steps
+            if self._is_after_step and every and trainer.global_step % every == 0:
+                step_values.pool()
+            self._is_after_step = False
+            end_batch()
+
         def take_batch_and_vote(fetcher: Any) -> None:
+            step = trainer.global_step
             take_batch(fetcher)
-            if has_time_limit:
+            if has_time_limit and trainer.global_step != step:
                 self.vote_on_stopping()
 
         with (
             replacing(fit, "on_advance_end", end_epoch_together),
             replacing(epoch, "advance", take_batch_and_vote),
+            replacing(logs, "on_batch_end", pool_and_end_batch),
+            step_values.held_back(),
         ):
             yield
 
@@ -89,7 +104,7 @@ class ElasticLoop:
 
     def step(self, take_step: Callable[[], Any]) -> Any:
         output = take_step()
-        self.has_stepped = True
+        self.has_stepped = self._is_after_step = True
         step = self._optimizers.steps + self._offset
         if step != self._trainer.global_step + 1:  # Lightning has yet to count this step
             _move_counters(self._trainer, step)
@@ -100,18 +115,12 @@ class ElasticLoop:
         if not self.has_stepped:
             return
         stoppers = [c for c in self._trainer.callbacks if isinstance(c, EarlyStopping)]
-        # A best score that was not pooled is a site's own, and stays with it.
-        own = [
-            [
-                [s.wait_count, float(s.best_score)] if s.monitor in self._pooled else None
-                for s in stoppers
-            ],
-            [
-                plateau_state(p.scheduler) if p.monitor in self._pooled else None
-                for p in self._plateaus
-            ],
+        pooled = self._pooled  # any other best score is a site's own, and stays with it
+        stopping = [_state_of(s) if s.monitor in pooled else None for s in stoppers]
+        plateaus = [
+            plateau_state(p.scheduler) if p.monitor in pooled else None for p in self._plateaus
         ]
-        stopping, plateaus = self._verdicts.latest(own, self._trainer.global_step)
+        stopping, plateaus = self._verdicts.latest([stopping, plateaus], self._trainer.global_step)
         for stopper, state in zip(stoppers, stopping, strict=True):
             if state is not None:
                 stopper.wait_count, best = state
@@ -124,6 +133,10 @@ class ElasticLoop:
     def vote_on_stopping(self) -> None:
         if self.has_stepped:
             self._trainer.should_stop = self._agents.any(self._trainer.should_stop)
+
+
+def _state_of(stopper: EarlyStopping) -> tuple[int, float]:
+    return stopper.wait_count, float(stopper.best_score)
 
 
 def _move_counters(trainer: Trainer, step: int) -> None:

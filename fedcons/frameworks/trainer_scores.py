@@ -1,7 +1,7 @@
-"""Pooling the `Trainer`'s evaluations, and passing on what they have shown."""
+"""The `Trainer`'s side of an evaluation: its gathers, and its record of the best score."""
 
 import contextlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import accelerate.accelerator
@@ -9,11 +9,9 @@ import torch
 from accelerate.utils import recursively_apply
 from transformers import EarlyStoppingCallback, Trainer
 
-from fedcons.errors import InputError
-from fedcons.frameworks.agents import Agents, Verdicts
-from fedcons.frameworks.plateaus import follow_plateau, plateau_state
+from fedcons.frameworks.agents import Agents
 from fedcons.frameworks.replacing import replacing
-from fedcons.network.agreement import digest
+from fedcons.frameworks.scores import Verdicts, follow_plateau, plateau_state
 
 
 @contextlib.contextmanager
@@ -40,26 +38,6 @@ def gathering(accelerator: Any, agents: Agents | None) -> Iterator[None]:
         if agents is None:
             stack.enter_context(replacing(accelerate.accelerator, "gather_object", lambda x: x))
         yield
-
-
-def pooled(metrics: Mapping[str, Any], rows: int, agents: Agents) -> dict[str, Any]:
-    """Replace each number by its mean over the agents at which it is finite, weighted by rows."""
-    names = sorted(
-        name
-        for name, value in metrics.items()
-        if isinstance(value, int | float) and not name.endswith("_model_preparation_time")
-    )
-    if len(set(agents.announce(digest(names)).values())) > 1:
-        raise InputError(
-            f"the agents' scores have different names, and here they are {', '.join(names)}. "
-            "Have compute_metrics return NaN for one that is undefined, and give every agent "
-            "some rows to evaluate"
-        )
-    values = torch.tensor([metrics[name] for name in names], dtype=torch.float64, device="cpu")
-    counts = values.isfinite() & (rows > 0)
-    counts &= torch.tensor([agents.hides(n) for n in agents.sum(counts).tolist()], dtype=torch.bool)
-    totals, weights = agents.sum(torch.stack([values.where(counts, 0), counts.double()]) * rows)
-    return {**metrics, **dict(zip(names, (totals / weights).tolist(), strict=True))}
 
 
 def follow_verdicts(trainer: Trainer, verdicts: Verdicts, plateau: Any) -> None:

@@ -1,13 +1,18 @@
 """The collectives that are made of sums."""
 
 import math
+from unittest import mock
 
+import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fedcons.frameworks.agents import Verdicts
+from fedcons import InputError
+from fedcons.frameworks.scores import Verdicts, pooled
+from fedcons.network.study import Study
 from tests.frameworks.threaded import on_threads
+from tests.optim.loop.groups import study_of
 
 
 @settings(max_examples=25)
@@ -64,3 +69,35 @@ def test_the_verdicts_are_those_of_an_agent_that_missed_none():
         return [verdicts.latest([agents.rank, -math.inf], step) for step in (16, 24)]
 
     assert on_threads(agent, 3) == [[[1, -math.inf]] * 2] * 3
+
+
+def in_study(agent):
+    study = study_of(4)
+    study.links = mock.Mock(rank=0)
+    with mock.patch.object(Study, "current", study):
+        return on_threads(agent, 4)
+
+
+def test_a_score_is_the_mean_by_rows_and_in_a_study_needs_three_sites():
+    def agent(agents):
+        rank = agents.rank
+        own = {"all": rank, "three": math.nan if rank == 3 else rank, "text": str(rank)}
+        return pooled(own | {"two": rank if rank < 2 else math.inf}, 10 * (rank + 1), agents)
+
+    wanted = {"all": 2.0, "three": 8 / 6, "two": 2 / 3, "text": "1"}
+    assert on_threads(agent, 4)[1] == pytest.approx(wanted)
+    assert in_study(agent)[1] == pytest.approx(wanted | {"two": math.nan}, nan_ok=True)
+
+
+def test_scores_with_different_names_are_refused():
+    with pytest.raises(InputError, match="scores have different names"):
+        on_threads(lambda agents: pooled({f"f1 {agents.rank}": 0.5}, 10, agents), 2)
+
+
+def test_a_study_gathers_nothing_without_consent():
+    def agent(agents):
+        with pytest.raises(InputError, match="every site would see the others' own values"):
+            agents.gather(torch.ones(3))
+        return agents.calls
+
+    assert in_study(agent) == [0] * 4
