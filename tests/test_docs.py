@@ -126,3 +126,12 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_pooling_page():
+    ((_, code),) = blocks("pooling", "python")
+    names = {}
+    exec(code, names)
+    assert names["x"].std(0, correction=0).tolist() == pytest.approx([1] * 8)
+    keywords = set(inspect.signature(fedcons.all_reduce).parameters) - {"tensor"}
+    assert all(f"| `{keyword}` |" in PAGES["pooling"].read_text() for keyword in keywords)

@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import pytest
+import torch
 
 from tests.cli.launching.test_one_host import free_port
 from tests.commands import ROOT, TORCHRUN, shell
@@ -43,6 +44,25 @@ def test_the_example_that_survives_a_kill():
     assert "agent 0 has joined" in printed[0]
     (accuracy,) = {text.split()[-1] for text in printed}
     assert float(accuracy) >= 0.92
+
+
+@pytest.mark.slow
+def test_the_consortium(tmp_path):
+    ran = shell(sys.executable, ROOT / "recipes/consortium.py", cwd=tmp_path)
+    assert "north has joined" in ran.err
+    scores = re.findall(r"step (\d+): accuracy ([\d.]+) over (\d) sites", ran.out)
+    last_step, accuracy, sites = scores[-1]
+    assert (int(last_step) < 3000, float(accuracy) > 0.95, sites) == (True, True, "4")
+    assert ran.out.count(f"has finished at step {last_step},") == 4
+    first, *others = (torch.load(path)[0] for path in tmp_path.glob("consortium/*.pt"))
+    for weights in others:
+        differing = {name for name in first if not torch.equal(first[name], weights[name])}
+        assert differing - {"1.num_batches_tracked"} == {
+            "1.weight",
+            "1.bias",
+            "1.running_mean",
+            "1.running_var",
+        }
 
 
 @pytest.mark.slow

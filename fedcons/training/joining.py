@@ -263,6 +263,8 @@ def join(
 ) -> Member:
     """Wait for a study's other sites, and put the optimizers built after this on its links.
 
+    It does not wait long for the last few of many sites. An optimizer that needs them does.
+
     With three or more sites, an optimizer that mixes with all masks its sums. Whatever masks
     cannot cover raises `InputError` before it is sent.
 

@@ -32,6 +32,7 @@ LISTED = {
     "open_view": ["Members"],
     "KeptInStep.compare": ["Members"],
     "_shown_version": ["Members"],
+    "make_round": ["Members", "Missed totals"],
     "hand_over": ["Handover", "Receipts"],
     "Call.carry": ["Handover", "Receipts"],
     "Call.receipt": ["Receipts"],
@@ -49,6 +50,7 @@ SOURCES = [
     *(ROOT / "fedcons/optim/replica").rglob("*.py"),
     *(ROOT / "fedcons/optim" / name for name in ("base.py", "steppers.py", "wrapping.py")),
     ROOT / "fedcons/network/membership/view_network.py",
+    *(ROOT / "fedcons/network/pooling").glob("*.py"),
 ]
 
 
