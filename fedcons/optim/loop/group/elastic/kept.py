@@ -17,6 +17,8 @@ from fedcons.optim.state import Packed
 
 #: These follow the steps, whatever they hold at first.
 _NEVER_OWN = (torch.optim.lr_scheduler.LRScheduler, torch.optim.swa_utils.AveragedModel)
+#: The entries of a parameter group that are no options. With personal tensors they may differ.
+_MEMBERS = ("params", "param_names")
 
 
 class Stateful(Protocol):
@@ -140,7 +142,7 @@ class KeptInStep:
             "steps": self._progress.steps,
             "is_in_step": is_in_step,
             "groups": [
-                {k: v for k, v in group.items() if k != "params" and serialization.can_pack(v)}
+                {k: v for k, v in group.items() if k not in _MEMBERS and serialization.can_pack(v)}
                 for group in self._optimizer.param_groups
             ],
             "count": len(self._objects),
