@@ -5,11 +5,11 @@ import io
 import json
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from itertools import product
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -65,11 +65,12 @@ def _timed_model(widths: tuple[int, ...]) -> torch.nn.Module:
     return model
 
 
-@dataclass(frozen=True)
-class Cost:
+class Cost(NamedTuple):
     """That of one step at one site."""
 
     seconds: float
+    #: Those of all its threads.
+    processor_seconds: float
     bytes_sent: float
 
 
@@ -109,7 +110,7 @@ class Site:
                     optimizer.zero_grad()
                     (model(x) - x[:, :1]).square().mean().backward()
                     optimizer.step()
-                readings.append([time.perf_counter(), optimizer.bytes_sent])
+                readings.append([time.perf_counter(), time.process_time(), optimizer.bytes_sent])
         return Cost(*np.diff(readings, axis=0)[0] / steps)
 
     def accuracy(self, way: str, task: Letter, seed: int, options: Options) -> float:
@@ -134,22 +135,25 @@ def _at_sites(count: int, work: Callable[[Site], T]) -> list[T]:
     return fedcons.spawn(lambda: work(Site()), count)
 
 
-def _time_forms(group: str, model: str, site: Site) -> list[list[object]]:
-    rows = []
-    for form in FORMS:
-        options = GROUPS[group] | FORMS[form]
-        turns = [
-            [site.cost(way, *MODELS[model], options).seconds for way in WAYS] for _ in range(TURNS)
-        ]
-        gloo, unmasked, masked = np.median(turns, axis=0).tolist()
-        ratios = [f"{ratio:.2f}" for ratio in (masked / unmasked, unmasked / gloo, masked / gloo)]
-        rows.append([group, model, form, 1000 * gloo, *ratios])
-    return rows
+def _take_turns(group: str, model: str, site: Site) -> list[list[list[Cost]]]:
+    """Return the costs by form, by turn and by way."""
+    return [
+        [[site.cost(way, *MODELS[model], options) for way in WAYS] for _ in range(TURNS)]
+        for options in (GROUPS[group] | form for form in FORMS.values())
+    ]
+
+
+def _ratios(gloo: float, unmasked: float, masked: float) -> list[str]:
+    return [f"{ratio:.2f}" for ratio in (masked / unmasked, unmasked / gloo, masked / gloo)]
 
 
 def _time_rows() -> Iterator[list[object]]:
     for group, model in product(GROUPS, MODELS):
-        yield from _at_sites(SITES, partial(_time_forms, group, model))[0]
+        costs = np.mean(_at_sites(SITES, partial(_take_turns, group, model)), axis=0)
+        for form, by_way in zip(FORMS, np.median(costs, axis=1), strict=True):
+            seconds, processor_seconds, _ = by_way.T.tolist()
+            ratios = zip(_ratios(*seconds), _ratios(*processor_seconds), strict=True)
+            yield [group, model, form, 1000 * seconds[0], *(f"{a} ({b})" for a, b in ratios)]
 
 
 def _low_rank_bytes(site: Site) -> list[list[float]]:
@@ -169,7 +173,7 @@ def _byte_rows() -> Iterator[list[object]]:
 
 
 def compare() -> None:
-    """The time of a step, as a median of turns, and the bytes that `lowrank` saves."""
+    """A step's time, with its processor time in brackets, and the bytes that `lowrank` saves."""
     table(
         "Group | Model | PPCM | ms over gloo | Masked over unmasked | Unmasked over gloo "
         "| Masked over gloo",
