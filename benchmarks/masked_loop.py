@@ -39,7 +39,7 @@ FORMS: dict[str, Options] = {
     "`local_steps=4`": {"local_steps": 4},
 }
 #: `min_agents` comes last, since a site that has used it can make no optimizer without it.
-GROUPS: dict[str, Options] = {"Fixed": {}, "`min_agents=3`": {"min_agents": 3}}
+GROUPS = "Fixed", "`min_agents`"
 #: Over gloo, on a study's links with the masks taken off, and in the study as it is.
 GLOO, UNMASKED, MASKED = WAYS = "gloo", "unmasked", "masked"
 SITES, TURNS, SEEDS = 4, 3, range(3)
@@ -54,6 +54,11 @@ class WideLetter(Letter):
 
     def model(self, seed: int) -> torch.nn.Module:
         return mlp(16, 256, 256, 26, seed=seed)
+
+
+def _in_group(group: str, options: Options) -> Options:
+    """`min_agents` is the number of sites, so that no run goes ahead without one."""
+    return options if group == "Fixed" else options | {"min_agents": dist.get_world_size()}
 
 
 def _timed_model(widths: tuple[int, ...]) -> torch.nn.Module:
@@ -139,7 +144,7 @@ def _take_turns(group: str, model: str, site: Site) -> list[list[list[Cost]]]:
     """Return the costs by form, by turn and by way."""
     return [
         [[site.cost(way, *MODELS[model], options) for way in WAYS] for _ in range(TURNS)]
-        for options in (GROUPS[group] | form for form in FORMS.values())
+        for options in (_in_group(group, form) for form in FORMS.values())
     ]
 
 
@@ -158,8 +163,9 @@ def _time_rows() -> Iterator[list[object]]:
 
 def _low_rank_bytes(site: Site) -> list[list[float]]:
     return [
-        [site.cost(way, widths, 1, options | LOW_RANK).bytes_sent for way in (UNMASKED, MASKED)]
-        for options, (widths, _) in product(GROUPS.values(), MODELS.values())
+        [site.cost(way, widths, 1, options).bytes_sent for way in (UNMASKED, MASKED)]
+        for options in (_in_group(group, LOW_RANK) for group in GROUPS)
+        for widths, _ in MODELS.values()
     ]
 
 
