@@ -18,6 +18,7 @@ import torch.distributed as dist
 import fedcons
 from benchmarks.harness import SETTINGS, table
 from benchmarks.tasks import Letter, mlp
+from fedcons.network.membership.joining import leave_run
 from fedcons.network.study import Study
 from fedcons.network.tls.identity import Key
 from tests.network.tls.studies import free_ports
@@ -102,6 +103,7 @@ class Site:
         optimizer.finish()
         if optimizer.masked != (way == MASKED):
             raise RuntimeError(f"masked is {optimizer.masked} in a run that should be {way}")
+        leave_run(None)  # so that no site's next run under `min_agents` meets another's last
         dist.barrier()
 
     def cost(self, way: str, widths: tuple[int, ...], steps: int, options: Options) -> Cost:
