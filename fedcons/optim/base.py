@@ -1,4 +1,4 @@
-"""The torch.optim contract that every method shares, and the choice between two kinds of step."""
+"""What every method offers its users, and the choice between two kinds of step."""
 
 import contextlib
 import os
@@ -20,6 +20,7 @@ from fedcons.network.membership.terms import Terms
 from fedcons.network.opening import open_network
 from fedcons.network.study import ConsentError
 from fedcons.optim import arguments
+from fedcons.optim.contract import TorchContract
 from fedcons.optim.eager import never_compiled
 from fedcons.optim.exact.iteration import Iteration, Setup
 from fedcons.optim.exact.stepper import ExactStepper
@@ -30,7 +31,6 @@ from fedcons.optim.loop.inner import members
 from fedcons.optim.loop.inner.closure import Evaluation
 from fedcons.optim.loop.local import BuiltinSGD, is_wrapped, require_wrappable
 from fedcons.optim.loop.settings import LoopSettings
-from fedcons.optim.migrations import pickles
 from fedcons.optim.numerics.parameters import Group, Parameters
 from fedcons.optim.numerics.problem import Closure
 from fedcons.optim.progress import Progress
@@ -44,15 +44,6 @@ from fedcons.optim.state import Packed, pack
 from fedcons.optim.steppers import Copied, Method, Steppers
 
 Batch = TypeVar("Batch")
-#: The version of an optimizer that is pickled whole. Its state dict has a version of its own.
-_PICKLE_VERSION = 3
-_PICKLE_KEYS = ("_format_version", "_arguments", "_state")
-#: The attributes that a copy's constructor makes anew. A pickle holds all others as they are.
-_REBUILT = frozenset(
-    {"_options", "_timeout", "_local", "_module", "_momentum", "_loop", "_terms", "shares_model"}
-    | {"_replica", "_progress", "_steppers", "_kept", "_failure", "_zero_grad_profile_name"}
-    | {"_is_for_mini_batches", "_unscales_gradients", "_batches", "_monitor"}
-)
 
 
 class Options(TypedDict, total=False):
@@ -70,7 +61,7 @@ class Options(TypedDict, total=False):
     tensorboard: str | os.PathLike[str] | None
 
 
-class Optimizer(torch.optim.Optimizer):
+class Optimizer(TorchContract):
     """The base of the decentralised optimizers. Every agent creates one, and steps it in turn.
 
     It hands each step to one of its `Steppers`, as `_is_mini_batch_step` says. A method
@@ -102,8 +93,6 @@ class Optimizer(torch.optim.Optimizer):
     takes_private_sets: ClassVar[bool] = True
     #: For a baseline, the argument that `compare.tune` searches.
     step_argument: ClassVar[str | None] = None
-    #: The method's own arguments, each of which it keeps under its name with a leading underscore.
-    _argument_names: ClassVar[tuple[str, ...]] = ()
     #: Whether agents hold one model. If not, each has variables of its own.
     shares_model = True
     #: How it steps on mini-batches, or None if it has only exact steps.
@@ -114,8 +103,6 @@ class Optimizer(torch.optim.Optimizer):
     _module: torch.nn.Module | None = None
     #: The terms of its run, if that can go on without some agents. Its replica then has no links.
     _terms: Terms | None = None
-    #: The original's state, while the constructor runs for a copy. It then meets no other agent.
-    _original: Packed | None = None
     #: Whether a `GradScaler` leaves the scaled gradients, and any overflow, to `step`.
     _unscales_gradients = True
 
@@ -140,13 +127,10 @@ class Optimizer(torch.optim.Optimizer):
         tol = arguments.optional_number("tol", tol)
         self._timeout = timeout = arguments.number("timeout", timeout, positive=True)
         defaults = {"lr": lr, "weight_decay": weight_decay, "l1": l1, "bounds": bounds}
-        #: It owns the groups and the state. Loading replaces those, so they are never kept here.
-        self._local = self._make_local(params, defaults)
-        super().__setstate__({})  # which sets up torch's hooks, without making groups of our own
+        super().__init__(self._make_local(params, defaults))
 
         graph = topology.graph.edges if isinstance(topology, Network) else topology
-        #: The arguments that a copy needs, besides the method's own and those in the groups.
-        self._options: Packed = {
+        self._options = {
             "topology": graph,
             "weight": weight,
             "project": project,
@@ -333,30 +317,6 @@ class Optimizer(torch.optim.Optimizer):
     # The rest of the torch.optim contract
 
     @property
-    def param_groups(self) -> list[Group]:
-        return self._local.param_groups
-
-    @param_groups.setter
-    def param_groups(self, value: list[Group]) -> None:
-        self._local.param_groups = value
-
-    @property
-    def state(self) -> Any:
-        return self._local.state
-
-    @state.setter
-    def state(self, value: Any) -> None:
-        self._local.state = value
-
-    @property
-    def defaults(self) -> Group:
-        return self._local.defaults
-
-    @defaults.setter
-    def defaults(self, value: Group) -> None:
-        self._local.defaults = value
-
-    @property
     def _step_supports_amp_scaling(self) -> bool:
         """A GradScaler then calls `step` even when it overflows, so the exchanges go on."""
         return self._unscales_gradients and self._is_mini_batch_step(closure=None)
@@ -386,65 +346,18 @@ class Optimizer(torch.optim.Optimizer):
         with within("add_param_group()"):
             self._steppers.catch_up()
 
-    def state_dict(self) -> Packed:
-        """Return this agent's state. It sends nothing, so one agent may call it alone."""
-        for pre_hook in self._optimizer_state_dict_pre_hooks.values():
-            pre_hook(self)
-        saved = {**self._local.state_dict(), "fedcons": self.snapshot()}
-        if (self._batches.per_step or 1) > 1:
-            saved["fedcons"] = {**saved["fedcons"], "batches_per_step": self._batches.per_step}
-        for post_hook in self._optimizer_state_dict_post_hooks.values():
-            saved = post_hook(self, saved) or saved
-        return saved
+    def _own_state(self) -> Packed:
+        per_step = self._batches.per_step or 1
+        return self.snapshot() | ({"batches_per_step": per_step} if per_step > 1 else {})
 
-    def load_state_dict(self, state_dict: Packed) -> None:
-        """Load a saved state. Every agent must call it."""
-        saved = dict(state_dict)
-        for pre_hook in self._optimizer_load_state_dict_pre_hooks.values():
-            saved = pre_hook(self, saved) or saved
-        snapshot = dict(saved.pop("fedcons", {}))
+    def _load(self, local_state: Packed, own_state: Packed) -> None:
+        snapshot = dict(own_state)
         batches_per_step = snapshot.pop("batches_per_step", None)
         with self._outside_a_step():
             self._steppers.require_loadable(snapshot)
-        self._local.load_state_dict(saved)
-        for group in self.param_groups:  # a state from elsewhere may lack some options
-            for key, value in self.defaults.items():
-                group.setdefault(key, value)
+        self._load_local(local_state)
         self.restore(snapshot)
         self._batches.start_again(batches_per_step)
-        for post_hook in self._optimizer_load_state_dict_post_hooks.values():
-            post_hook(self)
-
-    def __getstate__(self) -> Packed:
-        """Return the arguments, the state, and any attributes that others have set.
-
-        None of it names an internal class, so those are free to move. As in torch, a copy has no
-        hooks. It opens its links when it is first used.
-        """
-        own = {name: getattr(self, f"_{name}") for name in self._argument_names}
-        params = self._local if is_wrapped(self._local) else self.param_groups
-        left_out = {*_REBUILT, *(f"_{name}" for name in own), "step"}  # a scheduler patches `step`
-        return {
-            **{k: v for k, v in vars(self).items() if not (k in left_out or k.endswith("_hooks"))},
-            "_format_version": _PICKLE_VERSION,
-            "_arguments": {"params": params, **self._options, **own},
-            "_state": self._state_for_copy(),
-        }
-
-    def __setstate__(self, state: Packed) -> None:
-        version = state.get("_format_version", 1)
-        if version > _PICKLE_VERSION:
-            raise InputError("this optimizer is from a later fedcons; upgrade to load it")
-        if version < _PICKLE_VERSION:
-            state = pickles.upgraded(state, self._argument_names)
-        vars(self).update({k: v for k, v in state.items() if k not in _PICKLE_KEYS})
-        # A user's subclass may take other arguments. What it made of them is in the attributes.
-        public: Any = next(
-            cls for cls in type(self).__mro__ if cls.__module__.startswith("fedcons.")
-        )
-        self._original = state["_state"]
-        public.__init__(self, **state["_arguments"])
-        del self._original
 
     # For the rest of fedcons. None of it is public.
 
