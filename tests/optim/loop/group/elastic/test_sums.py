@@ -28,7 +28,7 @@ class Sums:
     An agent's terms have a code for the call in its own place, so a total shows who is in it.
     """
 
-    def __init__(self, simulation, every=3):
+    def __init__(self, simulation, every=3, finishes_first=False):
         self.size = simulation.world.size
         #: For each call, the ranks in the total that each process got.
         self.found = defaultdict(dict)
@@ -37,6 +37,8 @@ class Sums:
 
         def after_step(script):
             if script.optimizer.steps % every == 0:
+                if finishes_first:
+                    script.optimizer.finish()
                 self.twice(script, script.optimizer.steps)
 
         simulation.after_step = after_step
@@ -218,7 +220,7 @@ def test_under_masks_no_message_has_a_sites_terms():
 def run_schedule(seed):
     schedule = Schedule(seed)
     simulation = schedule.simulation
-    sums = Sums(simulation, every=schedule.draw.choice([1, 2, 3]))
+    sums = Sums(simulation, every=schedule.draw.choice([1, 2, 3]), finishes_first=seed % 5 > 2)
     if seed % 2:
         del simulation.triggers[1:]
         schedule.add("pooled", schedule.draw.choice(FAULTS))
