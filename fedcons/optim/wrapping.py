@@ -9,18 +9,21 @@ from torch.optim.optimizer import ParamsT
 from typing_extensions import Unpack
 
 from fedcons.errors import InputError
+from fedcons.network.study import has_masks
 from fedcons.optim import arguments
 from fedcons.optim.base import Optimizer, Options
 from fedcons.optim.eager import never_compiled
 from fedcons.optim.loop import local
 from fedcons.optim.loop.codecs import CODECS
 from fedcons.optim.loop.combinations import is_one_sum, require_workable
+from fedcons.optim.loop.engine import Engine
 from fedcons.optim.loop.inner.members import member_of
 from fedcons.optim.loop.methods import METHODS
 from fedcons.optim.loop.mixing import MIXINGS
 from fedcons.optim.loop.settings import LoopSettings
 from fedcons.optim.numerics.parameters import Group
 from fedcons.optim.replica import groups
+from fedcons.optim.replica.agreement import Replica
 from fedcons.optim.replica.personal import Choice, Personal, checked_choices
 from fedcons.optim.steppers import Copied, Steppers
 
@@ -234,6 +237,27 @@ class WrappingOptimizer(Optimizer):
         if loop is None or self._terms is not None or self._module is None:
             return False
         return is_one_sum(loop.mixing) and self.steps % loop.local_steps == 0
+
+    # For `make_private`. None of it is public.
+
+    @property
+    def loop_settings(self) -> LoopSettings | None:
+        return self._loop
+
+    @property
+    def replica(self) -> Replica:
+        return self._replica
+
+    @property
+    def hides_sums(self) -> bool:
+        """Whether its sums are masked."""
+        return self._replica.network.hides_sums if self._terms is None else has_masks()
+
+    @property
+    def has_stepped(self) -> bool:
+        """Whether it has taken a step itself, and has not only loaded the state of some."""
+        stepper = self._steppers.current
+        return stepper.has_stepped if isinstance(stepper, Engine) else self.steps > 0
 
     # For the methods
 

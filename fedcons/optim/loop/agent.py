@@ -80,7 +80,7 @@ class Agent:
         self.count: Count | None = None
         self.own_steps: OwnSteps | None = None
         if copies and isinstance(self.mixing, GradientMixing):
-            self.count = GradientCount(self.mixing, copies, form.rank)
+            self.count = GradientCount(self.mixing, copies, form.rank, settings.min_agents)
         elif copies and isinstance(self.mixing, AllMixing):
             self.own_steps = OwnSteps(optimizer, local_step, self.method)
             common = self.mixing.common

@@ -33,6 +33,7 @@ class Engine:
         """`watch` is any that has seen the backward pass of the step that makes this engine."""
         self._setup = setup
         self.group = group
+        self.has_stepped = False
         is_alone = setup.replica.network.size == 1 and not setup.replica.meets_elsewhere
         shared = setup.replica.personal.shared_groups(setup.optimizer.param_groups)
         self._watch = watch or GradientWatch([] if is_alone else list(groups.trainable(shared)))
@@ -50,6 +51,7 @@ class Engine:
         if replica.project and len(set(groups.lrs(self._setup.optimizer.param_groups))) > 1:
             raise UsageError("with project, every parameter group needs the same lr")
 
+        self.has_stepped = True
         with torch.no_grad():
             needs_sum = not self._loop_has_mean
             has_kept_weights = self._begin_step() if needs_sum else True

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -37,6 +38,20 @@ def require_consent_to_share_used_values(network: Network) -> None:
     )
 
 
+class PrivateGradient(Protocol):
+    """What `make_private` has in place of `.grad`: a gradient that can be had only with noise."""
+
+    #: No value of it is larger, whatever the rows are.
+    bound: float
+
+    @property
+    def is_ready(self) -> bool:
+        """Whether this step has one."""
+
+    def release(self, sites: int) -> Mapping[torch.Tensor, torch.Tensor]:
+        """Give each tensor's, once, for a masked sum to which so many sites add theirs."""
+
+
 @dataclass(frozen=True)
 class _Comparison:
     """What the agents learn of each other from one tree sum."""
@@ -65,6 +80,8 @@ class Replica:
     model: WholeModel | None = None
     #: Whether the other agents are met elsewhere, so that `network` has only this one.
     meets_elsewhere: bool = False
+    #: Set by `make_private`. Nothing else that depends on the rows may then be sent.
+    private: PrivateGradient | None = None
 
     #: All that the agents must have in common, by the names that an error uses.
     settings: dict[str, object] = field(default_factory=dict)

@@ -121,9 +121,7 @@ class Count(ABC):
         if network.allows_unmasked:
             network.unmask("fewer than three sites had a move")
             return True
-        self._exchanges_with_losses += 1
-        if self._exchanges_with_losses >= self._next_warning:
-            self._next_warning *= _WARNING_FACTOR
+        if self._is_warning_due():
             logging.getLogger("fedcons").warning(
                 "agent %d: the latest steps do not count for %d of %d trained tensors and %d "
                 "buffers, since masks cannot hide the moves of fewer than three sites. That has "
@@ -133,6 +131,14 @@ class Count(ABC):
                 self._exchanges_with_losses,
             )
         return False
+
+    def _is_warning_due(self) -> bool:
+        """Count an exchange at which steps were lost."""
+        self._exchanges_with_losses += 1
+        is_due = self._exchanges_with_losses >= self._next_warning
+        if is_due:
+            self._next_warning *= _WARNING_FACTOR
+        return is_due
 
 
 def is_few(counts: np.ndarray) -> np.ndarray:

@@ -41,17 +41,23 @@ def run_sum(
     model_sum: ModelSum,
     header: HeaderPiece[Any],
     masked_terms: Mapping[MaskedSum, Callable[[], torch.Tensor]],
+    bound: float | None = None,
 ) -> None:
     """Under masks, the header goes in a sum of its own, with the sizes that give the units.
 
     `masked_terms` must then have an entry for each piece, which works out this site's term.
+    If all sites give the same `bound` on their terms' values, no size is sent.
     """
     if network.masks is None:
         model_sum.run(header)
         return
     if len(masked_terms) < model_sum.piece_count:
         raise RuntimeError("a span that cannot be masked was about to be sent in a masked sum")
-    bounds = _measure_bounds(network, header, masked_terms)
+    if bound is None:
+        bounds = _measure_bounds(network, header, masked_terms)
+    else:
+        header.read_total(network.rough_sum(Purpose.MODEL, header.own_words))
+        bounds = [np.array([network.size * bound])] * len(masked_terms)
     hiders = network.masks.for_pieces(len(masked_terms))
     for coded, of_piece, hide in zip(masked_terms, bounds, hiders, strict=True):
         coded.begin(of_piece, network.size, hide)

@@ -121,6 +121,8 @@ class Exchanges:
     def _own_figures(self, request: LoopRequest | None, trust: float) -> _MemberFigures:
         agent, pace = self._agent, self._agent.pace
         is_finishing = request is not None and request.kind is RequestKind.FINISH
+        # The time of a private step, and so being left out as slow, would tell its batch's size.
+        is_timed = agent.replica.private is None
 
         def own(value: float) -> np.ndarray:
             return np.eye(1, self._network.size, self._network.rank)[0] * value
@@ -131,8 +133,8 @@ class Exchanges:
             is_finishing=own(is_finishing),
             has_moved=own(trust > 0),
             steps=own(agent.progress.steps if request else 0),
-            step_seconds=own(0 if is_finishing else pace.step_seconds),
-            period_seconds=own(pace.period_seconds),
+            step_seconds=own(pace.step_seconds if is_timed and not is_finishing else 0),
+            period_seconds=own(pace.period_seconds if is_timed else 0),
             steps_taken=request.steps_taken if request and trust else 0,
             new_kept=agent.kept.has_new_objects,
         )

@@ -5,7 +5,7 @@ An agent that misses an exchange keeps its mean, and steps along it later.
 """
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,6 +25,7 @@ from fedcons.optim.loop.mixing.gradients.figures import Figures, mean_vote, vote
 from fedcons.optim.loop.mixing.gradients.records import MeanGradients, MeanStep, Offer
 from fedcons.optim.loop.mixing.gradients.summing import GradientSum, Mean
 from fedcons.optim.loop.mixing.headed_sum import HeaderPiece
+from fedcons.optim.replica.agreement import PrivateGradient
 
 #: An agent holds as many missed means as fit in so many bytes, within these limits.
 _BACKLOG_BYTES, _SHORTEST_BACKLOG, _LONGEST_BACKLOG = 2**30, 4, 1024
@@ -63,7 +64,7 @@ class GradientMixing(SumMixing):
     common: _Weights
 
     def _set_up(self, form: GroupForm) -> None:
-        self._is_elastic = form.fixed_network is None
+        self._is_elastic, self._is_masked = form.fixed_network is None, form.is_masked
         self.optimizer = self._local_step.optimizer
         self.gradients = MeanGradients(self._tensors)
         self.gradients.gives_norms = not local.is_wrapped(self.optimizer)
@@ -100,7 +101,8 @@ class GradientMixing(SumMixing):
     def offer(self, offer: Offer) -> bool:
         """Take `.grad` for the next exchange. Returns False if it is left out as not finite."""
         self._offer, self._is_broken = offer, False
-        self._own = [tensor.grad if offer.factor else None for tensor in self._tensors]
+        takes_grad = offer.factor and not (self.private and self._is_masked)
+        self._own = [tensor.grad if takes_grad else None for tensor in self._tensors]
         if offer.factor and not self._sum.stage(self._own):
             self._own, self._is_broken = [None] * len(self._own), True
             self.alignment.note_broken_gradient()
@@ -125,6 +127,22 @@ class GradientMixing(SumMixing):
             ]
             self._sum.stage(self._own)
 
+    @property
+    def private(self) -> PrivateGradient | None:
+        return self._replica.private
+
+    @property
+    def has_useful_offer(self) -> bool:
+        """Whether the loop has brought a gradient that is of the common weights, and counts."""
+        return bool(self._offer and self._offer.factor and self._replica.scale)
+
+    def use_noisy(self, gradients: Mapping[torch.Tensor, torch.Tensor], is_step: bool) -> None:
+        """Put in what `private` has released, if anything. Every site must give the same flag."""
+        self.counted = np.full(len(self._tensors), is_step)
+        if gradients:
+            self._own = [gradients[tensor] for tensor in self._tensors]
+            self._sum.stage(self._own)
+
     # An exchange
 
     @property
@@ -140,7 +158,9 @@ class GradientMixing(SumMixing):
         gradients = self.offered(has_move=part.trust > 0)
         has_gradient = np.array([gradient is not None for gradient in gradients])
         # A slow agent's gradient stands for those of the exchanges that it has missed too.
-        weight = self._replica.scale * (1 + part.missed) * bool(has_gradient.any())
+        # A private one does not, since its rows would count for more than the noise allows for.
+        missed = 0 if self.private else part.missed
+        weight = self._replica.scale * (1 + missed) * bool(has_gradient.any())
         if part.status.has_reloaded:
             self._sum.drop_errors()
 
@@ -148,7 +168,8 @@ class GradientMixing(SumMixing):
         factor = weight * offer.factor / offer.clipped_by if offer else 0.0
         batches = part.is_present * (1 + part.missed)
         is_taken_at_once = offer is not None and not (self.backlog or self.is_mean_wanted)
-        self._sum.add_up(header, factor, batches, holds=not is_taken_at_once)
+        bound = self.private.bound if self.private else None
+        self._sum.add_up(header, factor, batches, holds=not is_taken_at_once, bound=bound)
         self._total = total = header.figures
         self.group_totals = total.group_words
         self.buffers.add_up(total.buffers, int(total.movers), has_moved=part.trust > 0)
@@ -161,6 +182,7 @@ class GradientMixing(SumMixing):
     ) -> Figures:
         status, groups = part.status, self.optimizer.param_groups
         is_compared = offer is not None and not (offer.is_inner or self.backlog)
+        gives_buffers = part.trust > 0 and not self.private
         own_options = np.append(offer.number if offer else 0, options.read(groups))
         return Figures(
             has_gradient=has_gradient if self.counted is None else np.zeros(0),
@@ -179,8 +201,8 @@ class GradientMixing(SumMixing):
             has_reloaded=status.has_reloaded,
             stepping=offer is not None,
             present=part.is_present,
-            movers=part.trust > 0,
-            buffers=self.buffers.outgoing(part.trust > 0, is_training=offer is not None),
+            movers=gives_buffers,
+            buffers=self.buffers.outgoing(gives_buffers, is_training=offer is not None),
             group_words=part.group_words,
         )
 

@@ -133,11 +133,19 @@ class GradientSum:
         """Keep the staged gradients alive no longer."""
         self._sources, self._matrices = [], []
 
-    def add_up(self, header: HeaderPiece[Any], factor: float, batches: int, holds: bool) -> None:
+    def add_up(
+        self,
+        header: HeaderPiece[Any],
+        factor: float,
+        batches: int,
+        holds: bool,
+        bound: float | None,
+    ) -> None:
         """Sum the header, and the staged gradients times `factor`.
 
         They stand for so many `batches`, which is 0 if the loop is not waiting. When the header's
         total comes, it must call `plan`. `holds` keeps the totals from overwriting the last mean.
+        With a `bound` on every agent's values, masks take their units from it, and measure none.
         """
         whole, projected = self._whole_sum, self._projected_sum
         whole.exchange.sources = self._sources if factor else None
@@ -149,7 +157,8 @@ class GradientSum:
             projected.exchange.sources = projected.terms.gather(self._staging.download(projections))
         projected.exchange.held = {} if self._is_elastic else None
         whole.exchange.agents = projected.exchange.agents = self._network.size
-        run_sum(self._network, self._sum, header, whole.masked_terms() | projected.masked_terms())
+        masked_terms = whole.masked_terms() | projected.masked_terms()
+        run_sum(self._network, self._sum, header, masked_terms, bound)
 
     def plan(self, scale: float) -> None:
         """Say what the mean is to be multiplied by."""

@@ -30,12 +30,12 @@ def watch_sums(run, size):
         add_up(common, header, trust, is_present)
         movers.append(header.figures.movers)
 
-    def watched_gradients(gradient_sum, header, factor, batches, holds):
+    def watched_gradients(gradient_sum, header, factor, batches, holds, bound):
         if factor:
             gradient = gradient_sum._tensors[0].grad  # noqa: SLF001
             summed.append(gradient)  # so that no other gets its id
             uses[id(gradient)] += 1
-        add_up_gradients(gradient_sum, header, factor, batches, holds)
+        add_up_gradients(gradient_sum, header, factor, batches, holds, bound)
         movers.append(header.figures.movers if header.figures.weight else 0)
 
     with (
