@@ -12,6 +12,7 @@ from fedcons.errors import AgentLostError, ConvergenceError, DivergedError, Inpu
 if TYPE_CHECKING:
     from fedcons.network.pooling.all_reduce import all_reduce
     from fedcons.network.spawn import spawn
+    from fedcons.privacy.start import make_private
     from fedcons.racing.start import compare
     from fedcons.saved.model import load
     from fedcons.training.joining import join
@@ -27,6 +28,7 @@ __all__ = [
     "compare",
     "join",
     "load",
+    "make_private",
     "spawn",
 ]
 
@@ -36,6 +38,7 @@ _LAZY = {
     "compare": "fedcons.racing.start",
     "join": "fedcons.training.joining",
     "load": "fedcons.saved.model",
+    "make_private": "fedcons.privacy.start",
     "spawn": "fedcons.network.spawn",
 }
 
