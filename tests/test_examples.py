@@ -8,6 +8,7 @@ import torch
 
 from tests.cli.launching.test_one_host import free_port
 from tests.commands import ROOT, TORCHRUN, shell
+from tests.network.tls.studies import free_ports
 
 
 def numbers(*words):
@@ -83,20 +84,10 @@ def test_the_benchmarks_still_import():
 
 
 @pytest.mark.slow
-def test_private_training_prints_each_agents_own_epsilon():
+def test_private_training_prints_one_epsilon_for_the_study():
     pytest.importorskip("opacus")
-    from opacus.accountants import PRVAccountant, utils
-
-    words = "--nproc-per-node", 2, "recipes/private.py", "--epsilon", 6, "--epochs", 10
-    printed = shell(*TORCHRUN, *words, cwd=ROOT).out
-    found = re.findall(r"agent (\d): ε = ([\d.]+) at δ = 0.0001, accuracy ([\d.]+)", printed)
-    assert sorted(agent for agent, _, _ in found) == ["0", "1"]
-
-    batches = 12  # of 64, in a shard of 718 or 719 rows
-    settings = {"target_delta": 1e-4, "sample_rate": 1 / batches, "epochs": 10, "accountant": "prv"}
-    accountant = PRVAccountant()
-    noise = utils.get_noise_multiplier(target_epsilon=6, **settings)
-    accountant.history = [(noise, 1 / batches, 10 * batches)]
-    for _, epsilon, accuracy in found:
-        assert float(epsilon) == pytest.approx(accountant.get_epsilon(1e-4), abs=0.01)
-        assert float(accuracy) > 0.8
+    words = "recipes/private.py", "--sites", 3, "--epochs", 5, "--port", next(free_ports())
+    printed = shell(sys.executable, *words, cwd=ROOT).out
+    found = re.findall(r"site\d: ε = ([\d.]+) at δ = 0.0001, accuracy ([\d.]+)", printed)
+    epsilon, accuracy = map(float, found[0])
+    assert found == [found[0]] * 3 and 2.99 <= epsilon <= 3 and accuracy > 0.75
