@@ -68,9 +68,10 @@ class DecentralizedStrategy(DDPStrategy):
         self._options, ddp_arguments = split_arguments(kwargs)
         super().__init__(start_method=start_method, **ddp_arguments)
         self._method, self._own_rows = method, own_rows
+        self._agents = Agents(self._options, has_begun=False)
         #: None until training begins.
         self._decentralised: FrameworkOptimizers | None = None
-        #: None but within a `fit` under `min_agents`.
+        #: None unless the latest run is a `fit` under `min_agents`.
         self._elastic: ElasticLoop | None = None
         #: What stands in for Lightning's own parts, until the run's teardown.
         self._stand_ins = contextlib.ExitStack()
@@ -100,7 +101,7 @@ class DecentralizedStrategy(DDPStrategy):
             if is_under_torchrun and self._get_process_group_backend() == "gloo":
                 default_group()  # which, unlike Lightning's, connects only the agents that talk
             super().setup_distributed()
-        self._agents = Agents(self._options)
+        self._agents, self._elastic = Agents(self._options), None
         if self._agents.size > 1:
             self._replace_collectives(self.lightning_module.trainer)
 
@@ -154,7 +155,6 @@ class DecentralizedStrategy(DDPStrategy):
 
     def teardown(self) -> None:
         self._stand_ins.close()
-        self._elastic = None
         super().teardown()
 
     # Steps
@@ -245,12 +245,13 @@ class DecentralizedStrategy(DDPStrategy):
 
     def _may_pool(self) -> bool:
         """Under `min_agents`, only an agent that has stepped is sure to be where the others are."""
-        if self._agents.is_elastic and self.lightning_module.trainer.state.fn == "fit":
-            return (
-                bool(self._elastic and self._elastic.has_stepped)
-                and not self._is_setting_up_loaders
-            )
-        return self._agents.size > 1
+        agents = self._agents
+        if agents.size == 1 or self._is_setting_up_loaders:
+            return False
+        task = self.lightning_module.trainer.state.fn
+        if agents.is_elastic and task == "fit":
+            return self._elastic is not None and self._elastic.has_stepped
+        return not (agents.is_in_study and task == "predict")  # which a site may do alone
 
     def _is_subgroup(self, group: Any) -> bool:
         return group is not None and group.size() < self.world_size
@@ -286,7 +287,7 @@ class DecentralizedStrategy(DDPStrategy):
         return self._agents.all(decision) if all else self._agents.any(decision)
 
     def barrier(self, *args: Any, **kwargs: Any) -> None:
-        if self.world_size > 1 and not self._agents.is_elastic:
+        if min(self.world_size, self._agents.size) > 1 and not self._agents.is_elastic:
             self._agents.barrier()
 
     def broadcast(self, obj: Any, src: int = 0) -> Any:
@@ -307,9 +308,9 @@ class DecentralizedStrategy(DDPStrategy):
         return PersonalPart(self.lightning_module, self._options, self._agents)
 
     def _take_first_agents_model(self, model: torch.nn.Module) -> None:
-        """DDP does so before a run that does not train. After training, all have one already."""
+        """DDP does so before a run that does not train."""
         agents = self._agents
-        if not (self._decentralised or agents.is_in_study or agents.is_elastic):
+        if not (agents.is_in_study or agents.is_elastic):
             agents.share(self._personal.the_rest(), claim=agents.size - agents.rank)
 
     def lightning_module_state_dict(self) -> dict[str, Any]:

@@ -23,11 +23,12 @@ from fedcons.optim import PPCM
 try:
     from transformers import Trainer, TrainerCallback
     from transformers.optimization import GreedyLR
+    from transformers.trainer import TRAINER_STATE_NAME
     from transformers.training_args import ParallelMode
 
     from fedcons.frameworks.trainer_launch import DecentralizedArguments, without_collectives
     from fedcons.frameworks.trainer_loaders import TrainerLoaders
-    from fedcons.frameworks.trainer_scores import follow_verdicts, gathering
+    from fedcons.frameworks.trainer_scores import follow_verdicts, gathering, gathers_of
 except ImportError as error:
     raise ImportError(
         "fedcons.transformers needs the extra: install 'fedcons[transformers]'"
@@ -56,6 +57,7 @@ class DecentralizedTrainer(Trainer):
     """
 
     optimizer: Any
+    gather_function: Any
     current_flos: float
     _globalstep_last_logged: int
 
@@ -86,6 +88,11 @@ class DecentralizedTrainer(Trainer):
         accelerator.prepare_data_loader = self._loaders.prepare
         accelerator.prepare_model = partial(_prepare_without_ddp, accelerator.prepare_model)
         accelerator.clip_grad_norm_ = partial(self._clip_mean, accelerator.clip_grad_norm_)
+        if isinstance(self.args, DecentralizedArguments) and not self._agents.is_in_study:
+            # Without a process group, a script's own calls of these would do nothing.
+            accelerator.wait_for_everyone = self._agents.barrier
+            for name, method in gathers_of(self._agents).items():
+                setattr(accelerator, name, method)
 
     # Training
 
@@ -115,7 +122,7 @@ class DecentralizedTrainer(Trainer):
             and self.args.parallel_mode == ParallelMode.DISTRIBUTED
         ):
             logging.getLogger("fedcons").warning(
-                "an agent that starts again would wait in TrainingArguments for a process group of "
+                "an agent that starts again may wait in TrainingArguments for a process group of "
                 "all agents. Use DecentralizedArguments, from fedcons.transformers"
             )
         loader = self._loaders.whole_if_own(own_loader(), agents)
@@ -239,7 +246,10 @@ class DecentralizedTrainer(Trainer):
         else:
             dataloader = self._loaders.whole_if_own(dataloader, agents)
         is_share = self._loaders.is_share(dataloader)
+        has_plain_gather = self.gather_function == self.accelerator.gather  # as Seq2SeqTrainer has
         with gathering(self.accelerator, agents if is_share else None):
+            if has_plain_gather:
+                self.gather_function = self.accelerator.gather
             output = super().evaluation_loop(dataloader, description, *args, **kwargs)
         if is_share or is_alone or agents.size == 1:
             return output
@@ -306,13 +316,17 @@ class DecentralizedTrainer(Trainer):
             follow_verdicts(self, self._verdicts, self._plateau)
         if state.best_global_step:
             agents.barrier()  # another agent may still be writing it
-            best = self._folder_of(state.best_global_step, trial)
-            is_whole = os.path.exists(os.path.join(best, "trainer_state.json"))
-            state.best_model_checkpoint = best if is_whole else None
-            if self.args.load_best_model_at_end and not is_whole:
-                self._personal.load(f"{best}/")
+            self._find_best_checkpoint(self._folder_of(state.best_global_step, trial))
         with self._saving():
             return super()._finalize_training(trial, *args, **kwargs)
+
+    def _find_best_checkpoint(self, usual: str) -> None:
+        """It may also be an earlier best, or lie where the run has resumed from."""
+        folders = filter(None, [usual, self.state.best_model_checkpoint])
+        whole = (name for name in folders if os.path.exists(f"{name}/{TRAINER_STATE_NAME}"))
+        self.state.best_model_checkpoint = next(whole, None)
+        if self.args.load_best_model_at_end and self.state.best_model_checkpoint is None:
+            self._personal.load(f"{usual}/")
 
     def _load_best_model(self) -> None:
         with self._personal.through_load(f"{self.state.best_model_checkpoint}/"):
@@ -322,8 +336,9 @@ class DecentralizedTrainer(Trainer):
         """An agent lacks that checkpoint if it was away then, or shares no disk with the saver."""
         state = self.state
         if self.args.load_best_model_at_end and self._agents.size > 1:
-            has_loaded = state.best_model_checkpoint is not None
-            claim = has_loaded * (1 + (state.best_global_step in self._saved_at))
+            folder, step = state.best_model_checkpoint or "", state.best_global_step
+            # A folder that this process has not written may be left over from another run.
+            claim = bool(folder) * (1 + folder.endswith(f"-{step}") + (step in self._saved_at))
             self._agents.share(self._personal.the_trained_rest(), claim)
 
 

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import torch
 
+from fedcons.errors import AgentLostError
 from fedcons.network.gloo.wires.directory import ProcessInfo
 from fedcons.network.pooling.all_reduce import all_reduce
 from fedcons.network.study import FEWEST_MASKED, Study
@@ -33,17 +34,17 @@ class Spread(NamedTuple):
 class Agents:
     """This process's place among the agents of one run. All must make the same calls."""
 
-    def __init__(self, options: Mapping[str, Any]) -> None:
-        """`options` are the method's."""
+    def __init__(self, options: Mapping[str, Any], has_begun: bool = True) -> None:
+        """`options` are the method's. Until its run `has_begun`, a process counts as alone."""
         #: How the agents meet for a sum, until an optimizer has been made.
         self._meeting = {
             n: options[n] for n in ("topology", "min_agents", "timeout") if n in options
         }
         self.is_in_study = Study.current is not None
         self.rank, self.size = 0, 1
-        if Study.current is not None:
+        if has_begun and Study.current is not None:
             self.rank, self.size = Study.current.links.rank, len(Study.current.sites)
-        elif process := ProcessInfo.of_this_process():
+        elif has_begun and (process := ProcessInfo.of_this_process()):
             self.rank, self.size = process.rank, process.size
         #: Whether agents may come and go.
         self.is_elastic = self.size > 1 and options.get("min_agents") is not None
@@ -116,10 +117,10 @@ class Agents:
         found = self._exchange(own, {rank: round(size) for rank, size in enumerate(sizes) if size})
         return {rank: json.loads(data.numpy().tobytes()) for rank, data in found.items()}
 
-    def share(self, tensors: Sequence[torch.Tensor], claim: int) -> bool:
+    def share(self, tensors: Sequence[torch.Tensor], claim: int) -> None:
         """Give all agents the values of the one with the highest claim. 0 is no claim.
 
-        Those must be a common model's. Says whether any agent had a claim.
+        Those must be a common model's. If that agent is lost meanwhile, the next takes its place.
         """
         while True:
             own = [claim, [checksum(tensor) for tensor in tensors] if claim else None]
@@ -127,14 +128,17 @@ class Agents:
             source = max(claims, key=lambda rank: claims[rank][0])
             highest, wanted = claims[source]
             if not highest:
-                return False
+                return
             differing = [
                 tensor
                 for index, tensor in enumerate(tensors)
                 if any(not sums or sums[index] != wanted[index] for _, sums in claims.values())
             ]
-            if all(self._copy_from(source, tensor) for tensor in differing):
-                return True
+            if not all(self._copy_from(source, tensor) for tensor in differing):
+                continue
+            if self.rank not in claims and [checksum(tensor) for tensor in tensors] != wanted:
+                raise AgentLostError("this agent came too late for the model that the others took")
+            return
 
     def _copy_from(self, source: int, tensor: torch.Tensor) -> bool:
         """Returns False if the source was lost."""

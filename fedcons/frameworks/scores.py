@@ -23,6 +23,8 @@ def pooled(metrics: Mapping[str, Any], rows: int, agents: Agents) -> dict[str, A
             "Have compute_metrics return NaN for one that is undefined, and give every agent "
             "some rows to evaluate"
         )
+    if not names:
+        return dict(metrics)
     values = torch.tensor([metrics[name] for name in names], dtype=torch.float64, device="cpu")
     counts = values.isfinite() & (rows > 0)
     counts &= torch.tensor([agents.hides(n) for n in agents.sum(counts).tolist()], dtype=torch.bool)

@@ -14,9 +14,8 @@ from fedcons.frameworks.replacing import replacing
 from fedcons.frameworks.scores import Verdicts, follow_plateau, plateau_state
 
 
-@contextlib.contextmanager
-def gathering(accelerator: Any, agents: Agents | None) -> Iterator[None]:
-    """Have the accelerator gather by these agents' sums. With None, all stays where it is."""
+def gathers_of(agents: Agents | None) -> dict[str, Any]:
+    """Make an accelerator's methods out of these agents' sums. With None, all stays where it is."""
 
     def gather(tensor: torch.Tensor) -> torch.Tensor:
         return tensor if agents is None else torch.cat(agents.gather(torch.atleast_1d(tensor)))
@@ -32,9 +31,14 @@ def gathering(accelerator: Any, agents: Agents | None) -> Iterator[None]:
     def in_any_nest(function: Any) -> Any:
         return lambda data, *args, **kwargs: recursively_apply(function, data, *args, **kwargs)
 
+    return {"gather": in_any_nest(gather), "pad_across_processes": in_any_nest(pad)}
+
+
+@contextlib.contextmanager
+def gathering(accelerator: Any, agents: Agents | None) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
-        stack.enter_context(replacing(accelerator, "gather", in_any_nest(gather)))
-        stack.enter_context(replacing(accelerator, "pad_across_processes", in_any_nest(pad)))
+        for name, method in gathers_of(agents).items():
+            stack.enter_context(replacing(accelerator, name, method))
         if agents is None:
             stack.enter_context(replacing(accelerate.accelerator, "gather_object", lambda x: x))
         yield

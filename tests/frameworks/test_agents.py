@@ -8,7 +8,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fedcons import InputError
+from fedcons import AgentLostError, InputError
 from fedcons.frameworks.scores import Verdicts, pooled
 from fedcons.network.study import Study
 from tests.frameworks.threaded import on_threads
@@ -45,19 +45,24 @@ def test_an_agent_that_is_lost_in_a_gather_is_left_out():
 def shared(claims, counts=lambda rank, call: True):
     def agent(agents):
         tensors = [torch.full((3,), agents.rank + 0.1), torch.tensor(agents.rank)]
-        return agents.share(tensors, claims[agents.rank]), tensors[0].tolist(), int(tensors[1])
+        try:
+            agents.share(tensors, claims[agents.rank])
+        except AgentLostError:
+            return "too late"
+        return tensors[0].tolist(), int(tensors[1])
 
     return on_threads(agent, len(claims), counts)
 
 
 def test_all_take_the_values_with_the_highest_claim():
-    assert shared([0, 1, 2]) == [(True, torch.full((3,), 2.1).tolist(), 2)] * 3
-    assert [(has_any, own) for has_any, _, own in shared([0, 0])] == [(False, 0), (False, 1)]
+    assert shared([0, 1, 2]) == [(torch.full((3,), 2.1).tolist(), 2)] * 3
+    assert [own for _, own in shared([0, 0])] == [0, 1]
+    assert shared([1, 0], lambda rank, call: rank == 0)[1] == "too late"
 
 
 def test_another_agent_takes_over_from_a_source_that_is_lost():
     first, second, _ = shared([0, 1, 2], lambda rank, call: rank != 2 or call < 2)
-    assert first == second == (True, torch.full((3,), 1.1).tolist(), 1)
+    assert first == second == (torch.full((3,), 1.1).tolist(), 1)
 
 
 def test_the_verdicts_are_those_of_an_agent_that_missed_none():

@@ -246,6 +246,7 @@ def test_the_trainer_logs_and_predicts_as_under_ddp_with_no_collective_of_torchs
             names = "loss", "eval_loss", "eval_margin", "train_loss"
             history = trainer.state.log_history
             scores = [line[name] for line in history for name in names if name in line]
+            trainer.gather_function = trainer.accelerator.gather  # as `Seq2SeqTrainer` sets it
             return scores, trainer.predict(rows(13, 2)).predictions, flat(model)
 
         ddp = run(Trainer, tmp_path / "ddp")
@@ -371,3 +372,34 @@ def test_the_trainer_resumes_each_agents_personal_part(tmp_path):
     torch.testing.assert_close(*first)
     torch.testing.assert_close(*second)
     assert not torch.allclose(first[0], second[0])
+
+
+@pytest.mark.slow
+def test_the_best_model_is_found_where_the_run_has_resumed_from(tmp_path):
+    def agent():
+        from fedcons.transformers import DecentralizedArguments, DecentralizedTrainer
+
+        def train(folder, steps, checkpoint=None):
+            often = {
+                "eval_strategy": "steps",
+                "eval_steps": 3,
+                "save_strategy": "steps",
+                "save_steps": 3,
+            }
+            best = {"load_best_model_at_end": True, "metric_for_best_model": "earliness"}
+            trainer = DecentralizedTrainer(
+                model := Scorer(),
+                arguments(
+                    tmp_path / folder, DecentralizedArguments, max_steps=steps, **often, **best
+                ),
+                train_dataset=rows(200),
+                eval_dataset=rows(16),
+                compute_metrics=lambda _: {"earliness": -trainer.state.global_step},
+            )
+            trainer.train(checkpoint)
+            return trainer.accelerator.gather(flat(model)[None])
+
+        return train("first", 6), train("second", 9, str(tmp_path / "first/checkpoint-6"))
+
+    for first, second in spawn(agent, 2):
+        assert torch.equal(second, first[[0, 0]])
