@@ -1,7 +1,9 @@
 """torchrun --nproc-per-node 2 recipes/with_lightning.py [EPOCHS]
+or, at each site of a study: python recipes/with_lightning.py EPOCHS study.yaml north.key
 
 A Lightning model, unchanged, under the decentralised strategy. A second run with more epochs goes
-on from Lightning's checkpoint. It needs the extra `fedcons[lightning]`.
+on from Lightning's checkpoint. A study of four sites or more goes on through a kill, and the site
+returns by the same command. It needs the extra `fedcons[lightning]`.
 """
 
 import os
@@ -13,6 +15,7 @@ from sklearn.datasets import load_digits
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
+import fedcons
 from fedcons.lightning import DecentralizedStrategy
 
 
@@ -35,21 +38,27 @@ class Digits(L.LightningModule):
         return [optimizer], [torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.9)]
 
 
-def main(epochs: int) -> L.Trainer:
+def main(epochs: int, study: str | None = None, key: str = "") -> L.Trainer:
     x, y = map(torch.tensor, load_digits(return_X_y=True))
+    folder, devices, min_agents = "logs/lightning", int(os.environ.get("LOCAL_WORLD_SIZE", 2)), None
+    if study:
+        site = fedcons.join(study, key=key)
+        folder, devices, min_agents = f"{folder}/{site.name}", 1, 3
+        start, end = (int(len(y) * (n / site.size) ** 1.3) for n in (site.rank, site.rank + 1))
+        x, y = x[start:end], y[start:end]  # these stand for the sites' own, unequal rows
     held_out = torch.arange(len(y)) % 5 == 0
     train, test = (TensorDataset(x[rows].float() / 16, y[rows]) for rows in (~held_out, held_out))
     trainer = L.Trainer(
         accelerator="cpu",
-        devices=int(os.environ.get("LOCAL_WORLD_SIZE", 2)),
-        strategy=DecentralizedStrategy(topology="ring"),  # was: "ddp"
+        devices=devices,
+        strategy=DecentralizedStrategy(min_agents=min_agents),  # was: "ddp"
         max_epochs=epochs,
-        callbacks=[L.pytorch.callbacks.ModelCheckpoint("logs/lightning", save_last=True)],
+        callbacks=[L.pytorch.callbacks.ModelCheckpoint(folder, save_last=True)],
         logger=False,
         enable_progress_bar=False,
     )
     loaders = DataLoader(train, 32, shuffle=True, drop_last=True), DataLoader(test, 512)
-    last = "logs/lightning/last.ckpt"
+    last = f"{folder}/last.ckpt"
     trainer.fit(Digits(), *loaders, ckpt_path=last if os.path.exists(last) else None)
     trainer.print(
         f"step {trainer.global_step}: accuracy {trainer.callback_metrics['accuracy']:.3f}"
@@ -58,4 +67,4 @@ def main(epochs: int) -> L.Trainer:
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 5)
+    main(int(sys.argv[1]) if sys.argv[1:] else 5, *sys.argv[2:])
