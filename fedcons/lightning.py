@@ -151,6 +151,8 @@ class DecentralizedStrategy(DDPStrategy):
     def _finish(self, run_hooks: Callable[[], None]) -> None:
         if self._decentralised:
             self._decentralised.finish()
+        if self._elastic:
+            self._elastic.end(self._personal.the_trained_rest())
         run_hooks()
 
     def teardown(self) -> None:

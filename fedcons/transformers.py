@@ -339,7 +339,7 @@ class DecentralizedTrainer(Trainer):
             folder, step = state.best_model_checkpoint or "", state.best_global_step
             # A folder that this process has not written may be left over from another run.
             claim = bool(folder) * (1 + folder.endswith(f"-{step}") + (step in self._saved_at))
-            self._agents.share(self._personal.the_trained_rest(), claim)
+            self._agents.share(list(self._personal.the_trained_rest().values()), claim)
 
 
 def _prepare_without_ddp(

@@ -117,10 +117,11 @@ class Agents:
         found = self._exchange(own, {rank: round(size) for rank, size in enumerate(sizes) if size})
         return {rank: json.loads(data.numpy().tobytes()) for rank, data in found.items()}
 
-    def share(self, tensors: Sequence[torch.Tensor], claim: int) -> None:
+    def share(self, tensors: Sequence[torch.Tensor], claim: int) -> bool:
         """Give all agents the values of the one with the highest claim. 0 is no claim.
 
         Those must be a common model's. If that agent is lost meanwhile, the next takes its place.
+        Returns False if no agent is left that has a claim.
         """
         while True:
             own = [claim, [checksum(tensor) for tensor in tensors] if claim else None]
@@ -128,7 +129,7 @@ class Agents:
             source = max(claims, key=lambda rank: claims[rank][0])
             highest, wanted = claims[source]
             if not highest:
-                return
+                return False
             differing = [
                 tensor
                 for index, tensor in enumerate(tensors)
@@ -138,7 +139,7 @@ class Agents:
                 continue
             if self.rank not in claims and [checksum(tensor) for tensor in tensors] != wanted:
                 raise AgentLostError("this agent came too late for the model that the others took")
-            return
+            return True
 
     def _copy_from(self, source: int, tensor: torch.Tensor) -> bool:
         """Returns False if the source was lost."""

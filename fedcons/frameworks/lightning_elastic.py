@@ -2,16 +2,17 @@
 
 import contextlib
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
-from lightning.pytorch.callbacks import EarlyStopping, Timer
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint, Timer
 
 from fedcons.errors import InputError
 from fedcons.frameworks.agents import Agents
 from fedcons.frameworks.epochs import Position
+from fedcons.frameworks.lightning_best import follow_ranking, hand_on_best, ranking_of
 from fedcons.frameworks.lightning_metrics import StepValues
 from fedcons.frameworks.optimizers import FrameworkOptimizers
 from fedcons.frameworks.replacing import replacing
@@ -112,23 +113,37 @@ class ElasticLoop:
 
     def meet(self) -> None:
         """Before the callbacks judge a model, give all agents that model and the earlier scores."""
-        if not self.has_stepped:
-            return
-        stoppers = [c for c in self._trainer.callbacks if isinstance(c, EarlyStopping)]
-        pooled = self._pooled  # any other best score is a site's own, and stays with it
+        if self.has_stepped:
+            self._follow_verdicts()
+            if self._optimizers.are_apart:
+                self._optimizers.average()
+
+    def end(self, trained: Collection[str]) -> None:
+        """Call it after `finish`. `trained` names the tensors that training keeps alike."""
+        for saver in self._follow_verdicts():
+            hand_on_best(self._trainer, saver.best_model_path, trained, self._agents)
+
+    def _follow_verdicts(self) -> list[ModelCheckpoint]:
+        """Returns the callbacks that now have the same best checkpoint at every agent."""
+        callbacks, pooled = self._trainer.callbacks, self._pooled
+        stoppers = [callback for callback in callbacks if isinstance(callback, EarlyStopping)]
+        savers = [callback for callback in callbacks if isinstance(callback, ModelCheckpoint)]
+        # A score that was not pooled is a site's own, and stays with it.
         stopping = [_state_of(s) if s.monitor in pooled else None for s in stoppers]
         plateaus = [
             plateau_state(p.scheduler) if p.monitor in pooled else None for p in self._plateaus
         ]
-        stopping, plateaus = self._verdicts.latest([stopping, plateaus], self._trainer.global_step)
+        own = stopping, plateaus, [ranking_of(saver, pooled) for saver in savers]
+        stopping, plateaus, rankings = self._verdicts.latest(own, self._trainer.global_step)
         for stopper, state in zip(stoppers, stopping, strict=True):
             if state is not None:
                 stopper.wait_count, best = state
                 stopper.best_score = torch.tensor(best, dtype=stopper.best_score.dtype)
-        for plateau, state in zip(self._plateaus, plateaus, strict=True):
-            follow_plateau(plateau.scheduler, state)
-        if self._optimizers.are_apart:
-            self._optimizers.average()
+        for plateau, numbers in zip(self._plateaus, plateaus, strict=True):
+            follow_plateau(plateau.scheduler, numbers)
+        for saver, ranking in zip(savers, rankings, strict=True):
+            follow_ranking(saver, ranking)
+        return [saver for saver, ranking in zip(savers, rankings, strict=True) if ranking]
 
     def vote_on_stopping(self) -> None:
         if self.has_stepped:

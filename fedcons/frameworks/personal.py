@@ -35,13 +35,13 @@ class PersonalPart:
         """List the tensors that are not personal."""
         return list(self._shared.values())
 
-    def the_trained_rest(self) -> list[torch.Tensor]:
-        """List those of them in which training keeps all agents alike, even in a study."""
-        return [
-            tensor
+    def the_trained_rest(self) -> dict[str, torch.Tensor]:
+        """Name those of them that training keeps alike at all agents, even in a study."""
+        return {
+            name: tensor
             for name, tensor in self._shared.items()
             if tensor.requires_grad or is_statistic(self._model, name)
-        ]
+        }
 
     def file(self, prefix: str) -> Path:
         """`prefix` begins the path, as "checkpoint-5/" or "last.ckpt." does."""

@@ -129,7 +129,7 @@ def under_lightning(watcher, scenario):
 
         def on_validation_end(self):
             scores = self.trainer.callback_metrics
-            if not self.trainer.sanity_checking:
+            if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
                 watcher.scores[self.global_step] = [scores[n].item() for n in ("rows", "score")]
                 watcher.models[self.global_step] = flat(self.net)
 
@@ -156,7 +156,9 @@ def under_lightning(watcher, scenario):
     loader = DataLoader(rows_of(watcher.rank), BATCH)
     trainer.fit(module := Module(), loader, loader)
     counters = {"step": trainer.global_step, "epoch": trainer.current_epoch}
-    watcher.report(module.net, trainer.optimizers[0], **counters)
+    optimizer, counters["last model"] = trainer.optimizers[0], flat(module.net)
+    trainer.validate(module, loader, ckpt_path="best", verbose=False)
+    watcher.report(module.net, optimizer, **counters)
 
 
 def under_transformers(watcher, scenario):

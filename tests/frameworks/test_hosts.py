@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+import torch
 
 from tests.cli.launching.hosts import address
 from tests.commands import ROOT
@@ -77,20 +78,20 @@ def test_unequal_agents_stop_early_together_with_one_model(
             for other in found:
                 assert other["scores"].get(step, scores) == scores
                 assert other["models"].get(step, report["models"][step]) == report["models"][step]
+    saver = "south" if launch == "study" else "north"
     if framework == "lightning":
-        assert found[0]["model"] == found[0]["models"][last]
+        assert all(report["last model"] == found[0]["models"][last] for report in found)
         logs = [pd.read_csv(path) for path in Path().glob("*/lightning_logs/*/metrics.csv")]
         assert len(logs) == (4 if launch == "study" else 1)
         assert len({tuple(log.ffill().iloc[-1][["loss_step", "loss_epoch"]]) for log in logs}) == 1
+        saved = torch.load(
+            f"{saver}/out/epoch={BEST_EPOCH - 1}-step={best}.ckpt", weights_only=False
+        )
+        weight = saved["state_dict"]["net.up.weight"]
     else:
         from safetensors.torch import load_file
 
-        saver = "south" if launch == "study" else "north"
-        saved = load_file(f"{saver}/out/checkpoint-{best}/model.safetensors")
-        assert found[0]["model"][-8:] == saved["up.weight"].flatten().tolist()
-    savers = {
-        path.parts[0]
-        for pattern in ("*.ckpt", "*/*.safetensors")
-        for path in Path().glob(f"*/out/{pattern}")
-    }
-    assert savers == (set(NAMES) if launch == "study" else {"north"})
+        weight = load_file(f"{saver}/out/checkpoint-{best}/model.safetensors")["up.weight"]
+        savers = {path.parts[0] for path in Path().glob("*/out/*/model.safetensors")}
+        assert savers == (set(NAMES) if launch == "study" else {"north"})
+    assert found[0]["model"][-8:] == weight.flatten().tolist()

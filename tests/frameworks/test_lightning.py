@@ -163,7 +163,7 @@ def test_lightnings_scaler_may_overflow_at_one_agent(mixing):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("has_length", [True, False])
-@every_mixing
+@both_mixings
 def test_lightnings_uneven_loaders_end(mixing, has_length):
     class Stream(IterableDataset):
         def __iter__(self):

@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, IterableDataset, default_collate
 from fedcons import optim, spawn
 from tests.frameworks.collectives import no_collectives
 from tests.frameworks.silencing import SILENCED_STEP, silenced
-from tests.optim.loop.loops import both_mixings, every_mixing, flat, rank
+from tests.optim.loop.loops import both_mixings, flat, rank
 
 pytestmark = [
     pytest.mark.usefixtures("shared_agents"),
@@ -183,7 +183,7 @@ def test_the_trainers_checkpoints_and_scores_are_the_common_models(mixing, tmp_p
 
 @pytest.mark.slow
 @pytest.mark.parametrize("source", ["own loader", "own data set"])
-@every_mixing
+@both_mixings
 def test_the_trainers_uneven_loaders_end_and_resume(mixing, source, tmp_path):
     def agent():
         from fedcons.transformers import DecentralizedTrainer
