@@ -43,7 +43,7 @@ def hand_on_best(trainer: Trainer, path: str, trained: Collection[str], agents: 
     if not all(agents.add(has_file, not has_file)):
         return
     if has_file:
-        checkpoint = files.load_checkpoint(path, weights_only=False)  # this agent's own file
+        checkpoint = files.load_checkpoint(path, weights_only=False)  # as `ckpt_path` would
     else:
         checkpoint = trainer._checkpoint_connector.dump_checkpoint(weights_only=True)  # noqa: SLF001
     state = checkpoint["state_dict"]

@@ -12,6 +12,7 @@ import torch
 from fedcons.frameworks.agents import Agents
 from fedcons.optim.replica.buffer_kinds import is_statistic
 from fedcons.optim.replica.personal import Personal, checked_choices, marked_in
+from fedcons.saved.tensor_file import load_tensors
 
 
 class PersonalPart:
@@ -79,7 +80,7 @@ class PersonalPart:
     def _read(self, prefix: str) -> dict[str, Any]:
         if not (self._needs_file and self.file(prefix).exists()):
             return {}
-        return dict(torch.load(self.file(prefix), map_location="cpu", weights_only=True))
+        return dict(load_tensors(self.file(prefix)))
 
     def _values(self) -> dict[str, torch.Tensor]:
         return {name: tensor.detach().clone() for name, tensor in self._tensors.items()}
