@@ -79,7 +79,7 @@ def test_a_checkpoint_that_is_loaded_after_some_steps_wins_too():
         (s.rank, s.optimizer.steps) == (2, 6) and s.load(checkpoints()[40])
     )
     outcomes = by_rank(simulation)
-    assert [steps for _, steps, *_ in outcomes[2].history[5:7]] == [6, 41]
+    assert [steps for _, steps, *_ in outcomes[2].history[4:7]] == [5, 40, 41]
     assert len(outcomes[0].history) < 30
 
 
