@@ -78,10 +78,14 @@ def overheard(masks):
         Network._reduce = reduce  # noqa: SLF001
         TlsLink.take_frame = lambda link, frame: frames.append(frame) or take_frame(link, frame)
         if not masks:
-            study = joining.Study
-            start = study.__init__
-            unmasked = {"masks": None, "objectors": []}
-            study.__init__ = lambda self, **given: start(self, **given | unmasked)
+            connect = joining.StudyConnection.open
+
+            def connect_without_masks(connection):
+                session = connect(connection)
+                vars(joining.Study.current).update(masks=None, objectors=[])
+                return session
+
+            joining.StudyConnection.open = connect_without_masks
         run = be_site(command, words)
         run.terms = {label: [v for v in own if v not in totals] for label, own in terms.items()}
         run.frames = frames

@@ -163,6 +163,8 @@ class Communicator:
         request.must_exchange = make_round(
             network, self._membership, request.wanted, request.activity, steps
         )
+        if request.must_exchange and self._agent.mean_steps:
+            request.trust = 0.0  # a step along one gradient would change the model that was scored
 
     def _serve_first_sums(
         self, links: ViewLinks, network: ViewNetwork, request: LoopRequest | None

@@ -1,5 +1,6 @@
 """The group under `min_agents`, as the training loop's own thread sees it."""
 
+import contextlib
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -25,10 +26,22 @@ from fedcons.optim.loop.group.elastic.request import LoopRequest, RequestKind
 from fedcons.optim.loop.mixing.all import AllMixing
 from fedcons.optim.loop.state import LoopState
 from fedcons.optim.replica import loading
+from fedcons.optim.replica.agreement import Replica
 from fedcons.optim.replica.model import describe
 
 #: An agent that would have to take more steps than this on each gradient has no say.
 _MOST_STEPS_ON_A_GRADIENT = 32
+
+
+@contextlib.contextmanager
+def _unseen_by_autograd(replica: Replica) -> Iterator[None]:
+    """Let a pending backward pass run, even if the model is brought up to date meanwhile."""
+    rest = replica.model.parts().values() if replica.model else ()
+    with contextlib.ExitStack() as stack:
+        for tensor in {*replica.first_checksums, *rest}:
+            if not tensor.is_inference():
+                stack.enter_context(torch.autograd._unsafe_preserve_version_counter(tensor))  # noqa: SLF001
+        yield
 
 
 class ElasticGroup(AgentGroup):
@@ -141,7 +154,8 @@ class ElasticGroup(AgentGroup):
             raise UsageError(
                 "under min_agents, call all_reduce before synchronize() or after step()"
             )
-        with torch.inference_mode(False), torch.no_grad():  # evaluation code calls it
+        # It may be called by evaluation code, or between a forward and a backward pass.
+        with torch.inference_mode(False), torch.no_grad(), _unseen_by_autograd(agent.replica):
             if self._keys.has_begun_training:
                 agent.kept.catch_up()
                 self._compare_if_due(is_in_step=False)

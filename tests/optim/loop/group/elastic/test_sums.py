@@ -85,9 +85,20 @@ def test_sums_leave_the_training_as_it_was_and_end_no_view(options):
 def test_a_slow_agent_is_brought_to_each_sum_and_counted(local_steps):
     simulation = started(steps=45, local_steps=local_steps)
     simulation.step_seconds[2] *= 3.3
-    sums = Sums(simulation, every=15)
+    sums, scored = Sums(simulation, every=15), []
+    after_step = simulation.after_step
+
+    def watched(script):
+        before = script.model.weight.clone()
+        pending = script.model.weight.square().sum()
+        after_step(script)
+        pending.backward()
+        scored.append(torch.equal(before, script.model.weight))
+
+    simulation.after_step = watched
     finished = simulation.run()
     simulation.check(finished)
+    assert all(scored) == (local_steps == 1)
     assert len(next(outcome for outcome in finished if outcome.rank == 2).history) < 40
     assert [sums.members(place) for place in (15, 30, 45, 1000)] == [[0, 1, 2, 3]] * 4
 
