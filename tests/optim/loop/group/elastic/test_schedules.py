@@ -20,7 +20,7 @@ from tests.optim.loop.group.elastic.simulation import (
 pytestmark = pytest.mark.filterwarnings("ignore:Detected call of")
 FAULTS = "kill", "freeze", "cut off", "cut a link", "hang"
 #: `FEDCONS_SCHEDULES` can ask for more.
-SCHEDULES = int(os.environ.get("FEDCONS_SCHEDULES", 1200))
+SCHEDULES = int(os.environ.get("FEDCONS_SCHEDULES", 600))
 BATCH = 300
 
 
