@@ -1,5 +1,6 @@
 """The public function, and its choice of the links that a sum goes over."""
 
+import logging
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -95,6 +96,10 @@ def _may_come_and_go(min_agents: int | None) -> bool:
         return True
     if (study := Study.current) is None:
         return not has_default_group()
+    if not study.uses_wires and (study.expected or math.inf) < len(study.sites):
+        logging.getLogger("fedcons").warning(
+            "all_reduce() waits for every site. To begin without a late one, give it min_agents"
+        )
     study.wait_for_sites(len(study.sites))
     return study.uses_wires
 

@@ -99,6 +99,7 @@ def test_a_sum_that_is_not_told_of_min_agents_waits_for_a_late_site(agents):
     agents.start(3)
     agents.wait_for([0, 1, 2, 3])
     end_together(agents, first=[1111, 2222])
+    assert "give it min_agents" in agents.said(0)[0]
 
 
 def test_a_plain_optimizer_may_come_before_one_with_min_agents(agents):
