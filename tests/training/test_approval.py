@@ -87,7 +87,7 @@ def test_check_names_the_parts_and_gives_the_fingerprint_that_approves_them(comm
     approve = "site.approve=" + re.search(r"the study's fingerprint is (\S+)", shown.out)[1]
     command(*words, approve)
     runs = at_all_sites(only={"north": [approve], "south": [approve]}, status=2)
-    assert all("(east)" in run.err and "site.approve" in run.err for run in runs)
+    assert all("east: " in run.err and "site.approve" in run.err for run in runs)
     assert at_all_sites(approve, out="approved")[0].result["masked"]
 
 
