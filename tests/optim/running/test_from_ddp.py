@@ -34,7 +34,7 @@ def script(folder, rank, report, side, dies_at=None, waits_for_return=False):
             os.kill(os.getpid(), signal.SIGKILL)
         while waits_for_return and len(calls) == 20 and not (folder / "back").exists():
             time.sleep(0.05)
-        time.sleep(0.05 * waits_for_return)
+        time.sleep(0.1 * waits_for_return)
 
     model.register_forward_pre_hook(before_forward)
     if (folder / "checkpoint.pt").exists():
