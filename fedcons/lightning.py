@@ -11,7 +11,7 @@ from torch.utils.data import DistributedSampler
 
 from fedcons.errors import InputError
 from fedcons.frameworks.agents import Agents
-from fedcons.frameworks.loaders import evened, length_of, rows_differ
+from fedcons.frameworks.loaders import evened, rows_differ
 from fedcons.frameworks.optimizers import FrameworkOptimizers, Method
 from fedcons.frameworks.personal import PersonalPart
 from fedcons.frameworks.replacing import replacing
@@ -19,6 +19,7 @@ from fedcons.network.gloo.rendezvous import default_group
 from fedcons.network.gloo.wires.directory import ProcessInfo
 from fedcons.network.study import Study
 from fedcons.optim import PPCM
+from fedcons.optim.running.batches import length_of
 from fedcons.optim.wrapping import WrappingOptimizer
 
 try:

@@ -12,13 +12,14 @@ import torch
 from fedcons.errors import InputError
 from fedcons.frameworks.agents import Agents
 from fedcons.frameworks.epochs import Position
-from fedcons.frameworks.loaders import EvenLoader, evened, length_of
+from fedcons.frameworks.loaders import EvenLoader, evened
 from fedcons.frameworks.optimizers import FrameworkOptimizers, Method, take_options
 from fedcons.frameworks.personal import PersonalPart
 from fedcons.frameworks.replacing import replacing
 from fedcons.frameworks.scores import Verdicts, pooled
 from fedcons.network.launcher import Master
 from fedcons.optim import PPCM
+from fedcons.optim.running.batches import length_of
 
 try:
     from transformers import Trainer, TrainerCallback

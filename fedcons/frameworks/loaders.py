@@ -12,15 +12,9 @@ from typing import Any
 
 from fedcons.errors import InputError
 from fedcons.frameworks.agents import Agents
+from fedcons.optim.running.batches import length_of
 
 _END = object()
-
-
-def length_of(loader: Any) -> int | None:
-    try:
-        return len(loader)
-    except (TypeError, NotImplementedError):
-        return None
 
 
 def rows_differ(dataset: Any, agents: Agents) -> bool:

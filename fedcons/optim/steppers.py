@@ -113,9 +113,7 @@ class Steppers:
 
     @property
     def rank(self) -> int:
-        if isinstance(self.current, Engine) and self.current.group.has_agent:
-            return self.current.group.agent.rank
-        return self._replica.network.rank
+        return self.current.rank if isinstance(self.current, Engine) else self._replica.network.rank
 
     @property
     def size(self) -> int:

@@ -227,7 +227,7 @@ class Engine:
         parameters = list(replica.first_checksums)
         trained = [parameter if parameter in replica.trained else None for parameter in parameters]
         values = [] if local.is_wrapped(setup.optimizer) else pack(trained)
-        personal = self._personal.snapshot(self._rank)
+        personal = self._personal.snapshot(self.rank)
         if (loaded := self.group.loaded) and (loaded.steps or loaded.checksums):
             return replace(loaded, values=values, personal=personal).packed()  # it is still unused
         state = LoopState(
@@ -242,7 +242,7 @@ class Engine:
         return self.group.add_to_state(state).packed()
 
     @property
-    def _rank(self) -> int:
+    def rank(self) -> int:
         return self.group.agent.rank if self.group.has_agent else self._setup.replica.network.rank
 
     def restore(self, snapshot: Packed) -> None:
@@ -251,7 +251,7 @@ class Engine:
         state = LoopState.read(snapshot)
         if self._unheld:
             self._unheld.note_load()
-        self._personal.restore(state.personal, self._rank)
+        self._personal.restore(state.personal, self.rank)
         if (earlier := self._personal.shared_when_saved(state.personal)) is not None:
             state = state.for_other_parameters(earlier, list(replica.first_checksums))
         progress.steps, progress.converged = state.steps, False

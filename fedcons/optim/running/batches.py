@@ -62,16 +62,17 @@ class Batches:
             if steps() != before:
                 self.per_step = self.per_step or idle_batches
                 idle_batches = idle_epochs = 0
-        if self._epoch and self._epoch.taken == _length_of(self._epoch.loader):
+        if self._epoch and self._epoch.taken == length_of(self._epoch.loader):
             self._epoch.batches = iter(())  # which lets a loader's workers end
 
     def _place(self, loader: Iterable[Any], steps: int) -> tuple[int, int]:
         """Return the epoch that so many steps lead to, and the batches of it that they take."""
-        length = _length_of(loader)
+        length = length_of(loader)
         return divmod(steps * (self.per_step or 1), length) if length else (0, 0)
 
 
-def _length_of(loader: Any) -> int | None:
+def length_of(loader: Any) -> int | None:
+    """Return None for a loader or a data set that has no length."""
     try:
         return len(loader)
     except (TypeError, NotImplementedError):
