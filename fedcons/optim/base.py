@@ -178,7 +178,9 @@ class Optimizer(TorchContract):
             return self._step_on_mini_batch(closure)
         with self._while_others_wait(call=""):  # the advice for loops does not fit exact steps
             self._steppers.catch_up()
-            return self._steppers.for_exact_steps().step(closure)
+            loss = self._steppers.for_exact_steps().step(closure)
+        self._log_exchange()
+        return loss
 
     def _step_on_mini_batch(self, closure: Closure | None) -> Any:
         """The closure runs before any message, so an error in it leaves the run as it was."""
@@ -192,6 +194,7 @@ class Optimizer(TorchContract):
         if not is_frozen or groups.have_gradients(self.param_groups):
             with self._uninterrupted("step()"), self._steppers.thawed():
                 self._steppers.for_mini_batches().step(evaluation, LossScaling.of(self))
+            self._log_exchange()
         return None if evaluation is None else evaluation.loss
 
     def _is_mini_batch_step(self, closure: Closure | None) -> bool:
@@ -221,6 +224,7 @@ class Optimizer(TorchContract):
                 self._steppers.for_mini_batches().finish()
             else:
                 self._steppers.for_exact_steps().finish()
+        self._log_exchange()
 
     @never_compiled
     def average(self, model: torch.nn.Module | None = None) -> None:
@@ -236,13 +240,14 @@ class Optimizer(TorchContract):
                 a part of that was never the same at all agents.
         """
         model = self._module if model is None else model
-        with held_signals(self._timeout), self._monitored("average()"), self._outside_a_step():
+        with held_signals(self._timeout), self._timed("average()"), self._outside_a_step():
             stepper = self._steppers.catch_up()
             network, is_shared = self._replica.network, self._module is not None
             buffers, followers, found = unshared.buffers_to_average(network, model, is_shared)
             with torch.no_grad():
                 stepper.average(buffers)
                 sharing.follow(network, followers)
+        self._log_exchange()
         unshared.report(found)
 
     def batches(self, loader: Iterable[Batch], steps: int) -> Iterator[Batch]:
@@ -259,7 +264,8 @@ class Optimizer(TorchContract):
         yield from self._batches.until(loader, last, lambda: self.steps)
         # A script may call this for each epoch. An agent that has jumped past the end of one must
         # not wait in `finish` while the others train.
-        if not self.is_elastic or last == self.steps != self._batches.finished_at:
+        is_at_new_end = self.steps == last and self._batches.finished_at != last
+        if is_at_new_end or not self.is_elastic:
             self.finish()
             self._batches.finished_at = self.steps
 
@@ -473,15 +479,24 @@ class Optimizer(TorchContract):
             yield
 
     @contextlib.contextmanager
-    def _monitored(self, call: str) -> Iterator[None]:
-        """Surround a call that may exchange, to name it in errors and to log its cost."""
+    def _timed(self, call: str) -> Iterator[None]:
+        """Surround a call that may exchange, to name it in errors and to time its waits."""
         with within(call), self._monitor.timing_waits():
             yield
+
+    def _log_exchange(self) -> None:
+        """Log any exchange since the last call. That of `synchronize` goes under its step."""
         traffic = self._replica.network.traffic
-        if call != "synchronize()" and self._monitor.is_due(traffic):  # whose step is yet to come
-            rank, roll = self._steppers.rank, joining.count_agents() if self.is_elastic else 0
-            now = Exchanged(rank, self.steps, traffic, self.disagreement, self.agents, roll)
-            self._monitor.log(now)
+        if self._monitor.is_due(traffic):
+            exchanged = Exchanged(
+                rank=self._steppers.rank,
+                steps=self.steps,
+                traffic=traffic,
+                disagreement=self.disagreement,
+                agents=self.agents,
+                listed_agents=joining.count_agents() if self.is_elastic else 0,
+            )
+            self._monitor.log(exchanged)
 
     @contextlib.contextmanager
     def _uninterrupted(self, call: str) -> Iterator[None]:
@@ -495,7 +510,7 @@ class Optimizer(TorchContract):
         if self._failure is not None:
             raise self._failure
         try:
-            with np.errstate(all="ignore"), self._monitored(call):
+            with np.errstate(all="ignore"), self._timed(call):
                 yield
         except (ConvergenceError, ConsentError) as error:  # all agents raise these together
             self._failure = error

@@ -27,7 +27,7 @@ class Exchanged:
     #: The ranks that have trained in it.
     agents: list[int]
     #: The number of agents in all, if some may be absent, and otherwise 0.
-    roll: int
+    listed_agents: int
 
 
 class Monitor:
@@ -55,7 +55,9 @@ class Monitor:
         return self._folder is not None and (traffic.rounds != self._rounds or not traffic.rounds)
 
     def log(self, now: Exchanged) -> None:
-        if self._log is None and self._folder is not None:
+        if self._folder is None:
+            return
+        if self._log is None:
             from fedcons.event_log import EventLog  # which takes a while to import
 
             self._log = EventLog(self._folder / _name_of(now.rank))
@@ -65,9 +67,9 @@ class Monitor:
             "fedcons/disagreement": now.disagreement,
             "fedcons/seconds_waiting": self.seconds_waiting,
         }
-        scalars |= {f"present/{_name_of(rank)}": rank in now.agents for rank in range(now.roll)}
-        if self._log is not None:
-            self._log.scalars(now.steps, scalars)
+        for rank in range(now.listed_agents):
+            scalars[f"present/{_name_of(rank)}"] = rank in now.agents
+        self._log.scalars(now.steps, scalars)
         self._rounds = now.traffic.rounds
 
 
