@@ -51,8 +51,7 @@ def pooled_metrics(agents: Agents, may_pool: Callable[[], bool], names: set[str]
 class StepValues:
     """Under `min_agents`, pools a training step's values only when they are about to be logged.
 
-    A sum waits for the slowest agent, and may bring new weights, so it must not come between a
-    forward and a backward pass.
+    A sum waits for the slowest agent, so one at every step would have that agent set the pace.
     """
 
     def __init__(self, trainer: Trainer, agents: Agents) -> None:

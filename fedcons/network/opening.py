@@ -7,7 +7,7 @@ from fedcons import __version__
 from fedcons.errors import AgentLostError, InputError
 from fedcons.network.agreement import digest, require_same
 from fedcons.network.exchange import Network
-from fedcons.network.gloo.launched import launched_links, on_renewed_links, open_launched_links
+from fedcons.network.gloo.launched import existing_launched_links, launched_links, on_renewed_links
 from fedcons.network.graph import Graph, Topology
 from fedcons.network.links import Links
 from fedcons.network.membership import joining
@@ -29,7 +29,8 @@ _latest: _Opened | None = None
 def latest_network() -> Network | None:
     """Make a network over the graph that was opened last, if its links are still in use."""
     study = Study.current
-    if _latest is None or _latest.links is not (study.links if study else open_launched_links()):
+    links = study.links if study else existing_launched_links()
+    if _latest is None or _latest.links is not links:
         return None
     return Network(_latest.links, _latest.graph, _latest.timeout, study)
 

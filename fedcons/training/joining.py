@@ -30,6 +30,7 @@ from fedcons.recipe.sites import check_sites
 from fedcons.report import console
 from fedcons.site_names import use_site_names
 
+#: A setting of more characters than this is compared by its hash under `min_agents`.
 _LONGEST_SETTING = 200
 
 

@@ -37,10 +37,10 @@ def launched_links() -> Links | None:
     group = default_group()
     if group is None or group.size() == 1:
         return None
-    return open_launched_links() or _new_launched_links(group, PATIENCE)
+    return existing_launched_links() or _new_launched_links(group, PATIENCE)
 
 
-def open_launched_links() -> Links | None:
+def existing_launched_links() -> Links | None:
     """Return those links if they have been opened already."""
     return _launched.links if _launched and _launched.group is dist.group.WORLD else None
 

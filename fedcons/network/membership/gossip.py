@@ -77,8 +77,9 @@ class PeerState:
     has_model: bool = False
     #: Whether its training loop has been waiting for the others for a while.
     is_waiting: bool = False
-    #: The `SumKey` of any sum that it has been waiting for, and the turn of its view that that has.
+    #: The `SumKey` of any sum that it has been waiting for.
     wanted_sum: list[int] = field(default_factory=list)
+    #: The tag of the exchange in whose place it has begun that sum, if it has.
     sum_turn: str = ""
     #: The number of the last view that it entered, and whether it is still in that.
     view_number: int = 0
@@ -116,7 +117,7 @@ def _read_state(fields: Any, size: int, known: Mapping[str, PeerState]) -> PeerS
     state = read_as(PeerState, fields)
     _require_below(size, [state.rank])
     if state.wanted_sum:
-        SumKey(*state.wanted_sum)
+        SumKey(*state.wanted_sum)  # which raises unless it has the length of a key
     for silence in state.silences:
         counts = silence.received, silence.sent, silence.longest_received, silence.longest_sent
         _require_below(2**63, counts)

@@ -385,9 +385,9 @@ class Membership:
 
     def _watch_own_loop(self) -> None:
         """Leave the view if the training loop hangs. No peer can tell, since heartbeats go on."""
-        if self.waits.is_long() and not self._mesh.cluster.has_waiting_member:  # one is enough
-            self._mesh.publish(is_waiting=True)
         if self.waits.is_long():
+            if not self._mesh.cluster.has_waiting_member:  # one is enough
+                self._mesh.publish(is_waiting=True)
             self.ask_for_total()
         if self._wanted_sum and self.waits.is_long(_JOIN_SUM_AFTER):
             self._mesh.publish(stage="present")

@@ -1,5 +1,6 @@
 """The totals of a script's own sums, which a process keeps for any that has missed them."""
 
+import itertools
 import struct
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -94,7 +95,7 @@ class Totals:
     def first_held(self) -> int:
         """How many of those it has, before the first that it lacks."""
         numbers = {key.number for key in self._first}
-        return min(set(range(len(numbers) + 1)) - numbers)
+        return next(number for number in itertools.count() if number not in numbers)
 
     def add(self, key: SumKey, total: Total) -> None:
         """Keep a total, unless it has one for that key already."""
